@@ -1,0 +1,109 @@
+"""Every parameter, with its type, default, unit, range and help. Files, `--set`, ROS and the docs all read this."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Spec:
+    """What a parameter means and which values it takes. A tuple holds `length` numbers, or none when unset."""
+
+    help: str
+    unit: str = ""
+    limits: tuple[float, float] | None = None
+    choices: tuple[str | int, ...] = ()
+    length: int = 0
+    is_path: bool = False
+    live: bool = False  # may change while the node runs
+
+
+def _parameter(default: Any, help: str, unit: str = "", limits: tuple[float, float] | None = None, **more: Any) -> Any:
+    return field(default=default, metadata={"spec": Spec(help, unit, limits, **more)})
+
+
+@dataclass(frozen=True)
+class LidarConfig:
+    topic: str = _parameter("", "Its PointCloud2 or Livox CustomMsg topic. Empty: find it.")
+    translation: tuple[float, ...] = _parameter((), "Its position in the IMU frame. Unset: from TF.", "m", (-100, 100), length=3)
+    rotation_xyzw: tuple[float, ...] = _parameter((), "Its attitude in the IMU frame, as a quaternion. Unset: from TF.", length=4)
+    time_offset: float = _parameter(0.0, "Added to its stamps.", "s", (-1e10, 1e10))
+
+
+@dataclass(frozen=True)
+class ImuConfig:
+    topic: str = _parameter("", "The Imu topic. Empty: find it. `none`: use the LiDAR alone.")
+    accel_unit: str = _parameter("auto", "The unit of the published acceleration.", choices=("auto", "m/s^2", "g"))
+    gyro_unit: str = _parameter("auto", "The unit of the published angular velocity.", choices=("auto", "rad/s", "deg/s"))
+    gyro_noise: float = _parameter(5e-4, "Least gyro noise density; more is measured.", "rad/s/sqrt(Hz)", (1e-6, 1))
+    accel_noise: float = _parameter(6e-3, "Least accelerometer noise density; more is measured.", "m/s^2/sqrt(Hz)", (1e-5, 10))
+    estimate_time_offset: bool = _parameter(True, "Estimate the LiDAR-IMU time offset while running.")
+
+
+@dataclass(frozen=True)
+class FramesConfig:
+    base: str = _parameter("", "The frame whose pose is reported. Empty: `base_link` if TF has one, else the IMU.")
+    odom: str = _parameter("odom", "The odometry frame: level, continuous, and starting at the base.")
+    map: str = _parameter("map", "The frame of the map given by `map.path`.")
+
+
+@dataclass(frozen=True)
+class ScanConfig:
+    min_range: float = _parameter(0.5, "Nearer points are ignored.", "m", (0, 1000))
+    max_range: float = _parameter(100.0, "Farther points are ignored.", "m", (1, 1000))
+    body_min: tuple[float, ...] = _parameter((), "Low corner, in the base frame, of a box whose points are ignored.", "m", (-100, 100), length=3)
+    body_max: tuple[float, ...] = _parameter((), "High corner of that box.", "m", (-100, 100), length=3)
+
+
+@dataclass(frozen=True)
+class RegistrationConfig:
+    residual: str = _parameter("both", "`both`: surface fits and the field. `field`: the paper's residual and loss alone.", choices=("both", "field"))
+    points: int = _parameter(1500, "Points registered per scan.", limits=(100, 100_000))
+
+
+@dataclass(frozen=True)
+class MapConfig:
+    cell_size: float = _parameter(0.25, "Edge of a map cell.", "m", (0.02, 2))
+    mask_bits: int = _parameter(8, "Bits in a cell's distance mask.", choices=(8, 16, 32, 64))
+    truncation_cells: int = _parameter(3, "How far the registration field reaches from a surface.", "cells", (1, 16))
+    window_radius: float = _parameter(120.0, "Parts of the map farther from the robot leave memory.", "m", (5, 10_000))
+    keyframe_distance: float = _parameter(0.05, "Travel after which a scan is added to the map.", "m", (0, 100))
+    keyframe_angle: float = _parameter(1.0, "Turn after which a scan is added to the map.", "deg", (0, 180))
+    carve: bool = _parameter(True, "Remove cells that later scans see through.")
+    path: str = _parameter("", "A `.dlio`, PCD or PLY map to localize in.", is_path=True)
+    initial_pose: tuple[float, ...] = _parameter((), "Rough x, y, z (m) and yaw (deg) of the start in that map. Unset: search.", length=4)
+    save_directory: str = _parameter("dlio_map", "Node: where `~/save_map` writes.", is_path=True, live=True)
+    save_on_exit: bool = _parameter(False, "Node: save the map when it stops.", live=True)
+
+
+@dataclass(frozen=True)
+class SliceConfig:
+    height: float = _parameter(0.0, "Height of the distance slice above the base.", "m", (-100, 100), live=True)
+    extent: float = _parameter(20.0, "Side of the square slice around the base.", "m", (1, 100), live=True)
+
+
+@dataclass(frozen=True)
+class GridConfig:
+    min_height: float = _parameter(0.2, "What rises less above the local ground is no obstacle.", "m", (0.05, 10), live=True)
+    max_height: float = _parameter(1.8, "What hangs higher above the local ground is no obstacle.", "m", (0.1, 100), live=True)
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    publish_tf: bool = _parameter(True, "Node: broadcast the pose on `/tf`.")
+
+
+@dataclass(frozen=True)
+class Config:
+    """All parameters. `load_config` makes a validated one."""
+
+    lidars: dict[str, LidarConfig] = field(default_factory=dict)
+    imu: ImuConfig = ImuConfig()
+    frames: FramesConfig = FramesConfig()
+    scan: ScanConfig = ScanConfig()
+    registration: RegistrationConfig = RegistrationConfig()
+    map: MapConfig = MapConfig()
+    slice: SliceConfig = SliceConfig()
+    grid: GridConfig = GridConfig()
+    node: NodeConfig = NodeConfig()

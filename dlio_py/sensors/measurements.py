@@ -1,0 +1,37 @@
+"""What the sensors layer hands to the estimator: clean, ordered and in SI units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+
+class ImuSample(NamedTuple):
+    stamp_ns: int  # on the LiDAR's clock, but for a small offset that the filter estimates
+    gyro: tuple[float, float, float]  # rad/s, unless `imu.gyro_unit` is auto: then the scans tell if it is deg/s
+    accel: tuple[float, float, float]  # m/s^2, +9.81 upward at rest
+
+
+@dataclass(frozen=True)
+class Scan:
+    """One LiDAR message, without its misses."""
+
+    lidar: str  # its name under `lidars`
+    end_ns: int  # the end of the sweep
+    points: np.ndarray  # (N, 3) float32, C-contiguous, finite, in the LiDAR's frame; N may be 0
+    offsets: np.ndarray  # (N,) float32 seconds from `end_ns`, in [-1, 0]
+    T_imu_lidar: np.ndarray
+    # Set when `offsets` were only inferred from the azimuth: the one offset that all points have if that is wrong.
+    instant_offset: float | None = None
+
+
+class Restart(NamedTuple):
+    """Time went backwards, as when a bag loops: what follows is a new run."""
+
+    stamp_ns: int
+
+
+Sweep = tuple[Scan, ...]  # the scan that gets a pose, then other LiDARs' scans that ended at or before it
+Event = ImuSample | Sweep | Restart
