@@ -1,0 +1,68 @@
+# Each target sets up what it needs in $(VENV). `make test PYTHON=python3.12` picks the interpreter of a new one.
+PYTHON ?= python3
+VENV ?= .venv
+OLDEST_VENV ?= .venv-oldest
+BENCH_VENV ?= .venv-bench
+PYTEST_ARGS ?=
+BENCH_ARGS ?=
+
+# A sourced ROS installation would shadow the packages in the virtual environments.
+unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH RMW_IMPLEMENTATION
+ifdef ROS_DISTRO
+unexport LD_LIBRARY_PATH
+endif
+
+ENGINE_TESTS = $(wildcard test/test_field*.py test/test_estimator*.py test/test_odometry*.py)
+
+.PHONY: demo test test-oldest lint bench dev clean
+
+demo: $(VENV)/.installed
+	$(VENV)/bin/dlio demo
+
+test: dev
+	$(VENV)/bin/python -m pytest --timeout 300 $(PYTEST_ARGS)
+
+# The engine on Humble's Python, NumPy and SciPy. numba's cache does not record bounds checking, hence one of its own.
+test-oldest: $(OLDEST_VENV)/.installed
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(abspath $(OLDEST_VENV))/numba-cache \
+		$(OLDEST_VENV)/bin/python -m pytest -p no:cacheprovider $(ENGINE_TESTS)
+
+lint: $(VENV)/.installed-dev
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	$(VENV)/bin/mypy
+
+bench: $(VENV)/.installed $(BENCH_VENV)/.installed
+	$(BENCH_VENV)/bin/python bench/run.py --dlio "$(VENV)/bin/dlio run" $(BENCH_ARGS)
+
+dev: $(VENV)/.installed-dev $(VENV)/.installed-ros
+
+clean:
+	rm -rf $(VENV) $(OLDEST_VENV) $(BENCH_VENV) build dist *.egg-info
+
+$(VENV)/bin/pip:
+	sh .ci/make-venv $(PYTHON) $(VENV)
+
+$(VENV)/.installed: setup.py package.xml | $(VENV)/bin/pip
+	$(VENV)/bin/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.installed-dev: setup.py package.xml | $(VENV)/bin/pip
+	$(VENV)/bin/python -m pip install -q -e '.[open3d,test,dev]'
+	sh .ci/apt-install libusb-1.0-0 libgl1 libegl1 libgomp1
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-ros: test/ros/install.sh test/ros/requirements.txt | $(VENV)/.installed-dev
+	sh test/ros/install.sh $(VENV)
+	touch $@
+
+$(OLDEST_VENV)/.installed: .ci/oldest-requirements.txt
+	python=$$(sh .ci/find-python 3.10) && sh .ci/make-venv "$$python" $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pip install -q -r $<
+	touch $@
+
+$(BENCH_VENV)/.installed: bench/requirements.txt
+	sh .ci/make-venv $(PYTHON) $(BENCH_VENV)
+	$(BENCH_VENV)/bin/python -m pip install -q -r $<
+	sh .ci/apt-install libusb-1.0-0 libgl1 libegl1 libgomp1
+	touch $@

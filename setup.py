@@ -1,0 +1,55 @@
+"""One description for pip and for colcon. Name, version and maintainer are those of package.xml."""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+from setuptools import find_packages, setup
+
+MANIFEST = ElementTree.parse("package.xml").getroot()
+NAME = MANIFEST.findtext("name")
+README = Path("README.md")
+HAS_CPU_BUILD = "sys_platform == 'linux' and platform_machine == 'x86_64'"
+LACKS_CPU_BUILD = "sys_platform != 'linux' or platform_machine != 'x86_64'"
+
+
+def shared(folder):
+    return f"share/{NAME}/{folder}", sorted(str(path) for path in Path(folder).glob("*") if path.is_file())
+
+
+setup(
+    name=NAME,
+    version=MANIFEST.findtext("version"),
+    description=MANIFEST.findtext("description"),
+    long_description=README.read_text(encoding="utf-8") if README.exists() else "",
+    long_description_content_type="text/markdown",
+    maintainer=MANIFEST.findtext("maintainer"),
+    maintainer_email=MANIFEST.find("maintainer").get("email"),
+    license=MANIFEST.findtext("license"),
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={NAME: ["py.typed"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        shared("launch"),
+        shared("config"),
+    ],
+    zip_safe=False,  # numba caches beside the source files
+    install_requires=["numpy>=1.21", "scipy>=1.8", "numba>=0.56", "PyYAML", "rosbags>=0.11", "matplotlib", "tqdm"],
+    extras_require={
+        "open3d": [f"open3d-cpu; {HAS_CPU_BUILD}", f"open3d; {LACKS_CPU_BUILD}", "scikit-image"],
+        "test": ["pytest", "hypothesis"],
+        "dev": [
+            "catkin-pkg",
+            "dask[distributed]",
+            "evo",
+            "mypy",
+            "pytest-timeout",
+            "ruff",
+            "setuptools>=70.1",
+            "types-PyYAML",
+            "types-tqdm",
+        ],
+    },
+    entry_points={"console_scripts": ["dlio = dlio_py.cli.main:main", "dlio_node = dlio_py.ros.main:main"]},
+)
