@@ -1,0 +1,1 @@
+"""The map's data structures: sparse blocks, distance masks and surface cells."""

@@ -1,0 +1,137 @@
+"""Sparse space: 8x8x8 blocks of cells behind an open-addressing hash."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dlio_py.jit import kernel, subroutine
+
+BLOCK_EDGE = 8
+BLOCK_CELLS = BLOCK_EDGE**3
+RESERVED_BYTES = 1 << 27  # address space per pool; only what is used costs memory, and growing within it copies nothing
+SLOT = np.dtype([("x", "i4"), ("y", "i4"), ("z", "i4"), ("block", "i4")])
+USED, TOP, SPARE = range(3)  # a pool's counters: items in use, items ever handed out, and items on the free stack
+
+
+class Blocks(NamedTuple):
+    """Block coordinates -> a row of some payload array. Row 0 is never handed out: it stands for every absent block."""
+
+    slots: np.ndarray  # SLOT; a power of two of them, under half in use
+    free: np.ndarray  # rows to hand out again
+    counts: np.ndarray
+
+
+def pool(rows: int, width: int, dtype: Any) -> np.ndarray:
+    """Zeroed rows that start on a cache line."""
+    size = rows * width * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(rows, width)
+
+
+@subroutine
+def take(free: np.ndarray, counts: np.ndarray) -> int:
+    """Hand out an unused row of a pool."""
+    counts[USED] += 1
+    if counts[SPARE] > 0:
+        counts[SPARE] -= 1
+        return np.int64(free[counts[SPARE]])  # type: ignore[return-value]
+    counts[TOP] += 1
+    return counts[TOP]
+
+
+@subroutine
+def give_back(free: np.ndarray, counts: np.ndarray, index: int) -> None:
+    free[counts[SPARE]] = index
+    counts[SPARE] += 1
+    counts[USED] -= 1
+
+
+@subroutine
+def _slot_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
+    """The slot that holds a block, or the empty one where it belongs."""
+    wrap = len(slots) - 1
+    at = (((x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F) * 0x5851F42D4C957F2D) >> 36) & wrap
+    while True:
+        slot = slots[at]
+        if ((slot.x == x) & (slot.y == y) & (slot.z == z)) | (slot.block == 0):
+            return at
+        at = (at + 1) & wrap
+
+
+@subroutine
+def find_block(blocks: Blocks, x: int, y: int, z: int) -> int:
+    return np.int64(blocks.slots[_slot_of(blocks.slots, x, y, z)].block)  # type: ignore[return-value]
+
+
+@subroutine
+def claim_block(blocks: Blocks, payload: np.ndarray, x: int, y: int, z: int) -> int:
+    """Find a block, or add it as a copy of row 0. The caller has checked `has_room`."""
+    slot = blocks.slots[_slot_of(blocks.slots, x, y, z)]
+    if slot.block == 0:
+        block = take(blocks.free, blocks.counts)
+        slot.x, slot.y, slot.z, slot.block = x, y, z, block
+        blank = payload[0, 0]
+        for i in range(payload.shape[1]):
+            payload[block, i] = blank
+    return np.int64(slot.block)  # type: ignore[return-value]
+
+
+@subroutine
+def has_room(blocks: Blocks, more: int) -> bool:
+    return blocks.counts[USED] + more < min(len(blocks.slots) >> 1, len(blocks.free))
+
+
+@subroutine
+def place_in_block(x: int, y: int, z: int) -> int:
+    """A cell's index inside its block: x runs fastest."""
+    return ((z & 7) << 6) | ((y & 7) << 3) | (x & 7)
+
+
+@kernel
+def _rehash(old: np.ndarray, new: Blocks, x: float, y: float, z: float, radius: float) -> None:
+    for i in range(len(old)):
+        slot = old[i]
+        if slot.block == 0:
+            continue
+        if (slot.x + 0.5 - x) ** 2 + (slot.y + 0.5 - y) ** 2 + (slot.z + 0.5 - z) ** 2 > radius * radius:
+            give_back(new.free, new.counts, np.int64(slot.block))  # type: ignore[arg-type]
+        else:
+            copy = new.slots[_slot_of(new.slots, np.int64(slot.x), np.int64(slot.y), np.int64(slot.z))]  # type: ignore[arg-type]
+            copy.x, copy.y, copy.z, copy.block = slot.x, slot.y, slot.z, slot.block
+
+
+class BlockStore:
+    """Blocks and their payload. Kernels stop when `has_room` fails; their callers `grow` the store and go on."""
+
+    def __init__(self, width: int, dtype: Any, blank: int = 0) -> None:
+        self.payload = pool(RESERVED_BYTES // (width * np.dtype(dtype).itemsize), width, dtype)
+        self.payload[0] = blank
+        self.blocks = Blocks(np.zeros(4096, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
+
+    def __len__(self) -> int:
+        return int(self.blocks.counts[USED])
+
+    def grow(self) -> None:
+        slots, free, counts = self.blocks
+        if len(slots) >> 1 < len(free):
+            self._rebuild(2 * len(slots), np.zeros(3), 1e150)
+            return
+        payload = pool(2 * len(free), self.payload.shape[1], self.payload.dtype)
+        payload[: len(free)] = self.payload
+        self.payload, self.blocks = payload, Blocks(slots, np.concatenate([free, np.zeros_like(free)]), counts)
+
+    def keep_near(self, center: np.ndarray, radius: float) -> None:
+        """Drop the blocks whose middle is farther from `center` than `radius`, both in cells."""
+        self._rebuild(len(self.blocks.slots), center / BLOCK_EDGE, radius / BLOCK_EDGE)
+
+    def listing(self) -> tuple[np.ndarray, np.ndarray]:
+        """Every block's coordinates, (N, 3), and its payload row."""
+        table = self.blocks.slots.view(np.int32).reshape(-1, 4)[self.blocks.slots["block"] != 0]
+        return table[:, :3], table[:, 3]
+
+    def _rebuild(self, size: int, center: np.ndarray, radius: float) -> None:
+        old, self.blocks = self.blocks.slots, self.blocks._replace(slots=np.zeros(size, SLOT))
+        _rehash(old, self.blocks, float(center[0]), float(center[1]), float(center[2]), float(radius))

@@ -1,0 +1,130 @@
+"""The plane through a surface cell, fitted to the moments of the neighbours that lie on the same face."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dlio_py.field.blocks import find_block, place_in_block
+from dlio_py.field.cells import FLAT, ROUGH, SPARSE, Cell, Cells, covariance_of, mean_of, prefetch_record, view_of
+from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times
+from dlio_py.jit import kernel, subroutine
+
+CLEAN = 0.028  # m; a neighbourhood this thin is one plane and range noise
+THICKEST = 0.045  # m; a thicker one is no plane
+ON_PLANE = 0.05  # m; a neighbour whose points lie farther from the plane belongs to something else
+NARROWEST = 0.18  # cells; points that spread less across their line fix no plane
+FEWEST = 6  # points
+GRAZING = 0.04  # one ring of a scan is flat whatever it hits: distrust a plane that holds the rays
+MAX_NEIGHBOURS = 2 * 5**3
+
+Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
+
+
+def neighbour_buffer() -> np.ndarray:
+    return np.zeros(MAX_NEIGHBOURS + 1, np.int64)
+
+
+@subroutine
+def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
+    """List the records within `reach` cells."""
+    size, x, y, z = 0, cell.i - reach, cell.j - reach, cell.k - reach
+    x_end, y_end, z_end = cell.i + reach, cell.j + reach, cell.k + reach
+    for bz in range(z >> 3, (z_end >> 3) + 1):
+        for by in range(y >> 3, (y_end >> 3) + 1):
+            for bx in range(x >> 3, (x_end >> 3) + 1):
+                block = find_block(cells.blocks, bx, by, bz)
+                for k in range(max(z, 8 * bz), min(z_end, 8 * bz + 7) + 1):
+                    for j in range(max(y, 8 * by), min(y_end, 8 * by + 7) + 1):
+                        for i in range(max(x, 8 * bx), min(x_end, 8 * bx + 7) + 1):
+                            found[size] = cells.pages[block, place_in_block(i, j, k)]
+                            size += found[size] != 0
+    for n in range(size):
+        prefetch_record(cells, found[n])
+    total = size
+    for n in range(size):
+        found[total] = cells.records[found[n]].twin
+        total += found[total] != 0
+    return total
+
+
+@subroutine
+def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec, offset: float) -> Moments:
+    """Pool the listed records that lie on a plane and were seen from its front. A zero normal takes them all."""
+    total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
+    picky = dot(normal, normal) > 0.0
+    for n in range(size):
+        other = cells.records[found[n]]
+        a, b, c = scaled((float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)), cells.cell_size)
+        if picky:
+            gap = dot(normal, add_scaled((a, b, c), mean_of(other), 1.0)) - offset
+            if gap * gap + dot(normal, times(covariance_of(other), normal)) > ON_PLANE**2 or dot(normal, view_of(other)) < 0.0:
+                continue
+        sx, sy, sz = other.x + a * other.count, other.y + b * other.count, other.z + c * other.count
+        total, x, y, z = total + other.count, x + sx, y + sy, z + sz
+        xx, xy, xz = xx + other.xx + a * (sx + other.x), xy + other.xy + a * sy + b * other.x, xz + other.xz + a * sz + c * other.x
+        yy, yz, zz = yy + other.yy + b * (sy + other.y), yz + other.yz + b * sz + c * other.y, zz + other.zz + c * (sz + other.z)
+    s = 1.0 / max(total, 1.0)
+    x, y, z = x * s, y * s, z * s
+    return total, (x, y, z), (xx * s - x * x, xy * s - x * y, xz * s - x * z, yy * s - y * y, yz * s - y * z, zz * s - z * z)
+
+
+@subroutine
+def _facing(normal: Vec, cell: Cell) -> Vec:
+    return scaled(normal, 1.0 if dot(normal, view_of(cell)) >= 0.0 else -1.0)
+
+
+@subroutine
+def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
+    """Return the neighbourhood's shape, and cache its plane in the cell if it is flat."""
+    narrowest = (NARROWEST * cells.cell_size) ** 2
+    normal, offset = (0.0, 0.0, 0.0), 0.0
+    for attempt in range(3):
+        count, mean, covariance = _pooled(cells, cell, found, size, normal, offset)
+        normal, thickness, width = thinnest_axis(covariance)
+        if count < FEWEST or width < narrowest:
+            return ROUGH if attempt else SPARSE
+        normal = _facing(normal, cell)
+        offset = dot(normal, mean)
+        if thickness < CLEAN**2 or attempt == 2:
+            break
+        if attempt == 0:  # more than one surface: start again from the cell's own points
+            own, own_thickness, own_width = thinnest_axis(covariance_of(cell))
+            if cell.count >= FEWEST and own_width > max(narrowest / 2, 3 * own_thickness):
+                normal = _facing(own, cell)
+            offset = dot(normal, mean_of(cell))
+    gap = dot(normal, mean_of(cell)) - offset
+    own_spread = gap * gap + dot(normal, times(covariance_of(cell), normal))
+    if thickness > THICKEST**2 or 4 * thickness > width or own_spread > ON_PLANE**2:
+        return ROUGH
+    if dot(normal, view_of(cell)) < GRAZING:
+        return SPARSE
+    cell.nx, cell.ny, cell.nz = normal
+    cell.offset = offset
+    cell.variance = max(thickness, own_spread) + 3 * CLEAN**2 / count
+    return FLAT
+
+
+@subroutine
+def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
+    """Fit a cell's plane if it has none, or if its points have grown by half since."""
+    if cell.count < cell.refit_count:
+        return
+    for reach in range(1, 3):
+        cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found))
+        if cell.shape != SPARSE:
+            break
+    cell.refit_count = int(1.5 * cell.count) + 1
+
+
+@kernel
+def _refit(cells: Cells, indices: np.ndarray, found: np.ndarray) -> None:
+    for index in indices:
+        cell = cells.records[index]
+        if cell.count > 0:
+            cell.refit_count = 0
+            refresh_plane(cells, cell, found)
+
+
+def refit_planes(cells: Cells, indices: np.ndarray) -> None:
+    """Fit these records' planes now. Registration fits only the cells that it meets."""
+    _refit(cells, np.ascontiguousarray(indices, np.int64), neighbour_buffer())

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.ndimage import distance_transform_edt
+
+from dlio_py.field import blocks
+from dlio_py.field.cells import FLAT, MAX_COUNT, coordinates_of, points_of
+from dlio_py.field.local_map import LocalMap
+from dlio_py.field.masks import DistanceField, level_distances
+from dlio_py.field.planes import refit_planes
+
+SIZE = 0.25
+GRID = np.mgrid[:30, :30, :30].reshape(3, -1).T
+seeded = settings(max_examples=10, deadline=None, derandomize=True)
+seeds = st.integers(0, 2**31)
+
+
+def centers(cells):
+    return (cells + 0.5) * SIZE
+
+
+def exact(cells, truncation):
+    free = np.ones((30, 30, 30), bool)
+    free[tuple(cells.T)] = False
+    return np.minimum(distance_transform_edt(free).ravel(), truncation) * SIZE
+
+
+@pytest.mark.parametrize(("bits", "truncation"), [(8, 1), (8, 3), (16, 4), (32, 6), (64, 8), (16, 8), (64, 10), (8, 16)])
+@pytest.mark.parametrize("shift", [0, -17, 400_000_003])
+def test_field_is_the_euclidean_distance_transform(bits, truncation, shift):
+    cells = np.random.default_rng(bits).integers(0, 30, (25, 3))
+    field = DistanceField(SIZE, bits, truncation)
+    field.stamp(cells + shift)
+    fits = len(np.unique(level_distances(1000, truncation))) <= bits + 1
+    tolerance = 1e-6 if fits else np.diff(level_distances(bits, truncation)).max() / 2 * SIZE + 1e-6
+    np.testing.assert_allclose(field.query(centers(GRID + shift))[0], exact(cells, truncation), atol=tolerance)
+
+
+@seeded
+@given(seeds, st.sampled_from([8, 16, 32, 64]))
+def test_order_of_insertion_does_not_change_the_field(seed, bits):
+    rng = np.random.default_rng(seed)
+    cells, points = rng.integers(-20, 20, (200, 3)), rng.uniform(-6, 6, (2000, 3))
+    first, second = DistanceField(SIZE, bits, 5), DistanceField(SIZE, bits, 5)
+    first.stamp(cells)
+    for part in np.array_split(rng.permutation(np.r_[cells, cells[:50]]), 7):
+        second.stamp(part)
+    np.testing.assert_array_equal(first.query(points)[0], second.query(points)[0])
+
+
+@seeded
+@given(seeds)
+def test_gradient_matches_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    field = DistanceField(SIZE)
+    field.stamp(rng.integers(-8, 8, (60, 3)))
+    points = centers(rng.integers(-8, 8, (300, 3)) + rng.uniform(0.01, 0.99, (300, 3)))
+    numeric = [(field.query(points + step)[0] - field.query(points - step)[0]) / 2e-5 for step in 1e-5 * np.eye(3)]
+    np.testing.assert_allclose(field.query(points)[1], np.transpose(numeric), atol=1e-6)
+
+
+def test_wild_points_are_far_from_everything_and_never_inserted():
+    local = LocalMap(SIZE)
+    wild = np.array([[np.nan, 0, 0], [0, np.inf, 0], [0, 0, -1e300]])
+    assert len(local.insert(wild, np.zeros(3))) == 0
+    distances, gradients = local.field.query(wild)
+    assert (distances == 3 * SIZE).all() and not gradients.any()
+
+
+def test_pools_grow_past_their_reserve(monkeypatch):
+    monkeypatch.setattr(blocks, "RESERVED_BYTES", 1 << 16)
+    monkeypatch.setattr("dlio_py.field.cells.RESERVED_BYTES", 1 << 16)
+    cells = np.unique(np.random.default_rng(0).integers(-500, 500, (5000, 3)), axis=0)
+    local = LocalMap(SIZE)
+    local.insert(centers(cells), np.zeros(3))
+    assert len(local.surface) == len(cells)
+    assert not local.field.query(centers(cells))[0].any()
+
+
+@seeded
+@given(seeds, st.sampled_from([(8, 3), (64, 8)]))
+def test_removal_leaves_the_field_of_the_remaining_cells(seed, form):
+    local = LocalMap(SIZE, *form)
+    local.insert(centers(np.random.default_rng(seed).integers(0, 30, (60, 3))), np.zeros(3))
+    local.remove(np.arange(1, 30))
+    remaining = coordinates_of(local.surface.records[30:])
+    np.testing.assert_allclose(local.field.query(centers(GRID))[0], exact(remaining, form[1]), atol=1e-9)
+
+
+def test_window_hands_over_what_it_forgets_and_reuses_the_room():
+    local, handed = LocalMap(SIZE), 0
+    patch = centers(np.mgrid[:16, :16, :1].reshape(3, -1).T)
+    for step in range(100):
+        here = np.array([4.0 * step, 0, 0])
+        local.insert(patch + here, here + 2)
+        handed += len(local.keep_near(here, 12.0))
+    assert handed + len(local.surface) == 100 * len(patch)
+    assert len(local.surface.records) < 6 * len(patch)
+    assert local.field.query(patch[:1] + [[0, 0, 0], here])[0].tolist() == [3 * SIZE, 0]
+
+
+def test_a_cell_keeps_the_mean_of_its_first_points():
+    points = np.random.default_rng(1).uniform(0, SIZE, (300, 3)) + 1e5
+    local = LocalMap(SIZE)
+    local.insert(points, np.zeros(3))
+    np.testing.assert_allclose(points_of(local.surface.records[1:], SIZE), [points[:MAX_COUNT].mean(0)], rtol=0, atol=1e-6)
+
+
+def test_both_faces_of_a_thin_wall_keep_their_own_plane():
+    rng, local = np.random.default_rng(2), LocalMap(SIZE)
+    for x, side in ((0.06, -1), (0.18, 1)):
+        wall = np.c_[rng.normal(x, 0.01, 4000), rng.uniform(-1, 1, (4000, 2))]
+        local.insert(wall, np.array([2.0 * side, 0, 0]))
+        refit_planes(local.surface.cells, np.arange(len(local.surface.records)))
+    records = local.surface.records[1:]
+    assert len(records) == 2 * 64 and (records["shape"] == FLAT).all()
+    assert (np.abs(records["nx"]) > 0.999).all()
+    np.testing.assert_allclose(SIZE / 2 + records["offset"] * records["nx"], np.where(records["nx"] > 0, 0.18, 0.06), atol=0.004)
