@@ -1,0 +1,68 @@
+"""A spinning LiDAR and an IMU."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dlio_py.sim.motion import Motion, poses
+from dlio_py.sim.world import Vector, World
+
+GRAVITY = 9.81  # m/s^2
+
+
+@dataclass(frozen=True, eq=False)
+class Lidar:
+    name: str = "lidar"  # also its frame; its topic is /<name>/points
+    T_imu_lidar: np.ndarray = field(default_factory=lambda: np.eye(4))
+    beams: int = 16
+    columns: int = 256
+    elevation: tuple[float, float] = (-25.0, 25.0)  # deg
+    rate: float = 10.0  # Hz
+    phase: float = 0.0  # s before its first sweep
+    max_range: float = 60.0  # m
+    noise: float = 0.01  # m
+    instant: bool = False  # all points are taken at once, as in Gazebo
+
+    def sweep(
+        self, world: World, motion: Motion, start: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The hits in firing order: (N, 3) points, each in the LiDAR's frame at its time, and seconds from `start`."""
+        turn = np.arange(self.columns) / self.columns
+        offsets = turn * (0.0 if self.instant else 1 / self.rate)
+        azimuth = -2 * np.pi * (turn + rng.random() / self.columns)[:, None]  # clockwise, and not phase-locked
+        elevation = np.radians(np.linspace(*self.elevation, self.beams))
+        level = np.cos(elevation)
+        rays = np.stack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)), -1)
+        rotations, positions = poses(motion, start + offsets)
+        origins = positions + rotations @ self.T_imu_lidar[:3, 3]
+        directions = rays @ (rotations @ self.T_imu_lidar[:3, :3]).transpose(0, 2, 1)
+        ranges = world.cast(origins[:, None], directions, start + offsets[:, None])
+        hit = ranges < self.max_range
+        points = rays[hit] * rng.normal(ranges[hit], self.noise)[:, None]
+        return points.astype(np.float32), np.repeat(offsets, self.beams)[hit.ravel()].astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Imu:
+    rate: float = 200.0  # Hz
+    gyro_noise: float = 2e-4  # rad/s/sqrt(Hz)
+    accel_noise: float = 2e-3  # m/s^2/sqrt(Hz)
+    gyro_bias: Vector = (0.002, -0.001, 0.0015)  # rad/s
+    accel_bias: Vector = (0.02, -0.015, 0.03)  # m/s^2
+
+    def measure(self, motion: Motion, times: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """(N, 3) angular velocities and specific forces, by central differences."""
+        step = 1e-3
+        (R_before, before), (R_now, now), (R_after, after) = (poses(motion, times + dt) for dt in (-step, 0, step))
+        spin = R_now.transpose(0, 2, 1) @ (R_after - R_before) / (2 * step)
+        gyro = spin[:, (2, 0, 1), (1, 2, 0)]
+        accel = np.einsum("nji,nj->ni", R_now, (before - 2 * now + after) / step**2 + (0, 0, GRAVITY))
+        return (
+            gyro + rng.normal(self.gyro_bias, self.gyro_noise * self.rate**0.5, gyro.shape),
+            accel + rng.normal(self.accel_bias, self.accel_noise * self.rate**0.5, accel.shape),
+        )
+
+
+PERFECT_IMU = Imu(gyro_noise=0.0, accel_noise=0.0, gyro_bias=(0, 0, 0), accel_bias=(0, 0, 0))
