@@ -1,0 +1,110 @@
+"""Infer when each point was taken from its direction and its place in the message."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+TURN = 2 * np.pi
+MIN_POINTS = 200
+_CHUNKS = 32
+
+
+class Inferred(NamedTuple):
+    phases: np.ndarray  # (N,) float32 in [0, 1], from the sweep's start to its end
+    share: float  # of the time between two messages that the sweep takes
+    how: str
+    stamp_phase: float | None = None  # where in the sweep the header's stamp lies, if the layout tells
+
+
+class AzimuthTimer:
+    """Recognises firing order, ring after ring, and the continuous trace of a non-repetitive scanner."""
+
+    def __init__(self) -> None:
+        self._previous: tuple[float, float] | None = None  # the last sweep's first and last angle, along the turn
+        self._seam: float | None = None  # where the last whole turn began
+
+    def infer(self, points: np.ndarray) -> Inferred | None:
+        if len(points) < MIN_POINTS:
+            return None
+        azimuth = np.arctan2(points[:, 1], points[:, 0])
+        return self._from_firing_order(azimuth) or _from_rings(points, azimuth) or _from_trace(points)
+
+    def _from_firing_order(self, azimuth: np.ndarray) -> Inferred | None:
+        """All beams fire together, so the azimuth creeps once around over the whole message."""
+        size = len(azimuth) // _CHUNKS
+        chunks = azimuth[: size * _CHUNKS].reshape(_CHUNKS, size)[:, :: size // 64 + 1]
+        means = np.exp(1j * chunks).mean(1)
+        steps = _wrap(np.diff(np.angle(means)))
+        direction = float(np.sign(np.median(steps)))
+        if np.median(np.abs(means)) < 0.9 or np.mean(steps * direction > 0) < 0.9 or abs(steps.sum()) > 1.2 * TURN:
+            return None
+        # The chunks tell which turn a point near the seam belongs to.
+        course = (direction * np.unwrap(np.angle(means))).astype(np.float32)
+        rough = np.concatenate([np.repeat(course, size), np.full(len(azimuth) % _CHUNKS, course[-1])])
+        angles = rough + _wrap(direction * azimuth - rough)
+        edge = max(3, size // 64)
+        start, arc, share = self._extent(float(np.median(angles[:edge])), float(np.median(angles[-edge:])))
+        if arc <= 0:
+            return None
+        return Inferred(np.clip((angles - start) / arc, 0, 1), share, f"the azimuth ({_sense(direction)})")
+
+    def _extent(self, first: float, last: float) -> tuple[float, float, float]:
+        """The angle at which the sweep starts, the arc that it covers, and its share of the period."""
+        previous, self._previous, arc = self._previous, (first, last), last - first
+        if arc > 0.95 * TURN:
+            self._seam = first
+            return first, arc, 1.0
+        if self._seam is not None and (lead := (first - self._seam + 0.1) % TURN - 0.1) + arc < 1.05 * TURN:
+            return first - lead, TURN, 1.0  # a whole turn, with no returns next to the seam
+        if previous is not None and abs(_wrap(first - previous[1])) < 0.2 * arc:
+            return first, arc, 1.0  # a partial sweep, which goes on where the last one stopped
+        return first, arc, arc / TURN  # a cropped field of view
+
+
+def _from_rings(points: np.ndarray, azimuth: np.ndarray) -> Inferred | None:
+    """Each beam's whole turn is stored before the next beam's."""
+    at = spread_indices(len(points) - 1)
+    steps = _wrap(azimuth[at + 1] - azimuth[at])
+    direction = float(np.sign(np.median(steps)))
+    climb = np.median(np.abs(_elevation(points[at + 1]) - _elevation(points[at])))
+    if np.mean(steps * direction > 0) < 0.8 or climb > 0.5 * np.median(np.abs(steps)):
+        return None
+    # The lowest ring sees the ground all around, so it begins and ends at the seam.
+    first_height, last_height = _elevation(points[[0, -1]])
+    first, last = float(azimuth[0]), float(azimuth[-1])
+    if direction > 0 and min(abs(first), abs(last)) < 0.05 and first_height > last_height:
+        # KITTI's files are sorted from the front and to the left, but the scanner turns the other way from the rear.
+        return Inferred(0.5 - azimuth / np.float32(TURN), 1.0, "the azimuth (clockwise from the rear)", 0.5)
+    seam = first - direction * 1e-4 if first_height < last_height else last + direction * 1e-4
+    turns = (azimuth - seam) * (direction / TURN)
+    return Inferred(turns - np.floor(turns), 1.0, f"the azimuth ({_sense(direction)})")
+
+
+def _from_trace(points: np.ndarray) -> Inferred | None:
+    """Livox's four or six interleaved beams each draw an unbroken line, at a steady pace."""
+    at = spread_indices(len(points) - 6)
+    for beams in (4, 6):
+        a, b = points[at].astype(float), points[at + beams].astype(float)
+        cosines = (a * b).sum(1) / (np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1))
+        if np.median(cosines) > np.cos(np.radians(2.0)):
+            return Inferred(np.linspace(0, 1, len(points), dtype=np.float32), 1.0, "the order of the points")
+    return None
+
+
+def spread_indices(count: int, most: int = 400) -> np.ndarray:
+    """Indices all over `range(count)`, in golden-ratio steps, which cannot lock onto a cloud's rows or columns."""
+    return np.arange(count) if count <= most else (np.arange(most) * 0.6180339887 % 1 * count).astype(np.intp)
+
+
+def _elevation(points: np.ndarray) -> np.ndarray:
+    return np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
+
+
+def _wrap(angles: np.ndarray | float) -> np.ndarray:
+    return angles - TURN * np.rint(np.asarray(angles) / TURN)
+
+
+def _sense(direction: float) -> str:
+    return "counter-clockwise" if direction > 0 else "clockwise"

@@ -1,0 +1,181 @@
+"""Bring every sensor onto the first LiDAR's clock, by comparing what arrives at the same time."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from statistics import median
+
+from dlio_py.notices import Notices
+from dlio_py.sensors.headers import SECOND
+from dlio_py.sensors.stamps import Stamped
+
+UNRELATED_NS = 750_000_000  # a smaller difference may be a mere delay in delivery
+_ESTIMABLE_NS = 200_000_000  # the filter finds offsets up to 0.15 s, and arrival times scatter
+_CLOUD_DELAY_NS = 10_000_000  # a cloud takes about this much longer to arrive than an IMU sample
+_WITNESSES = 5  # observations that must agree on a new shift
+_SILENCE_NS = SECOND  # after which another LiDAR's clock stands in
+_DRIFT_NS = 80_000_000
+
+
+class Clock:
+    """One sensor's clock. While its shift is in doubt, its messages are held."""
+
+    def __init__(self, label: str, deliver: Callable[[Stamped, int], None], is_imu: bool = False) -> None:
+        self.label, self.deliver, self.is_imu = label, deliver, is_imu
+        self.shift_ns = 0  # added to its stamps
+        self.settled = False
+        self.held: deque[Stamped] = deque(maxlen=60_000 if is_imu else 200)
+        self.history: deque[tuple[int, int]] = deque(maxlen=2000)  # arrival and stamp, since its last jump
+        self.observations: deque[int] = deque(maxlen=50)  # shifts that the arrival times suggest
+        self.usual_ns: int | None = None  # what is observed beyond the shift, while all is well
+        self.seen: tuple[int, int] | None = None  # its stamp and the reference's at the last observation
+        self.alone_ns = 0  # its own time since the reference last spoke
+
+    def at(self, arrival_ns: int) -> tuple[int, int] | None:
+        """The stamp of its latest message at an arrival time, and what the clock read then."""
+        for arrival, stamp in reversed(self.history):
+            if arrival <= arrival_ns:
+                return stamp, stamp + min(arrival_ns - arrival, 150_000_000)
+        return None
+
+    def doubt(self) -> None:
+        if self.settled and self.observations:
+            self.usual_ns = round(median(shift - self.shift_ns for shift in self.observations))
+        self.settled, self.seen = False, None
+        self.observations.clear()
+
+    def settle(self, shift_ns: int) -> None:
+        self.shift_ns, self.settled = shift_ns, True
+        while self.held:
+            self.deliver(self.held.popleft(), shift_ns)
+
+
+class Aligner:
+    """Each scan of the reference LiDAR is a moment at which all clocks are read and compared.
+
+    Only the order of arrival and short intervals are used, so the rate of a replay does not matter.
+    """
+
+    def __init__(self, lidars: list[Clock], imu: Clock, restart: Callable[[int], None], notices: Notices) -> None:
+        self._lidars, self._clocks, self._restart, self._notices = lidars, [*lidars, imu], restart, notices
+        self._reference = lidars[0]
+        self._reference.settled = True
+        self._first_ns: int | None = None  # the reference's first stamp since it last jumped
+
+    def add(self, clock: Clock, item: Stamped) -> None:
+        if item.jump_ns:
+            self._on_jump(clock, item)
+        if clock is not self._reference and not clock.is_imu:
+            self._consider_as_reference(clock, item)
+        clock.history.append((item.arrival_ns, item.stamp_ns))
+        if clock.settled:
+            clock.deliver(item, clock.shift_ns)
+        else:
+            clock.held.append(item)
+        if clock is self._reference:
+            self._first_ns = item.stamp_ns + clock.shift_ns if self._first_ns is None else self._first_ns
+            for other in self._clocks:
+                other.alone_ns = 0
+                if other is not clock and other.history:
+                    self._compare(other, item)
+
+    def flush(self) -> None:
+        """Settle what is still in doubt on the evidence there is."""
+        for clock in self._clocks:
+            if clock.held and clock.observations and not self._began_together(clock):
+                self._realign(clock)
+            elif clock.held:
+                clock.settle(clock.shift_ns)
+
+    def _on_jump(self, clock: Clock, item: Stamped) -> None:
+        clock.history.clear()
+        if clock is not self._reference:
+            clock.held.clear()
+            clock.doubt()
+            return
+        self._first_ns = None
+        for other in self._clocks:
+            if other is not clock:
+                other.doubt()
+        if item.jump_ns < 0:
+            self._restart(item.stamp_ns + clock.shift_ns)
+
+    def _consider_as_reference(self, clock: Clock, item: Stamped) -> None:
+        if clock.history:
+            clock.alone_ns += min(item.stamp_ns - clock.history[-1][1], _SILENCE_NS // 4)
+        outranks = clock.settled and self._lidars.index(clock) < self._lidars.index(self._reference)
+        if outranks or clock.alone_ns > _SILENCE_NS:
+            if not outranks:
+                self._reference.doubt()
+            self._reference = clock
+            clock.settle(clock.shift_ns)
+            for other in self._clocks:
+                other.observations.clear()
+
+    def _compare(self, clock: Clock, scan: Stamped) -> None:
+        now_ns, reading = scan.stamp_ns + self._reference.shift_ns, clock.at(scan.arrival_ns)
+        latest_ns = clock.history[0][1] - 1 if reading is None else reading[0]
+        if clock.seen is not None and clock.seen[0] == latest_ns:
+            # It is silent, as when a bag was written topic by topic: then only the stamps can tell.
+            if clock.held and now_ns - clock.seen[1] > _ESTIMABLE_NS and _covers(clock, now_ns):
+                clock.settle(clock.shift_ns)
+            return
+        clock.seen = (latest_ns, now_ns)
+        if reading is None:
+            return
+        shift_ns = now_ns + (_CLOUD_DELAY_NS if clock.is_imu else 0) - reading[1]
+        clock.observations.append(shift_ns)
+        if clock.settled:
+            self._watch(clock)
+        elif abs(shift_ns - clock.shift_ns - (clock.usual_ns or 0)) < _ESTIMABLE_NS or self._began_together(clock):
+            clock.observations.clear()
+            clock.observations.append(shift_ns)
+            clock.settle(clock.shift_ns)
+        elif len(clock.observations) >= _WITNESSES:
+            self._realign(clock)
+
+    def _began_together(self, clock: Clock) -> bool:
+        """Unrelated clocks do not start on the same reading by chance, unless both count from zero."""
+        if clock.usual_ns is not None or self._first_ns is None or not clock.held or self._first_ns < SECOND:
+            return False
+        return abs(clock.held[0].stamp_ns + clock.shift_ns - self._first_ns) < _ESTIMABLE_NS
+
+    def _realign(self, clock: Clock) -> None:
+        recent = sorted(list(clock.observations)[-_WITNESSES:])
+        shift_ns = recent[len(recent) // 2] - (clock.usual_ns or 0)
+        change_ns = shift_ns - clock.shift_ns
+        apart = f"{clock.label} is {abs(change_ns) / SECOND:.3f} s {'behind' if change_ns > 0 else 'ahead of'}"
+        apart += f" {self._reference.label}"
+        if clock.usual_ns is None and abs(change_ns) < UNRELATED_NS and not self._is_from_the_future(clock):
+            if abs(change_ns) >= _ESTIMABLE_NS:
+                fix = "If its clock is off by that much, set `lidars.<name>.time_offset`."
+                self._notices.warn(f"clock.late:{clock.label}", f"{apart} on arrival, which is taken as a delay. {fix}")
+            clock.settle(clock.shift_ns)
+            return
+        if clock.usual_ns is None:
+            clock.usual_ns = 0
+            text = "their clocks are unrelated, so they are aligned by arrival time. Put both on one clock (PTP)."
+            self._notices.warn(f"clock.unrelated:{clock.label}", f"{apart}: {text}")
+        else:
+            text = "after a jump of one clock, so they are aligned again by arrival time."
+            self._notices.warn(f"clock.jumped:{clock.label}", f"{apart} {text}")
+        clock.observations.clear()
+        clock.settle(0 if abs(shift_ns) < _DRIFT_NS else shift_ns)
+
+    def _is_from_the_future(self, clock: Clock) -> bool:
+        """No delay explains a stamp that lies after its arrival, on a host whose clock the other sensor shares."""
+        early, other = sorted(c.history[-1][0] - c.history[-1][1] for c in (clock, self._reference))
+        return early < -_ESTIMABLE_NS * 3 // 4 and abs(other) < _ESTIMABLE_NS // 2
+
+    def _watch(self, clock: Clock) -> None:
+        """Unrelated clocks drift apart: follow them before the filter's range runs out."""
+        if clock.shift_ns and len(clock.observations) == clock.observations.maxlen:
+            drifts = [shift - clock.shift_ns - (clock.usual_ns or 0) for shift in clock.observations]
+            if min(drifts) > _DRIFT_NS or max(drifts) < -_DRIFT_NS:
+                clock.shift_ns += min(drifts, key=abs) // 100  # in steps far shorter than the filter's memory
+
+
+def _covers(clock: Clock, now_ns: int) -> bool:
+    first, last = clock.held[0].stamp_ns + clock.shift_ns, clock.held[-1].stamp_ns + clock.shift_ns
+    return first - UNRELATED_NS < now_ns < last + UNRELATED_NS

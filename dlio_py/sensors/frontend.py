@@ -1,0 +1,233 @@
+"""From driver messages to events: clean, in SI units, on one clock and in order. Offline and live alike."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from dlio_py.config.schema import Config, LidarConfig
+from dlio_py.errors import DlioError
+from dlio_py.geometry import quaternion_from_rotation
+from dlio_py.notices import Notices
+from dlio_py.sensors.clocks import Aligner, Clock
+from dlio_py.sensors.discovery import Selection, wants_imu
+from dlio_py.sensors.frames import StaticTree
+from dlio_py.sensors.headers import SECOND, stamp_of
+from dlio_py.sensors.imu import ImuStream, reading_of
+from dlio_py.sensors.lidar import LidarStream
+from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan
+from dlio_py.sensors.merger import Bundle, Merger, Queued
+from dlio_py.sensors.placement import Placement
+from dlio_py.sensors.rig import Rig, Sensor
+from dlio_py.sensors.stamps import Stamped
+
+FIRST_IMU_WAIT_NS = 5 * SECOND
+_FIRST_LIDAR_WAIT_NS = SECOND  # for the other LiDARs
+
+
+class Frontend:
+    """Feed it messages as they arrive; each call returns the events that have become ready."""
+
+    def __init__(self, config: Config, selection: Selection, tree: StaticTree, notices: Notices) -> None:
+        self.imu_lead_ns = 0  # how far past a sweep's end the IMU must have come before the sweep is released
+        self._config, self._selection, self._notices = config, selection, notices
+        self._placement = Placement(config, tree, notices)
+        self._merger = Merger(list(selection.lidars), notices)
+        imu_label = f"IMU {selection.imu}" if selection.imu else "The IMU"
+        self._imu = ImuStream(config.imu, imu_label, notices)
+        self._imu_clock = Clock(imu_label, self._queue_sample, is_imu=True)
+        self._names = {topic: name for name, topic in selection.lidars.items()}
+        self._lidars = {name: self._open_lidar(name, topic) for topic, name in self._names.items()}
+        self._clocks = {name: Clock(f"LiDAR {t}", partial(self._queue_scan, name)) for t, name in self._names.items()}
+        self._aligner = Aligner(list(self._clocks.values()), self._imu_clock, self._restart, notices)
+        self._arrivals: tuple[int, int] | None = None  # of the first and the latest cloud
+        self._events: list[Event] = []
+        self._sweeps = self._samples = self._restarts = self._unplaced = 0
+
+    @property
+    def rig(self) -> Rig | None:
+        """Set before the first event. It is replaced if an IMU is adopted later."""
+        return self._placement.rig
+
+    @property
+    def missing(self) -> str | None:
+        """While an extrinsic is lacking: the cause, and the lines to fill in."""
+        return self._placement.missing
+
+    @property
+    def uses_imu(self) -> bool:
+        return self._placement.imu_frame is not None
+
+    def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
+        name = self._names[topic]
+        self._arrivals = (arrival_ns if self._arrivals is None else self._arrivals[0], arrival_ns)
+        for item in self._lidars[name].add(message, arrival_ns):
+            self._aligner.add(self._clocks[name], item)
+        self._try_to_start(final=False)
+        return self._release(final=False)
+
+    def add_imu(self, message: Any, arrival_ns: int) -> list[Event]:
+        if not wants_imu(self._config):
+            return []
+        for item in self._imu.add(message, arrival_ns):
+            self._aligner.add(self._imu_clock, item)
+        return self._release(final=False) if self.rig is not None and self._merger.has_scans else []
+
+    def flush(self) -> list[Event]:
+        """All that is still held, at the end of the input. Raises DlioError if every cloud was malformed."""
+        broken = [lidar for lidar in self._lidars.values() if lidar.malformed]
+        if broken and all(lidar.malformed == lidar.messages for lidar in self._lidars.values()):
+            fix = "Check the driver, or choose another topic with `lidars.<name>.topic`."
+            raise DlioError(f"No message on {broken[0].topic} can be read: {broken[0].flaw}. {fix}")
+        for item in self._imu.flush():
+            self._aligner.add(self._imu_clock, item)
+        for name in reversed(self._lidars):
+            for item in self._lidars[name].flush():
+                self._aligner.add(self._clocks[name], item)
+        self._aligner.flush()
+        self._try_to_start(final=True)
+        return self._release(final=True)
+
+    def to_si(self, message: Any) -> ImuSample | None:
+        """The sample as the estimator would get it, or None if it is unsound or the IMU is not in use."""
+        reading = reading_of(message)
+        if reading is None or not self.uses_imu or not self._imu_clock.settled:
+            return None
+        reading = self._imu.in_si(reading)
+        return ImuSample(stamp_of(message) + self._imu_clock.shift_ns, reading[:3], reading[3:])
+
+    @property
+    def counts(self) -> dict[str, int]:
+        lidars = self._lidars.values()
+        unordered = sum(lidar.order.dropped + lidar.repeated for lidar in lidars)
+        return {
+            "clouds": sum(lidar.messages for lidar in lidars),
+            "malformed_clouds": sum(lidar.malformed for lidar in lidars),
+            "empty_clouds": sum(lidar.empty for lidar in lidars),
+            "dropped_clouds": unordered + self._merger.dropped_scans + self._unplaced,
+            "sweeps": self._sweeps,
+            "imu_messages": self._imu.messages,
+            "dropped_imu_messages": self._imu.dropped + self._merger.dropped_samples,
+            "imu_samples": self._samples,
+            "restarts": self._restarts,
+        }
+
+    def describe(self) -> dict[str, Any]:
+        """What was found, as plain data."""
+        imu = _describe(self._selection.imu, self._imu, self._imu_clock) | {
+            "accel_unit": self._imu.accel_unit or None,
+            "gyro_unit": self._config.imu.gyro_unit,
+            "used": self.uses_imu,
+        }
+        return {
+            "lidars": {name: self._describe_lidar(name) for name in self._lidars},
+            "imu": imu if self._selection.imu or self._imu.messages else None,
+            "base_frame": self.rig and self.rig.base_frame,
+        }
+
+    def _describe_lidar(self, name: str) -> dict[str, Any]:
+        lidar, mount = self._lidars[name], self._placement.mounts.get(name)
+        return _describe(lidar.topic, lidar, self._clocks[name]) | {
+            "point_times": lidar.convention or None,
+            "translation": mount and mount.T_imu_lidar[:3, 3].tolist(),
+            "rotation_xyzw": mount and quaternion_from_rotation(mount.T_imu_lidar[:3, :3]).tolist(),
+            "extrinsic_source": mount and mount.source,
+        }
+
+    def _open_lidar(self, name: str, topic: str) -> LidarStream:
+        def imu_time(arrival_ns: int) -> int | None:
+            reading = self._imu_clock.at(arrival_ns)
+            return None if reading is None else reading[1]
+
+        offset = self._config.lidars.get(name, LidarConfig()).time_offset
+        return LidarStream(topic, offset, self._config.scan.max_range, imu_time, self._notices)
+
+    def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
+        if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):
+            return
+        self._merger.add_sample(ImuSample(item.stamp_ns + shift_ns, item.value[:3], item.value[3:]))
+
+    def _queue_scan(self, name: str, item: Stamped, shift_ns: int) -> None:
+        is_new = self.rig is not None and name not in self._placement.mounts
+        if is_new and not self._placement.add_lidar(self._sensor(name)):
+            self._unplaced += 1
+            return
+        self._merger.add_scan(Queued(name, item.stamp_ns + shift_ns, self._lidars[name].period_ns, item.value))
+
+    def _sensor(self, name: str) -> Sensor:
+        return Sensor(name, self._lidars[name].topic, self._lidars[name].frame or "")
+
+    def _try_to_start(self, final: bool) -> None:
+        """Fix the rig once every sensor has been heard and aligned, or has had its time."""
+        heard = [self._sensor(name) for name, lidar in self._lidars.items() if lidar.frame is not None]
+        if self.rig is not None or not heard:
+            return
+        final = final or self._merger.is_full
+        overdue = final or self._merger.span_ns > _FIRST_LIDAR_WAIT_NS
+        expects_imu = self._selection.imu is not None or self._imu.frame is not None
+        awaits_imu = expects_imu and not self._imu_clock.settled and not final and not self._imu_is_overdue()
+        if (awaits_imu and self._imu.frame is None) or (heard[0].name != next(iter(self._lidars)) and not overdue):
+            return
+        ready = not awaits_imu and (overdue or all(clock.settled for clock in self._clocks.values()))
+        imu_frame = self._imu.frame if awaits_imu or self._imu_clock.settled else None
+        self._placement.start(heard, imu_frame, commit=ready and self._merger.has_scans)
+        if self.rig is not None:
+            for name in self._lidars.keys() - self._placement.mounts.keys():
+                self._merger.forget(name)
+            if imu_frame is None:
+                self._announce_lidar_only()
+
+    def _imu_is_overdue(self) -> bool:
+        waited_ns = 0 if self._arrivals is None else self._arrivals[1] - self._arrivals[0]
+        span_ns = self._merger.span_ns  # a second of scans at least, as the host's clock may just have been set
+        return span_ns > FIRST_IMU_WAIT_NS or (waited_ns > FIRST_IMU_WAIT_NS and span_ns > SECOND)
+
+    def _announce_lidar_only(self) -> None:
+        if not wants_imu(self._config):
+            self._notices.info("imu.none", "Running LiDAR-only, as `imu.topic` is none.")
+            return
+        cause = f"No usable sample has come on {self._selection.imu}" if self._selection.imu else "There is no IMU"
+        fix = "Check the IMU's driver, or set `imu.topic` (to none, if there is no IMU)."
+        self._notices.warn("imu.none", f"{cause}: running LiDAR-only, which is less accurate in fast turns. {fix}")
+
+    def _restart(self, stamp_ns: int) -> None:
+        self._try_to_start(final=True)
+        if self.rig is not None:
+            self._events = [*self._release(final=True), Restart(stamp_ns)]
+            self._restarts += 1
+        self._merger.clear()
+
+    def _release(self, final: bool) -> list[Event]:
+        if self.rig is None:
+            self._merger.trim()
+            return []
+        events, self._events = self._events, []
+        for ready in self._merger.release(self.imu_lead_ns if self.uses_imu else None, final):
+            if isinstance(ready, ImuSample):
+                events.append(ready)
+                self._samples += 1
+            else:
+                events.append(self._sweep(ready))
+                self._sweeps += 1
+        return events
+
+    def _sweep(self, bundle: Bundle) -> tuple[Scan, ...]:
+        mounts = self._placement.mounts
+        return tuple(
+            Scan(name, end_ns, cloud.points, cloud.offsets, mounts[name].T_imu_lidar, cloud.instant_offset)
+            for name, end_ns, _, cloud in bundle
+        )
+
+
+def _describe(topic: str | None, stream: ImuStream | LidarStream, clock: Clock) -> dict[str, Any]:
+    order = stream.order
+    return {
+        "topic": topic,
+        "frame": stream.frame,
+        "messages": stream.messages,
+        "rate_hz": SECOND / stream.period_ns if order.period_ns else None,
+        "gaps": order.gaps,
+        "longest_gap_s": order.longest_gap_ns / SECOND,
+        "jumps": order.jumps,
+        "clock_shift_s": clock.shift_ns / SECOND,
+    }

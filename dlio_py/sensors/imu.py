@@ -1,0 +1,211 @@
+"""Turn Imu messages into sound samples in SI units, with stamps that strictly rise."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dlio_py.config.schema import ImuConfig
+from dlio_py.notices import Notices
+from dlio_py.sensors.headers import frame_of, stamp_of
+from dlio_py.sensors.stamps import Stamped, StampOrder
+
+STANDARD_GRAVITY = 9.80665
+MAX_GYRO, MAX_ACCEL = 1e4, 2e3  # as published; beyond the range of any IMU, in any unit
+
+Reading = tuple[float, float, float, float, float, float]  # gyro, then accel
+
+_SAME_STAMP_NS = 100_000
+_UNIT_WINDOW_NS = 150_000_000
+_SPIKE_NS = 25_000_000  # what lasts longer is motion
+_SPIKE_GYRO, _SPIKE_ACCEL = 2.0, 50.0  # the least step of a spike, in rad/s and m/s^2
+
+
+def reading_of(message: Any) -> Reading | None:
+    """None if a value is absent, not a number, or beyond any sensor's range."""
+    w, a = message.angular_velocity, message.linear_acceleration
+    sound = math.hypot(w.x, w.y, w.z) < MAX_GYRO and 0 < math.hypot(a.x, a.y, a.z) < MAX_ACCEL
+    return (w.x, w.y, w.z, a.x, a.y, a.z) if sound and not _is_partial(message) else None
+
+
+def _is_partial(message: Any) -> bool:
+    return bool(message.angular_velocity_covariance[0] == -1 or message.linear_acceleration_covariance[0] == -1)
+
+
+class ImuStream:
+    """Orders the samples, finds their unit, spreads those that share a stamp, and removes spikes."""
+
+    def __init__(self, config: ImuConfig, label: str, notices: Notices) -> None:
+        self.order = StampOrder(label, notices, fast=True)
+        self.frame: str | None = None
+        self.accel_unit = ""  # empty until known
+        self.messages = self.invalid = 0
+        self._config, self._label, self._notices = config, label, notices
+        self._gyro_scale = math.pi / 180 if config.gyro_unit == "deg/s" else 1.0
+        self._first: list[Stamped] = []  # held until the unit is known
+        self._bursts, self._spikes = _Bursts(label, notices), _Spikes(label, notices)
+        self._recent: list[Reading] = []
+
+    @property
+    def dropped(self) -> int:
+        return self.invalid + self.order.dropped + self._bursts.dropped + self._spikes.dropped
+
+    @property
+    def period_ns(self) -> int:
+        return round(self.order.period_ns / self._bursts.mean_size)
+
+    def add(self, message: Any, arrival_ns: int) -> list[Stamped]:
+        self.messages += 1
+        reading = reading_of(message)
+        if reading is None:
+            self._reject(message)
+            return []
+        if self.frame is None:
+            self.frame = frame_of(message)
+        return self._clean(self.order.add(stamp_of(message), arrival_ns, reading), final=False)
+
+    def flush(self) -> list[Stamped]:
+        clean = self._clean(self.order.flush(), final=True)
+        clean += [sample for spread in self._bursts.flush() for sample in self._spikes.add(spread)]
+        self._check_saturation()
+        return clean + self._spikes.flush()
+
+    def in_si(self, reading: Reading) -> Reading:
+        w, a = self._gyro_scale, STANDARD_GRAVITY if self.accel_unit == "g" else 1.0
+        return reading[0] * w, reading[1] * w, reading[2] * w, reading[3] * a, reading[4] * a, reading[5] * a
+
+    def _reject(self, message: Any) -> None:
+        self.invalid += 1
+        if _is_partial(message):
+            text = "marks its angular velocity or acceleration as absent (covariance -1). Set `imu.topic` to a raw IMU."
+            self._notices.warn("imu.partial", f"{self._label} {text}")
+        else:
+            text = "has samples that are NaN, all zero or out of any sensor's range, which are dropped."
+            self._notices.warn("imu.invalid", f"{self._label} {text}")
+
+    def _clean(self, ordered: list[Stamped], final: bool) -> list[Stamped]:
+        if not self.accel_unit:
+            ordered = self._hold_for_unit(ordered, final)
+        clean = []
+        for item in ordered:
+            if self._gyro_scale != 1 or self.accel_unit == "g":
+                item = Stamped(item.stamp_ns, item.arrival_ns, self.in_si(item.value), item.jump_ns)
+            for spread in self._bursts.add(item):
+                clean += self._spikes.add(spread)
+                self._recent.append(spread.value)
+        if len(self._recent) >= 500:
+            self._check_saturation()
+        return clean
+
+    def _hold_for_unit(self, ordered: list[Stamped], final: bool) -> list[Stamped]:
+        held = self._first = self._first + ordered
+        enough = len(held) >= 3 and (held[-1].stamp_ns - held[0].stamp_ns >= _UNIT_WINDOW_NS or len(held) > 500)
+        if not held or not (enough or final):
+            return []
+        self._first = []
+        gravity = float(np.linalg.norm(np.median([item.value[3:] for item in held], axis=0)))
+        self.accel_unit = self._unit_from(gravity)
+        self.invalid += 0 if self.accel_unit else len(held)
+        return held if self.accel_unit else []
+
+    def _unit_from(self, gravity: float) -> str:
+        seen = "" if not 0.3 < gravity < 100 else "g" if gravity < math.sqrt(STANDARD_GRAVITY) else "m/s^2"
+        unit = seen if self._config.accel_unit == "auto" else self._config.accel_unit
+        reads = f"{self._label} reads an acceleration of {gravity:.2f}"
+        if not seen:
+            fix = "The IMU must include gravity: set `imu.topic` to its raw data."
+            self._notices.warn("imu.gravity", f"{reads}, which is gravity neither in g nor in m/s^2. {fix}")
+        elif seen != unit:
+            self._notices.warn("imu.unit", f"{reads}, as if in {seen}, but `imu.accel_unit` is {unit}. Set it to auto.")
+        else:
+            self._notices.info("imu.unit", f"{self._label}: acceleration in {unit}.")
+        return unit
+
+    def _check_saturation(self) -> None:
+        """A clipped axis sits at its extreme far more often than at any value near it."""
+        sizes, self._recent = np.abs(np.array(self._recent).reshape(-1, 6)), []
+        peaks = sizes.max(0, initial=0)
+        for axis in np.flatnonzero(((sizes == peaks).sum(0) >= 6) & (peaks > np.repeat([0.3, 11.0], 3))):
+            counts = np.unique(sizes[:, axis], return_counts=True)[1]
+            if len(counts) > 10 and counts[-1] > 4 * counts[-4:-1].max():
+                sensor = "gyro" if axis < 3 else "accelerometer"
+                text = f"its {sensor} saturates at {peaks[axis]:.2f} on {'xyz'[axis % 3]}"
+                fix = "Raise the range in the driver, or damp the mount."
+                self._notices.warn(f"imu.saturated.{sensor}", f"{self._label}: {text}. {fix}")
+
+
+class _Bursts:
+    """Drops a message that was sent twice, and spreads distinct samples that share a stamp up to the next stamp."""
+
+    def __init__(self, label: str, notices: Notices) -> None:
+        self.dropped = 0
+        self._label, self._notices = label, notices
+        self._burst: list[Stamped] = []  # its first sample has been passed on
+        self._step_ns = 0  # between samples, as last seen
+        self._stamps = self._samples = 0
+
+    @property
+    def mean_size(self) -> float:
+        return max(self._samples, 1) / max(self._stamps, 1)
+
+    def add(self, item: Stamped) -> list[Stamped]:
+        burst = self._burst
+        if burst and not item.jump_ns and item.stamp_ns - burst[0].stamp_ns < _SAME_STAMP_NS * len(burst):
+            if len(burst) > 100 or any(item.value == other.value for other in burst):
+                self.dropped += 1
+            else:
+                burst.append(item)
+            text = "repeats stamps: copies are dropped, and distinct samples are spread evenly."
+            self._notices.warn("imu.repeated", f"{self._label} {text}")
+            return []
+        if burst and not item.jump_ns:
+            step = (item.stamp_ns - burst[0].stamp_ns) // len(burst)
+            self._step_ns = min(step, 2 * self._step_ns) or step  # a gap after the burst must not stretch it
+        spread = self.flush() if len(burst) > 1 else []
+        self._burst = [item]
+        self._stamps, self._samples = self._stamps + 1, self._samples + 1 + len(spread)
+        return [*spread, item]
+
+    def flush(self) -> list[Stamped]:
+        burst, self._burst, step = self._burst, [], self._step_ns or _SAME_STAMP_NS
+        return [item._replace(stamp_ns=burst[0].stamp_ns + k * step) for k, item in enumerate(burst) if k]
+
+
+class _Spikes:
+    """Holds a sample that leaps far beyond the usual change, and drops it if the next ones come straight back."""
+
+    def __init__(self, label: str, notices: Notices) -> None:
+        self.dropped = 0
+        self._label, self._notices = label, notices
+        self._last: Reading | None = None
+        self._held: list[Stamped] = []
+        self._leap = 0.0  # of the first held sample, in thresholds
+        self._usual_gyro = self._usual_accel = 0.0  # mean change between samples
+
+    def add(self, item: Stamped) -> list[Stamped]:
+        last, now = self._last or item.value, item.value
+        gyro = math.hypot(now[0] - last[0], now[1] - last[1], now[2] - last[2])
+        accel = math.hypot(now[3] - last[3], now[4] - last[4], now[5] - last[5])
+        gyro_limit, accel_limit = _SPIKE_GYRO + 8 * self._usual_gyro, _SPIKE_ACCEL + 8 * self._usual_accel
+        leap = max(gyro / gyro_limit, accel / accel_limit)
+        self._usual_gyro += 0.05 * (min(gyro, gyro_limit) - self._usual_gyro)
+        self._usual_accel += 0.05 * (min(accel, accel_limit) - self._usual_accel)
+        if not self._held:
+            if leap > 1 and not item.jump_ns:
+                self._held, self._leap = [item], leap
+                return []
+        elif leap < min(1.0, 0.3 * self._leap):
+            self.dropped += len(self._held)
+            self._held = []
+            self._notices.warn("imu.spike", f"{self._label} has single samples far off the rest, which are dropped.")
+        elif not item.jump_ns and item.stamp_ns - self._held[0].stamp_ns < _SPIKE_NS:
+            self._held.append(item)
+            return []
+        self._last = now
+        return [*self.flush(), item] if self._held else [item]
+
+    def flush(self) -> list[Stamped]:
+        held, self._held = self._held, []
+        return held

@@ -1,0 +1,119 @@
+"""Turn one LiDAR's messages into timed clouds, in the order of their ends."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+from dlio_py.errors import DlioError
+from dlio_py.notices import Notices
+from dlio_py.sensors.azimuth import spread_indices
+from dlio_py.sensors.cloud import decode
+from dlio_py.sensors.headers import SECOND, frame_of
+from dlio_py.sensors.point_times import Delay, SweepTimer, TimedCloud
+from dlio_py.sensors.stamps import Stamped, StampOrder
+
+_FIRST_CLOUDS = 4  # held to learn the period and the convention; start-up waits for more anyway
+_USUAL_PERIOD_NS = 100_000_000
+
+
+class LidarStream:
+    """`imu_time` gives the IMU's stamp at an arrival time, or None."""
+
+    def __init__(
+        self, topic: str, time_offset: float, max_range: float, imu_time: Callable[[int], int | None], notices: Notices
+    ) -> None:
+        self.topic = topic
+        self.order = StampOrder(f"LiDAR {topic}", notices, fast=False)
+        self.frame: str | None = None
+        self.convention = ""
+        self.flaw = ""  # of the last malformed message
+        self.messages = self.malformed = self.empty = self.repeated = 0
+        self._offset_ns, self._max_range = round(time_offset * SECOND), max_range
+        self._imu_time, self._notices = imu_time, notices
+        self._timer = SweepTimer(trust_stamps=time_offset != 0)
+        self._first: list[Stamped] | None = []
+        self._last_end_ns: int | None = None
+
+    @property
+    def period_ns(self) -> int:
+        return self.order.period_ns or _USUAL_PERIOD_NS
+
+    def add(self, message: Any, arrival_ns: int) -> list[Stamped]:
+        """Each item is stamped with the end of its sweep, and holds a TimedCloud."""
+        self.messages += 1
+        try:
+            cloud = decode(message)
+        except DlioError as error:
+            self.malformed, self.flaw = self.malformed + 1, str(error)
+            self._warn("malformed", f"a message is skipped, because {error}. Check the driver.")
+            return []
+        self.frame = self.frame or frame_of(message)
+        return self._time_all(self.order.add(cloud.stamp_ns, arrival_ns, cloud), final=False)
+
+    def flush(self) -> list[Stamped]:
+        return self._time_all(self.order.flush(), final=True)
+
+    def _time_all(self, ordered: list[Stamped], final: bool) -> list[Stamped]:
+        if self._first is not None:
+            self._first += ordered
+            if len(self._first) < (1 if final else _FIRST_CLOUDS):
+                return []
+            ordered, self._first = self._first, None
+            self._learn(ordered)
+        return [timed for item in ordered if (timed := self._time(item)) is not None]
+
+    def _learn(self, first: list[Stamped]) -> None:
+        stamps = [item.stamp_ns + self._offset_ns for item in first]
+        by_host = _delay([item.arrival_ns for item in first], stamps)
+        by_imu = _delay([self._imu_time(item.arrival_ns) for item in first], stamps)
+        copied = all(abs(item.arrival_ns - item.stamp_ns) <= 1_000_000 for item in first)  # as converters write bags
+        self._timer.delay = Delay() if copied else Delay(by_host, by_imu)
+        for item in first[-2:]:  # a rehearsal, so that the very first cloud is read like the later ones
+            self._run_timer(item)
+
+    def _run_timer(self, item: Stamped) -> TimedCloud:
+        return self._timer.time(item.value._replace(stamp_ns=item.stamp_ns), self.period_ns / SECOND)
+
+    def _time(self, item: Stamped) -> Stamped | None:
+        timed = self._run_timer(item)
+        end_ns = timed.end_ns + self._offset_ns
+        if self._last_end_ns is not None and end_ns <= self._last_end_ns and not item.jump_ns:
+            self.repeated += 1
+            self._warn("repeated", "scans that end no later than the one before are dropped. Is it published twice?")
+            return None
+        self._last_end_ns = end_ns
+        self._report(timed)
+        return Stamped(end_ns, item.arrival_ns, timed, item.jump_ns)
+
+    def _report(self, timed: TimedCloud) -> None:
+        if self._timer.strays:
+            self._warn("strays", "points whose times lie outside their sweep are dropped.")
+        if not len(timed.points):
+            self.empty += 1
+            self._warn("empty", "some scans have no points. Is the sensor covered?")
+        elif not self.convention and (len(timed.points) >= 100 or self.messages > 20):
+            self.convention = self._timer.convention
+            self._notices.info(f"lidar.times:{self.topic}", f"LiDAR {self.topic}: point times: {self.convention}.")
+            if self._timer.untimed:
+                self._warn("untimed", "its points have no times. If it is a real sensor, make the driver publish them.")
+            nearest = float(np.linalg.norm(timed.points[spread_indices(len(timed.points))], axis=1).min())
+            if nearest > self._max_range:
+                fix = "The cloud must be in metres, in the sensor's own frame."
+                self._warn("far", f"its points are {nearest:.0f} m away and more, beyond `scan.max_range`. {fix}")
+
+    def _warn(self, key: str, text: str) -> None:
+        self._notices.warn(f"lidar.{key}:{self.topic}", f"LiDAR {self.topic}: {text}")
+
+
+def _delay(arrivals: list[int] | list[int | None], stamps: list[int]) -> float | None:
+    """Seconds from stamp to arrival, if the two are on one clock that runs at one pace."""
+    delays = [
+        (arrival - stamp) / SECOND for arrival, stamp in zip(arrivals, stamps, strict=True) if arrival is not None
+    ]
+    if not delays or abs(middle := median(delays)) > 0.5:
+        return None
+    return middle if median(abs(delay - middle) for delay in delays) < 0.025 else None

@@ -1,0 +1,186 @@
+"""Merge the sensors' streams, all on one clock, into the order in which the estimator needs them."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+from dlio_py.notices import Notices
+from dlio_py.sensors.headers import SECOND
+from dlio_py.sensors.measurements import ImuSample
+from dlio_py.sensors.point_times import TimedCloud
+
+IMU_WAIT_NS = SECOND  # of LiDAR time, after which the IMU counts as dead
+LIDAR_WAIT_NS = SECOND // 2  # the same for a LiDAR, by the other LiDARs' time
+MAX_HELD_SAMPLES = 60_000
+MAX_HELD_POINTS = 8_000_000
+MAX_HELD_SCANS = 1000
+_MAX_AGE_NS = 250_000_000  # of a scan that joins another LiDAR's sweep
+_HANDOVER_NS = 20_000_000  # the least time between the poses of two different LiDARs
+
+
+class Queued(NamedTuple):
+    lidar: str
+    end_ns: int
+    period_ns: int
+    cloud: TimedCloud
+
+
+Bundle = list[Queued]  # the scan that gets a pose, then the others'
+
+
+class Merger:
+    """IMU samples are given out just before the sweep that needs them, so interleaving does not change the order."""
+
+    def __init__(self, lidars: list[str], notices: Notices) -> None:
+        self.dropped_scans = self.dropped_samples = 0
+        self._notices = notices
+        self._scans: dict[str, deque[Queued]] = {name: deque() for name in lidars}
+        self._samples: deque[ImuSample] = deque()
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget all, for a new run."""
+        for lidar in self._scans:
+            self.forget(lidar)
+        self._samples.clear()
+        self._newest: dict[str, Queued] = {}
+        self._led_ns: dict[str, int] = {}  # the end of each LiDAR's last scan that got a pose
+        self._first_ns: int | None = None
+        self._lead: tuple[str, int] | None = None  # the LiDAR and the end of the last sweep given out
+        self._queued_imu_ns: int | None = None
+        self._given_imu_ns: int | None = None
+        self._imu_dead = False
+
+    @property
+    def span_ns(self) -> int:
+        """LiDAR time since the first scan."""
+        return 0 if self._first_ns is None else self._now_ns - self._first_ns
+
+    @property
+    def has_scans(self) -> bool:
+        return any(self._scans.values())
+
+    @property
+    def is_full(self) -> bool:
+        held = [len(scan.cloud.points) for queue in self._scans.values() for scan in queue]
+        return len(held) > MAX_HELD_SCANS or (len(held) > 1 and sum(held) > MAX_HELD_POINTS)
+
+    @property
+    def _now_ns(self) -> int:
+        return max(scan.end_ns for scan in self._newest.values())
+
+    def add_sample(self, sample: ImuSample) -> None:
+        stale = self._imu_dead and self._lead is not None and sample.stamp_ns <= self._lead[1]
+        if stale or (self._queued_imu_ns is not None and sample.stamp_ns <= self._queued_imu_ns):
+            self.dropped_samples += 1
+            return
+        self._queued_imu_ns, self._imu_dead = sample.stamp_ns, False
+        self._samples.append(sample)
+        if len(self._samples) > MAX_HELD_SAMPLES:
+            self._samples.popleft()
+            self.dropped_samples += 1
+            text = "The IMU runs far ahead of the LiDAR, so its oldest samples are dropped. Is the LiDAR running?"
+            self._notices.warn("order.imu_ahead", text)
+
+    def add_scan(self, scan: Queued) -> None:
+        self._first_ns = scan.end_ns if self._first_ns is None else min(self._first_ns, scan.end_ns)
+        self._newest[scan.lidar] = scan
+        self._scans[scan.lidar].append(scan)
+
+    def forget(self, lidar: str) -> None:
+        self.dropped_scans += len(self._scans[lidar])
+        self._scans[lidar].clear()
+
+    def trim(self) -> None:
+        """Drop the oldest scans, while none can be given out."""
+        while self.is_full:
+            min((queue for queue in self._scans.values() if queue), key=lambda queue: queue[0].end_ns).popleft()
+            self.dropped_scans += 1
+
+    def release(self, imu_lead_ns: int | None, final: bool = False) -> list[ImuSample | Bundle]:
+        """All that is ready. `imu_lead_ns` is None without an IMU; `final` waits for nothing."""
+        ready: list[ImuSample | Bundle] = []
+        while (scan := self._next_lead(final)) is not None:
+            if imu_lead_ns is not None:
+                if not (self._imu_has_passed(scan.end_ns + imu_lead_ns) or final or self._give_up_on_imu(scan)):
+                    break
+                ready += self._samples_through(scan.end_ns + imu_lead_ns)
+            else:
+                self._imu_dead = True
+            ready.append(self._bundle(scan))
+        if final and imu_lead_ns is not None:
+            ready += self._samples
+            self._samples.clear()
+        return ready
+
+    def _imu_has_passed(self, stamp_ns: int) -> bool:
+        return self._queued_imu_ns is not None and self._queued_imu_ns >= stamp_ns
+
+    def _give_up_on_imu(self, scan: Queued) -> bool:
+        if not self._imu_dead and (self._now_ns - scan.end_ns > IMU_WAIT_NS or self.is_full):
+            self._imu_dead = True
+            text = "The IMU has stopped or is over a second late, so the scans carry on alone. Check its driver."
+            self._notices.warn("order.imu_dead", text)
+        return self._imu_dead
+
+    def _samples_through(self, stamp_ns: int) -> list[ImuSample]:
+        """Up to the first sample at or after the stamp, unless that lies beyond a long gap."""
+        samples = []
+        while self._samples and (self._given_imu_ns is None or self._given_imu_ns < stamp_ns):
+            if self._samples[0].stamp_ns > stamp_ns + IMU_WAIT_NS:
+                break
+            samples.append(self._samples.popleft())
+            self._given_imu_ns = samples[-1].stamp_ns
+        return samples
+
+    def _next_lead(self, final: bool) -> Queued | None:
+        """The oldest scan at whose time no LiDAR that ranks higher was alive."""
+        self._drop_stale()
+        names, leads = list(self._scans), []
+        for rank, name in enumerate(names):
+            if self._scans[name] and all(self._was_dead(other, self._scans[name][0], final) for other in names[:rank]):
+                leads.append(self._scans[name][0])
+        return min(leads, key=lambda scan: scan.end_ns, default=None)
+
+    def _was_dead(self, name: str, scan: Queued, final: bool) -> bool:
+        """Whether a LiDAR has, and will have, no scan for this one of another LiDAR to join."""
+        newest, queue = self._newest.get(name), self._scans[name]
+        if newest is None:
+            return final or self.span_ns > LIDAR_WAIT_NS
+        wait_ns = max(LIDAR_WAIT_NS, 3 * newest.period_ns)
+        if not queue:
+            return self._now_ns - newest.end_ns > wait_ns
+        was_silent = name not in self._led_ns or queue[0].end_ns - self._led_ns[name] > wait_ns
+        return was_silent and queue[0].end_ns - scan.end_ns > max(_MAX_AGE_NS, newest.period_ns)
+
+    def _drop_stale(self) -> None:
+        """Scans too old for a pose go, but for those that may still join a sweep of the leading LiDAR."""
+        if self._lead is None:
+            return
+        leader, end_ns = self._lead
+        lower = False
+        for name, queue in self._scans.items():
+            joins = lower and self._now_ns - self._newest[leader].end_ns <= LIDAR_WAIT_NS
+            joins = joins and not (self._scans[leader] and self._scans[leader][0].end_ns - end_ns > LIDAR_WAIT_NS)
+            limit_ns = end_ns if name == leader else end_ns - _MAX_AGE_NS if joins else end_ns + _HANDOVER_NS
+            while queue and queue[0].end_ns <= limit_ns:
+                queue.popleft()
+                self.dropped_scans += 1
+            lower = lower or name == leader
+
+    def _bundle(self, lead: Queued) -> Bundle:
+        bundle = [self._scans[lead.lidar].popleft()]
+        names = list(self._scans)
+        for name in names[: names.index(lead.lidar)]:
+            text = f"LiDAR '{name}' is silent, so '{lead.lidar}' carries on in its place. Check its cable and driver."
+            self._notices.warn(f"order.lidar_dead:{name}", text)
+        for queue in self._scans.values():
+            while queue and queue[0].end_ns <= lead.end_ns:
+                scan = queue.popleft()
+                if lead.end_ns - scan.end_ns <= max(_MAX_AGE_NS, lead.period_ns) and scan.lidar != lead.lidar:
+                    bundle.append(scan)
+                else:
+                    self.dropped_scans += 1
+        self._lead, self._led_ns[lead.lidar] = (lead.lidar, lead.end_ns), lead.end_ns
+        return bundle

@@ -1,0 +1,169 @@
+"""Work out what a driver's point times mean, and turn them into seconds from the end of the sweep."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.sensors.azimuth import AzimuthTimer, spread_indices
+from dlio_py.sensors.cloud import Cloud
+from dlio_py.sensors.headers import SECOND
+
+MAX_SWEEP = 1.0  # s
+_UNITS = {1.0: "s", 1e-3: "ms", 1e-6: "us", 1e-9: "ns"}
+_NEAR = 0.3  # s; times this close to zero, or to the header's stamp, count from there
+_ENOUGH_POINTS = 500  # fewer may cover too little of a sweep to tell the unit
+
+
+class TimedCloud(NamedTuple):
+    end_ns: int
+    points: np.ndarray
+    offsets: np.ndarray
+    instant_offset: float | None = None
+
+
+class Delay(NamedTuple):
+    """Seconds from a header's stamp to the message's arrival; None where the two clocks cannot be compared."""
+
+    by_host: float | None = None
+    by_imu: float | None = None
+
+    def shows_start(self, sweep: float) -> bool:
+        """A message that is stamped at the start of its sweep arrives a whole sweep later."""
+        delay = self.by_imu if self.by_host is None else self.by_host
+        return delay is not None and delay > 0.9 * sweep
+
+    def shows_end(self, sweep: float) -> bool:
+        """A message cannot arrive in the first half of its own sweep."""
+        known = [delay for delay in self if delay is not None]
+        if self.by_host is None and self.by_imu is not None and self.by_imu < 0.004:
+            return False  # a replay of a bag whose arrival times were copied from the stamps
+        return bool(known) and all(-0.3 * sweep < delay < 0.45 * sweep for delay in known)
+
+
+class SweepTimer:
+    """Times one LiDAR's clouds. It remembers the convention, for clouds too sparse to show it."""
+
+    def __init__(self, trust_stamps: bool = False) -> None:
+        self.delay = Delay()
+        self.convention = ""  # in words
+        self.strays = 0  # points that the last cloud lost for their times
+        self.untimed = False  # whether the last cloud that had points lacked times
+        self._trust_stamps = trust_stamps
+        self._unit: float | None = None  # s
+        self._absolute = False
+        self._ends_at_stamp: bool | None = None  # decided once, as a change would shift the clock
+        self._stamp_to_end = 0  # ns, in the last full cloud
+        self._azimuth = AzimuthTimer()
+
+    def time(self, cloud: Cloud, period: float) -> TimedCloud:
+        """`period` is the time between messages, in seconds."""
+        count, self.strays = len(cloud.points), 0
+        period = min(period, MAX_SWEEP)
+        if count == 0:
+            return self._as_instant(cloud, cloud.stamp_ns + self._stamp_to_end)
+        with np.errstate(all="ignore"):  # stray times may be anything
+            bulk = None if cloud.times is None else _bulk(cloud.times[:count])
+            unit = None if bulk is None else self._unit_of(bulk, count, period)
+            if cloud.times is None or bulk is None or unit is None:
+                timed = self._infer(cloud, period)
+            else:
+                timed = self._read(cloud, cloud.times, bulk, unit, period)
+        if count >= _ENOUGH_POINTS or not self._stamp_to_end:
+            self._stamp_to_end = timed.end_ns - cloud.stamp_ns
+        return timed
+
+    def _unit_of(self, bulk: tuple[float, float], count: int, period: float) -> float | None:
+        """Units are a thousand apart, so only one of them makes the sweep last between 1 ms and 1 s."""
+        span = bulk[1] - bulk[0]
+        if self._unit is not None and count < _ENOUGH_POINTS and span * self._unit < MAX_SWEEP:
+            return self._unit
+        if period < 0.3 and bulk[0] >= 0 and bulk[1] <= 1 and span > 0.6:
+            return period  # fractions of the sweep
+        return next((unit for unit in _UNITS if 1e-3 * MAX_SWEEP <= span * unit < MAX_SWEEP), None)
+
+    def _read(self, cloud: Cloud, raw: np.ndarray, bulk: tuple[float, float], unit: float, period: float) -> TimedCloud:
+        self._unit, self.untimed = unit, False
+        points, times, of_misses = cloud.points, raw[: len(cloud.points)], raw[len(cloud.points) :]
+        reach = max(min(max(1.2 * (bulk[1] - bulk[0]), 1.05 * period / unit), MAX_SWEEP / unit), bulk[1] - bulk[0])
+        earliest, latest = np.float64(bulk[1] - reach), np.float64(bulk[0] + reach)
+        first, last = float(times.min()), float(times.max())
+        if not earliest <= first <= last <= latest:
+            wide = times.astype(float)
+            sound = (wide >= min(earliest, bulk[0])) & (wide <= max(latest, bulk[1]))
+            points, times, self.strays = points[sound], wide[sound], int((~sound).sum())
+            first, last = float(times.min()), float(times.max())
+        # Misses have times too, which keep the end in place when the last sector is empty.
+        last = float(of_misses[of_misses <= min(latest, first + period / unit)].astype(float).max(initial=last))
+        offsets = np.subtract(times, last, dtype=float).astype(np.float32)
+        offsets *= unit
+        if (last - first) * unit > 0.99 * MAX_SWEEP:
+            np.maximum(offsets, -MAX_SWEEP, out=offsets)
+        end_ns, origin = self._end(cloud.stamp_ns, first * unit, last * unit, len(points))
+        self.convention = f"field '{cloud.time_field}', in {_UNITS.get(unit, 'sweeps')}, {origin}"
+        return TimedCloud(end_ns, points, offsets)
+
+    def _end(self, stamp_ns: int, first: float, last: float, count: int) -> tuple[int, str]:
+        """The stamp of the last point, and the origin of the times in words."""
+        stamp, sweep = stamp_ns / SECOND, last - first
+        from_zero, from_stamp = max(first, -last, 0), max(first - stamp, stamp - last, 0)
+        if abs(from_zero - from_stamp) > 0.005:  # a simulator's clock starts at zero, where the two look alike
+            self._absolute = from_stamp < from_zero
+        if min(from_zero, from_stamp) > _NEAR:
+            end_ns, side = self._anchor(stamp_ns, sweep)
+            return end_ns, f"on another clock than the stamp, which is taken as the sweep's {side}"
+        if self._absolute:
+            return round(last * SECOND), "absolute"
+        if first < -0.1 * sweep:
+            side = "end" if last < 0.25 * sweep else "middle"
+            return stamp_ns + round(last * SECOND), f"relative to the stamp at the sweep's {side}"
+        if self._ends_at_stamp is None and count >= _ENOUGH_POINTS:
+            self._ends_at_stamp = not self._trust_stamps and self.delay.shows_end(last)
+        if self._ends_at_stamp:
+            return stamp_ns, "counting up from the sweep's start, while arrival times show that the stamp is its end"
+        return stamp_ns + round(last * SECOND), "relative to the stamp at the sweep's start"
+
+    def _anchor(self, stamp_ns: int, sweep: float) -> tuple[int, str]:
+        """The end of a sweep whose points do not say where the stamp lies in it."""
+        if self._ends_at_stamp is None:
+            self._ends_at_stamp = not self.delay.shows_start(sweep)
+        return (stamp_ns, "end") if self._ends_at_stamp else (stamp_ns + round(sweep * SECOND), "start")
+
+    def _infer(self, cloud: Cloud, period: float) -> TimedCloud:
+        self.untimed = True
+        cause = f"field '{cloud.time_field}' holds no usable times" if cloud.time_field else "no time field"
+        inferred = self._azimuth.infer(cloud.points)
+        if inferred is None:
+            self.convention = f"{cause}, so each scan is taken as one instant"
+            return self._as_instant(cloud, cloud.stamp_ns + (0 if self._unit is None else self._stamp_to_end))
+        sweep = inferred.share * period
+        if inferred.stamp_phase is None:
+            end_ns, side = self._anchor(cloud.stamp_ns, sweep)
+        else:
+            end_ns, side = cloud.stamp_ns + round((1 - inferred.stamp_phase) * sweep * SECOND), "middle"
+        self.convention = f"{cause}, so they are inferred from {inferred.how}, with the stamp at the sweep's {side}"
+        offsets = np.clip((inferred.phases - 1) * sweep, -MAX_SWEEP, 0).astype(np.float32, copy=False)
+        return TimedCloud(end_ns, cloud.points, offsets, (cloud.stamp_ns - end_ns) / SECOND)
+
+    @staticmethod
+    def _as_instant(cloud: Cloud, end_ns: int) -> TimedCloud:
+        return TimedCloud(end_ns, cloud.points, np.zeros(len(cloud.points), np.float32))
+
+
+def has_times(cloud: Cloud) -> bool:
+    with np.errstate(all="ignore"):
+        bulk = None if cloud.times is None else _bulk(cloud.times[: len(cloud.points)])
+    return bulk is not None and bulk[1] > bulk[0]
+
+
+def _bulk(times: np.ndarray) -> tuple[float, float] | None:
+    """The range that holds nine tenths of the sound times, even if a fifth of all are stray."""
+    sample = times[spread_indices(len(times))].astype(float)
+    finite = np.sort(sample[np.abs(sample) < 1e20])
+    if 2 * len(finite) <= len(sample):
+        return None
+    low, high = finite[len(finite) // 4], finite[-1 - len(finite) // 4]
+    if high > low:
+        finite = finite[(finite >= low - 4 * (high - low)) & (finite <= high + 4 * (high - low))]
+    return float(finite[len(finite) // 20]), float(finite[-1 - len(finite) // 20])
