@@ -35,17 +35,26 @@ class Entry(NamedTuple):
 def read_entries(path: Path, sections: Collection[str]) -> list[Entry]:
     """The entries meant for this package, the weakest first. `sections` are the first words of its keys."""
     try:
-        root = yaml.compose(_read_text(path), Loader=yaml.SafeLoader)
-        if root is None or _is_null(root):
-            return []
-        if not isinstance(root, yaml.MappingNode):
-            raise DlioError(f"{path} holds no `key: value` lines. Write, for example, `map.cell_size: 0.25`.")
-        entries = list(_Flattener(path).entries(root, ""))
-    except yaml.YAMLError as error:
-        raise DlioError(_explain(path, error)) from None
+        roots = [root for root in _compose(path) if not _is_null(root)]
+        flattener = _Flattener(path)
+        entries: list[Entry] = []
+        for root in roots:
+            if not isinstance(root, yaml.MappingNode):
+                raise DlioError(f"{path} holds no `key: value` lines. Write, for example, `map.cell_size: 0.25`.")
+            entries += flattener.entries(root, "")
     except RecursionError:
         raise DlioError(f"{path} is nested too deeply, or an alias contains itself. Flatten it.") from None
     return _select(path, entries, sections)
+
+
+def _compose(path: Path) -> list[yaml.Node]:
+    text = _read_text(path)
+    try:
+        return list(yaml.compose_all(text, Loader=yaml.SafeLoader))
+    except yaml.YAMLError as error:
+        raise DlioError(_explain(path, error)) from None
+    except (ValueError, OverflowError):
+        raise DlioError(f"{path} has a bad backslash escape. Put that value in single quotes.") from None
 
 
 def _read_text(path: Path) -> str:
