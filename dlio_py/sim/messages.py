@@ -16,6 +16,7 @@ from dlio_py.sensors.measurements import ImuSample
 from dlio_py.sim.recording import RawScan, Recording, arrival_ns
 
 IMU_TOPIC, IMU_FRAME, TF_TOPIC = "/imu/data", "imu_link", "/tf_static"
+BAG_SOURCE = "dlio_py simulator"
 TYPES = get_typestore(Stores.ROS2_HUMBLE)
 _DATATYPES = {"<u4": 6, "<f4": 7, "<f8": 8}
 Stamped = tuple[str, int, Any]  # topic, arrival in ns, message
@@ -75,7 +76,7 @@ def tf_message(stamp_ns: int, mounts: Iterable[tuple[str, str, np.ndarray]]) -> 
 def write_bag(path: Path, stamped: Iterable[Stamped], storage: str = "sqlite3") -> Path:
     """Writes a new ROS 2 bag folder. Humble plays sqlite3 with version 8 metadata, and so do the later releases."""
     writer = Writer(path, version=8, storage_plugin=StoragePlugin[storage.upper()])
-    writer.set_custom_data("source", "dlio_py simulator")  # rosbag2 reads this entry as a map, so it cannot be null
+    writer.set_custom_data("source", BAG_SOURCE)  # rosbag2 reads this entry as a map, so it cannot be null
     connections = {}
     with writer:
         for topic, arrival, message in stamped:

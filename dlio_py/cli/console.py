@@ -1,0 +1,51 @@
+"""What the terminal shows: findings on stdout; warnings and a progress bar on stderr."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from typing import TextIO
+
+from tqdm import tqdm
+
+from dlio_py.notices import Notices
+
+
+class Console:
+    def __init__(self) -> None:
+        self.notices = Notices(self._show)
+        self._bar: tqdm | None = None
+
+    def __enter__(self) -> Console:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_bar()
+
+    def progress(self, done: int, total: int) -> None:
+        if self._bar is None:
+            interval = 0.1 if sys.stderr.isatty() else 10.0  # keeps a log file short
+            self._bar = tqdm(total=total, unit=" clouds", mininterval=interval, dynamic_ncols=True)
+        self._bar.update(done - self._bar.n)
+        if done == total:
+            self._close_bar()
+
+    def say(self, text: str, stream: TextIO | None = None) -> None:
+        stream = stream or sys.stdout
+        encoding = stream.encoding or "utf-8"
+        with tqdm.external_write_mode(stream):
+            try:
+                print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+            except BrokenPipeError:  # as after `| head`; the results are still wanted
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+    def _show(self, level: int, text: str) -> None:
+        if level >= logging.WARNING:
+            self.say(f"warning: {text}", sys.stderr)
+        else:
+            self.say(text)
+
+    def _close_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,0 +1,37 @@
+"""Estimate the trajectory of a recording."""
+
+from __future__ import annotations
+
+import argparse
+from typing import TYPE_CHECKING, Any
+
+from dlio_py.cli import options
+
+if TYPE_CHECKING:
+    from dlio_py.config.schema import Config
+    from dlio_py.io.bag.reader import BagPaths
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    options.add_bag(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
+    options.add_config(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments))
+    return 0
+
+
+def run_in_terminal(bag: BagPaths, output: str, config: Config) -> dict[str, Any]:
+    from dlio_py.cli.console import Console
+    from dlio_py.io.run import run
+
+    with Console() as console:
+        summary = run(bag, output, config, notices=console.notices, progress=console.progress)
+        health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
+        console.say(
+            f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "
+            f"and {summary['duration']:.1f} s, at {1e3 * summary['compute_seconds'] / summary['scans']:.1f} ms per scan"
+        )
+    return summary

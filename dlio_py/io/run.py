@@ -1,0 +1,154 @@
+"""From a bag to a folder of results, in one plain call."""
+
+from __future__ import annotations
+
+import gc
+import json
+import os
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from dlio_py.config.loader import config_to_dict, load_config
+from dlio_py.config.schema import Config
+from dlio_py.errors import DlioError
+from dlio_py.estimator.estimate import Step
+from dlio_py.io.bag.reader import Bag, BagPaths
+from dlio_py.io.interrupts import Interrupts
+from dlio_py.io.report import top_view, write_report
+from dlio_py.io.results import SUMMARY, check_writable, staged
+from dlio_py.io.survey import Sensors, find_sensors
+from dlio_py.io.trajectory import HEALTHS, Trajectory
+from dlio_py.notices import Notices
+from dlio_py.pipeline import Pipeline, compile_kernels
+
+Progress = Callable[[int, int], None]  # clouds read, and clouds in all
+
+
+def run(
+    bag: BagPaths,
+    output: str | os.PathLike[str],
+    config: Config | str | os.PathLike[str] | None = None,
+    *,
+    notices: Notices | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Runs the odometry on a bag, or on several in a row, writes the results into `output`, and returns the summary.
+
+    `config` is a `Config` or the path of a YAML file. Bad input raises DlioError. After Ctrl-C or SIGTERM, what was
+    computed is written, and then KeyboardInterrupt is raised.
+    """
+    folder = Path(os.path.expanduser(output))
+    job = _Run(config if isinstance(config, Config) else load_config(config), notices or Notices())
+    check_writable(folder)
+    with Interrupts() as interrupts, Bag(bag, job.notices) as recording:
+        job.start(recording)
+        interrupts.deferred = True
+        with closing(job):
+            job.track(recording, interrupts, progress)
+            return job.write(folder, interrupts.requested)
+
+
+class _Run:
+    pipeline: Pipeline
+    sensors: Sensors
+
+    def __init__(self, config: Config, notices: Notices) -> None:
+        self.config = config
+        self.notices = notices
+        self.trajectory = Trajectory()
+        self._started = time.perf_counter()
+        self._bags: list[Path] = []
+        self._clouds = 0
+
+    def start(self, bag: Bag) -> None:
+        self._bags = bag.paths
+        self.sensors = find_sensors(bag, self.config, self.notices)
+        compile_kernels(self.config, self.notices)
+        self.pipeline = Pipeline(self.config, self.sensors.selection, self.sensors.tree, self.notices)
+
+    def close(self) -> None:
+        """Releases the pipeline and its map."""
+        if hasattr(self, "pipeline"):
+            self.pipeline.close()
+            del self.pipeline
+            gc.collect()
+
+    def track(self, bag: Bag, interrupts: Interrupts, progress: Progress | None) -> None:
+        selection, pipeline = self.sensors.selection, self.pipeline
+        total = sum(bag.counts[topic] for topic in selection.lidars.values())
+        for topic, arrival_ns, message in bag.messages(self.sensors.topics):
+            if interrupts.requested:
+                self.notices.warn("run.interrupted", f"Interrupted after {self._clouds} of {total} clouds.")
+                break
+            if topic == selection.imu:
+                self._keep(pipeline.add_imu(message, arrival_ns))
+                continue
+            self._keep(pipeline.add_cloud(topic, message, arrival_ns))
+            self._clouds += 1
+            if progress:
+                progress(self._clouds, total)
+        self._keep(pipeline.flush())
+        if not self.trajectory and interrupts.requested:
+            raise KeyboardInterrupt
+        if not self.trajectory:
+            raise DlioError(
+                f"None of the {total} clouds on {', '.join(selection.lidars.values())} gave a pose. "
+                "See the warnings above, or run `dlio check` on the bag."
+            )
+
+    def _keep(self, steps: Iterable[Step]) -> None:
+        if self.pipeline.frontend.missing:  # all of /tf_static has been read, so waiting cannot help
+            raise DlioError(self.pipeline.frontend.missing)
+        for step in steps:
+            estimate = step.estimate
+            self.trajectory.append(estimate.stamp_ns, estimate.pose, estimate.health, step.compute_seconds)
+
+    def write(self, output: Path, interrupted: bool) -> dict[str, Any]:
+        self._warn_of_segments()
+        # A map that this run reads from its own output folder is an input, not a stale result.
+        holds_map = bool(self.config.map.path) and Path(self.config.map.path).resolve().parent == output.resolve()
+        with staged(output, keep_earlier=holds_map) as staging:
+            self.trajectory.write_tum(staging / "trajectory.tum")
+            summary = self._summary(interrupted)
+            view = top_view(self.pipeline.map.points(), self.pipeline.map.cell_size, self.trajectory.positions)
+            self.close()  # before matplotlib is loaded, which lowers the peak memory
+            title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"
+            write_report(staging / "report.png", title, self.trajectory, view)
+            summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
+            summary["wall_seconds"] = time.perf_counter() - self._started
+            (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+        self.notices.info("run.written", f"Wrote {', '.join(summary['files'])} to {output}")
+        return summary
+
+    def _warn_of_segments(self) -> None:
+        lines = [str(part.start + 1) for part in self.trajectory.segments()[1:]]
+        if lines:
+            self.notices.warn(
+                "run.segments",
+                f"Time jumps back, so trajectory.tum starts from a new origin at line {', '.join(lines[:10])}"
+                f"{' and later' * (len(lines) > 10)}. Split it there to evaluate it. The map is that of the last part.",
+            )
+
+    def _summary(self, interrupted: bool) -> dict[str, Any]:
+        trajectory, frontend = self.trajectory, self.pipeline.frontend
+        stamps_ns, healths, segments = trajectory.stamps_ns, trajectory.healths, trajectory.segments()
+        return {
+            "bags": [str(path) for path in self._bags],
+            "lidars": dict(self.sensors.selection.lidars),
+            "imu": self.sensors.selection.imu,
+            "base_frame": frontend.rig.base_frame if frontend.rig else None,
+            "scans": len(trajectory),
+            "health": {health.value: int((healths == index).sum()) for index, health in enumerate(HEALTHS)},
+            "counts": dict(frontend.counts),
+            "duration": sum(int(stamps_ns[part][-1] - stamps_ns[part][0]) for part in segments) / 1e9,
+            "path_length": trajectory.path_length(),
+            "segments": [part.start + 1 for part in segments],
+            "interrupted": interrupted,
+            "compute_seconds": self.pipeline.compute_seconds,
+            "findings": list(self.notices.findings),
+            "warnings": list(self.notices.warnings),
+            "config": config_to_dict(self.config),
+        }

@@ -1,0 +1,68 @@
+"""The poses of a run, held in 73 bytes each, and the TUM file made of them."""
+
+from __future__ import annotations
+
+from array import array
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from dlio_py.estimator.estimate import Health
+from dlio_py.geometry import quaternion_from_rotation
+
+HEALTHS = tuple(Health)
+
+
+class Trajectory:
+    def __init__(self) -> None:
+        self._stamps_ns = array("q")
+        self._poses = array("d")  # x, y, z, qx, qy, qz, qw
+        self._healths = array("B")
+        self._seconds = array("d")
+
+    def __len__(self) -> int:
+        return len(self._stamps_ns)
+
+    def append(self, stamp_ns: int, pose: np.ndarray, health: Health = Health.TRACKING, seconds: float = 0.0) -> None:
+        self._stamps_ns.append(stamp_ns)
+        self._poses.extend([*pose[:3, 3], *quaternion_from_rotation(pose[:3, :3])])
+        self._healths.append(HEALTHS.index(health))
+        self._seconds.append(seconds)
+
+    @property
+    def stamps_ns(self) -> np.ndarray:
+        return np.array(self._stamps_ns)
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.array(self._poses).reshape(-1, 7)[:, :3]
+
+    @property
+    def healths(self) -> np.ndarray:
+        """Indices into `HEALTHS`."""
+        return np.array(self._healths)
+
+    @property
+    def compute_seconds(self) -> np.ndarray:
+        return np.array(self._seconds)
+
+    def segments(self) -> list[slice]:
+        """The stretches between jumps back in time. Each has its own origin."""
+        starts = [0, *(np.flatnonzero(np.diff(self.stamps_ns) < 0) + 1).tolist()]
+        return [slice(start, end) for start, end in zip(starts, [*starts[1:], len(self)], strict=True)]
+
+    def path_length(self) -> float:
+        positions = self.positions
+        return float(sum(np.linalg.norm(np.diff(positions[part], axis=0), axis=1).sum() for part in self.segments()))
+
+    def write_tum(self, path: Path) -> None:
+        with path.open("w", newline="\n") as file:
+            for index, stamp_ns in enumerate(self._stamps_ns):
+                file.write(_tum_line(stamp_ns, self._poses[7 * index : 7 * index + 7]))
+
+
+def _tum_line(stamp_ns: int, pose: Iterable[float]) -> str:
+    seconds, nanoseconds = divmod(abs(stamp_ns), 10**9)  # a float would round the stamp
+    numbers = " ".join(f"{value:.{6 if index < 3 else 9}f}" for index, value in enumerate(pose))
+    return f"{'-' * (stamp_ns < 0)}{seconds}.{nanoseconds:09d} {numbers}\n"
