@@ -17,6 +17,7 @@ from dlio_py.io.bag.decoding import decode
 from dlio_py.io.bag.reader import Bag
 from dlio_py.io.bag.storage import Channel
 from dlio_py.notices import Notices
+from dlio_py.sensors import cloud
 from dlio_py.sim.messages import TYPES, messages, write_bag
 from dlio_py.sim.recording import simulate
 
@@ -240,6 +241,8 @@ def test_livox_messages_need_no_definition(encoding, frame, count):
     data = store.cdr_to_ros1(data, name) if encoding == "ros1" else data
     channel = Channel("/livox/lidar", name, encoding.split()[-1])
     decoded = decode(channel, data)
-    assert (decoded.header.frame_id, decoded.header.stamp.nanosec, decoded.timebase) == (frame, 6, 2**60 + 1)
-    assert decoded.points.tolist() == [(10 * i, i, 0.5, -2, 7, 0, 3) for i in range(count)]
+    result = cloud.decode(decoded)
+    assert (decoded.header.frame_id, result.stamp_ns) == (frame, 5_000_000_006)
+    assert result.points.tolist() == [[i, 0.5, -2] for i in range(count)]
+    assert not count or result.times.tolist() == [10 * i for i in range(count)]
     assert all(decode(channel, data[:size]) is None for size in range(len(data)))

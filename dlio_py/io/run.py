@@ -137,9 +137,7 @@ class _Run:
         stamps_ns, healths, segments = trajectory.stamps_ns, trajectory.healths, trajectory.segments()
         return {
             "bags": [str(path) for path in self._bags],
-            "lidars": dict(self.sensors.selection.lidars),
-            "imu": self.sensors.selection.imu,
-            "base_frame": frontend.rig.base_frame if frontend.rig else None,
+            **frontend.describe(),
             "scans": len(trajectory),
             "health": {health.value: int((healths == index).sum()) for index, health in enumerate(HEALTHS)},
             "counts": dict(frontend.counts),

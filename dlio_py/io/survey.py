@@ -52,7 +52,7 @@ def _samples(bag: Bag, topic: Topic) -> tuple[Any, ...]:
     filled: list[Any] = []
     empty: list[Any] = []
     for cloud in islice(contents, _MAX_EMPTY_CLOUDS):
-        if len(cloud.points if hasattr(cloud, "points") else cloud.data):
+        if len(cloud.data):
             filled.append(cloud)
         else:
             empty = [cloud]

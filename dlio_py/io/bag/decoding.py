@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import struct
 from functools import cache
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,8 @@ from dlio_py.io.bag.compression import ZSTD_MAGIC, decompress
 from dlio_py.io.bag.storage import DAMAGE, Channel
 
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
-_LIVOX_POINT = {"offset_time": "u4", "x": "f4", "y": "f4", "z": "f4", "reflectivity": "u1", "tag": "u1", "line": "u1"}
+_LIVOX_FIELDS = (("offset_time", 0, 6), ("x", 4, 7), ("y", 8, 7), ("z", 12, 7))  # name, offset, PointField datatype
+_LIVOX_POINT_BYTES = 19
 
 
 def decode(channel: Channel, data: memoryview) -> Any | None:
@@ -26,7 +26,7 @@ def decode(channel: Channel, data: memoryview) -> Any | None:
         if channel.encoding == "cdr" and data[:4] == ZSTD_MAGIC:  # rosbag2's `message` compression
             data = decompress("zstd", data)
         if msgtype.endswith("/CustomMsg"):
-            return _livox_message(data, channel.encoding == "cdr")
+            return _livox_cloud(data, channel.encoding == "cdr")
         if channel.encoding == "ros1":
             return _ros1_types().deserialize_ros1(data, msgtype)
         return _ros2_types().deserialize_cdr(data, msgtype)
@@ -47,8 +47,8 @@ def _ros1_types() -> Typestore:
     return store
 
 
-def _livox_message(data: memoryview, is_cdr: bool) -> SimpleNamespace:
-    """A CustomMsg whose `points` are one record array: an object per point would cost more than the odometry."""
+def _livox_cloud(data: memoryview, is_cdr: bool) -> Any:
+    """A Livox CustomMsg as the PointCloud2 of its bytes: an object per point would cost more than the odometry."""
     order = ">" if is_cdr and data[1] == 0 else "<"
     body = data[4:]  # after CDR's encapsulation, or ROS 1's sequence number
     sec, nanosec, length = struct.unpack_from(order + "iII", body)
@@ -56,14 +56,21 @@ def _livox_message(data: memoryview, is_cdr: bool) -> SimpleNamespace:
     position = 12 + length
     if is_cdr:
         position += -position % 8
-    timebase, point_num, lidar_id, count = struct.unpack_from(order + "QIB3xI", body, position)
-    point = np.dtype([(name, order + kind) for name, kind in _LIVOX_POINT.items()])
-    stride = point.itemsize + is_cdr  # CDR pads each point to a multiple of four bytes
+    timebase, count = struct.unpack_from(order + "Q8xI", body, position)
+    step = _LIVOX_POINT_BYTES + is_cdr  # CDR pads every point but the last to a multiple of four bytes
     payload = body[position + 20 :]
-    if not -1 <= len(payload) - count * stride <= 3:
+    if not -is_cdr <= len(payload) - count * step <= 3:
         raise ValueError("not a Livox CustomMsg")
-    points = np.ndarray(count, point, payload, strides=(stride,)) if count else np.empty(0, point)
-    header = SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id=frame_id)
-    return SimpleNamespace(
-        header=header, timebase=timebase, point_num=point_num, lidar_id=lidar_id, points=points.view(np.recarray)
+    types: Any = _ros2_types().types
+    stamp = types["builtin_interfaces/msg/Time"](*((sec, nanosec) if sec or nanosec else divmod(timebase, 10**9)))
+    return types["sensor_msgs/msg/PointCloud2"](
+        header=types["std_msgs/msg/Header"](stamp, frame_id),
+        height=1,
+        width=count,
+        fields=[types["sensor_msgs/msg/PointField"](*field, 1) for field in _LIVOX_FIELDS],
+        is_bigendian=order == ">",
+        point_step=step,
+        row_step=count * step,
+        data=np.frombuffer(b"".join((payload, b"\0")), np.uint8, count * step),
+        is_dense=False,
     )
