@@ -22,10 +22,9 @@ demo: $(VENV)/.installed
 test: dev
 	$(VENV)/bin/python -m pytest --timeout 300 $(PYTEST_ARGS)
 
-# The engine on Humble's Python, NumPy and SciPy. numba's cache does not record bounds checking, hence one of its own.
+# The engine on Humble's Python, NumPy and SciPy.
 test-oldest: $(OLDEST_VENV)/.installed
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(abspath $(OLDEST_VENV))/numba-cache \
-		$(OLDEST_VENV)/bin/python -m pytest -p no:cacheprovider $(ENGINE_TESTS)
+	NUMBA_BOUNDSCHECK=1 $(OLDEST_VENV)/bin/python -m pytest -p no:cacheprovider $(ENGINE_TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(VENV)/bin/ruff check .
