@@ -1,0 +1,170 @@
+"""The error-state Kalman filter: its state, and how the IMU (or, without one, steady motion) carries it forward."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.estimator.imu_history import ImuWindow
+from dlio_py.estimator.preintegration import INTERVALS, Samples, preintegrate
+from dlio_py.geometry import rigid, rotation_from_vector, skew
+
+# The error state. Attitude errors turn about odom's axes: R = exp(error) @ R_estimate.
+ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in range(0, 21, 3))
+TIME_OFFSET = 21
+SIZE = 22
+POSE = slice(0, 6)
+
+G = 9.80665
+MAX_TIME_OFFSET = 0.25  # s
+GYRO_BIAS_WALK, ACCEL_BIAS_WALK, GRAVITY_WALK, TIME_OFFSET_WALK = 5e-5, 1e-3, 2e-4, 1e-4  # per sqrt(s)
+GYRO_SCALE_ERROR = 0.004
+# What a robot may do unseen: its angular and linear acceleration.
+TURN_JOLT, PUSH_JOLT = 3.0, 2.0
+LONGEST_SPIN = 0.3  # s for which a turn is assumed to go on without an IMU
+
+_EYE = np.eye(3)
+_ZERO = np.zeros(3)
+_SHARE = np.linspace(0, 1, INTERVALS + 1)
+_TRAPEZOID = np.r_[0.5, np.ones(INTERVALS - 1), 0.5] / INTERVALS
+_INTEGRALS = np.array([_TRAPEZOID, _TRAPEZOID * (1 - _SHARE)])  # knots -> their integral and double integral over [0, 1]
+_WALKS = np.r_[np.zeros(12), np.repeat([GYRO_BIAS_WALK, ACCEL_BIAS_WALK, GRAVITY_WALK], 3), TIME_OFFSET_WALK] ** 2
+
+
+@dataclass(frozen=True)
+class State:
+    """The IMU at an instant on the LiDAR's clock."""
+
+    stamp_ns: int
+    rotation: np.ndarray  # R_odom_imu
+    values: np.ndarray  # laid out like the error state, whose attitude part is unused; RATE is the turn rate in odom
+    covariance: np.ndarray
+    trend: np.ndarray | None = None  # the error state's rate of change under the IMU's readings, if it has them
+
+    @property
+    def pose(self) -> np.ndarray:
+        return rigid(self.rotation, self.values[POSITION])
+
+    @property
+    def imu_stamp_ns(self) -> int:
+        return self.stamp_ns + round(self.values[TIME_OFFSET] * 1e9)
+
+    def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
+        values = self.values + error
+        values[ATTITUDE] = 0.0
+        values[TIME_OFFSET] = min(max(values[TIME_OFFSET], -MAX_TIME_OFFSET), MAX_TIME_OFFSET)
+        rotation = rotation_from_vector(error[ATTITUDE]) @ self.rotation
+        rotation = rotation @ (1.5 * _EYE - 0.5 * rotation.T @ rotation)  # keeps rounding errors from piling up
+        return State(self.stamp_ns, rotation, values, covariance, self.trend)
+
+    def loosened(self, sigmas: np.ndarray) -> State:
+        """The same state, less certain by these standard deviations of the leading error states."""
+        return replace(self, covariance=self.covariance + np.diag(np.pad(sigmas, (0, SIZE - len(sigmas))) ** 2))
+
+
+class Noise(NamedTuple):
+    gyro: float  # rad/s/sqrt(Hz)
+    accel: float  # m/s^2/sqrt(Hz)
+
+
+class Motion(NamedTuple):
+    """Where the IMU was during a sweep, seen from its end. Knot k is `span * k / INTERVALS` seconds before it."""
+
+    rotations: np.ndarray
+    positions: np.ndarray
+    span: float
+
+
+class Prediction(NamedTuple):
+    state: State
+    motion: Motion
+    # (12, SIZE): error state -> the sweep's turn and shift at its end, and the rates at which they change during it.
+    sweep_jacobian: np.ndarray
+
+
+def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noise) -> Prediction:
+    """Carry the state to the end of a sweep that lasts `span` seconds. `imu` ends there too."""
+    dt, R, old = (end_ns - state.stamp_ns) * 1e-9, state.rotation, state.values
+    gravity, biases = old[GRAVITY], (old[GYRO_BIAS], old[ACCEL_BIAS])
+    moved = preintegrate(imu.samples, *biases, -dt, 0.0)
+    rotation, gained, gone = R @ moved.rotations[-1], R @ moved.velocities[-1], R @ moved.positions[-1]
+    new = old.copy()
+    new[POSITION] += (old[VELOCITY] + gravity * (dt / 2)) * dt + gone
+    new[VELOCITY] += gravity * dt + gained
+    new[RATE] = rotation @ (imu.last_gyro - biases[0])
+
+    once, twice = R @ (_INTEGRALS @ moved.rotations.reshape(-1, 9)).reshape(2, 3, 3)
+    F = _transition(dt, once * dt, twice * (dt * dt), skew(gained), skew(gone))
+    trend, jacobian = np.zeros(SIZE), _sweep_jacobian(new)
+    trend[ATTITUDE], trend[POSITION] = new[RATE], new[VELOCITY]
+    trend[VELOCITY] = rotation @ (imu.last_accel - biases[1]) + gravity
+    if state.trend is not None:
+        # Reading the IMU a little later slides along the same trajectory, from a start that slid too.
+        slide = trend - F @ state.trend
+        if math.hypot(*slide[ATTITUDE]) > 0.03 + 40 * imu.gyro_noise:  # else the slide is the readings' own noise
+            F[:, TIME_OFFSET] += slide
+            jacobian[RATE, TIME_OFFSET] = slide[ATTITUDE] / max(dt, span)
+    jacobian[RATE, GYRO_BIAS] = -rotation
+
+    # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
+    unseen = imu.gap * min(imu.gap / max(dt, 1e-3), 1.0) / 2
+    rate_variance = noise.gyro**2 / max(dt, 0.01) + (GYRO_SCALE_ERROR * math.hypot(*new[RATE])) ** 2 + (TURN_JOLT * unseen) ** 2
+    P = state.covariance.copy()
+    P[RATE], P[:, RATE] = 0.0, 0.0
+    P[RATE, RATE] = rate_variance * _EYE
+    P = F @ P @ F.T
+    _add_noise(P, dt, noise.accel**2 + (PUSH_JOLT * unseen) ** 2 * dt)
+
+    back = preintegrate(imu.samples, *biases, 0.0, -span)
+    before = -span * _SHARE[:, None]
+    drift = before * (new[VELOCITY] @ rotation + before * (gravity @ rotation / 2))
+    return Prediction(State(end_ns, rotation, new, P, trend), Motion(back.rotations, back.positions + drift, span), jacobian)
+
+
+def coast(state: State, end_ns: int, span: float) -> Prediction:
+    """Like `propagate`, but on the assumption that velocity and turn rate stay as they are."""
+    dt, new = (end_ns - state.stamp_ns) * 1e-9, state.values.copy()
+    spin = min(dt, LONGEST_SPIN)
+    rotation = rotation_from_vector(new[RATE] * spin) @ state.rotation
+    new[POSITION] += new[VELOCITY] * dt
+    F, P = np.eye(SIZE), state.covariance.copy()
+    F[ATTITUDE, RATE], F[POSITION, VELOCITY] = spin * _EYE, dt * _EYE
+    P[RATE, RATE] += TURN_JOLT**2 * 0.1 * spin * _EYE
+    P = F @ P @ F.T
+    P[ATTITUDE, ATTITUDE] += (TURN_JOLT * spin**2 / 6) ** 2 * _EYE
+    _add_noise(P, dt, PUSH_JOLT**2 * 0.1)
+    steady = Samples(np.array([0.0, 1.0]), np.tile(new[RATE] @ rotation, (2, 1)), np.zeros((2, 3)))
+    back = preintegrate(steady, _ZERO, _ZERO, 0.0, -span)
+    motion = Motion(back.rotations, -span * _SHARE[:, None] * (new[VELOCITY] @ rotation), span)
+    return Prediction(State(end_ns, rotation, new, P), motion, _sweep_jacobian(new))
+
+
+def _transition(dt: float, once: np.ndarray, twice: np.ndarray, gained: np.ndarray, gone: np.ndarray) -> np.ndarray:
+    """`once` and `twice` integrate the attitude over the interval; `gained` and `gone` are the skews of the force's integrals."""
+    F, step = np.eye(SIZE), dt * _EYE
+    F[ATTITUDE, RATE] = F[POSITION, VELOCITY] = F[VELOCITY, GRAVITY] = step
+    F[POSITION, GRAVITY] = step * (dt / 2)
+    F[ATTITUDE, GYRO_BIAS] = F[VELOCITY, ACCEL_BIAS] = -once
+    F[POSITION, ACCEL_BIAS] = -twice
+    F[VELOCITY, ATTITUDE], F[POSITION, ATTITUDE] = -gained, -gone
+    F[VELOCITY, GYRO_BIAS], F[POSITION, GYRO_BIAS] = gained @ once / 2, gone @ once / 3
+    F[VELOCITY, RATE], F[POSITION, RATE] = gained * (-dt / 2), gone * (-dt / 3)
+    return F
+
+
+def _sweep_jacobian(values: np.ndarray) -> np.ndarray:
+    jacobian = np.eye(12, SIZE)
+    jacobian[VELOCITY, ATTITUDE] = skew(values[VELOCITY])  # turning the deskewed sweep must not turn its velocity
+    return jacobian
+
+
+def _add_noise(P: np.ndarray, dt: float, accel_density: float) -> None:
+    P[VELOCITY, VELOCITY] += accel_density * dt * _EYE
+    P[POSITION, POSITION] += accel_density * dt**3 / 3 * _EYE
+    shared = accel_density * dt**2 / 2 * _EYE
+    P[POSITION, VELOCITY] += shared
+    P[VELOCITY, POSITION] += shared
+    P.ravel()[:: SIZE + 1] += _WALKS * dt

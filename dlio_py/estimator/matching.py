@@ -1,0 +1,213 @@
+"""A cloud against the map: residuals, robust weights and the normal equations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.estimator.deskew import TIME
+from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block
+from dlio_py.field.cells import (
+    FLAT,
+    ROUGH,
+    Cell,
+    Cells,
+    center_of,
+    covariance_of,
+    find_cell,
+    mean_of,
+    normal_of,
+    prefetch_record,
+    seen_from_behind,
+)
+from dlio_py.field.intrinsics import prefetch
+from dlio_py.field.masks import Masks, cell_of, descend, in_range, interpolate
+from dlio_py.field.planes import refresh_plane
+from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, unit
+from dlio_py.jit import kernel, subroutine
+
+NOISE_FLOOR = 0.01  # m
+TOLERANCE = 3.0  # standard deviations at which a residual's weight has fallen to a quarter
+RANGE_SCALE = 0.01  # the paper's loss: metres of Cauchy scale per metre of range
+BLOB_FLOOR = 0.02
+BLOB_COUNT = 4
+BLOB_SCALE = 1.0
+FACING = 0.35  # the cosine above which a plane really faces a weak direction
+
+# A column of `rows` is one residual, with everything in it times the root of its weight.
+TURN, SHIFT, TURN_RATE, SHIFT_RATE = 0, 3, 6, 9  # three derivatives each
+RESIDUAL, LEVER, ROOT_WEIGHT, ON_PLANE = 12, 13, 16, 17
+ROW_SIZE = 18
+
+
+class Placement(NamedTuple):
+    """Puts a deskewed cloud into odom: a pose, and corrections to the rates at which the sweep turned and moved."""
+
+    rotation: np.ndarray
+    position: Vec
+    turn_rate: Vec
+    velocity: Vec
+
+
+class Doubt(NamedTuple):
+    """How far off the placement may be."""
+
+    turn_variance: float
+    shift_covariance: np.ndarray
+
+
+class Tally(NamedTuple):
+    rows: int
+    near: int  # points with a surface within the field's reach
+    agreement: float  # the sum over points of a weight that is 1 on the surface, and falls with the distance from it
+
+
+@subroutine
+def _lever(cloud: np.ndarray, i: int, placement: Placement) -> Vec:
+    """From the IMU to a point, along odom's axes."""
+    lever, time = rotated(placement.rotation, row(cloud, i)), np.float64(cloud[i, TIME])
+    turn = scaled(placement.turn_rate, time)
+    swing = cross(turn, lever)
+    return add_scaled(add_scaled(add_scaled(lever, swing, 1.0), cross(turn, swing), 0.5), placement.velocity, time)
+
+
+@kernel
+def place(cloud: np.ndarray, placement: Placement, points: np.ndarray) -> None:
+    for i in range(len(cloud)):
+        set_row(points, i, add_scaled(_lever(cloud, i, placement), placement.position, 1.0))
+
+
+@kernel
+def associate(cells: Cells, masks: Masks, points: np.ndarray, sensor: Vec, neighbours: np.ndarray, found: np.ndarray) -> None:
+    """Find the record nearest to each point, on the side that the sensor sees, and bring its plane up to date."""
+    for i in range(len(points)):
+        found[i] = -1
+        if in_range(row(points, i), cells.cell_size):
+            x, y, z = cell_of(row(points, i), cells.cell_size)
+            found[i] = find_block(cells.blocks, x >> 3, y >> 3, z >> 3) * BLOCK_CELLS + place_in_block(x, y, z)
+            prefetch(cells.pages, found[i])
+    for i in range(len(points)):
+        index = 0
+        if found[i] >= 0:
+            index = np.int64(cells.pages[found[i] >> 9, found[i] & 511])  # type: ignore[assignment]
+            if index == 0:
+                x, y, z = descend(masks, row(points, i))
+                index = find_cell(cells, x, y, z)
+        found[i] = index
+        prefetch_record(cells, index)
+    for i in range(len(points)):
+        view = unit(add_scaled(sensor, row(points, i), -1.0))
+        while found[i] != 0:
+            cell = cells.records[found[i]]
+            refresh_plane(cells, cell, neighbours)
+            if not seen_from_behind(cell, view):
+                break
+            found[i] = cell.twin
+
+
+@subroutine
+def _write(rows: np.ndarray, n: int, lever: Vec, time: float, normal: Vec, residual: float, weight: float, flat: float) -> None:
+    root = np.sqrt(weight)
+    turn = cross(lever, normal)
+    for axis in range(3):
+        rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
+        rows[TURN_RATE + axis, n], rows[SHIFT_RATE + axis, n] = root * time * turn[axis], root * time * normal[axis]
+        rows[LEVER + axis, n] = root * lever[axis]
+    rows[RESIDUAL, n], rows[ROOT_WEIGHT, n], rows[ON_PLANE, n] = root * residual, root, flat
+
+
+@subroutine
+def _slack(doubt: Doubt, lever: Vec, normal: Vec) -> float:
+    """The variance that the pose's doubt adds to a residual."""
+    turn = cross(lever, normal)
+    return doubt.turn_variance * dot(turn, turn) + dot(normal, rotated(doubt.shift_covariance, normal))
+
+
+@subroutine
+def _blob_axes(cell: Cell, floor: float) -> tuple[Vec, Vec, Vec]:
+    """Three vectors that turn an offset from the cell's mean into standard deviations: the inverse Cholesky factor."""
+    xx, xy, xz, yy, yz, zz = covariance_of(cell)
+    a = 1.0 / np.sqrt(max(xx, 0.0) + floor)
+    b, c = xy * a, xz * a
+    d = 1.0 / np.sqrt(max(yy - b * b, 0.0) + floor)
+    e = (yz - b * c) * d
+    f = 1.0 / np.sqrt(max(zz - c * c - e * e, 0.0) + floor)
+    return (a, 0.0, 0.0), (-a * b * d, d, 0.0), ((b * d * e - c) * a * f, -d * e * f, f)
+
+
+@kernel
+def surface_rows(cells: Cells, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray) -> Tally:
+    """A flat cell gives the distance to its plane. A rough one gives the offset from its points, over their spread."""
+    count, near, agreement = 0, 0, 0.0
+    for i in range(len(points)):
+        cell, time = cells.records[found[i]], np.float64(cloud[i, TIME])
+        lever = add_scaled(row(points, i), sensor, -1.0)
+        local = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0)
+        if cell.shape == FLAT:
+            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
+            residual = dot(normal, local) - cell.offset
+            trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + _slack(doubt, lever, normal))))
+            _write(rows, count, lever, time, normal, residual, trust * trust / variance, 1.0)
+            count, near, agreement = count + 1, near + 1, agreement + 1.0 / (1.0 + (residual / 0.05) ** 2)
+        elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
+            offset = add_scaled(local, mean_of(cell), -1.0)
+            floor = BLOB_FLOOR**2 + (cells.cell_size / cell.count) ** 2
+            axes = _blob_axes(cell, floor)
+            sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
+            slack = _slack(doubt, lever, unit(offset)) * dot(sigmas, sigmas) / (dot(offset, offset) + 1e-12)
+            trust = 1.0 / (1.0 + dot(sigmas, sigmas) / (TOLERANCE**2 * (1.0 + slack)))
+            for axis in range(3):
+                sharpness = dot(axes[axis], axes[axis])
+                weight = BLOB_SCALE * trust * trust * sharpness
+                _write(rows, count + axis, lever, time, unit(axes[axis]), sigmas[axis] / np.sqrt(sharpness), weight, 0.0)
+            count, near, agreement = count + 3, near + 1, agreement + trust
+    return Tally(count, near, agreement)
+
+
+@kernel
+def field_rows(masks: Masks, cloud: np.ndarray, points: np.ndarray, sensor: Vec, rows: np.ndarray) -> Tally:
+    """The paper's residual, the field's own value, under a Cauchy loss whose scale grows with the range."""
+    count, agreement = 0, 0.0
+    for i in range(len(points)):
+        if not in_range(row(points, i), masks.cell_size):
+            continue
+        distance, gradient = interpolate(masks, row(points, i))
+        if distance < 0.98 * masks.distances[-1]:
+            lever = add_scaled(row(points, i), sensor, -1.0)
+            trust = 1.0 / (1.0 + (distance / (masks.cell_size + RANGE_SCALE * np.sqrt(dot(lever, lever)))) ** 2)
+            _write(rows, count, lever, np.float64(cloud[i, TIME]), gradient, distance, trust / (masks.cell_size / 2) ** 2, 1.0)
+            count, agreement = count + 1, agreement + trust
+    return Tally(count, count, agreement)
+
+
+@kernel
+def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarray) -> None:
+    """Take each weak direction out of every row but those of planes that face it: in the rest it is only noise.
+
+    `directions` are (K, 6) turns and shifts, and `duals @ directions.T` is the identity.
+    """
+    for k in range(len(directions)):
+        turn, shift = row(directions, k), (directions[k, 3], directions[k, 4], directions[k, 5])
+        for n in range(count):
+            lever = np.float64(rows[LEVER, n]), np.float64(rows[LEVER + 1, n]), np.float64(rows[LEVER + 2, n])
+            move = add_scaled(cross(turn, lever), shift, np.float64(rows[ROOT_WEIGHT, n]))
+            along = rate = 0.0
+            for axis in range(6):
+                along += rows[TURN + axis, n] * directions[k, axis]
+                rate += rows[TURN_RATE + axis, n] * directions[k, axis]
+            if rows[ON_PLANE, n] == 0.0 or along * along < FACING**2 * dot(move, move):
+                for axis in range(6):
+                    rows[TURN + axis, n] -= along * duals[k, axis]
+                    rows[TURN_RATE + axis, n] -= rate * duals[k, axis]
+
+
+@kernel
+def accumulate(rows: np.ndarray, count: int, products: np.ndarray) -> None:
+    """`products[a, b]` becomes the sum over all residuals of their entries a and b."""
+    for a in range(len(products)):
+        for b in range(a + 1):
+            total = 0.0
+            for n in range(count):
+                total += rows[a, n] * rows[b, n]
+            products[a, b] = products[b, a] = total

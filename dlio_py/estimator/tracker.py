@@ -1,0 +1,103 @@
+"""One filter on one map: predict a sweep, register it, add it. Start-up and the checks run throwaway ones."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.config.schema import Config
+from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
+from dlio_py.estimator.filter import TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
+from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.registration import Fit, Registration, placed, placement_of
+from dlio_py.field.local_map import LocalMap
+from dlio_py.geometry import invert
+from dlio_py.sensors.measurements import Sweep
+
+MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
+LONGEST_SWEEP = 1.0  # s
+CALM = 4.0
+
+
+def limits_of(config: Config, T_imu_base: np.ndarray) -> Limits:
+    scan = config.scan
+    body = np.array([scan.body_min, scan.body_max], float) if scan.body_min else np.empty((0, 3))
+    return Limits(float(scan.min_range), float(scan.max_range), invert(T_imu_base), body)
+
+
+def sample_sweep(sweep: Sweep, motion: Motion, limits: Limits, wanted: int, seed: int) -> np.ndarray:
+    """About `wanted` deskewed points, shared among the sweep's scans by their sizes."""
+    total, end_ns = sum(len(scan.points) for scan in sweep) + 1, sweep[0].end_ns
+    clouds = [
+        deskewed_sample(
+            scan.points,
+            scan.offsets,
+            (end_ns - scan.end_ns) * 1e-9,
+            scan.T_imu_lidar,
+            limits,
+            motion,
+            wanted * len(scan.points) // total + 1,
+            seed,
+        )
+        for scan in sweep
+    ]
+    return clouds[0] if len(clouds) == 1 else np.concatenate(clouds)
+
+
+def span_of(sweep: Sweep) -> float:
+    """Seconds from the sweep's first point to its end."""
+    spans = ((sweep[0].end_ns - scan.end_ns) * 1e-9 - float(scan.offsets.min(initial=0.0)) for scan in sweep)
+    return min(max(1e-3, *spans), LONGEST_SWEEP)
+
+
+class Observation(NamedTuple):
+    """A sweep, ready to be registered."""
+
+    prediction: Prediction
+    cloud: np.ndarray
+    picked: np.ndarray  # the part of the cloud that is registered
+
+
+class Tracker:
+    def __init__(self, config: Config, limits: Limits, imu: ImuHistory | None, state: State, local_map: LocalMap) -> None:
+        self.state, self.map, self.imu, self.limits = state, local_map, imu, limits
+        self._config = config
+        self._thinner = Thinner(config.registration.points)
+        self._registration = Registration(config.registration.residual == "field")
+        self._distrust = np.ones(2)  # factors on the gyro's and the accelerometer's variance
+        self._count = 0
+
+    def observe(self, sweep: Sweep) -> Observation:
+        prediction = self.predict(sweep[0].end_ns, span_of(sweep))
+        self._count += 1
+        wanted = MAPPED_PER_REGISTERED * self._config.registration.points
+        cloud = sample_sweep(sweep, prediction.motion, self.limits, wanted, self._count)
+        return Observation(prediction, cloud, cloud.take(self._thinner.pick(cloud), axis=0))
+
+    def predict(self, end_ns: int, span: float) -> Prediction:
+        state, least = self.state, self._config.imu
+        seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
+        window = self.imu.window(end_ns + round(state.values[TIME_OFFSET] * 1e9), seconds) if self.imu else None
+        if window is None:
+            return coast(state, end_ns, span)
+        gyro = max(least.gyro_noise, window.gyro_noise) * math.sqrt(self._distrust[0])
+        accel = max(least.accel_noise, window.accel_noise) * math.sqrt(self._distrust[1])
+        return propagate(state, end_ns, span, window, Noise(gyro, accel))
+
+    def register(self, seen: Observation) -> Fit:
+        return self._registration.update(seen.prediction, seen.picked, self.map)
+
+    def accept(self, fit: Fit) -> None:
+        self.state = fit.state
+        if fit.state.trend is not None:
+            self._distrust = np.clip(self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, 1e4)
+
+    def follow(self, sweep: Sweep) -> Fit:
+        """Track a sweep and add it to the map, with no questions asked."""
+        seen = self.observe(sweep)
+        fit = self.register(seen)
+        self.accept(fit)
+        self.map.insert(placed(seen.cloud, fit.placement), np.array(fit.placement.position))
+        return fit
