@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
+
+from dlio_py.geometry import apply, invert
+from dlio_py.sensors.measurements import Sweep
 
 
 class Health(str, Enum):
@@ -25,7 +30,7 @@ class Estimate:
     covariance: np.ndarray  # 6x6 of x, y, z and rotation about odom's X, Y, Z; per step, not accumulated
     twist_covariance: np.ndarray  # 6x6 of the two velocities
     health: Health
-    weak_directions: np.ndarray  # (K, 6) unit rows, ordered like `covariance`
+    weak_directions: np.ndarray  # (K, 6) unit rows, ordered like `covariance`; a turn counts by how far it moves the points
     map_pose: np.ndarray | None = None  # 4x4 T_map_base, while localized in a given map
     route_offset: RouteOffset | None = None  # while localized in a map that holds the path it was made on
 
@@ -54,11 +59,29 @@ class Inertial:
     uses_imu: bool  # false while the IMU is absent or contradicts the scans
 
 
+class MapChange(NamedTuple):
+    """What a step did to the working map."""
+
+    is_keyframe: bool  # the sweep was added
+    fresh: np.ndarray  # (N, 3) cells that became surface
+    forgotten: np.ndarray  # CELL records that left the map
+    is_new_map: bool  # tracking was lost for good: all records left, and what follows may not line up with them
+
+
 @dataclass(frozen=True)
 class Step:
     """An estimate, with what the layers above need beside it."""
 
     estimate: Estimate
     inertial: Inertial
-    cloud: np.ndarray  # (N, 3) float32: the thinned sweep, deskewed, in the IMU frame at the estimate's instant
+    points: np.ndarray  # (N, 3): the thinned sweep, deskewed, in odom
     compute_seconds: float
+    index: int  # counts the steps of a run; the cells that this step added carry it as their tag
+    change: MapChange
+    sweep: Sweep
+    resample: Callable[[int], np.ndarray]  # like `points`, but about as many as asked for
+
+    @property
+    def cloud(self) -> np.ndarray:
+        """`points` as float32, in the IMU frame at the estimate's instant."""
+        return apply(invert(self.inertial.T_odom_imu), self.points).astype(np.float32)

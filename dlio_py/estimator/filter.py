@@ -25,6 +25,7 @@ GYRO_SCALE_ERROR = 0.004
 # What a robot may do unseen: its angular and linear acceleration.
 TURN_JOLT, PUSH_JOLT = 3.0, 2.0
 LONGEST_SPIN = 0.3  # s for which a turn is assumed to go on without an IMU
+LONGEST_COAST = 5.0  # s
 
 _EYE = np.eye(3)
 _ZERO = np.zeros(3)
@@ -59,6 +60,20 @@ class State:
         rotation = rotation_from_vector(error[ATTITUDE]) @ self.rotation
         rotation = rotation @ (1.5 * _EYE - 0.5 * rotation.T @ rotation)  # keeps rounding errors from piling up
         return State(self.stamp_ns, rotation, values, covariance, self.trend)
+
+    def reset(self, part: slice, value: np.ndarray | float, sigma: float) -> State:
+        """The same state with one part known anew, and independent of the rest."""
+        values, covariance = self.values.copy(), self.covariance.copy()
+        values[part], covariance[part], covariance[:, part] = value, 0.0, 0.0
+        covariance[part, part] = sigma**2 * np.eye(part.stop - part.start)
+        return replace(self, values=values, covariance=covariance)
+
+    def moved_to(self, T_imu_other: np.ndarray) -> State:
+        """The state of another frame of the same body."""
+        values, lever = self.values.copy(), self.rotation @ T_imu_other[:3, 3]
+        values[POSITION] += lever
+        values[VELOCITY] += skew(values[RATE]) @ lever
+        return State(self.stamp_ns, self.rotation @ T_imu_other[:3, :3], values, self.covariance)
 
     def loosened(self, sigmas: np.ndarray) -> State:
         """The same state, less certain by these standard deviations of the leading error states."""
@@ -127,6 +142,8 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
 def coast(state: State, end_ns: int, span: float) -> Prediction:
     """Like `propagate`, but on the assumption that velocity and turn rate stay as they are."""
     dt, new = (end_ns - state.stamp_ns) * 1e-9, state.values.copy()
+    if dt > LONGEST_COAST:  # more likely the clock has jumped than that the robot went straight on
+        state, dt = state.loosened(np.repeat([0.1, 1.0], 3)), span
     spin = min(dt, LONGEST_SPIN)
     rotation = rotation_from_vector(new[RATE] * spin) @ state.rotation
     new[POSITION] += new[VELOCITY] * dt

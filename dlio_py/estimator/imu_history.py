@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from dlio_py.estimator.preintegration import Samples
 from dlio_py.field.vectors import add_scaled, dot, row
 from dlio_py.jit import kernel
 
+DEGREE = math.pi / 180
 KEPT_SECONDS = 60.0
 LONGEST_GAP = 0.26  # s; a longer one is not bridged
 SMOOTHING = 0.03  # s over which the reading at an instant is averaged
@@ -61,6 +63,12 @@ class ImuHistory:
         if stamp_ns - self._stamps[0] > (KEPT_SECONDS + 1) * 1e9:
             stale = bisect_left(self._stamps, stamp_ns - KEPT_SECONDS * 1e9)
             del self._stamps[:stale], self._readings[:stale]
+
+    def gyro_record(self, start_ns: int, now_ns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The samples' seconds from `now_ns`, and their turn rates, between the two instants."""
+        part = slice(bisect_left(self._stamps, start_ns), bisect_right(self._stamps, now_ns))
+        times = (np.array(self._stamps[part], np.int64) - now_ns) * 1e-9
+        return times, np.array(self._readings[part]).reshape(-1, 6)[:, :3] * self.gyro_scale
 
     def window(self, end_ns: int, seconds: float) -> ImuWindow | None:
         """None if the samples do not cover the interval. It reads no further than the first sample at or past the end."""

@@ -30,6 +30,11 @@ class Fit(NamedTuple):
     near: int  # points that had a surface to be compared with
     agreement: float  # how well they lie on it, summed
     surprise: np.ndarray  # the squared correction over its expected size: of the attitude, and of the position
+    reach: float  # m: the points' RMS range
+
+    @property
+    def quality(self) -> float:
+        return self.agreement / max(self.near, 1)
 
 
 def placement_of(state: State, change: np.ndarray = np.zeros(12)) -> Placement:  # noqa: B008 (never written to)
@@ -53,7 +58,7 @@ class Registration:
         self._rows = np.empty((ROW_SIZE, 0))
         self._neighbours = neighbour_buffer()
 
-    def update(self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap) -> Fit:
+    def update(self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap, start: np.ndarray | None = None) -> Fit:
         """Gauss-Newton steps on the sweep's twelve unknowns, each against the same prior."""
         state, jacobian = prediction.state, prediction.sweep_jacobian
         gain = state.covariance @ jacobian.T
@@ -61,7 +66,7 @@ class Registration:
         if self._rows.shape[1] < 3 * len(cloud):
             self._rows = np.empty((ROW_SIZE, 4 * len(cloud) | 8))
         doubt = Doubt(prior[ATTITUDE, ATTITUDE].trace() / 3, prior[POSITION, POSITION].copy())
-        change, found, moved = np.zeros(12), np.empty(len(cloud), np.int64), math.inf
+        change, found, moved = np.zeros(12) if start is None else start, np.empty(len(cloud), np.int64), math.inf
         for iteration in range(ITERATIONS):
             tally = self._residuals(cloud, placement_of(state, change), local_map, doubt, found, moved > REASSOCIATE)
             if moved > REASSOCIATE:
@@ -86,7 +91,7 @@ class Registration:
         surprise = (error[POSE] ** 2).reshape(2, 3).sum(1) / (learnt.diagonal()[POSE].reshape(2, 3).sum(1) + 1e-18)
         posterior = state.corrected(error, (state.covariance + state.covariance.T) / 2 - learnt)
         self.iterations = iteration + 1
-        return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise)
+        return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach)
 
     def _residuals(self, cloud: np.ndarray, placement: Placement, local_map: LocalMap, doubt: Doubt, found: np.ndarray, search: bool) -> Tally:
         points, sensor = placed(cloud, placement), placement.position

@@ -1,85 +1,125 @@
-"""The first state: the first second is rehearsed on throwaway maps, until velocity and gravity are known."""
+"""The first state: the first second is rehearsed on throwaway maps, until velocity and gravity are known.
+
+A rehearsal deskews with the motion that the current guess implies, and lets each sweep's position go free. An error in
+the guess then bends all sweeps alike, so their positions come out right, and give a better guess.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.deskew import Limits
-from dlio_py.estimator.filter import (
-    ACCEL_BIAS,
-    GRAVITY,
-    GYRO_BIAS,
-    POSITION,
-    RATE,
-    SIZE,
-    TIME_OFFSET,
-    VELOCITY,
-    G,
-    State,
-)
-from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.filter import ACCEL_BIAS, GRAVITY, GYRO_BIAS, POSITION, RATE, SIZE, TIME_OFFSET, VELOCITY, G, State
+from dlio_py.estimator.imu_history import DEGREE, ImuHistory
 from dlio_py.estimator.preintegration import preintegrate
 from dlio_py.estimator.registration import Fit
 from dlio_py.estimator.tracker import Tracker
-from dlio_py.field.local_map import LocalMap
-from dlio_py.geometry import levelled
+from dlio_py.geometry import levelled, vector_from_rotation
 from dlio_py.sensors.measurements import Sweep
 
-SECONDS = 0.85
-COARSE_CELL = 1.0
-PASSES = 2
+SECONDS = 0.85  # of sweeps to collect before starting
+STILL = 0.012  # m; a rehearsed path that stays this close to its mean is no motion
 
 
-def first_state(config: Config, limits: Limits, imu: ImuHistory, sweeps: Sequence[Sweep]) -> State:
-    """The state at the first sweep's end, in an odom frame that is level and has the base at its origin, at zero yaw."""
-    start_ns, seconds = sweeps[0][0].end_ns, (sweeps[-1][0].end_ns - sweeps[0][0].end_ns) * 1e-9
-    values = np.zeros(SIZE)
-    values[GRAVITY] = (0, 0, -G)
-    window = imu.window(sweeps[-1][0].end_ns, seconds)
-    if window is not None:
-        force = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities[-1]
-        values[GRAVITY] = -G * force / np.linalg.norm(force)
-    small = replace(config, registration=replace(config.registration, points=600, residual="both"))
-    state = State(start_ns, np.eye(3), values, _covariance(config, 10.0, 2.0))
-    for n in range(PASSES):
-        tracker = Tracker(small, limits, imu, state, LocalMap(COARSE_CELL if n == 0 else 0.4))
-        if n == 0:
-            from dlio_py.estimator.registration import Registration
-            tracker._registration = Registration(True)
-        fits = [tracker.follow(sweep) for sweep in (sweeps[:4] if n == 0 else sweeps)]
-        values = _explain(imu, state, fits, n > 0)
-        state = State(start_ns, np.eye(3), values, _covariance(config, 0.5, 1.0))
-    rotation = levelled(limits.T_base_imu[:3, :3] @ -values[GRAVITY]) @ limits.T_base_imu[:3, :3]
-    for part in (VELOCITY, RATE, GRAVITY):
-        values[part] = rotation @ values[part]
-    values[POSITION] = rotation @ limits.T_base_imu[:3, :3].T @ limits.T_base_imu[:3, 3]
-    return State(start_ns, rotation, values, _covariance(config, 0.1, 0.2))
+class _Pass(NamedTuple):
+    seconds: float
+    cell_size: float
+    coarse: bool  # the field's own residual, which pulls from furthest away
+    slip: float  # m/s by which the guessed velocity may be off
 
 
-def _explain(imu: ImuHistory, state: State, fits: Sequence[Fit], gravity: bool) -> np.ndarray:
-    values = state.values.copy()
-    times = np.array([(fit.state.stamp_ns - state.stamp_ns) * 1e-9 for fit in fits])
-    gone = np.array([fit.state.values[POSITION] for fit in fits])
-    window = imu.window(fits[-1].state.imu_stamp_ns, times[-1])
-    values[GYRO_BIAS] = fits[-1].state.values[GYRO_BIAS] * gravity
-    if window is not None:
-        for i, t in enumerate(times):
-            moved = preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], t - times[-1])
-            gone[i] -= moved.positions[-1] + values[GRAVITY] * t * t / 2
-    design = np.c_[np.ones(len(times)), times, times**2 / 2]
-    _, values[VELOCITY], accel = np.linalg.solve(design.T @ design + np.diag([1e-9, 1e-9, 1e-4 if gravity else 1e3]), design.T @ gone)
-    if window is not None:
-        down = values[GRAVITY] + accel
-        values[GRAVITY] = G * down / np.linalg.norm(down)
-    return values
+_PASSES = (_Pass(0.15, 1.5, True, 20.0), _Pass(0.35, 0.6, False, 2.0), _Pass(SECONDS + 1, 0.35, False, 0.5))
 
 
-def _covariance(config: Config, velocity: float, gravity: float) -> np.ndarray:
-    sigmas = np.full(SIZE, 1e-6)
-    sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.5, velocity, gravity
-    sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, 0.03 * config.imu.estimate_time_offset
-    return np.diag(sigmas**2)
+class Startup:
+    """Works in the IMU's frame at the first sweep's end."""
+
+    def __init__(self, config: Config, limits: Limits, imu: ImuHistory | None, sweeps: Sequence[Sweep]) -> None:
+        self._config, self._limits, self._imu, self._sweeps = config, limits, imu, sweeps
+        self._start_ns = sweeps[0][0].end_ns
+        self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
+
+    def first_state(self) -> State:
+        """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw."""
+        values, R_base_imu = self.rehearse()[0], self._limits.T_base_imu[:3, :3]
+        rotation = levelled(R_base_imu @ -values[GRAVITY]) @ R_base_imu if values[GRAVITY].any() else R_base_imu.copy()
+        for part in (VELOCITY, RATE, GRAVITY):
+            values[part] = rotation @ values[part]
+        values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
+        sigmas = np.zeros(SIZE)
+        sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.1, 0.2
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, 0.03 * self._config.imu.estimate_time_offset
+        return State(self._start_ns, rotation, values, np.diag(sigmas**2))
+
+    def rehearse(self) -> tuple[np.ndarray, list[Fit]]:
+        """The first state's values (with zero gravity if there is no IMU), and the last rehearsal's fits."""
+        self._choose_gyro_unit()
+        values, fits = self._at_rest(), []
+        for n, plan in enumerate(_PASSES):
+            fits = self._follow(values, plan)
+            values = self._explain(values, fits, last=n == len(_PASSES) - 1)
+        return values, fits
+
+    def _choose_gyro_unit(self) -> None:
+        """A gyro in deg/s seems to turn briskly even at rest. Then the unit that gives the sharper map wins."""
+        imu = self._imu
+        if imu is None or self._config.imu.gyro_unit != "auto" or imu.gyro_scale != 1.0:
+            return
+        window = imu.window(self._sweeps[-1][0].end_ns, self._times[-1])
+        if window is None or np.sqrt((window.samples.gyro**2).sum(1).mean()) < 0.1:
+            return
+        agreement = []
+        for imu.gyro_scale in (1.0, DEGREE):  # noqa: B020
+            values = self._at_rest()
+            values = self._explain(values, self._follow(values, _PASSES[0]), last=False)
+            agreement.append(sum(fit.agreement for fit in self._follow(values, _PASSES[1], gyro_bias=0.0)))
+        imu.gyro_scale = DEGREE if agreement[1] > 1.15 * agreement[0] else 1.0
+
+    def _at_rest(self) -> np.ndarray:
+        values, seconds = np.zeros(SIZE), max(self._times[-1], 0.05)
+        window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, seconds)
+        if window:
+            force = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities[-1]
+            values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
+        return values
+
+    def _follow(self, values: np.ndarray, plan: _Pass, gyro_bias: float = 0.02) -> list[Fit]:
+        sigmas = np.zeros(SIZE)
+        sigmas[RATE], sigmas[GYRO_BIAS] = 0.5, gyro_bias
+        state, imu = State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)), self._imu if values[GRAVITY].any() else None
+        tracker = Tracker.throwaway(self._config, self._limits, imu, state, plan.cell_size, plan.coarse)
+        fits = []
+        for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
+            if time > plan.seconds and len(fits) > 1:
+                break
+            tracker.state = tracker.state.loosened(np.repeat([0.0, plan.slip * elapsed], 3))
+            fits.append(tracker.follow(sweep))
+        return fits
+
+    def _explain(self, guess: np.ndarray, fits: Sequence[Fit], last: bool) -> np.ndarray:
+        """The velocity, and after the last pass the gravity, with which the IMU's readings give the rehearsed path."""
+        values, times = guess.copy(), self._times[: len(fits)]
+        path = np.array([fit.state.values[POSITION] for fit in fits])
+        if last:
+            values[GYRO_BIAS] = fits[-1].state.values[GYRO_BIAS]
+        if len(fits) < 2 or (last and np.linalg.norm(path - path.mean(0), axis=1).max() < STILL):
+            values[VELOCITY] = 0.0
+            return values
+        values[RATE] = vector_from_rotation(fits[1].state.rotation) / times[1]
+        window = self._imu.window(fits[-1].state.stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
+        if window is not None:
+            for i, time in enumerate(times):
+                moved = preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], time - times[-1])
+                path[i] -= moved.positions[-1] + values[GRAVITY] * time**2 / 2
+        design = np.c_[np.ones(len(times)), times, times**2 / 2]
+        damping = np.diag([0.0, 1e-9, 2e-4 if last else 1e3])  # (position error / likely acceleration)^2
+        _, values[VELOCITY], accel = np.linalg.solve(design.T @ design + damping, design.T @ path)
+        if window is not None:
+            down = values[GRAVITY] + accel
+            values[GRAVITY] = G * down / math.hypot(*down)
+        return values

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, RegistrationConfig
 from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
-from dlio_py.estimator.filter import TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
+from dlio_py.estimator.filter import GRAVITY, TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.registration import Fit, Registration, placed, placement_of
 from dlio_py.field.local_map import LocalMap
@@ -18,7 +19,8 @@ from dlio_py.sensors.measurements import Sweep
 
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
-CALM = 4.0
+THROWAWAY_POINTS = 600
+CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
 
 def limits_of(config: Config, T_imu_base: np.ndarray) -> Limits:
@@ -69,6 +71,18 @@ class Tracker:
         self._distrust = np.ones(2)  # factors on the gyro's and the accelerometer's variance
         self._count = 0
 
+    @classmethod
+    def throwaway(
+        cls, config: Config, limits: Limits, imu: ImuHistory | None, state: State, cell_size: float, coarse: bool = False
+    ) -> Tracker:
+        """A light one, on an empty map of its own."""
+        light = replace(config, registration=RegistrationConfig("field" if coarse else "both", THROWAWAY_POINTS))
+        return cls(light, limits, imu, state, LocalMap(cell_size))
+
+    @property
+    def distrusts_gyro(self) -> bool:
+        return bool(self._distrust[0] > 5.0)
+
     def observe(self, sweep: Sweep) -> Observation:
         prediction = self.predict(sweep[0].end_ns, span_of(sweep))
         self._count += 1
@@ -79,15 +93,17 @@ class Tracker:
     def predict(self, end_ns: int, span: float) -> Prediction:
         state, least = self.state, self._config.imu
         seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
-        window = self.imu.window(end_ns + round(state.values[TIME_OFFSET] * 1e9), seconds) if self.imu else None
+        window = None
+        if self.imu is not None and state.values[GRAVITY].any():
+            window = self.imu.window(end_ns + round(state.values[TIME_OFFSET] * 1e9), seconds)
         if window is None:
             return coast(state, end_ns, span)
         gyro = max(least.gyro_noise, window.gyro_noise) * math.sqrt(self._distrust[0])
         accel = max(least.accel_noise, window.accel_noise) * math.sqrt(self._distrust[1])
         return propagate(state, end_ns, span, window, Noise(gyro, accel))
 
-    def register(self, seen: Observation) -> Fit:
-        return self._registration.update(seen.prediction, seen.picked, self.map)
+    def register(self, seen: Observation, start: np.ndarray | None = None) -> Fit:
+        return self._registration.update(seen.prediction, seen.picked, self.map, start)
 
     def accept(self, fit: Fit) -> None:
         self.state = fit.state

@@ -1,0 +1,137 @@
+"""Watches whether the gyro agrees with the scans. While it does not, it is set aside, and the cause is looked for."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.config.schema import Config
+from dlio_py.estimator.calibration import WRONG_ROTATION, Calibration, Turns, calibrate, rotation_lines
+from dlio_py.estimator.filter import ACCEL_BIAS, GRAVITY, GYRO_BIAS, TIME_OFFSET, G, State
+from dlio_py.estimator.imu_history import DEGREE, ImuHistory
+from dlio_py.estimator.tracker import Tracker
+from dlio_py.geometry import vector_from_rotation
+from dlio_py.notices import Notices
+from dlio_py.sensors.measurements import Scan
+
+TURN_SECONDS = 0.08  # faster sweeps are taken together
+KEPT_TURNS = 80
+RECENT_TURNS = 8
+CHECK_EVERY = 3  # turns, while the filter distrusts the gyro
+CALIBRATE_EVERY = 9
+CONTRADICTS, AGREES = 0.35, 0.15  # the gyro's miss, as a share of the turn rate
+RATE_NOISE = 0.04  # rad/s; a smaller miss means nothing
+NOTABLE_OFFSET = 0.01  # s
+
+
+class ImuCheck:
+    def __init__(self, config: Config, imu: ImuHistory, notices: Notices) -> None:
+        self._config, self._imu, self._notices = config, imu, notices
+        self._turns: deque[tuple[int, int, np.ndarray, np.ndarray]] = deque(maxlen=KEPT_TURNS)
+        self._last: State | None = None
+        self._count = 0
+
+    def skip(self) -> None:
+        """This scan's attitude is not the scans' own."""
+        self._last = None
+
+    def watch(self, tracker: Tracker, scan: Scan) -> None:
+        """Call after each tracked sweep."""
+        state, last = tracker.state, self._last
+        if last is not None and state.stamp_ns - last.stamp_ns < TURN_SECONDS * 1e9:
+            return
+        self._last = state
+        if last is not None and state.stamp_ns - last.stamp_ns < 0.35e9:
+            self._turns.append((last.stamp_ns, state.stamp_ns, last.rotation, state.rotation))
+        self._count += 1
+        if self._count % CHECK_EVERY == 0:
+            self._tell(state, scan)
+            if len(self._turns) >= RECENT_TURNS and (tracker.imu is None or tracker.distrusts_gyro):
+                self._check(tracker, scan)
+
+    def _tell(self, state: State, scan: Scan) -> None:
+        if self._imu.gyro_scale == DEGREE:
+            self._notices.warn("imu.degrees", "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so.")
+        offset = state.values[TIME_OFFSET]
+        if abs(offset) > NOTABLE_OFFSET and state.covariance[TIME_OFFSET, TIME_OFFSET] < 0.0005**2:
+            text = f"The IMU's stamps are {abs(offset) * 1e3:.0f} ms {'ahead of' if offset > 0 else 'behind'} the LiDAR's."
+            fix = f"That is estimated and corrected; to remove it, synchronise the two, or add {offset:.3f} to `lidars.{scan.lidar}.time_offset`."
+            self._notices.warn("imu.offset", f"{text} {fix}")
+
+    def _check(self, tracker: Tracker, scan: Scan) -> None:
+        miss = self._miss(tracker.state)
+        if miss is None:
+            return
+        if tracker.imu is not None and miss > CONTRADICTS:
+            tracker.imu = None
+        if self._count % CALIBRATE_EVERY == 0:
+            found = calibrate(*self._record(len(self._turns), tracker.state.stamp_ns))
+            if found is not None and found.is_sound and self._mend(tracker, found, scan):
+                miss = self._miss(tracker.state) or miss
+            elif tracker.imu is None and len(self._turns) == KEPT_TURNS and miss > CONTRADICTS:
+                cause = "The gyro contradicts the scans, and no unit, rotation or time offset explains it."
+                self._notices.warn("imu.contradicts", f"{cause} Running LiDAR-only while that lasts. Check `imu.topic` and the gyro's range.")
+        if tracker.imu is None and miss < AGREES and not self._is_still():
+            tracker.imu = self._imu
+            tracker.state = with_new_gravity(tracker.state, self._imu)
+
+    def _mend(self, tracker: Tracker, found: Calibration, scan: Scan) -> bool:
+        """Correct what can be corrected, and report the rest. Returns whether the calibration explains anything."""
+        is_degrees = self._config.imu.gyro_unit == "auto" and 0.7 < found.scale / DEGREE < 1.4
+        if is_degrees:
+            self._imu.gyro_scale = DEGREE
+        elif self._config.imu.gyro_unit == "auto" and 0.7 < found.scale * DEGREE < 1.4:
+            self._imu.gyro_scale = 1.0
+        elif not 0.7 < found.scale < 1.4:
+            return False
+        slip = abs(found.time_offset - tracker.state.values[TIME_OFFSET])
+        if self._config.imu.estimate_time_offset and slip > max(0.015, 3 * found.time_offset_sigma):
+            tracker.state = tracker.state.reset(slice(TIME_OFFSET, TIME_OFFSET + 1), found.time_offset, 0.01)
+        if found.least_rotation > WRONG_ROTATION and found.misfit < found.least_rotation and len(self._turns) > KEPT_TURNS // 3:
+            self._report_rotation(found, scan, tracker.imu is None)
+        return True
+
+    def _report_rotation(self, found: Calibration, scan: Scan, set_aside: bool) -> None:
+        text = f"The extrinsic of LiDAR {scan.lidar} is wrong: the gyro's turns disagree with the scans' by {math.degrees(found.least_rotation):.0f} deg."
+        text += " Running LiDAR-only while they disagree." * set_aside
+        if found.rotation_sigma > WRONG_ROTATION:
+            text += " The robot has turned about one axis only, so the twist about that axis is a guess."
+        lines = rotation_lines(scan.lidar, found.rotation @ scan.T_imu_lidar[:3, :3], scan.T_imu_lidar[:3, 3])
+        self._notices.warn("imu.rotation", f"{text} This rotation fits:\n{lines}")
+
+    def _record(self, count: int, now_ns: int) -> tuple[Turns, np.ndarray, np.ndarray]:
+        """The latest turns, and the gyro's record around them, in seconds from now."""
+        turns = list(self._turns)[-count:]
+        starts, ends = (np.array([(turn[i] - now_ns) * 1e-9 for turn in turns]) for i in (0, 1))
+        vectors = np.array([vector_from_rotation(before.T @ after) for _, _, before, after in turns])
+        return Turns(starts, ends, vectors), *self._imu.gyro_record(turns[0][0] - 400_000_000, now_ns)
+
+    def _miss(self, state: State) -> float | None:
+        """How far the gyro's recent rates are from the scans', as a share of the larger. None if it has no record of them."""
+        turns, times, gyro = self._record(RECENT_TURNS, state.stamp_ns)
+        middles = (turns.starts + turns.ends) / 2 + state.values[TIME_OFFSET]
+        if len(times) < 2 or times[0] > middles[0] or times[-1] < -0.3:
+            return None
+        instants = middles[:, None] + (turns.ends - turns.starts)[:, None] * np.linspace(-0.45, 0.45, 10)
+        felt = np.stack([np.interp(instants, times, axis).mean(1) for axis in gyro.T], -1)
+        seen = turns.vectors / (turns.ends - turns.starts)[:, None]
+        miss, *sizes = (math.sqrt((rates**2).sum(1).mean()) for rates in (felt - seen, felt, seen))
+        return max(miss - RATE_NOISE, 0.0) / (max(sizes) + 1e-9)
+
+    def _is_still(self) -> bool:
+        """At rest any gyro agrees."""
+        turns = self._record(RECENT_TURNS, self._turns[-1][1])[0]
+        return bool(np.linalg.norm(turns.vectors, axis=1).sum() < 3 * RATE_NOISE * (turns.ends - turns.starts).sum())
+
+
+def with_new_gravity(state: State, imu: ImuHistory) -> State:
+    """Forget the biases, and take gravity from the latest readings: for an IMU that joins, or joins again."""
+    window = imu.window(state.imu_stamp_ns, 0.3) or imu.window(state.imu_stamp_ns, 0.0)
+    force = np.zeros(3) if window is None else state.rotation @ window.samples.accel.mean(0)
+    if not force.any():
+        return state
+    state = state.reset(GRAVITY, -G * force / math.hypot(*force), 2.0).reset(GYRO_BIAS, 0.0, 0.02).reset(ACCEL_BIAS, 0.0, 0.1)
+    return replace(state, trend=None)

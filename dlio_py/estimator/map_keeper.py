@@ -1,0 +1,60 @@
+"""When the map takes a sweep, and what it forgets as the robot moves on."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dlio_py.config.schema import MapConfig
+from dlio_py.estimator.estimate import MapChange
+from dlio_py.estimator.filter import POSITION, State
+from dlio_py.field.cells import CELL
+from dlio_py.field.local_map import LocalMap
+from dlio_py.geometry import angle_between
+
+YOUNG_NS = 2_000_000_000  # a map this young takes every sweep
+STANDING_NS = 1_000_000_000  # a robot at rest still adds a sweep this often
+WINDOW_STEP = 0.04  # of the window's radius, travelled between two moves of it
+
+NO_CHANGE = MapChange(False, np.empty((0, 3), np.int64), np.empty(0, CELL), False)
+
+
+class MapKeeper:
+    def __init__(self, config: MapConfig) -> None:
+        self._config = config
+        self.map = self._new_map()
+        self._born_ns = 0
+        self._keyframe: State | None = None
+        self._center = np.zeros(3)
+
+    def is_young(self, stamp_ns: int) -> bool:
+        return self._keyframe is None or stamp_ns - self._born_ns < YOUNG_NS
+
+    def wants(self, state: State) -> bool:
+        last = self._keyframe
+        return (
+            last is None
+            or self.is_young(state.stamp_ns)
+            or state.stamp_ns - last.stamp_ns > STANDING_NS
+            or math.dist(state.values[POSITION], last.values[POSITION]) >= self._config.keyframe_distance
+            or angle_between(state.rotation, last.rotation) >= math.radians(self._config.keyframe_angle)
+        )
+
+    def add(self, points: np.ndarray, state: State, tag: int) -> MapChange:
+        position, forgotten = state.values[POSITION], NO_CHANGE.forgotten
+        if self._keyframe is None:
+            self._born_ns, self._center = state.stamp_ns, position
+        self._keyframe = state
+        radius = self._config.window_radius
+        if math.dist(position, self._center) > WINDOW_STEP * radius:
+            self._center, forgotten = position, self.map.keep_near(position, radius)
+        return MapChange(True, self.map.insert(points, position, tag), forgotten, False)
+
+    def start_anew(self) -> MapChange:
+        records = self.map.surface.records
+        self.map, self._keyframe = self._new_map(), None
+        return NO_CHANGE._replace(forgotten=records[records["count"] > 0], is_new_map=True)
+
+    def _new_map(self) -> LocalMap:
+        return LocalMap(self._config.cell_size, self._config.mask_bits, self._config.truncation_cells)

@@ -1,0 +1,77 @@
+"""Decides whether point times that were inferred from the azimuth are real, by rehearsing a second both ways."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.config.schema import Config
+from dlio_py.estimator.deskew import Limits
+from dlio_py.estimator.filter import RATE, VELOCITY, State
+from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.startup import SECONDS
+from dlio_py.estimator.tracker import Tracker, span_of
+from dlio_py.notices import Notices
+from dlio_py.sensors.measurements import Sweep
+
+TELLING_SKEW = 0.12  # m that a point 10 m away moves during a sweep; with less, the two ways look alike
+CLEARLY = 1.01
+ATTEMPTS = 5
+
+
+def as_instant(sweep: Sweep) -> Sweep:
+    return tuple(
+        scan if scan.instant_offset is None else replace(scan, offsets=np.full_like(scan.offsets, scan.instant_offset)) for scan in sweep
+    )
+
+
+class TimingCheck:
+    """Until it is decided the inferred times are used, as most clouds without times come from spinning sensors."""
+
+    def __init__(self, config: Config, notices: Notices) -> None:
+        self._config, self._notices = config, notices
+        self._recent: deque[tuple[State, Sweep]] = deque()
+        self._attempts = 0
+        self._is_skewed: bool | None = None
+
+    def prepared(self, sweep: Sweep) -> Sweep:
+        return as_instant(sweep) if self._is_skewed is False else sweep
+
+    def watch(self, tracker: Tracker, sweep: Sweep) -> None:
+        """Call after each tracked sweep."""
+        if self._is_open(sweep) and _skew(tracker.state, sweep) > TELLING_SKEW:
+            self._recent.append((tracker.state, sweep))
+            if (sweep[0].end_ns - self._recent[0][0].stamp_ns) * 1e-9 > SECONDS:
+                self.decide(tracker.limits, tracker.imu, self._recent[0][0], [kept for _, kept in self._recent])
+                self._recent.clear()
+        else:
+            self._recent.clear()
+
+    def decide(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
+        """`first` is the state at the first sweep's end."""
+        if not self._is_open(sweeps[0]) or _skew(first, sweeps[0]) < TELLING_SKEW:
+            return
+        skewed, instant = (self._sharpness(limits, imu, first, way) for way in (sweeps, [as_instant(sweep) for sweep in sweeps]))
+        self._attempts += 1
+        if skewed > CLEARLY * instant:
+            self._is_skewed = True
+            self._notices.info("timing", "Point times inferred from the azimuth sharpen registration, and are used.")
+        elif instant > CLEARLY * skewed or self._attempts == ATTEMPTS:
+            self._is_skewed = False
+            self._notices.info("timing", "Point times inferred from the azimuth do not sharpen registration: each scan is taken as one instant.")
+
+    def _is_open(self, sweep: Sweep) -> bool:
+        return self._is_skewed is None and any(scan.instant_offset is not None for scan in sweep)
+
+    def _sharpness(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> float:
+        tracker = Tracker.throwaway(self._config, limits, imu, first.loosened(np.repeat([0.0, 0.0, 0.0, 0.1], 3)), 0.35)
+        fits = [tracker.follow(sweep) for sweep in sweeps]
+        return sum(fit.agreement for fit in fits) / (sum(fit.near for fit in fits) + 1)
+
+
+def _skew(state: State, sweep: Sweep) -> float:
+    return (math.hypot(*state.values[VELOCITY]) + 10 * math.hypot(*state.values[RATE])) * span_of(sweep)
