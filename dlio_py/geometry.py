@@ -66,7 +66,9 @@ def yaw_of(R: np.ndarray) -> float:
 def levelled(up: Vector) -> np.ndarray:
     """The attitude, with zero yaw, of a body in whose own frame `up` points up."""
     x, y, z = map(float, up)
-    return rotation_from_vector((0, math.atan2(-x, math.hypot(y, z)), 0)) @ rotation_from_vector((math.atan2(y, z), 0, 0))
+    return rotation_from_vector((0, math.atan2(-x, math.hypot(y, z)), 0)) @ rotation_from_vector(
+        (math.atan2(y, z), 0, 0)
+    )
 
 
 def rigid(R: np.ndarray, translation: Vector) -> np.ndarray:

@@ -34,8 +34,8 @@ COVERED = 1.0  # m; a sensor that sees nothing farther is covered
 class Engine:
     """Turns IMU samples and sweeps, each in their own order, into one Step per sweep."""
 
-    def __init__(self, config: Config, T_imu_base: np.ndarray, notices: Notices) -> None:
-        self._config, self._T_imu_base, self._notices = config, T_imu_base, notices
+    def __init__(self, config: Config, notices: Notices) -> None:
+        self._config, self._T_imu_base, self._notices = config, np.eye(4), notices
         self._imu, self._keeper, self._recovery = ImuHistory(), MapKeeper(config.map), Recovery()
         self._imu_check, self._timing = ImuCheck(config, self._imu, notices), TimingCheck(config, notices)
         self._tracker: Tracker | None = None
@@ -56,8 +56,10 @@ class Engine:
     def add_imu(self, sample: ImuSample) -> None:
         self._imu.add(*sample)
 
-    def add_sweep(self, sweep: Sweep) -> Iterator[Step]:
+    def add_sweep(self, sweep: Sweep, T_imu_base: np.ndarray) -> Iterator[Step]:
         """Yields nothing during the first second, and then all of its steps."""
+        if self._tracker is None and not self._waiting:
+            self._T_imu_base = T_imu_base  # if the IMU's frame changes later, the sweeps tell
         self._waiting.append(sweep)
         if self._tracker is not None or (sweep[0].end_ns - self._waiting[0][0].end_ns) * 1e-9 >= startup.SECONDS:
             yield from self.flush()
@@ -113,7 +115,9 @@ class Engine:
         self._strays.append(sweep)
         if sweep[0].end_ns - self._strays[0][0].end_ns < PATIENCE_NS:
             return NO_CHANGE
-        self._notices.warn("lost", "The scans stopped fitting the map, so a new map was begun from the dead-reckoned pose.")
+        self._notices.warn(
+            "lost", "The scans stopped fitting the map, so a new map was begun from the dead-reckoned pose."
+        )
         recent = [stray for stray in self._strays if (sweep[0].end_ns - stray[0].end_ns) * 1e-9 <= startup.SECONDS]
         self._strays.clear()
         change = self._keeper.start_anew()
@@ -126,7 +130,9 @@ class Engine:
         state = start.first_state()
         self._timing.decide(limits, self._imu, state, sweeps)
         if self._timing.prepared(sweeps[0]) is not sweeps[0]:
-            state = startup.Startup(self._config, limits, self._imu, [self._timing.prepared(s) for s in sweeps]).first_state()
+            state = startup.Startup(
+                self._config, limits, self._imu, [self._timing.prepared(s) for s in sweeps]
+            ).first_state()
         return Tracker(self._config, limits, self._imu, state, self.map)
 
     def _follow_the_rig(self, tracker: Tracker, sweep: Sweep) -> None:

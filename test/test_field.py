@@ -26,7 +26,9 @@ def exact(cells, truncation):
     return np.minimum(distance_transform_edt(free).ravel(), truncation) * SIZE
 
 
-@pytest.mark.parametrize(("bits", "truncation"), [(8, 1), (8, 3), (16, 4), (32, 6), (64, 8), (16, 8), (64, 10), (8, 16)])
+@pytest.mark.parametrize(
+    ("bits", "truncation"), [(8, 1), (8, 3), (16, 4), (32, 6), (64, 8), (16, 8), (64, 10), (8, 16)]
+)
 @pytest.mark.parametrize("shift", [0, -17, 400_000_003])
 def test_field_is_the_euclidean_distance_transform(bits, truncation, shift):
     cells = np.random.default_rng(bits).integers(0, 30, (25, 3))
@@ -104,7 +106,9 @@ def test_a_cell_keeps_the_mean_of_its_first_points():
     points = np.random.default_rng(1).uniform(0, SIZE, (300, 3)) + 1e5
     local = LocalMap(SIZE)
     local.insert(points, np.zeros(3))
-    np.testing.assert_allclose(points_of(local.surface.records[1:], SIZE), [points[:MAX_COUNT].mean(0)], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(
+        points_of(local.surface.records[1:], SIZE), [points[:MAX_COUNT].mean(0)], rtol=0, atol=1e-6
+    )
 
 
 def test_both_faces_of_a_thin_wall_keep_their_own_plane():
@@ -116,4 +120,6 @@ def test_both_faces_of_a_thin_wall_keep_their_own_plane():
     records = local.surface.records[1:]
     assert len(records) == 2 * 64 and (records["shape"] == FLAT).all()
     assert (np.abs(records["nx"]) > 0.999).all()
-    np.testing.assert_allclose(SIZE / 2 + records["offset"] * records["nx"], np.where(records["nx"] > 0, 0.18, 0.06), atol=0.004)
+    np.testing.assert_allclose(
+        SIZE / 2 + records["offset"] * records["nx"], np.where(records["nx"] > 0, 0.18, 0.06), atol=0.004
+    )

@@ -63,14 +63,22 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
     seen = seen - seen.mean(0)  # a steady rate cannot be told from the gyro's bias
 
     def fit(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        felt = np.stack([np.interp(ends + lags[:, None], times, a) - np.interp(starts + lags[:, None], times, a) for a in angles.T], -1)
+        felt = np.stack(
+            [np.interp(ends + lags[:, None], times, a) - np.interp(starts + lags[:, None], times, a) for a in angles.T],
+            -1,
+        )
         felt = (felt / (ends - starts)[:, None]) - (felt / (ends - starts)[:, None]).mean(1, keepdims=True)
         left, spread, right = np.linalg.svd(felt.transpose(0, 2, 1) @ seen)
         flip = np.sign(np.linalg.det(left @ right))
         left[:, :, 2] *= flip[:, None]
         spread[:, 2] *= flip
         scales = spread.sum(1) / ((felt**2).sum((1, 2)) + 1e-18)
-        return np.maximum((seen**2).sum() - scales * spread.sum(1), 1e-18), scales, left @ right, spread * scales[:, None]
+        return (
+            np.maximum((seen**2).sum() - scales * spread.sum(1), 1e-18),
+            scales,
+            left @ right,
+            spread * scales[:, None],
+        )
 
     costs = fit(LAGS)[0]
     best = int(np.clip(costs.argmin(), 1, len(LAGS) - 2))

@@ -31,7 +31,9 @@ _EYE = np.eye(3)
 _ZERO = np.zeros(3)
 _SHARE = np.linspace(0, 1, INTERVALS + 1)
 _TRAPEZOID = np.r_[0.5, np.ones(INTERVALS - 1), 0.5] / INTERVALS
-_INTEGRALS = np.array([_TRAPEZOID, _TRAPEZOID * (1 - _SHARE)])  # knots -> their integral and double integral over [0, 1]
+_INTEGRALS = np.array(
+    [_TRAPEZOID, _TRAPEZOID * (1 - _SHARE)]
+)  # knots -> their integral and double integral over [0, 1]
 _WALKS = np.r_[np.zeros(12), np.repeat([GYRO_BIAS_WALK, ACCEL_BIAS_WALK, GRAVITY_WALK], 3), TIME_OFFSET_WALK] ** 2
 
 
@@ -126,7 +128,9 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
 
     # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
     unseen = imu.gap * min(imu.gap / max(dt, 1e-3), 1.0) / 2
-    rate_variance = noise.gyro**2 / max(dt, 0.01) + (GYRO_SCALE_ERROR * math.hypot(*new[RATE])) ** 2 + (TURN_JOLT * unseen) ** 2
+    rate_variance = (
+        noise.gyro**2 / max(dt, 0.01) + (GYRO_SCALE_ERROR * math.hypot(*new[RATE])) ** 2 + (TURN_JOLT * unseen) ** 2
+    )
     P = state.covariance.copy()
     P[RATE], P[:, RATE] = 0.0, 0.0
     P[RATE, RATE] = rate_variance * _EYE
@@ -136,7 +140,9 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     back = preintegrate(imu.samples, *biases, 0.0, -span)
     before = -span * _SHARE[:, None]
     drift = before * (new[VELOCITY] @ rotation + before * (gravity @ rotation / 2))
-    return Prediction(State(end_ns, rotation, new, P, trend), Motion(back.rotations, back.positions + drift, span), jacobian)
+    return Prediction(
+        State(end_ns, rotation, new, P, trend), Motion(back.rotations, back.positions + drift, span), jacobian
+    )
 
 
 def coast(state: State, end_ns: int, span: float) -> Prediction:

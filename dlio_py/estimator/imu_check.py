@@ -54,10 +54,15 @@ class ImuCheck:
 
     def _tell(self, state: State, scan: Scan) -> None:
         if self._imu.gyro_scale == DEGREE:
-            self._notices.warn("imu.degrees", "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so.")
+            self._notices.warn(
+                "imu.degrees",
+                "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so.",
+            )
         offset = state.values[TIME_OFFSET]
         if abs(offset) > NOTABLE_OFFSET and state.covariance[TIME_OFFSET, TIME_OFFSET] < 0.0005**2:
-            text = f"The IMU's stamps are {abs(offset) * 1e3:.0f} ms {'ahead of' if offset > 0 else 'behind'} the LiDAR's."
+            text = (
+                f"The IMU's stamps are {abs(offset) * 1e3:.0f} ms {'ahead of' if offset > 0 else 'behind'} the LiDAR's."
+            )
             fix = f"That is estimated and corrected; to remove it, synchronise the two, or add {offset:.3f} to `lidars.{scan.lidar}.time_offset`."
             self._notices.warn("imu.offset", f"{text} {fix}")
 
@@ -73,7 +78,10 @@ class ImuCheck:
                 miss = self._miss(tracker.state) or miss
             elif tracker.imu is None and len(self._turns) == KEPT_TURNS and miss > CONTRADICTS:
                 cause = "The gyro contradicts the scans, and no unit, rotation or time offset explains it."
-                self._notices.warn("imu.contradicts", f"{cause} Running LiDAR-only while that lasts. Check `imu.topic` and the gyro's range.")
+                self._notices.warn(
+                    "imu.contradicts",
+                    f"{cause} Running LiDAR-only while that lasts. Check `imu.topic` and the gyro's range.",
+                )
         if tracker.imu is None and miss < AGREES and not self._is_still():
             tracker.imu = self._imu
             tracker.state = with_new_gravity(tracker.state, self._imu)
@@ -90,7 +98,11 @@ class ImuCheck:
         slip = abs(found.time_offset - tracker.state.values[TIME_OFFSET])
         if self._config.imu.estimate_time_offset and slip > max(0.015, 3 * found.time_offset_sigma):
             tracker.state = tracker.state.reset(slice(TIME_OFFSET, TIME_OFFSET + 1), found.time_offset, 0.01)
-        if found.least_rotation > WRONG_ROTATION and found.misfit < found.least_rotation and len(self._turns) > KEPT_TURNS // 3:
+        if (
+            found.least_rotation > WRONG_ROTATION
+            and found.misfit < found.least_rotation
+            and len(self._turns) > KEPT_TURNS // 3
+        ):
             self._report_rotation(found, scan, tracker.imu is None)
         return True
 
@@ -133,5 +145,9 @@ def with_new_gravity(state: State, imu: ImuHistory) -> State:
     force = np.zeros(3) if window is None else state.rotation @ window.samples.accel.mean(0)
     if not force.any():
         return state
-    state = state.reset(GRAVITY, -G * force / math.hypot(*force), 2.0).reset(GYRO_BIAS, 0.0, 0.02).reset(ACCEL_BIAS, 0.0, 0.1)
+    state = (
+        state.reset(GRAVITY, -G * force / math.hypot(*force), 2.0)
+        .reset(GYRO_BIAS, 0.0, 0.02)
+        .reset(ACCEL_BIAS, 0.0, 0.1)
+    )
     return replace(state, trend=None)

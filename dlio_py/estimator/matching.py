@@ -79,7 +79,9 @@ def place(cloud: np.ndarray, placement: Placement, points: np.ndarray) -> None:
 
 
 @kernel
-def associate(cells: Cells, masks: Masks, points: np.ndarray, sensor: Vec, neighbours: np.ndarray, found: np.ndarray) -> None:
+def associate(
+    cells: Cells, masks: Masks, points: np.ndarray, sensor: Vec, neighbours: np.ndarray, found: np.ndarray
+) -> None:
     """Find the record nearest to each point, on the side that the sensor sees, and bring its plane up to date."""
     for i in range(len(points)):
         found[i] = -1
@@ -107,7 +109,9 @@ def associate(cells: Cells, masks: Masks, points: np.ndarray, sensor: Vec, neigh
 
 
 @subroutine
-def _write(rows: np.ndarray, n: int, lever: Vec, time: float, normal: Vec, residual: float, weight: float, flat: float) -> None:
+def _write(
+    rows: np.ndarray, n: int, lever: Vec, time: float, normal: Vec, residual: float, weight: float, flat: float
+) -> None:
     root = np.sqrt(weight)
     turn = cross(lever, normal)
     for axis in range(3):
@@ -137,7 +141,9 @@ def _blob_axes(cell: Cell, floor: float) -> tuple[Vec, Vec, Vec]:
 
 
 @kernel
-def surface_rows(cells: Cells, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray) -> Tally:
+def surface_rows(
+    cells: Cells, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray
+) -> Tally:
     """A flat cell gives the distance to its plane. A rough one gives the offset from its points, over their spread."""
     count, near, agreement = 0, 0, 0.0
     for i in range(len(points)):
@@ -160,7 +166,9 @@ def surface_rows(cells: Cells, cloud: np.ndarray, points: np.ndarray, found: np.
             for axis in range(3):
                 sharpness = dot(axes[axis], axes[axis])
                 weight = BLOB_SCALE * trust * trust * sharpness
-                _write(rows, count + axis, lever, time, unit(axes[axis]), sigmas[axis] / np.sqrt(sharpness), weight, 0.0)
+                _write(
+                    rows, count + axis, lever, time, unit(axes[axis]), sigmas[axis] / np.sqrt(sharpness), weight, 0.0
+                )
             count, near, agreement = count + 3, near + 1, agreement + trust
     return Tally(count, near, agreement)
 
@@ -176,7 +184,16 @@ def field_rows(masks: Masks, cloud: np.ndarray, points: np.ndarray, sensor: Vec,
         if distance < 0.98 * masks.distances[-1]:
             lever = add_scaled(row(points, i), sensor, -1.0)
             trust = 1.0 / (1.0 + (distance / (masks.cell_size + RANGE_SCALE * np.sqrt(dot(lever, lever)))) ** 2)
-            _write(rows, count, lever, np.float64(cloud[i, TIME]), gradient, distance, trust / (masks.cell_size / 2) ** 2, 1.0)
+            _write(
+                rows,
+                count,
+                lever,
+                np.float64(cloud[i, TIME]),
+                gradient,
+                distance,
+                trust / (masks.cell_size / 2) ** 2,
+                1.0,
+            )
             count, agreement = count + 1, agreement + trust
     return Tally(count, count, agreement)
 

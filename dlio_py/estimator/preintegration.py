@@ -48,7 +48,9 @@ def _turned(rows: tuple[Vec, Vec, Vec], turn: Vec) -> tuple[Vec, Vec, Vec]:
 
 
 @kernel
-def _integrate(samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, start: float, end: float, out: Increments) -> None:
+def _integrate(
+    samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, start: float, end: float, out: Increments
+) -> None:
     """Midpoint steps that break at every sample and every knot. `end` may lie before `start`."""
     times, way = samples.times, 1 if end >= start else -1
     rows, velocity, position = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)
@@ -63,7 +65,10 @@ def _integrate(samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, 
                 step = times[ahead] - now
             i = min(max(ahead - (way > 0), 0), len(times) - 2)
             share = min(max((now + step / 2 - times[i]) / (times[i + 1] - times[i]), 0.0), 1.0)
-            turn, force = scaled(_between(samples.gyro, i, share, gyro_bias), step), _between(samples.accel, i, share, accel_bias)
+            turn, force = (
+                scaled(_between(samples.gyro, i, share, gyro_bias), step),
+                _between(samples.accel, i, share, accel_bias),
+            )
             force = add_scaled(force, cross(turn, force), 0.5)
             accel = dot(rows[0], force), dot(rows[1], force), dot(rows[2], force)
             position = add_scaled(add_scaled(position, velocity, step), accel, step * step / 2)
@@ -74,7 +79,9 @@ def _integrate(samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, 
         set_row(out.positions, knot, position)
 
 
-def preintegrate(samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, start: float, end: float) -> Increments:
+def preintegrate(
+    samples: Samples, gyro_bias: np.ndarray, accel_bias: np.ndarray, start: float, end: float
+) -> Increments:
     knots = INTERVALS + 1
     out = Increments(np.empty((knots, 3, 3)), np.empty((knots, 3)), np.empty((knots, 3)))
     _integrate(samples, gyro_bias, accel_bias, start, end, out)

@@ -57,7 +57,9 @@ class Recovery:
             records = tracker.map.surface.records
             points = points_of(records[records["count"] > 0], tracker.map.cell_size)
             self._coarse = LocalMap(COARSE_CELL)
-            self._coarse.insert(points[np.abs(points - state.values[POSITION]).max(1) < COARSE_RANGE], state.values[POSITION])
+            self._coarse.insert(
+                points[np.abs(points - state.values[POSITION]).max(1) < COARSE_RANGE], state.values[POSITION]
+            )
         wide = seen.prediction._replace(state=state.loosened(np.repeat([0.2, 2.0], 3)))
         rough = self._field_registration.update(wide, seen.picked, self._coarse).state
         change = np.zeros(12)

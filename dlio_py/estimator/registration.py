@@ -58,7 +58,9 @@ class Registration:
         self._rows = np.empty((ROW_SIZE, 0))
         self._neighbours = neighbour_buffer()
 
-    def update(self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap, start: np.ndarray | None = None) -> Fit:
+    def update(
+        self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap, start: np.ndarray | None = None
+    ) -> Fit:
         """Gauss-Newton steps on the sweep's twelve unknowns, each against the same prior."""
         state, jacobian = prediction.state, prediction.sweep_jacobian
         gain = state.covariance @ jacobian.T
@@ -93,7 +95,15 @@ class Registration:
         self.iterations = iteration + 1
         return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach)
 
-    def _residuals(self, cloud: np.ndarray, placement: Placement, local_map: LocalMap, doubt: Doubt, found: np.ndarray, search: bool) -> Tally:
+    def _residuals(
+        self,
+        cloud: np.ndarray,
+        placement: Placement,
+        local_map: LocalMap,
+        doubt: Doubt,
+        found: np.ndarray,
+        search: bool,
+    ) -> Tally:
         points, sensor = placed(cloud, placement), placement.position
         if self._field_only:
             return matching.field_rows(local_map.field.masks, cloud, points, sensor, self._rows)

@@ -41,7 +41,9 @@ def estimate_of(state: State, fit: Fit | None, T_imu_base: np.ndarray) -> Estima
 def inertial_of(state: State, T_imu_base: np.ndarray, gyro_scale: float) -> Inertial:
     values, uses_imu = state.values, state.trend is not None
     biases = values[GYRO_BIAS], values[ACCEL_BIAS]
-    return Inertial(state.imu_stamp_ns, state.pose, values[VELOCITY], values[GRAVITY], gyro_scale, *biases, T_imu_base, uses_imu)
+    return Inertial(
+        state.imu_stamp_ns, state.pose, values[VELOCITY], values[GRAVITY], gyro_scale, *biases, T_imu_base, uses_imu
+    )
 
 
 def _plainest_basis(rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,18 @@ import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.deskew import Limits
-from dlio_py.estimator.filter import ACCEL_BIAS, GRAVITY, GYRO_BIAS, POSITION, RATE, SIZE, TIME_OFFSET, VELOCITY, G, State
+from dlio_py.estimator.filter import (
+    ACCEL_BIAS,
+    GRAVITY,
+    GYRO_BIAS,
+    POSITION,
+    RATE,
+    SIZE,
+    TIME_OFFSET,
+    VELOCITY,
+    G,
+    State,
+)
 from dlio_py.estimator.imu_history import DEGREE, ImuHistory
 from dlio_py.estimator.preintegration import preintegrate
 from dlio_py.estimator.registration import Fit
@@ -23,7 +34,7 @@ from dlio_py.geometry import levelled, vector_from_rotation
 from dlio_py.sensors.measurements import Sweep
 
 SECONDS = 0.85  # of sweeps to collect before starting
-STILL = 0.012  # m; a rehearsed path that stays this close to its mean is no motion
+FAINT = 0.06  # m/s^2; the young map's own errors bend the path as much as this acceleration
 
 
 class _Pass(NamedTuple):
@@ -33,7 +44,7 @@ class _Pass(NamedTuple):
     slip: float  # m/s by which the guessed velocity may be off
 
 
-_PASSES = (_Pass(0.15, 1.5, True, 20.0), _Pass(0.35, 0.6, False, 2.0), _Pass(SECONDS + 1, 0.35, False, 0.5))
+_PASSES = (_Pass(0.15, 2.0, False, 20.0), _Pass(0.35, 0.8, False, 2.0), _Pass(SECONDS + 1, 0.5, False, 0.5))
 
 
 class Startup:
@@ -53,7 +64,11 @@ class Startup:
         values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
         sigmas = np.zeros(SIZE)
         sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.1, 0.2
-        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, 0.03 * self._config.imu.estimate_time_offset
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = (
+            0.02,
+            0.1,
+            0.03 * self._config.imu.estimate_time_offset,
+        )
         return State(self._start_ns, rotation, values, np.diag(sigmas**2))
 
     def rehearse(self) -> tuple[np.ndarray, list[Fit]]:
@@ -91,7 +106,10 @@ class Startup:
     def _follow(self, values: np.ndarray, plan: _Pass, gyro_bias: float = 0.02) -> list[Fit]:
         sigmas = np.zeros(SIZE)
         sigmas[RATE], sigmas[GYRO_BIAS] = 0.5, gyro_bias
-        state, imu = State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)), self._imu if values[GRAVITY].any() else None
+        state, imu = (
+            State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)),
+            self._imu if values[GRAVITY].any() else None,
+        )
         tracker = Tracker.throwaway(self._config, self._limits, imu, state, plan.cell_size, plan.coarse)
         fits = []
         for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
@@ -107,19 +125,25 @@ class Startup:
         path = np.array([fit.state.values[POSITION] for fit in fits])
         if last:
             values[GYRO_BIAS] = fits[-1].state.values[GYRO_BIAS]
-        if len(fits) < 2 or (last and np.linalg.norm(path - path.mean(0), axis=1).max() < STILL):
-            values[VELOCITY] = 0.0
+        if len(fits) < 2:
             return values
-        values[RATE] = vector_from_rotation(fits[1].state.rotation) / times[1]
         window = self._imu.window(fits[-1].state.stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
+        values[RATE] = vector_from_rotation(fits[1].state.rotation) / times[1]
         if window is not None:
             for i, time in enumerate(times):
                 moved = preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], time - times[-1])
                 path[i] -= moved.positions[-1] + values[GRAVITY] * time**2 / 2
-        design = np.c_[np.ones(len(times)), times, times**2 / 2]
-        damping = np.diag([0.0, 1e-9, 2e-4 if last else 1e3])  # (position error / likely acceleration)^2
-        _, values[VELOCITY], accel = np.linalg.solve(design.T @ design + damping, design.T @ path)
+        accel = _clear_acceleration(times, path) if last else np.zeros(3)
+        values[VELOCITY] = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0]
         if window is not None:
             down = values[GRAVITY] + accel
-            values[GRAVITY] = G * down / math.hypot(*down)
+            values[GRAVITY] = G * down / (math.hypot(*down) or 1.0)
         return values
+
+
+def _clear_acceleration(times: np.ndarray, path: np.ndarray) -> np.ndarray:
+    """The path's acceleration, along the axes on which it stands out from the scatter. At rest, and in a tunnel, it is zero."""
+    if len(times) < 6:
+        return np.zeros(3)
+    (half, _, _), covariance = np.polyfit(times, path, 2, cov=True)
+    return 2 * half * np.clip(1 - (2.5**2 * covariance[0, 0] + (FAINT / 2) ** 2) / (half**2 + 1e-18), 0.0, 1.0)

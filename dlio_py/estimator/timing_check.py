@@ -25,7 +25,8 @@ ATTEMPTS = 5
 
 def as_instant(sweep: Sweep) -> Sweep:
     return tuple(
-        scan if scan.instant_offset is None else replace(scan, offsets=np.full_like(scan.offsets, scan.instant_offset)) for scan in sweep
+        scan if scan.instant_offset is None else replace(scan, offsets=np.full_like(scan.offsets, scan.instant_offset))
+        for scan in sweep
     )
 
 
@@ -55,14 +56,19 @@ class TimingCheck:
         """`first` is the state at the first sweep's end."""
         if not self._is_open(sweeps[0]) or _skew(first, sweeps[0]) < TELLING_SKEW:
             return
-        skewed, instant = (self._sharpness(limits, imu, first, way) for way in (sweeps, [as_instant(sweep) for sweep in sweeps]))
+        skewed, instant = (
+            self._sharpness(limits, imu, first, way) for way in (sweeps, [as_instant(sweep) for sweep in sweeps])
+        )
         self._attempts += 1
         if skewed > CLEARLY * instant:
             self._is_skewed = True
             self._notices.info("timing", "Point times inferred from the azimuth sharpen registration, and are used.")
         elif instant > CLEARLY * skewed or self._attempts == ATTEMPTS:
             self._is_skewed = False
-            self._notices.info("timing", "Point times inferred from the azimuth do not sharpen registration: each scan is taken as one instant.")
+            self._notices.info(
+                "timing",
+                "Point times inferred from the azimuth do not sharpen registration: each scan is taken as one instant.",
+            )
 
     def _is_open(self, sweep: Sweep) -> bool:
         return self._is_skewed is None and any(scan.instant_offset is not None for scan in sweep)

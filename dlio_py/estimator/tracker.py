@@ -19,7 +19,8 @@ from dlio_py.sensors.measurements import Sweep
 
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
-THROWAWAY_POINTS = 600
+FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by itself
+THROWAWAY_POINTS = 800
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
 
@@ -63,7 +64,9 @@ class Observation(NamedTuple):
 
 
 class Tracker:
-    def __init__(self, config: Config, limits: Limits, imu: ImuHistory | None, state: State, local_map: LocalMap) -> None:
+    def __init__(
+        self, config: Config, limits: Limits, imu: ImuHistory | None, state: State, local_map: LocalMap
+    ) -> None:
         self.state, self.map, self.imu, self.limits = state, local_map, imu, limits
         self._config = config
         self._thinner = Thinner(config.registration.points)
@@ -73,7 +76,13 @@ class Tracker:
 
     @classmethod
     def throwaway(
-        cls, config: Config, limits: Limits, imu: ImuHistory | None, state: State, cell_size: float, coarse: bool = False
+        cls,
+        config: Config,
+        limits: Limits,
+        imu: ImuHistory | None,
+        state: State,
+        cell_size: float,
+        coarse: bool = False,
     ) -> Tracker:
         """A light one, on an empty map of its own."""
         light = replace(config, registration=RegistrationConfig("field" if coarse else "both", THROWAWAY_POINTS))
@@ -87,6 +96,8 @@ class Tracker:
         prediction = self.predict(sweep[0].end_ns, span_of(sweep))
         self._count += 1
         wanted = MAPPED_PER_REGISTERED * self._config.registration.points
+        if len(self.map.surface) == 0:
+            wanted = max(wanted, FIRST_POINTS)
         cloud = sample_sweep(sweep, prediction.motion, self.limits, wanted, self._count)
         return Observation(prediction, cloud, cloud.take(self._thinner.pick(cloud), axis=0))
 

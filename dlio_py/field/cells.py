@@ -74,7 +74,14 @@ def mean_of(cell: Cell) -> Vec:
 @subroutine
 def covariance_of(cell: Cell) -> Symmetric:
     (x, y, z), s = mean_of(cell), 1.0 / cell.count
-    return cell.xx * s - x * x, cell.xy * s - x * y, cell.xz * s - x * z, cell.yy * s - y * y, cell.yz * s - y * z, cell.zz * s - z * z
+    return (
+        cell.xx * s - x * x,
+        cell.xy * s - x * y,
+        cell.xz * s - x * z,
+        cell.yy * s - y * y,
+        cell.yz * s - y * z,
+        cell.zz * s - z * z,
+    )
 
 
 @subroutine
@@ -119,7 +126,14 @@ def _has_room(cells: Cells, more: int) -> bool:
 
 @kernel
 def _insert(
-    cells: Cells, points: np.ndarray, sensor: Vec, tag: int, places: np.ndarray, fresh: np.ndarray, done: int, found: int
+    cells: Cells,
+    points: np.ndarray,
+    sensor: Vec,
+    tag: int,
+    places: np.ndarray,
+    fresh: np.ndarray,
+    done: int,
+    found: int,
 ) -> tuple[int, int]:
     """Add `points[done:]` until a pool is full. Cells that become surface go to `fresh[found:]`. Returns both counts."""
     while done < len(points) and _has_room(cells, BATCH):
@@ -129,7 +143,9 @@ def _insert(
             places[n] = 0
             if in_range(row(points, done + n), cells.cell_size):
                 x, y, z = cell_of(row(points, done + n), cells.cell_size)
-                places[n] = claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3) * BLOCK_CELLS + place_in_block(x, y, z)
+                places[n] = claim_block(
+                    cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3
+                ) * BLOCK_CELLS + place_in_block(x, y, z)
                 prefetch(cells.pages, places[n])
         for n in range(size):
             prefetch_record(cells, np.int64(cells.pages[places[n] >> 9, places[n] & 511]))  # type: ignore[arg-type]

@@ -12,7 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, BLOCK_EDGE, Blocks, BlockStore, claim_block, find_block, has_room, place_in_block
+from dlio_py.field.blocks import (
+    BLOCK_CELLS,
+    BLOCK_EDGE,
+    Blocks,
+    BlockStore,
+    claim_block,
+    find_block,
+    has_room,
+    place_in_block,
+)
 from dlio_py.field.intrinsics import LINE_WORDS, and_line, popcount
 from dlio_py.field.vectors import Vec, row, set_row
 from dlio_py.jit import kernel, subroutine
@@ -129,7 +138,11 @@ def descend(masks: Masks, point: Vec) -> tuple[int, int, int]:
     while 0 < level < len(masks.distances) - 1:
         best, step = np.float64(level), (0, 0, 0)
         # Among equal neighbours, the one on the point's side wins.
-        lean = point[0] / masks.cell_size - x - 0.5, point[1] / masks.cell_size - y - 0.5, point[2] / masks.cell_size - z - 0.5
+        lean = (
+            point[0] / masks.cell_size - x - 0.5,
+            point[1] / masks.cell_size - y - 0.5,
+            point[2] / masks.cell_size - z - 0.5,
+        )
         for side in range(6):
             sign = 2 * (side & 1) - 1
             dx, dy, dz = sign * (side >> 1 == 0), sign * (side >> 1 == 1), sign * (side >> 1 == 2)

@@ -57,15 +57,30 @@ def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec,
         a, b, c = scaled((float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)), cells.cell_size)
         if picky:
             gap = dot(normal, add_scaled((a, b, c), mean_of(other), 1.0)) - offset
-            if gap * gap + dot(normal, times(covariance_of(other), normal)) > ON_PLANE**2 or dot(normal, view_of(other)) < 0.0:
+            if (
+                gap * gap + dot(normal, times(covariance_of(other), normal)) > ON_PLANE**2
+                or dot(normal, view_of(other)) < 0.0
+            ):
                 continue
         sx, sy, sz = other.x + a * other.count, other.y + b * other.count, other.z + c * other.count
         total, x, y, z = total + other.count, x + sx, y + sy, z + sz
-        xx, xy, xz = xx + other.xx + a * (sx + other.x), xy + other.xy + a * sy + b * other.x, xz + other.xz + a * sz + c * other.x
-        yy, yz, zz = yy + other.yy + b * (sy + other.y), yz + other.yz + b * sz + c * other.y, zz + other.zz + c * (sz + other.z)
+        xx, xy, xz = (
+            xx + other.xx + a * (sx + other.x),
+            xy + other.xy + a * sy + b * other.x,
+            xz + other.xz + a * sz + c * other.x,
+        )
+        yy, yz, zz = (
+            yy + other.yy + b * (sy + other.y),
+            yz + other.yz + b * sz + c * other.y,
+            zz + other.zz + c * (sz + other.z),
+        )
     s = 1.0 / max(total, 1.0)
     x, y, z = x * s, y * s, z * s
-    return total, (x, y, z), (xx * s - x * x, xy * s - x * y, xz * s - x * z, yy * s - y * y, yz * s - y * z, zz * s - z * z)
+    return (
+        total,
+        (x, y, z),
+        (xx * s - x * x, xy * s - x * y, xz * s - x * z, yy * s - y * y, yz * s - y * z, zz * s - z * z),
+    )
 
 
 @subroutine

@@ -1,0 +1,1 @@
+"""What is made of the map: queries, storage, carving, grids, meshes, localization and loops."""

@@ -1,0 +1,120 @@
+"""The odometry for programs that have their own data: NumPy arrays in, estimates out."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dlio_py.config.loader import load_config
+from dlio_py.config.schema import Config, LidarConfig
+from dlio_py.errors import DlioError
+from dlio_py.estimator.estimate import Estimate
+from dlio_py.estimator.filter import G
+from dlio_py.estimator.tracker import LONGEST_SWEEP
+from dlio_py.geometry import transform
+from dlio_py.journey import Journey
+from dlio_py.mapping.map import Map
+from dlio_py.notices import Notices
+from dlio_py.sensors.measurements import ImuSample, Scan
+
+_LARGEST_READING = 1e4
+_SILENT_NS = 300_000_000  # after which the next LiDAR stands in for one that has stopped
+
+
+class Odometry:
+    """Feed it IMU samples up to the end of a scan, then that scan. The base is the IMU; warnings go to `logging`.
+
+    Each LiDAR's pose in the IMU frame comes from `lidars.<name>` in the configuration, and is identity if unset.
+    """
+
+    def __init__(self, config: Config | None = None) -> None:
+        self._config = config or load_config()
+        self._lidars = self._config.lidars or {"main": LidarConfig()}
+        self._journey = Journey(self._config, Notices(), keep_map=True)
+        self._held: dict[str, Scan] = {}  # scans that wait for the one that gets the pose
+        self._heard_ns: dict[str, int] = {}
+        self._posed_ns: int | None = None
+
+    @property
+    def map(self) -> Map:
+        return self._journey.map
+
+    def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
+        """Add a sample, in rad/s and m/s^2 unless the configuration names other units. One that is not newer is ignored."""
+        imu, readings = self._config.imu, [_array(gyro, "gyro"), _array(accel, "accel")]
+        if any(reading.shape != (3,) or not (np.abs(reading) < _LARGEST_READING).all() for reading in readings):
+            raise DlioError(
+                f"`gyro` and `accel` must be three finite numbers each, not {gyro} and {accel}. Skip this sample."
+            )
+        rates = np.radians(readings[0]) if imu.gyro_unit == "deg/s" else readings[0]
+        forces = readings[1] * (G if imu.accel_unit == "g" else 1.0)
+        if imu.topic != "none":
+            self._journey.add_imu(ImuSample(_stamp(stamp_ns), tuple(rates.tolist()), tuple(forces.tolist())))
+
+    def add_scan(
+        self, stamp_ns: int, points: ArrayLike, times: ArrayLike | None = None, lidar: str | None = None
+    ) -> list[Estimate]:
+        """Add (N, 3) points in the LiDAR's frame, taken `times` seconds after `stamp_ns` (all at once, if not given).
+
+        Returns the estimates that are ready: none during the first second, then all of those, then one per scan of
+        the first LiDAR that is alive. Each is stamped at its scan's last point.
+        """
+        scan = self._scan(_stamp(stamp_ns), points, times, lidar or next(iter(self._lidars)))
+        if scan.end_ns <= self._heard_ns.get(scan.lidar, scan.end_ns - 1):
+            raise DlioError(
+                f"The scan that ends at {scan.end_ns} ns is not later than the last one. Feed scans in order."
+            )
+        self._heard_ns = dict.fromkeys(self._lidars, scan.end_ns - 1) | self._heard_ns | {scan.lidar: scan.end_ns}
+        leader = next(name for name in self._lidars if scan.end_ns - self._heard_ns[name] < _SILENT_NS)
+        if scan.lidar != leader or (self._posed_ns is not None and scan.end_ns <= self._posed_ns):
+            self._held[scan.lidar] = scan
+            return []
+        due = [name for name, held in self._held.items() if held.end_ns <= scan.end_ns]
+        others = [held for held in map(self._held.pop, due) if scan.end_ns - held.end_ns < _SILENT_NS]
+        self._posed_ns = scan.end_ns
+        return [step.estimate for step in self._journey.add_sweep((scan, *others), np.eye(4))]
+
+    def flush(self) -> list[Estimate]:
+        """The estimates that are still held back, if the data ended within its first second."""
+        return [step.estimate for step in self._journey.flush()]
+
+    def _scan(self, stamp_ns: int, points: ArrayLike, times: ArrayLike | None, name: str) -> Scan:
+        if name not in self._lidars:
+            raise DlioError(
+                f"There is no LiDAR {name!r}, only {', '.join(self._lidars)}. Add `lidars.{name}` to the configuration."
+            )
+        xyz = _array(points, "points")
+        if xyz.ndim != 2 or xyz.shape[1] != 3:
+            raise DlioError(f"`points` must have the shape (N, 3), not {xyz.shape}. Pass x, y and z only.")
+        seconds = np.zeros(len(xyz)) if times is None else _array(times, "times")
+        if seconds.shape != (len(xyz),):
+            raise DlioError(
+                f"`times` must have one value per point: its shape is {seconds.shape}, for {len(xyz)} points."
+            )
+        valid = (np.abs(xyz) < 1e6).all(1) & np.isfinite(seconds)
+        xyz, seconds = xyz[valid], seconds[valid]
+        if np.abs(seconds).max(initial=0.0) > LONGEST_SWEEP:
+            raise DlioError(
+                f"`times` reaches {np.abs(seconds).max():g}. Give seconds from `stamp_ns`, at most {LONGEST_SWEEP:g} either way."
+            )
+        mount, last = self._lidars[name], float(seconds.max()) if len(seconds) else 0.0
+        T_imu_lidar = transform(mount.translation or (0, 0, 0), mount.rotation_xyzw or (0, 0, 0, 1))
+        end_ns = stamp_ns + round(last * 1e9) + round(mount.time_offset * 1e9)
+        return Scan(
+            name, end_ns, np.ascontiguousarray(xyz, np.float32), (seconds - last).astype(np.float32), T_imu_lidar
+        )
+
+
+def _array(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise DlioError(f"`{name}` must be an array of numbers: {error}") from None
+
+
+def _stamp(stamp_ns: int) -> int:
+    if not isinstance(stamp_ns, int | np.integer):
+        raise DlioError(
+            f"`stamp_ns` must be whole nanoseconds, not {stamp_ns!r}. From seconds, pass round(seconds * 1e9)."
+        )
+    return int(stamp_ns)

@@ -1,0 +1,46 @@
+"""One unbroken run: the odometry, and what is kept up to date behind each of its steps."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.config.schema import Config
+from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.map import Map
+from dlio_py.notices import Notices
+from dlio_py.odometry import Engine
+from dlio_py.sensors.measurements import ImuSample, Sweep
+
+
+class Journey:
+    def __init__(self, config: Config, notices: Notices, keep_map: bool) -> None:
+        self._engine = Engine(config, notices)
+        self.map = Map(self._engine.map)
+
+    @property
+    def time_offset(self) -> float:
+        return self._engine.time_offset
+
+    def add_imu(self, sample: ImuSample) -> None:
+        self._engine.add_imu(sample)
+
+    def add_sweep(self, sweep: Sweep, T_imu_base: np.ndarray) -> list[Step]:
+        return self._follow(self._engine.add_sweep(sweep, T_imu_base))
+
+    def flush(self) -> list[Step]:
+        return self._follow(self._engine.flush())
+
+    def close(self) -> None:
+        """Release what is kept outside memory."""
+
+    def _follow(self, steps: Iterable[Step]) -> list[Step]:
+        done = []
+        for step in steps:
+            started = time.perf_counter()
+            self.map._update(step, self._engine.map)
+            done.append(replace(step, compute_seconds=step.compute_seconds + time.perf_counter() - started))
+        return done
