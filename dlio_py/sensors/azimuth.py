@@ -24,12 +24,13 @@ class AzimuthTimer:
     def __init__(self) -> None:
         self._previous: tuple[float, float] | None = None  # the last sweep's first and last angle, along the turn
         self._seam: float | None = None  # where the last whole turn began
+        self._is_kitti: bool | None = None  # decided once, as it moves the sweep's end
 
     def infer(self, points: np.ndarray) -> Inferred | None:
         if len(points) < MIN_POINTS:
             return None
         azimuth = np.arctan2(points[:, 1], points[:, 0])
-        return self._from_firing_order(azimuth) or _from_rings(points, azimuth) or _from_trace(points)
+        return self._from_firing_order(azimuth) or self._from_rings(points, azimuth) or _from_trace(points)
 
     def _from_firing_order(self, azimuth: np.ndarray) -> Inferred | None:
         """All beams fire together, so the azimuth creeps once around over the whole message."""
@@ -62,24 +63,25 @@ class AzimuthTimer:
             return first, arc, 1.0  # a partial sweep, which goes on where the last one stopped
         return first, arc, arc / TURN  # a cropped field of view
 
-
-def _from_rings(points: np.ndarray, azimuth: np.ndarray) -> Inferred | None:
-    """Each beam's whole turn is stored before the next beam's."""
-    at = spread_indices(len(points) - 1)
-    steps = _wrap(azimuth[at + 1] - azimuth[at])
-    direction = float(np.sign(np.median(steps)))
-    climb = np.median(np.abs(_elevation(points[at + 1]) - _elevation(points[at])))
-    if np.mean(steps * direction > 0) < 0.8 or climb > 0.5 * np.median(np.abs(steps)):
-        return None
-    # The lowest ring sees the ground all around, so it begins and ends at the seam.
-    first_height, last_height = _elevation(points[[0, -1]])
-    first, last = float(azimuth[0]), float(azimuth[-1])
-    if direction > 0 and min(abs(first), abs(last)) < 0.05 and first_height > last_height:
-        # KITTI's files are sorted from the front and to the left, but the scanner turns the other way from the rear.
-        return Inferred(0.5 - azimuth / np.float32(TURN), 1.0, "the azimuth (clockwise from the rear)", 0.5)
-    seam = first - direction * 1e-4 if first_height < last_height else last + direction * 1e-4
-    turns = (azimuth - seam) * (direction / TURN)
-    return Inferred(turns - np.floor(turns), 1.0, f"the azimuth ({_sense(direction)})")
+    def _from_rings(self, points: np.ndarray, azimuth: np.ndarray) -> Inferred | None:
+        """Each beam's whole turn is stored before the next beam's."""
+        at = spread_indices(len(points) - 1)
+        steps = _wrap(azimuth[at + 1] - azimuth[at])
+        direction = float(np.sign(np.median(steps)))
+        climb = np.median(np.abs(_elevation(points[at + 1]) - _elevation(points[at])))
+        if np.mean(steps * direction > 0) < 0.8 or climb > 0.5 * np.median(np.abs(steps)):
+            return None
+        first_height, last_height = _elevation(points[[0, -1]])
+        first, last = float(azimuth[0]), float(azimuth[-1])
+        if self._is_kitti is None:
+            # KITTI's rings are stored from the top, each from the front and to the left, unlike any driver's.
+            self._is_kitti = direction > 0 and first_height > last_height and -0.05 < first < 1.5 and -1 < last < 0.05
+        if self._is_kitti:
+            return Inferred(0.5 - azimuth / TURN, 1.0, "the azimuth (clockwise from the rear)", 0.5)
+        # The lowest ring sees the ground all around, so it begins and ends at the seam.
+        seam = first - direction * 1e-4 if first_height < last_height else last + direction * 1e-4
+        turns = (azimuth - seam) * (direction / TURN)
+        return Inferred(turns - np.floor(turns), 1.0, f"the azimuth ({_sense(direction)})")
 
 
 def _from_trace(points: np.ndarray) -> Inferred | None:

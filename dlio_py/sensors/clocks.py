@@ -83,7 +83,7 @@ class Aligner:
     def flush(self) -> None:
         """Settle what is still in doubt on the evidence there is."""
         for clock in self._clocks:
-            if clock.held and clock.observations and not self._began_together(clock):
+            if clock.held and clock.observations:
                 self._realign(clock)
             elif clock.held:
                 clock.settle(clock.shift_ns)
@@ -128,7 +128,7 @@ class Aligner:
         clock.observations.append(shift_ns)
         if clock.settled:
             self._watch(clock)
-        elif abs(shift_ns - clock.shift_ns - (clock.usual_ns or 0)) < _ESTIMABLE_NS or self._began_together(clock):
+        elif abs(shift_ns - clock.shift_ns - (clock.usual_ns or 0)) < _ESTIMABLE_NS:
             clock.observations.clear()
             clock.observations.append(shift_ns)
             clock.settle(clock.shift_ns)
@@ -137,7 +137,7 @@ class Aligner:
 
     def _began_together(self, clock: Clock) -> bool:
         """Unrelated clocks do not start on the same reading by chance, unless both count from zero."""
-        if clock.usual_ns is not None or self._first_ns is None or not clock.held or self._first_ns < SECOND:
+        if self._first_ns is None or not clock.held or self._first_ns < SECOND:
             return False
         return abs(clock.held[0].stamp_ns + clock.shift_ns - self._first_ns) < _ESTIMABLE_NS
 
@@ -147,7 +147,8 @@ class Aligner:
         change_ns = shift_ns - clock.shift_ns
         apart = f"{clock.label} is {abs(change_ns) / SECOND:.3f} s {'behind' if change_ns > 0 else 'ahead of'}"
         apart += f" {self._reference.label}"
-        if clock.usual_ns is None and abs(change_ns) < UNRELATED_NS and not self._is_from_the_future(clock):
+        may_be_delay = abs(change_ns) < UNRELATED_NS or self._began_together(clock)
+        if clock.usual_ns is None and may_be_delay and not self._is_from_the_future(clock):
             if abs(change_ns) >= _ESTIMABLE_NS:
                 fix = "If its clock is off by that much, set `lidars.<name>.time_offset`."
                 self._notices.warn(f"clock.late:{clock.label}", f"{apart} on arrival, which is taken as a delay. {fix}")

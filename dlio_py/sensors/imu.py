@@ -10,16 +10,16 @@ import numpy as np
 from dlio_py.config.schema import ImuConfig
 from dlio_py.notices import Notices
 from dlio_py.sensors.headers import frame_of, stamp_of
-from dlio_py.sensors.stamps import Stamped, StampOrder
+from dlio_py.sensors.stamps import SAME_STAMP_NS, Stamped, StampOrder
 
 STANDARD_GRAVITY = 9.80665
 MAX_GYRO, MAX_ACCEL = 1e4, 2e3  # as published; beyond the range of any IMU, in any unit
 
 Reading = tuple[float, float, float, float, float, float]  # gyro, then accel
 
-_SAME_STAMP_NS = 100_000
 _UNIT_WINDOW_NS = 150_000_000
 _SPIKE_NS = 25_000_000  # what lasts longer is motion
+_LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer saturates below this
 _SPIKE_GYRO, _SPIKE_ACCEL = 2.0, 50.0  # the least step of a spike, in rad/s and m/s^2
 
 
@@ -125,12 +125,13 @@ class ImuStream:
 
     def _check_saturation(self) -> None:
         """A clipped axis sits at its extreme far more often than at any value near it."""
-        sizes, self._recent = np.abs(np.array(self._recent).reshape(-1, 6)), []
+        readings, self._recent = np.array(self._recent).reshape(-1, 6), []
+        sizes = np.hstack([readings, -readings])  # each end of a range on its own
         peaks = sizes.max(0, initial=0)
-        for axis in np.flatnonzero(((sizes == peaks).sum(0) >= 6) & (peaks > np.repeat([0.3, 11.0], 3))):
+        for axis in np.flatnonzero(((sizes == peaks).sum(0) >= 6) & (peaks > _LEAST_RANGE)):
             counts = np.unique(sizes[:, axis], return_counts=True)[1]
             if len(counts) > 10 and counts[-1] > 4 * counts[-4:-1].max():
-                sensor = "gyro" if axis < 3 else "accelerometer"
+                sensor = "gyro" if axis % 6 < 3 else "accelerometer"
                 text = f"its {sensor} saturates at {peaks[axis]:.2f} on {'xyz'[axis % 3]}"
                 fix = "Raise the range in the driver, or damp the mount."
                 self._notices.warn(f"imu.saturated.{sensor}", f"{self._label}: {text}. {fix}")
@@ -152,7 +153,7 @@ class _Bursts:
 
     def add(self, item: Stamped) -> list[Stamped]:
         burst = self._burst
-        if burst and not item.jump_ns and item.stamp_ns - burst[0].stamp_ns < _SAME_STAMP_NS * len(burst):
+        if burst and not item.jump_ns and item.stamp_ns - burst[0].stamp_ns < SAME_STAMP_NS * len(burst):
             if len(burst) > 100 or any(item.value == other.value for other in burst):
                 self.dropped += 1
             else:
@@ -169,7 +170,7 @@ class _Bursts:
         return [*spread, item]
 
     def flush(self) -> list[Stamped]:
-        burst, self._burst, step = self._burst, [], self._step_ns or _SAME_STAMP_NS
+        burst, self._burst, step = self._burst, [], self._step_ns or SAME_STAMP_NS
         return [item._replace(stamp_ns=burst[0].stamp_ns + k * step) for k, item in enumerate(burst) if k]
 
 

@@ -37,6 +37,7 @@ class Merger:
         self._notices = notices
         self._scans: dict[str, deque[Queued]] = {name: deque() for name in lidars}
         self._samples: deque[ImuSample] = deque()
+        self._silent_ns: dict[str, int] = {}  # the sweeps' time since each LiDAR's last scan
         self.clear()
 
     def clear(self) -> None:
@@ -85,12 +86,13 @@ class Merger:
 
     def add_scan(self, scan: Queued) -> None:
         self._first_ns = scan.end_ns if self._first_ns is None else min(self._first_ns, scan.end_ns)
-        self._newest[scan.lidar] = scan
+        self._newest[scan.lidar], self._silent_ns[scan.lidar] = scan, 0
         self._scans[scan.lidar].append(scan)
 
     def forget(self, lidar: str) -> None:
         self.dropped_scans += len(self._scans[lidar])
         self._scans[lidar].clear()
+        self._silent_ns.pop(lidar, None)
 
     def trim(self) -> None:
         """Drop the oldest scans, while none can be given out."""
@@ -150,9 +152,14 @@ class Merger:
             return final or self.span_ns > LIDAR_WAIT_NS
         wait_ns = max(LIDAR_WAIT_NS, 3 * newest.period_ns)
         if not queue:
-            return self._now_ns - newest.end_ns > wait_ns
-        was_silent = name not in self._led_ns or queue[0].end_ns - self._led_ns[name] > wait_ns
-        return was_silent and queue[0].end_ns - scan.end_ns > max(_MAX_AGE_NS, newest.period_ns)
+            silent, until_ns = self._now_ns - newest.end_ns > wait_ns, self._now_ns
+        else:
+            silent = name not in self._led_ns or queue[0].end_ns - self._led_ns[name] > wait_ns
+            until_ns = queue[0].end_ns - max(_MAX_AGE_NS, newest.period_ns)
+        # Around a gap in all the data, a scan or two are bound to be alone: that is no reason to take over.
+        needed = 1 if final or (self._lead is not None and self._lead[0] != name) else 3
+        own = self._scans[scan.lidar]
+        return silent and len(own) >= needed and own[needed - 1].end_ns <= until_ns
 
     def _drop_stale(self) -> None:
         """Scans too old for a pose go, but for those that may still join a sweep of the leading LiDAR."""
@@ -171,10 +178,7 @@ class Merger:
 
     def _bundle(self, lead: Queued) -> Bundle:
         bundle = [self._scans[lead.lidar].popleft()]
-        names = list(self._scans)
-        for name in names[: names.index(lead.lidar)]:
-            text = f"LiDAR '{name}' is silent, so '{lead.lidar}' carries on in its place. Check its cable and driver."
-            self._notices.warn(f"order.lidar_dead:{name}", text)
+        self._report_silence(lead)
         for queue in self._scans.values():
             while queue and queue[0].end_ns <= lead.end_ns:
                 scan = queue.popleft()
@@ -184,3 +188,14 @@ class Merger:
                     self.dropped_scans += 1
         self._lead, self._led_ns[lead.lidar] = (lead.lidar, lead.end_ns), lead.end_ns
         return bundle
+
+    def _report_silence(self, lead: Queued) -> None:
+        names = list(self._scans)
+        for name in self._silent_ns:
+            self._silent_ns[name] = (
+                0 if self._scans[name] or name == lead.lidar else self._silent_ns[name] + lead.period_ns
+            )
+        for name in names:
+            if names.index(name) < names.index(lead.lidar) or self._silent_ns.get(name, 0) > 4 * LIDAR_WAIT_NS:
+                text = f"LiDAR '{name}' is silent, so '{lead.lidar}' carries on without it. Check its cable and driver."
+                self._notices.warn(f"order.lidar_dead:{name}", text)

@@ -136,7 +136,7 @@ class SweepTimer:
         inferred = self._azimuth.infer(cloud.points)
         if inferred is None:
             self.convention = f"{cause}, so each scan is taken as one instant"
-            return self._as_instant(cloud, cloud.stamp_ns + (0 if self._unit is None else self._stamp_to_end))
+            return self._as_instant(cloud, cloud.stamp_ns + self._stamp_to_end)
         sweep = inferred.share * period
         if inferred.stamp_phase is None:
             end_ns, side = self._anchor(cloud.stamp_ns, sweep)

@@ -9,6 +9,7 @@ from dlio_py.notices import Notices
 from dlio_py.sensors.headers import SECOND
 
 JUMP_NS = 300_000_000  # a longer step that the arrival times do not show is a jump of the clock
+SAME_STAMP_NS = 100_000  # a host stamps the samples of one packet closer together than this
 _PATIENCE = 8  # messages in order after which one that still lies ahead is a stray
 
 
@@ -23,12 +24,14 @@ class StampOrder:
     """A message that comes when it is due passes at once. Any other waits until later ones bear it out."""
 
     def __init__(self, label: str, notices: Notices, *, fast: bool) -> None:
-        self.period_ns = 0  # the mean step between distinct stamps; 0 until known
+        self.period_ns = 0  # the usual step between distinct stamps; 0 until known
         self.dropped = self.gaps = self.jumps = self.longest_gap_ns = 0
         self._label, self._notices, self._fast = label, notices, fast
         self._last: Stamped | None = None
         self._due_ns = 0  # the longest step that is in order
         self._steps: deque[int] = deque(maxlen=64)
+        self._waits: deque[int] = deque(maxlen=64)  # the same steps, in arrival time
+        self._pace = 1.0  # arrival time per stamp time, which a replay changes
         self._step_count = self._passed = 0
         self._ahead: list[Stamped] = []
         self._behind: list[Stamped] = []
@@ -46,6 +49,9 @@ class StampOrder:
             self._drop(self._behind, len(self._behind))
         if last is not None and not self._ahead and item.stamp_ns - last.stamp_ns <= self._due_ns:
             return [self._accept(item)]
+        is_due = last is None or item.stamp_ns - last.stamp_ns <= self._due_ns
+        if not self._fast and not is_due and self._ahead and item.stamp_ns < self._ahead[0].stamp_ns:
+            self._drop(self._ahead, len(self._ahead))  # no swap, as their own places stay empty
         self._ahead.append(item)
         self._ahead.sort(key=lambda waiting: waiting.stamp_ns)
         return self._settle(item)
@@ -97,15 +103,17 @@ class StampOrder:
         """How many of the waiting messages follow the first without a jump."""
         for index in range(1, len(self._ahead)):
             before, after = self._ahead[index - 1], self._ahead[index]
-            limit = self._jump_ns if self.period_ns else (JUMP_NS if self._fast else 3 * SECOND // 2)
+            limit = max(self._jump_ns, 0 if self._fast else 3 * SECOND // 2)
             if after.stamp_ns - before.stamp_ns > limit and (self._fast or not self._arrived_so(after, before)):
                 return index
         return len(self._ahead)
 
     def _arrived_so(self, item: Stamped, last: Stamped) -> bool:
         """Whether the arrival times show the same step as the stamps."""
-        step = item.stamp_ns - last.stamp_ns
-        return abs(item.arrival_ns - last.arrival_ns - step) < max(self.period_ns // 2, min(step // 5, JUMP_NS // 2))
+        step, wait = item.stamp_ns - last.stamp_ns, item.arrival_ns - last.arrival_ns
+        return min(abs(wait - step), abs(wait / self._pace - step)) < max(
+            self.period_ns / 2, min(step / 5, JUMP_NS / 2)
+        )
 
     def _add_behind(self, item: Stamped, last: Stamped) -> list[Stamped]:
         if self._behind and abs(item.stamp_ns - self._behind[-1].stamp_ns) > self._jump_ns:
@@ -123,7 +131,7 @@ class StampOrder:
     def _accept(self, item: Stamped) -> Stamped:
         last, self._last = self._last, item
         step = 0 if last is None else item.stamp_ns - last.stamp_ns
-        if last is None or step == 0:
+        if last is None or 0 <= step < SAME_STAMP_NS:
             return item
         if step < 0 or (self.period_ns and step > self._jump_ns and not self._arrived_so(item, last)):
             self.jumps += 1
@@ -135,18 +143,20 @@ class StampOrder:
             self._warn(
                 "gap", f"has a gap of {step / SECOND:.2f} s. Check its cable, its driver and the recorder's load."
             )
-        self._learn(step)
+        self._learn(step, item.arrival_ns - last.arrival_ns)
         return item
 
-    def _learn(self, step: int) -> None:
+    def _learn(self, step: int, wait: int) -> None:
         self._steps.append(step)
+        self._waits.append(wait)
         self._step_count += 1
         if self._step_count <= 16 or self._step_count % 32 == 0:
             steps = sorted(self._steps)
+            self._pace = max(sum(self._waits) / sum(steps), 1e-3)
             # The upper quantile, since some drivers stamp in close pairs or in bursts.
             self._due_ns = 3 * steps[(len(steps) - 1) * 9 // 10] // 2
             usual = [step for step in steps if step <= self._due_ns]
-            self.period_ns = sum(usual) // len(usual)
+            self.period_ns = sum(usual) // len(usual) if self._fast else steps[(len(steps) - 1) // 2]
 
     def _drop(self, waiting: list[Stamped], count: int) -> None:
         if count:
