@@ -128,6 +128,13 @@ def test_a_third_of_a_turn_without_times(seam_step, seconds):
     np.testing.assert_allclose(scan.offsets, (PHASE - 1) * seconds, atol=2e-3)
 
 
+def test_interleaved_traces_without_times_go_by_their_order():
+    phase, beam = np.divmod(np.arange(20_000), 4)
+    azimuth, height = 2 * np.pi * (18 * phase / 5000 + beam / 4), 0.4 * np.sin(phase / 800 + beam)
+    timed = SweepTimer().time(decode(cloud(EPOCH, 5 * np.c_[np.cos(azimuth), np.sin(azimuth), height])), 0.1)
+    np.testing.assert_allclose(timed.offsets, (phase / 5000 - 1) * 0.1, atol=1e-4)
+
+
 def test_a_cloud_in_no_order_is_one_instant():
     xyz = np.random.default_rng(0).permutation(XYZ)
     (scan,) = run(lidar_log(1.0, lambda end: cloud(end, xyz)), imu_log(1.0)).sweeps[0]

@@ -69,7 +69,7 @@ class AzimuthTimer:
         steps = _wrap(azimuth[at + 1] - azimuth[at])
         direction = float(np.sign(np.median(steps)))
         climb = np.median(np.abs(_elevation(points[at + 1]) - _elevation(points[at])))
-        if np.mean(steps * direction > 0) < 0.8 or climb > 0.5 * np.median(np.abs(steps)):
+        if np.mean(steps * direction > 0) < 0.8 or not 2 * climb <= np.median(np.abs(steps)) < 0.2:
             return None
         first_height, last_height = _elevation(points[[0, -1]])
         first, last = float(azimuth[0]), float(azimuth[-1])
