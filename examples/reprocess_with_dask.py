@@ -12,8 +12,7 @@ from pathlib import Path
 
 from dask.distributed import Client, as_completed
 
-from dlio_py.config.loader import load_config
-from dlio_py.io.run import run
+from dlio_py import load_config, run
 
 
 def reprocess(client, bags, results, config=None):

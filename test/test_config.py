@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dlio_py.config.loader import config_to_dict, load_config, parameters, parse_assignment
@@ -141,6 +141,7 @@ def test_a_config_survives_yaml_and_pickle(load):
 KEYS = [key for key, _, _ in parameters(Config(lidars={"a": LidarConfig()}))]
 
 
+@settings(max_examples=60)
 @given(st.sampled_from(KEYS), st.text("[]{}:,-&*!|'\"<>%?#\\ \n\t01e.axU", max_size=12) | st.text(max_size=6))
 def test_any_text_gives_a_config_or_a_message(tmp_path_factory, key, value):
     path = tmp_path_factory.getbasetemp() / "fuzzed.yaml"

@@ -5,11 +5,14 @@ from __future__ import annotations
 import logging
 import os
 import sys
-from typing import TextIO
+from contextlib import nullcontext
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
 from dlio_py.notices import Notices
+
+_LOG_STYLE: dict[str, Any] = {"mininterval": 10.0, "bar_format": "{l_bar}{bar}{r_bar}\n"}  # few, whole lines
 
 
 class Console:
@@ -25,8 +28,8 @@ class Console:
 
     def progress(self, done: int, total: int) -> None:
         if self._bar is None:
-            interval = 0.1 if sys.stderr.isatty() else 10.0  # keeps a log file short
-            self._bar = tqdm(total=total, unit=" clouds", mininterval=interval, dynamic_ncols=True)
+            style = {"dynamic_ncols": True} if sys.stderr.isatty() else _LOG_STYLE
+            self._bar = tqdm(total=total, unit=" clouds", **style)
         self._bar.update(done - self._bar.n)
         if done == total:
             self._close_bar()
@@ -34,7 +37,7 @@ class Console:
     def say(self, text: str, stream: TextIO | None = None) -> None:
         stream = stream or sys.stdout
         encoding = stream.encoding or "utf-8"
-        with tqdm.external_write_mode(stream):
+        with tqdm.external_write_mode(stream) if sys.stderr.isatty() else nullcontext():
             try:
                 print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
             except BrokenPipeError:  # as after `| head`; the results are still wanted
