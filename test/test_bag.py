@@ -184,6 +184,16 @@ def test_topics_written_one_after_another_or_to_separate_bags_are_merged(tmp_pat
     assert read([imu, rest]) == (EXPECTED, [])
 
 
+def test_a_file_that_vanishes_midway_ends_the_stream_with_a_warning(files, tmp_path):
+    notices = Notices(lambda *_: None)
+    with Bag(shutil.copy(files["mcap"], tmp_path / "a.mcap"), notices) as bag:
+        stream = bag.messages(bag.types)
+        next(stream)
+        (tmp_path / "a.mcap").unlink()
+        found = digest(stream)
+    assert found and found == EXPECTED[1 : len(found) + 1] and "No such file" in notices.warnings[0]
+
+
 def test_temporary_copies_are_removed(files, tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     with Bag(files["mcap-file"], Notices()):

@@ -51,7 +51,8 @@ def write_report(path: Path, title: str, trajectory: Trajectory, view: TopView) 
     canvas = FigureCanvasAgg(figure)
     above = figure.add_axes((0.09, 0.345, 0.88, 0.61))
     above.set_title(title.encode(errors="replace").decode().replace("$", r"\$"))  # a pair of $ would start a formula
-    _draw_path(above, trajectory, view)
+    _draw_map(above, view)
+    _draw_path(above, trajectory)
     timing = figure.add_axes((0.09, 0.06, 0.88, 0.13))
     _draw_scans(figure.add_axes((0.09, 0.205, 0.88, 0.075), sharex=timing), timing, trajectory)
     with warnings.catch_warnings():
@@ -59,11 +60,19 @@ def write_report(path: Path, title: str, trajectory: Trajectory, view: TopView) 
         canvas.print_png(path)
 
 
-def _draw_path(axes: Axes, trajectory: Trajectory, view: TopView) -> None:
+def _draw_map(axes: Axes, view: TopView) -> None:
+    from matplotlib.image import PcolorImage
+
     shade = np.sqrt(view.counts)
     darkest = np.percentile(shade[shade > 0], 99.5) if shade.any() else 1.0
     grey = (255 - 215 * np.minimum(shade / darkest, 1)).astype(np.uint8)
-    axes.imshow(np.dstack([grey] * 3), origin="lower", extent=view.extent, interpolation="nearest")
+    x, y = np.linspace(*view.extent[:2], grey.shape[1] + 1), np.linspace(*view.extent[2:], grey.shape[0] + 1)
+    rgba = np.dstack([grey, grey, grey, np.full_like(grey, 255)])
+    axes.add_image(PcolorImage(axes, x, y, rgba, extent=view.extent))  # imshow resamples in floats: 20 MB more
+    axes.set(xlabel="x (m)", ylabel="y (m)", xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
+
+
+def _draw_path(axes: Axes, trajectory: Trajectory) -> None:
     positions, healths = trajectory.positions[:, :2], trajectory.healths
     *earlier, last = trajectory.segments()
     for number, part in enumerate(earlier):
@@ -75,7 +84,6 @@ def _draw_path(axes: Axes, trajectory: Trajectory, view: TopView) -> None:
             axes.plot(*positions[healths == index].T, ".", color=_HEALTH_COLORS[index], label=health.value)
     axes.plot(*positions[0], "o", color="white", markeredgecolor="black", label="start")
     axes.plot(*positions[-1], "s", color="black", markersize=5, label="end")
-    axes.set(xlabel="x (m)", ylabel="y (m)", xlim=view.extent[:2], ylim=view.extent[2:])
     axes.legend(loc="upper right", fontsize="small")
 
 

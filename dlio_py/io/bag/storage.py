@@ -107,6 +107,8 @@ class Storage(ABC):
                 records.append(record)
         except DAMAGE as error:
             self.damage = str(error) if type(error) is ValueError else "malformed record"
+        except OSError as error:  # a failing or unplugged drive must not cost the poses computed so far
+            self.damage = error.strerror or "read error"
         return records
 
     def _read_bytes(self, offset: int, size: int) -> memoryview:
