@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from dlio_py.estimator.estimate import Step
-from dlio_py.field.cells import coordinates_of, points_of
+from dlio_py.field.cells import coordinates_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.masks import DistanceField
+from dlio_py.mapping.atlas import SURFACE, Atlas
+from dlio_py.mapping.live import LiveAtlas
+from dlio_py.mapping.store import MapFile, write_map
+from dlio_py.notices import Notices
 
 TRUNCATION = 2.0  # m
 
@@ -21,20 +27,30 @@ class Distances(NamedTuple):
 
 
 class Map:
-    def __init__(self, local: LocalMap) -> None:
-        self._local = local
+    def __init__(self, source: LocalMap | Atlas) -> None:
+        self._atlas = source if isinstance(source, Atlas) else LiveAtlas(source, Notices())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Map:
+        return cls(MapFile(path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        write_map(path, self._atlas)
 
     @property
     def cell_size(self) -> float:
-        return self._local.cell_size
+        return self._atlas.cell_size
 
     def points(self, center: np.ndarray | None = None, radius: float | None = None) -> np.ndarray:
-        records = self._local.surface.records
-        points = points_of(records[records["count"] > 0], self.cell_size)
-        return points if center is None or radius is None else points[np.linalg.norm(points - center, axis=1) <= radius]
+        return np.concatenate([np.empty((0, 3)), *self._atlas.clouds(center, radius)])
+
+    def _records(
+        self, center: np.ndarray | None = None, radius: float | None = None, submaps: Iterable[int] | None = None
+    ) -> np.ndarray:
+        return self._atlas.records(center, radius, submaps)
 
     def distance(self, points: np.ndarray) -> Distances:
-        records = self._local.surface.records
+        records = self._records()
         cells = coordinates_of(records[records["count"] > 0])
         low, high = (points.min(0) - TRUNCATION) / self.cell_size - 2, (points.max(0) + TRUNCATION) / self.cell_size + 2
         field = DistanceField(self.cell_size, 32, round(TRUNCATION / self.cell_size))
@@ -43,4 +59,9 @@ class Map:
         return Distances(distance, gradient, distance < TRUNCATION)
 
     def _update(self, step: Step, local: LocalMap) -> None:
-        self._local = local
+        atlas = self._atlas
+        assert isinstance(atlas, LiveAtlas)
+        atlas.local = local
+        atlas.spill.add(SURFACE, atlas.split(SURFACE, step.change.forgotten))
+        if step.change.is_keyframe:
+            atlas.recorder.add(step.estimate.stamp_ns, step.index, step.estimate.pose)

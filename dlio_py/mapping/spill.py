@@ -1,0 +1,77 @@
+"""Where the parts of a map go that leave the working window."""
+
+from __future__ import annotations
+
+import copy
+import os
+import tempfile
+import weakref
+from collections.abc import Iterable
+
+import numpy as np
+
+from dlio_py.errors import DlioError
+from dlio_py.mapping.atlas import LAYER_TYPES, Key
+from dlio_py.notices import Notices
+
+Part = tuple[int, int] | bytes  # its offset and size in the file, or the data itself if the disk refused it
+
+
+class _Scratch:
+    """A nameless file, which the system frees when its last reader has gone, even after a kill."""
+
+    def __init__(self) -> None:
+        # /tmp is often held in memory, and /var/tmp is not.
+        on_disk = "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None
+        with tempfile.TemporaryFile(prefix="dlio-", dir=on_disk) as file:
+            self.descriptor, self.size = os.dup(file.fileno()), 0
+        weakref.finalize(self, os.close, self.descriptor)
+
+    def append(self, data: bytes) -> tuple[int, int]:
+        done = 0
+        while done < len(data):
+            done += os.pwrite(self.descriptor, data[done:], self.size + done)
+        self.size += done
+        return self.size - done, done
+
+
+class Spill:
+    """It only ever grows, so a `snapshot` can be read on another thread while more is added."""
+
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._scratch: _Scratch | None = None
+        self.parts: list[dict[Key, tuple[Part, ...]]] = [{} for _ in LAYER_TYPES]
+
+    def add(self, layer: int, tiles: Iterable[tuple[Key, np.ndarray]]) -> None:
+        for key, rows in tiles:
+            self.parts[layer][key] = (*self.parts[layer].get(key, ()), self._put(rows.tobytes()))
+
+    def read(self, layer: int, key: Key) -> list[np.ndarray]:
+        return [np.frombuffer(self._get(part), LAYER_TYPES[layer]) for part in self.parts[layer].get(key, ())]
+
+    def snapshot(self) -> Spill:
+        frozen = copy.copy(self)
+        frozen.parts = [dict(parts) for parts in self.parts]
+        return frozen
+
+    def _put(self, data: bytes) -> Part:
+        try:
+            self._scratch = self._scratch or _Scratch()
+            return self._scratch.append(data)
+        except OSError as error:
+            self._notices.warn(
+                "map.spill",
+                f"Cannot move far parts of the map to a temporary file: {error.strerror or error}. They stay in "
+                "memory, which will grow. Free some space, or set TMPDIR to another disk.",
+            )
+            return data
+
+    def _get(self, part: Part) -> bytes:
+        if isinstance(part, bytes):
+            return part
+        assert self._scratch is not None
+        try:
+            return os.pread(self._scratch.descriptor, part[1], part[0])
+        except OSError as error:
+            raise DlioError(f"Cannot read the map's temporary file: {error.strerror}. Check the disk.") from None

@@ -1,0 +1,146 @@
+"""The `.dlio` file, whose format docs/maps.md lays down."""
+
+from __future__ import annotations
+
+import os
+import stat
+import struct
+import weakref
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlio_py.errors import DlioError
+from dlio_py.field.cells import CELL
+from dlio_py.mapping.atlas import LAYER_TYPES, OBSERVED, ROUTE, SLAB, SUBMAP, SURFACE, Atlas, Key
+from dlio_py.mapping.atomic import replacing
+
+MAGIC = b"DLIOMAP\n"
+VERSION = 1
+_HEADER = struct.Struct("<8sI4xd")  # magic, version, cell size
+_COUNTS = struct.Struct("<3Q")  # rows of the tile table, the route and the submaps
+_CHECKSUM = struct.Struct("<I")
+_TILE = np.dtype([("layer", "<i4"), ("x", "<i4"), ("y", "<i4"), ("rows", "<u4"), ("offset", "<u8"), ("size", "<u8")])
+_TABLES = (_TILE, ROUTE, SUBMAP)
+_SUMS = ("count", "x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz", "view_x", "view_y", "view_z")
+_STORED_CELL = np.dtype([*((name, "<i4") for name in "ijk"), *((name, "<f4") for name in _SUMS), ("tag", "<i4")])
+_CHUNK = 1 << 20  # bytes
+
+
+def write_map(path: str | os.PathLike[str], atlas: Atlas) -> None:
+    with replacing(path) as file:
+        checksum = 0
+        for piece in _pieces(atlas):
+            file.write(piece)
+            checksum = zlib.crc32(piece, checksum)
+        file.write(_CHECKSUM.pack(checksum))
+
+
+def _pieces(atlas: Atlas) -> Iterator[bytes]:
+    yield _HEADER.pack(MAGIC, VERSION, atlas.cell_size)
+    offset, tiles = _HEADER.size, []
+    for layer in (SURFACE, OBSERVED):
+        for key in sorted(atlas.keys(layer)):
+            rows = atlas.read(layer, key)
+            if len(rows):
+                data = _recast(rows, _STORED_CELL).tobytes() if layer == SURFACE else zlib.compress(rows.tobytes(), 1)
+                tiles.append((layer, *key, len(rows), offset, len(data)))
+                offset += len(data)
+                yield data
+    tables = (np.array(tiles, _TILE), atlas.route, atlas.submaps)
+    yield from (table.tobytes() for table in tables)
+    yield _COUNTS.pack(*map(len, tables))
+
+
+def _recast(cells: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    result = np.zeros(len(cells), dtype)
+    for name in ("i", "j", "k", *_SUMS, "tag"):
+        result[name] = cells[name]
+    return result
+
+
+class MapFile(Atlas):
+    """Checks the whole file once, and then reads tiles as they are asked for, even if the file is replaced meanwhile."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = os.path.expanduser(path)
+        try:
+            self._descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
+        except OSError as error:
+            raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the path.") from None
+        weakref.finalize(self, os.close, self._descriptor)
+        self._status = os.fstat(self._descriptor)
+        super().__init__(self._read_header())
+        self._check_sum()
+        tiles, self.route, self.submaps = self._read_tables()
+        self._tiles = {(layer, (x, y)): place for layer, x, y, *place in tiles.tolist()}
+        self._keys = [{key for layer, key in self._tiles if layer == wanted} for wanted in (SURFACE, OBSERVED)]
+
+    def keys(self, layer: int) -> set[Key]:
+        return self._keys[layer]
+
+    def read(self, layer: int, key: Key) -> np.ndarray:
+        if (layer, key) not in self._tiles:
+            return np.empty(0, LAYER_TYPES[layer])
+        rows, offset, size = self._tiles[layer, key]
+        data = self._bytes(offset, size)
+        try:
+            if layer == OBSERVED:
+                return np.frombuffer(zlib.decompressobj().decompress(data, rows * SLAB.itemsize + 1), SLAB, rows).copy()
+            stored = np.frombuffer(data, _STORED_CELL, rows)
+        except (zlib.error, ValueError):
+            raise self._damaged("a tile cannot be decoded") from None
+        in_tile = (stored["i"] >> 6 + self.shift == key[0]) & (stored["j"] >> 6 + self.shift == key[1])
+        is_finite = np.isfinite(np.frombuffer(data, "<f4", rows * 17).reshape(rows, 17)[:, 3:16]).all()
+        if not (is_finite and in_tile.all() and (stored["count"] >= 1).all()):
+            raise self._damaged("a tile holds impossible cells")
+        return _recast(stored, CELL)
+
+    def _read_header(self) -> float:
+        if not stat.S_ISREG(self._status.st_mode):
+            raise DlioError(f"The map {self.path} is not a file. Give the path of a `map.dlio`.")
+        head = self._bytes(0, min(_HEADER.size, self._status.st_size))
+        if not MAGIC.startswith(head[: len(MAGIC)]):
+            raise DlioError(f"{self.path} is not a .dlio map, or is damaged. Give a `map.dlio` that dlio wrote.")
+        if self._status.st_size < _HEADER.size + _COUNTS.size + _CHECKSUM.size:
+            raise self._damaged("it is cut off")
+        _, version, cell_size = _HEADER.unpack(head)
+        if version > VERSION:
+            raise DlioError(
+                f"The map {self.path} has format version {version}, which is newer than this dlio_py reads "
+                f"({VERSION}). Upgrade dlio_py."
+            )
+        if version < 1 or not 0.01 <= cell_size <= 10:
+            raise self._damaged("its header is impossible")
+        return float(cell_size)
+
+    def _check_sum(self) -> None:
+        end, checksum = self._status.st_size - _CHECKSUM.size, 0
+        for offset in range(0, end, _CHUNK):
+            checksum = zlib.crc32(self._bytes(offset, min(_CHUNK, end - offset)), checksum)
+        if (checksum,) != _CHECKSUM.unpack(self._bytes(end, _CHECKSUM.size)):
+            raise self._damaged("its checksum does not match, as if it were cut off or altered")
+
+    def _read_tables(self) -> list[np.ndarray]:
+        end = self._status.st_size - _CHECKSUM.size - _COUNTS.size
+        counts, tables = _COUNTS.unpack(self._bytes(end, _COUNTS.size)), []
+        offset = end - sum(count * dtype.itemsize for count, dtype in zip(counts, _TABLES, strict=True))
+        for count, dtype in zip(counts, _TABLES, strict=True):
+            tables.append(np.frombuffer(self._bytes(offset, count * dtype.itemsize), dtype))
+            offset += count * dtype.itemsize
+        return tables
+
+    def _bytes(self, offset: int, size: int) -> bytes:
+        if offset < 0 or offset + size > self._status.st_size:
+            raise self._damaged("its tables point outside it")
+        try:
+            data, now = os.pread(self._descriptor, size, offset), os.fstat(self._descriptor)
+        except OSError as error:
+            raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the disk.") from None
+        if len(data) != size or now.st_size != self._status.st_size:
+            raise DlioError(f"The map {self.path} was overwritten while in use. Load it again.")
+        return data
+
+    def _damaged(self, why: str) -> DlioError:
+        return DlioError(f"The map {self.path} is damaged: {why}. Copy it again, or make it anew.")
