@@ -1,0 +1,165 @@
+"""/diagnostics, and the log lines that tell why no odometry comes or why scans are lost."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter, defaultdict, deque
+from statistics import median
+
+import numpy as np
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from dlio_py.config.schema import Config
+from dlio_py.errors import DlioError
+from dlio_py.estimator.estimate import Health, Step
+from dlio_py.notices import Notices
+from dlio_py.pipeline import Pipeline
+from dlio_py.ros import messages
+from dlio_py.ros.endpoints import advertise
+from dlio_py.ros.inbox import Delivery, Inbox, Kind
+from dlio_py.ros.inputs import Inputs
+from dlio_py.ros.losses import Losses
+from dlio_py.ros.selector import unheard
+from dlio_py.ros.tracker import Tracker
+from dlio_py.sensors.discovery import choose_topics
+from dlio_py.sensors.headers import stamp_of
+
+_REMINDER_PERIOD = 5.0  # s
+_SILENCE = 1.5  # s without a pose
+_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
+_LOSS_REMEDY = (
+    "DDS drops large best-effort clouds: make the driver publish reliably, or start it and this node with the Fast DDS "
+    "profile in share/dlio_py/config/fastdds.xml."
+)
+_LEVELS = {
+    Health.TRACKING: DiagnosticStatus.OK,
+    Health.WEAK: DiagnosticStatus.WARN,
+    Health.LOST: DiagnosticStatus.ERROR,
+}
+
+
+class Diagnostics:
+    """`on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
+
+    def __init__(
+        self, node: Node, config: Config, notices: Notices, tracker: Tracker, inputs: Inputs, inbox: Inbox
+    ) -> None:
+        self._node, self._config, self._notices = node, config, notices
+        self._tracker, self._inputs, self._inbox = tracker, inputs, inbox
+        self._publisher = advertise(node, DiagnosticArray, "/diagnostics", 10)
+        self._losses: defaultdict[str, Losses] = defaultdict(Losses)
+        self._received: Counter[str] = Counter()  # by topic, since the last report
+        self._timings: deque[tuple[float, float]] = deque(maxlen=50)  # latency and compute time, s
+        self._reported = self._last_pose = time.monotonic()
+        self._ready_since: float | None = None
+        self._reminded = -_REMINDER_PERIOD
+        self._poses = self._poses_reported = self._dropped_reported = self._lost_poses = 0
+
+    def on_delivery(self, delivery: Delivery) -> None:
+        self._received[delivery.topic] += 1
+        if delivery.kind is Kind.CLOUD:
+            self._losses[delivery.topic].add(stamp_of(delivery.message))
+
+    def on_step(self, step: Step, pipeline: Pipeline) -> None:
+        self._last_pose = time.monotonic()
+        self._timings.append((self._last_pose - self._tracker.cloud_received, step.compute_seconds))
+        self._poses += 1
+        self._lost_poses += step.estimate.health is Health.LOST
+
+    def on_restart(self, time_jumped: bool) -> None:
+        self._timings.clear()
+
+    def report(self, is_ready: bool) -> None:
+        now, step, poses = time.monotonic(), self._tracker.step, self._poses
+        dropped = self._inbox.dropped[Kind.CLOUD]
+        if is_ready:
+            self._ready_since = self._ready_since or now
+            self._explain_waiting(now)
+            self._explain_losses()
+        if self._publisher.get_subscription_count():
+            level, summary = self._state(now, step) if is_ready else (DiagnosticStatus.WARN, "compiling kernels")
+            values = self._rates(now - self._reported, poses - self._poses_reported) | self._quality(step)
+            name = f"{self._node.get_fully_qualified_name().lstrip('/')}: odometry"
+            status = DiagnosticStatus(level=level, name=name, message=summary, hardware_id=", ".join(self._lidars()))
+            status.values = [KeyValue(key=key, value=value) for key, value in values.items()]
+            stamp_ns = self._node.get_clock().now().nanoseconds if step is None else step.estimate.stamp_ns
+            self._publisher.publish(DiagnosticArray(header=messages.header(stamp_ns, ""), status=[status]))
+        self._reported, self._poses_reported, self._dropped_reported = now, poses, dropped
+        self._received.clear()
+
+    def _lidars(self) -> list[str]:
+        selection = self._tracker.selector.selection
+        return [] if selection is None else list(selection.lidars.values())
+
+    def _missing_extrinsic(self) -> str | None:
+        pipeline = self._tracker.pipeline
+        return None if pipeline is None else pipeline.frontend.missing
+
+    def _state(self, now: float, step: Step | None) -> tuple[bytes, str]:
+        if missing := self._missing_extrinsic():
+            return DiagnosticStatus.ERROR, missing
+        if step is None:
+            return DiagnosticStatus.WARN, self._tracker.selector.problem or "waiting for sensors"
+        if now - self._last_pose > _SILENCE:
+            return DiagnosticStatus.WARN, f"no scans for {now - self._last_pose:.0f} s"
+        health = step.estimate.health
+        if health is Health.TRACKING and self._inbox.dropped[Kind.CLOUD] > self._dropped_reported:
+            return DiagnosticStatus.WARN, "tracking, but overloaded: dropping scans"
+        return _LEVELS[health], health.value
+
+    def _rates(self, seconds: float, poses: int) -> dict[str, str]:
+        selection = self._tracker.selector.selection
+        counts = {
+            "lidar_rate_hz": sum(self._received[topic] for topic in self._lidars()),
+            "imu_rate_hz": self._received[selection.imu] if selection and selection.imu else 0,
+            "odometry_rate_hz": poses,
+        }
+        return {key: f"{count / seconds:.1f}" for key, count in counts.items()}
+
+    def _quality(self, step: Step | None) -> dict[str, str]:
+        latencies, computing = zip(*self._timings.copy() or [(0.0, 0.0)], strict=True)
+        missed = sum(self._losses[topic].missed for topic in self._lidars())
+        weak = [] if step is None else np.abs(step.estimate.weak_directions).argmax(axis=1).tolist()
+        return {
+            "health": "waiting" if step is None else step.estimate.health.value,
+            "weak_directions": " ".join(_AXES[axis] for axis in weak),
+            "uses_imu": str(step is not None and step.inertial.uses_imu).lower(),
+            "latency_ms": f"{median(latencies) * 1e3:.1f}",
+            "latency_max_ms": f"{max(latencies) * 1e3:.1f}",
+            "compute_ms": f"{median(computing) * 1e3:.1f}",
+            "poses": str(self._poses),
+            "poses_without_registration": str(self._lost_poses),
+            "scans_lost_in_transport": str(missed),
+            "scans_dropped_by_overload": str(self._inbox.dropped[Kind.CLOUD]),
+        }
+
+    def _explain_waiting(self, now: float) -> None:
+        if missing := self._missing_extrinsic():
+            if now - self._reminded > _REMINDER_PERIOD - 0.5:  # reports come once a second
+                self._reminded = now
+                self._node.get_logger().warning(f"Waiting for an extrinsic. {missing}")
+        elif not self._lidars() and now - (self._ready_since or now) > _REMINDER_PERIOD - 0.5:
+            problem = self._tracker.selector.problem or self._graph_problem()
+            if problem:
+                self._notices.warn(f"waiting:{problem.partition('. ')[0]}", f"Still waiting. {problem}")
+
+    def _graph_problem(self) -> str | None:
+        try:
+            lidars = choose_topics(self._inputs.graph, self._config, unheard()).lidars.values()
+        except DlioError as error:
+            return str(error)
+        if self._losses:
+            return None
+        return f"No cloud has come on {', '.join(lidars)}. If the driver is running, they may be lost. {_LOSS_REMEDY}"
+
+    def _explain_losses(self) -> None:
+        if self._inbox.dropped[Kind.CLOUD]:
+            self._notices.warn(
+                "overload",
+                "Scans come faster than this computer can process them, so the oldest are dropped; /diagnostics counts "
+                "them. Lower the replay rate, or `registration.points`.",
+            )
+        for topic in self._lidars():
+            if self._losses[topic].is_lossy:
+                self._notices.warn(f"lossy:{topic}", f"Scans on {topic} are lost before they arrive. {_LOSS_REMEDY}")

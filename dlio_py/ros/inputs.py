@@ -1,0 +1,133 @@
+"""Follows the ROS graph, and subscribes to the sensors' topics with the QoS that their publishers offer."""
+
+from __future__ import annotations
+
+import importlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import ReliabilityPolicy
+from rclpy.subscription import Subscription
+from tf2_msgs.msg import TFMessage
+
+from dlio_py.config.schema import Config
+from dlio_py.errors import DlioError
+from dlio_py.notices import Notices
+from dlio_py.ros.endpoints import subscribe, take_waiting
+from dlio_py.ros.inbox import Delivery, Kind
+from dlio_py.ros.livox import view_custom_message
+from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
+
+_DEPTH = {Kind.CLOUD: 20, Kind.IMU: 2000, Kind.STATIC_TF: 100}
+_FRESH_SAMPLES = 40  # of a backlog; to publish a pose for each of a longer one would let it grow without end
+
+
+class Inputs:
+    """Runs on the executor's thread. Any thread may read `graph` and `topics`."""
+
+    def __init__(self, node: Node, config: Config, notices: Notices, deliver: Callable[[Delivery], None]) -> None:
+        self._node, self._config, self._notices, self._deliver = node, config, notices, deliver
+        self._subscriptions: dict[str, Subscription] = {}
+        self._imus: dict[str, Topic] = {}
+        self.graph: list[Topic] = []  # all but our own
+        self.topics: frozenset[str] = frozenset()  # those subscribed to
+        on_tf = partial(self._pass_on, Kind.STATIC_TF, Topic("/tf_static", "tf2_msgs/msg/TFMessage"))
+        for latched in (True, False):  # a converted bag plays it volatile, which a latched subscription cannot hear
+            subscribe(node, TFMessage, "/tf_static", on_tf, _DEPTH[Kind.STATIC_TF], latched=latched)
+
+    def poll(self, unwanted: frozenset[str]) -> None:
+        own = self._node.get_fully_qualified_name() + "/"
+        found = self._node.get_topic_names_and_types()
+        self.graph = [Topic(name, kind) for name, kinds in found if not name.startswith(own) for kind in kinds]
+        for topic in self._near(candidates(self.graph, self._config)):
+            if topic.name not in unwanted:
+                self._connect(topic)
+        for name in unwanted & self._subscriptions.keys():
+            self._disconnect(name)
+        self.topics = frozenset(self._subscriptions)
+
+    def _near(self, topics: list[Topic]) -> list[Topic]:
+        """With several robots in one graph, a node keeps to the kinds of sensor that its own namespace has."""
+        prefix = self._node.get_namespace().rstrip("/") + "/"
+        named = {self._config.imu.topic, *(lidar.topic for lidar in self._config.lidars.values())}
+        at_home = {is_imu_type(topic.msgtype) for topic in topics if topic.name.startswith(prefix)}
+        return [
+            t for t in topics if t.name.startswith(prefix) or t.name in named or is_imu_type(t.msgtype) not in at_home
+        ]
+
+    def _connect(self, topic: Topic) -> None:
+        """Reliable if every publisher is, since a reliable subscription hears no other kind."""
+        publishers = self._node.get_publishers_info_by_topic(topic.name)
+        offers = [info.qos_profile.reliability for info in publishers if info.topic_type == topic.msgtype]
+        if not offers or (message_class := self._message_class(topic)) is None:
+            return
+        reliable = all(offer == ReliabilityPolicy.RELIABLE for offer in offers)
+        if existing := self._subscriptions.get(topic.name):
+            if reliable == (existing.qos_profile.reliability == ReliabilityPolicy.RELIABLE):
+                return
+            self._disconnect(topic.name)
+        kind, callback, raw = Kind.CLOUD, self._on_cloud, topic.msgtype.endswith("/CustomMsg")
+        if is_imu_type(topic.msgtype):
+            kind, callback, self._imus[topic.name] = Kind.IMU, self._on_imu, topic
+        self._subscriptions[topic.name] = subscribe(
+            self._node, message_class, topic.name, partial(callback, topic), _DEPTH[kind], reliable=reliable, raw=raw
+        )
+
+    def _disconnect(self, name: str) -> None:
+        self._imus.pop(name, None)
+        self._node.destroy_subscription(self._subscriptions.pop(name))
+
+    def _message_class(self, topic: Topic) -> type | None:
+        package, *_, name = topic.msgtype.split("/")
+        try:
+            return getattr(importlib.import_module(f"{package}.msg"), name)
+        except (ImportError, AttributeError):
+            fix = f"Source the workspace that holds {package}, or set the driver's xfer_format to 0 (PointCloud2)."
+            self._notices.warn(f"type:{topic.name}", f"{topic.name} has the unknown type {topic.msgtype}. {fix}")
+            return None
+
+    def _on_imu(self, topic: Topic, first: Any) -> None:
+        self._pass_on_samples(topic, [first, *self._waiting(topic)])
+
+    def _on_cloud(self, topic: Topic, first: Any) -> None:
+        clouds = [first, *self._waiting(topic)]
+        for imu in self._imus.values():  # a cloud must not overtake the samples that came before it
+            self._pass_on_samples(imu, self._waiting(imu))
+        for message in clouds:
+            if isinstance(message, bytes) and (message := view_custom_message(message)) is None:
+                text = f"{topic.name} is not laid out as Livox's CustomMsg. Set the driver's xfer_format to 0."
+                self._notices.warn(f"layout:{topic.name}", text)
+            else:
+                self._pass_on(Kind.CLOUD, topic, message)
+
+    def _waiting(self, topic: Topic) -> list[Any]:
+        return take_waiting(self._subscriptions[topic.name]) if topic.name in self._subscriptions else []
+
+    def _pass_on_samples(self, topic: Topic, samples: list[Any]) -> None:
+        for index, message in enumerate(samples):
+            self._pass_on(Kind.IMU, topic, message, is_fresh=len(samples) - index <= _FRESH_SAMPLES)
+
+    def _pass_on(self, kind: Kind, topic: Topic, message: Any, is_fresh: bool = True) -> None:
+        now_ns = self._node.get_clock().now().nanoseconds or time.time_ns()  # simulated time is 0 without /clock
+        self._deliver(Delivery(kind, topic.name, topic.msgtype, message, now_ns, is_fresh))
+
+
+def resolve_topics(node: Node, config: Config) -> Config:
+    """Applies the node's namespace and remappings to the configured topics."""
+
+    def resolve(key: str, name: str) -> str:
+        try:
+            return name and node.resolve_topic_name(name)
+        except (RuntimeError, ValueError):
+            raise DlioError(f"`{key}` is {name!r}, but must be a topic name such as /points.") from None
+
+    lidars = {
+        name: replace(lidar, topic=resolve(f"lidars.{name}.topic", lidar.topic))
+        for name, lidar in config.lidars.items()
+    }
+    imu = replace(config.imu, topic=resolve("imu.topic", config.imu.topic)) if wants_imu(config) else config.imu
+    return replace(config, lidars=lidars, imu=imu)

@@ -1,0 +1,64 @@
+"""The `dlio_node` command. Exit status: 0 after SIGINT or SIGTERM, 2 for bad input."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+
+from dlio_py.errors import DlioError
+
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_SWITCH_INTERVAL = 0.001  # s; Python's 5 ms would let one thread keep the other from its message
+
+
+def main() -> int:
+    stopping = threading.Event()
+    for number in _STOP_SIGNALS:  # before the imports, which take a second
+        signal.signal(number, lambda *_: stopping.set())
+    sys.setswitchinterval(_SWITCH_INTERVAL)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more threads only take a core from DDS
+    try:
+        _spin(stopping)
+    except DlioError as error:
+        print(f"dlio_node: {error}", file=sys.stderr)
+        return 2
+    except ModuleNotFoundError as error:
+        fix = "Source your ROS 2 installation, and install the Python packages as docs/install.md says."
+        print(f"dlio_node: {sys.executable} cannot import {error.name}. {fix}", file=sys.stderr)
+        return 2
+    finally:
+        for number in _STOP_SIGNALS:  # Ctrl-C comes twice under `ros2 launch`
+            signal.signal(number, signal.SIG_IGN)
+    return 0
+
+
+def _spin(stopping: threading.Event) -> None:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from dlio_py.ros.node import DlioNode
+
+    try:
+        # rclpy's own handlers would shut the context down under the worker's feet.
+        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        raise DlioError(f"ROS cannot start: {error}\nCheck the arguments after --ros-args.") from None
+    node, executor = DlioNode(), SingleThreadedExecutor()
+    executor.add_node(node)
+    while not stopping.is_set() and node.worker.failure is None:
+        executor.spin_once()  # the node's timers bound the wait
+    has_ended = node.close()
+    executor.shutdown()
+    node.destroy_node()
+    rclpy.try_shutdown()
+    if node.worker.failure is not None:
+        raise node.worker.failure
+    if not has_ended:
+        os._exit(0)  # the interpreter cannot be taken down safely while LLVM runs on another thread
+
+
+if __name__ == "__main__":
+    sys.exit(main())

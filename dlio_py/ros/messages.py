@@ -1,0 +1,70 @@
+"""Arrays to ROS messages. Numbers go in as Python floats: rclpy serialises other types as garbage, silently."""
+
+from __future__ import annotations
+
+import array
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Pose, TransformStamped
+from nav_msgs.msg import OccupancyGrid, Odometry
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
+
+from dlio_py.estimator.estimate import Estimate
+from dlio_py.geometry import Vector, quaternion_from_rotation
+from dlio_py.ros.compat import create_cloud
+
+
+def header(stamp_ns: int, frame: str) -> Header:
+    seconds, nanoseconds = divmod(int(stamp_ns), 10**9)
+    return Header(stamp=Time(sec=seconds, nanosec=nanoseconds), frame_id=frame)
+
+
+def fill_pose(pose: Pose, T: np.ndarray) -> None:
+    _fill_vector(pose.position, T[:3, 3])
+    _fill_quaternion(pose.orientation, T[:3, :3])
+
+
+def odometry(estimate: Estimate, odom_frame: str, base_frame: str) -> Odometry:
+    message = Odometry(header=header(estimate.stamp_ns, odom_frame), child_frame_id=base_frame)
+    fill_pose(message.pose.pose, estimate.pose)
+    _fill_vector(message.twist.twist.linear, estimate.velocity)
+    _fill_vector(message.twist.twist.angular, estimate.angular_velocity)
+    message.pose.covariance[:] = estimate.covariance.ravel()
+    message.twist.covariance[:] = estimate.twist_covariance.ravel()
+    return message
+
+
+def transform(stamp_ns: int, parent: str, child: str, T_parent_child: np.ndarray) -> TransformStamped:
+    message = TransformStamped(header=header(stamp_ns, parent), child_frame_id=child)
+    _fill_vector(message.transform.translation, T_parent_child[:3, 3])
+    _fill_quaternion(message.transform.rotation, T_parent_child[:3, :3])
+    return message
+
+
+def cloud(head: Header, rows: np.ndarray, names: Sequence[str] = ("x", "y", "z")) -> PointCloud2:
+    """`rows` has a column for each name."""
+    fields = [PointField(name=name, offset=4 * i, datatype=PointField.FLOAT32, count=1) for i, name in enumerate(names)]
+    return create_cloud(head, fields, np.ascontiguousarray(rows, np.float32))
+
+
+def occupancy_grid(head: Header, values: np.ndarray, resolution: float, corner: Vector) -> OccupancyGrid:
+    """`values[row, column]` is from -1 to 100, with rows along y. `corner` is the outer corner of the first cell."""
+    grid = OccupancyGrid(header=head)
+    grid.info.map_load_time = head.stamp
+    grid.info.resolution = float(resolution)
+    grid.info.height, grid.info.width = values.shape
+    _fill_vector(grid.info.origin.position, corner)
+    grid.data = array.array("b", values.astype(np.int8).tobytes())
+    return grid
+
+
+def _fill_vector(target: Any, values: Vector) -> None:
+    target.x, target.y, target.z = map(float, values)
+
+
+def _fill_quaternion(target: Any, R: np.ndarray) -> None:
+    target.x, target.y, target.z, target.w = quaternion_from_rotation(R).tolist()

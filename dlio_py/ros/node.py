@@ -1,0 +1,93 @@
+"""The `dlio` node. It only wires the parts together.
+
+The executor's thread receives messages, predicts the pose at IMU rate and reports. The worker's thread does all
+that touches the pipeline. The inbox lies between them.
+"""
+
+from __future__ import annotations
+
+import logging
+
+from rclpy.clock import Clock, ClockType
+from rclpy.node import Node
+
+from dlio_py.notices import Notices
+from dlio_py.pipeline import compile_kernels
+from dlio_py.ros.broadcaster import Broadcaster
+from dlio_py.ros.chores import Chores
+from dlio_py.ros.diagnostics import Diagnostics
+from dlio_py.ros.inbox import Delivery, Kind
+from dlio_py.ros.inputs import Inputs, resolve_topics
+from dlio_py.ros.map_outputs import MapOutputs
+from dlio_py.ros.parameters import Parameters
+from dlio_py.ros.path_output import PathOutput
+from dlio_py.ros.pose_outputs import PoseOutputs
+from dlio_py.ros.services import offer_trigger
+from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.worker import Worker
+
+_POLL_PERIOD, _REPORT_PERIOD = 0.1, 1.0  # s
+READY = "Ready: waiting for a LiDAR and an IMU."  # the launch file starts a bag when it reads this
+
+
+class DlioNode(Node):
+    def __init__(self) -> None:
+        super().__init__("dlio", automatically_declare_parameters_from_overrides=True)
+        self._notices = notices = Notices(self._log)
+        parameters = Parameters(self)
+        config = resolve_topics(self, parameters.config)
+
+        chores = Chores(lambda: parameters.config)
+        self._tracker = tracker = Tracker(config, notices)
+        self.worker = Worker(lambda: compile_kernels(config, notices), self._feed, chores)
+        self._inputs = Inputs(self, config, notices, self._on_delivery)
+
+        self._broadcaster = Broadcaster(self, notices) if config.node.publish_tf else None
+        self._poses = PoseOutputs(self, config, tracker.tree, notices, self._broadcaster)
+        self._diagnostics = Diagnostics(self, config, notices, tracker, self._inputs, self.worker.inbox)
+        self._maps = MapOutputs(self, parameters, tracker, chores)
+        tracker.listeners += [self._poses, self._diagnostics, PathOutput(self, config.frames.odom, chores), chores]
+        offer_trigger(self, self.worker, "~/reset", self._reset)
+
+        steady = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still
+        self.create_timer(_POLL_PERIOD, self._poll, clock=steady)
+        self.create_timer(_REPORT_PERIOD, lambda: self._diagnostics.report(self.worker.is_ready), clock=steady)
+        self.worker.start()
+
+    def close(self) -> bool:
+        """Whether the worker has ended, after which the pipeline belongs to the caller's thread."""
+        has_ended = self.worker.stop()
+        if has_ended:
+            self._tracker.close()
+        return has_ended
+
+    def _poll(self) -> None:
+        if self._broadcaster is not None:
+            self._broadcaster.poll()
+        if self.worker.is_ready:
+            self._inputs.poll(self._tracker.selector.unwanted)
+            self._notices.info("ready", READY)
+
+    def _on_delivery(self, delivery: Delivery) -> None:
+        self.worker.inbox.put(delivery)
+        self._diagnostics.on_delivery(delivery)
+        selection = self._tracker.selector.selection
+        if delivery.kind is Kind.IMU and selection is not None and delivery.topic == selection.imu:
+            self._poses.on_imu(delivery.message, delivery.is_fresh)
+
+    def _feed(self, delivery: Delivery) -> None:
+        is_starting = self._tracker.step is None
+        self._tracker.feed(delivery, self._inputs.topics)
+        if is_starting:
+            self.worker.inbox.excuse_backlog()
+
+    def _reset(self) -> str:
+        self._tracker.reset()
+        self.get_logger().info("Reset.")
+        return "The map is cleared, and odometry starts anew from the next scans."
+
+    def _log(self, level: int, text: str) -> None:
+        if level >= logging.WARNING:  # rclpy allows one severity per line of source
+            self.get_logger().warning(text)
+        else:
+            self.get_logger().info(text)

@@ -1,0 +1,82 @@
+"""The configuration as ROS parameters: `config_file` first, then the parameters that the node was started with."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from dlio_py.config.loader import load_config, parameters
+from dlio_py.config.schema import Config, Spec
+from dlio_py.errors import DlioError
+
+_CONFIG_FILE = Spec("A YAML file, as `dlio run --config` takes. Other parameters override it.")
+_OWNED_BY_RCLPY = ("use_sim_time", "start_type_description_service")
+
+
+class Parameters:
+    """Declares every parameter. `config` is replaced when a live one changes, and any thread may read it.
+
+    The node must declare its overrides automatically, so that unknown ones are seen rather than dropped.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        given = self._take_overrides()
+        path = given.pop("config_file", None) or ""
+        if not isinstance(path, str):
+            raise DlioError(f"`config_file` is {path!r}, but must be the path of a YAML file.")
+        self.config: Config = load_config(path or None, given)
+        self._declare("config_file", path, _CONFIG_FILE)
+        for name, value, spec in parameters(self.config):
+            self._declare(name, value, spec)
+        node.add_on_set_parameters_callback(self._on_set)
+
+    def _take_overrides(self) -> dict[str, Any]:
+        declared = self._node.get_parameters_by_prefix("")
+        given = {name: parameter.value for name, parameter in declared.items() if name not in _OWNED_BY_RCLPY}
+        for name in given:
+            self._node.undeclare_parameter(name)
+        return given
+
+    def _declare(self, name: str, value: Any, spec: Spec) -> None:
+        descriptor = _describe(value, spec)
+        if not isinstance(value, tuple):
+            self._node.declare_parameter(name, value, descriptor, ignore_override=True)
+            return
+        # rclpy infers a type from the first value, and would take an empty list for bytes.
+        self._node.declare_parameter(name, [0.0], ignore_override=True)
+        self._node.set_parameters([Parameter(name, Parameter.Type.DOUBLE_ARRAY, list(value))])
+        descriptor.type = Parameter.Type.DOUBLE_ARRAY.value
+        self._node.set_descriptor(name, descriptor)
+
+    def _on_set(self, changes: list[Parameter]) -> SetParametersResult:
+        values = {name: value for name, value, _ in parameters(self.config)}
+        for change in changes:
+            if change.name in values and change.value is None:
+                return SetParametersResult(successful=False, reason=f"`{change.name}` needs a value.")
+        try:
+            self.config = load_config(None, values | {change.name: change.value for change in changes})
+        except DlioError as error:
+            return SetParametersResult(successful=False, reason=str(error))
+        return SetParametersResult(successful=True)
+
+
+def _describe(value: Any, spec: Spec) -> ParameterDescriptor:
+    descriptor = ParameterDescriptor(description=spec.help + (f" [{spec.unit}]" if spec.unit else ""))
+    descriptor.read_only = not spec.live
+    descriptor.dynamic_typing = spec.live and isinstance(value, float)  # so that 1 serves for 1.0
+    if spec.choices:
+        descriptor.additional_constraints = "One of: " + ", ".join(map(str, spec.choices))
+    elif spec.length:
+        each = f", each from {spec.limits[0]:g} to {spec.limits[1]:g}" if spec.limits else ""
+        descriptor.additional_constraints = f"Empty, or {spec.length} numbers{each}"
+    elif spec.limits and isinstance(value, float):
+        low, high = map(float, spec.limits)
+        descriptor.floating_point_range = [FloatingPointRange(from_value=low, to_value=high)]
+    elif spec.limits:
+        low, high = map(int, spec.limits)
+        descriptor.integer_range = [IntegerRange(from_value=low, to_value=high, step=1)]
+    return descriptor

@@ -1,0 +1,87 @@
+"""The pipeline, with what a live run needs around it: the choice of sensors, the static tree, and restarts."""
+
+from __future__ import annotations
+
+import time
+from typing import Protocol
+
+from dlio_py.config.schema import Config
+from dlio_py.estimator.estimate import Step
+from dlio_py.notices import Notices
+from dlio_py.pipeline import Pipeline
+from dlio_py.ros.inbox import Delivery, Kind
+from dlio_py.ros.selector import Selector
+from dlio_py.sensors.frames import StaticTree
+
+
+class Listener(Protocol):
+    """Called on the worker's thread, in the order of `Tracker.listeners`. Slow work belongs in a `Chore`."""
+
+    def on_step(self, step: Step, pipeline: Pipeline) -> None: ...
+
+    def on_restart(self, time_jumped: bool) -> None: ...
+
+
+class Tracker:
+    """Runs on the worker's thread."""
+
+    def __init__(self, config: Config, notices: Notices) -> None:
+        self._config, self._notices = config, notices
+        self._restarts = 0
+        self.tree = StaticTree()
+        self.selector = Selector(config, self.tree, notices)
+        self.listeners: list[Listener] = []
+        self.pipeline: Pipeline | None = None  # once the sensors are chosen
+        self.step: Step | None = None  # the latest of this run
+        self.cloud_received = time.monotonic()  # of the latest cloud that the pipeline was given
+
+    def feed(self, delivery: Delivery, subscribed: frozenset[str]) -> None:
+        if delivery.kind is Kind.STATIC_TF:
+            self.tree.add(delivery.message)
+            return
+        for chosen in self.selector.offer(delivery, subscribed):
+            self._track(chosen)
+
+    def reset(self) -> None:
+        """Starts anew from the next scans. If sensors have appeared since the choice, it is made again."""
+        if self.selector.has_latecomers:
+            self.close()
+            self.selector = Selector(self._config, self.tree, self._notices)
+        elif self.pipeline is not None:
+            self.pipeline.reset()
+            self._restarts = self.pipeline.restarts
+        self._announce_restart(time_jumped=False)
+
+    def close(self) -> None:
+        pipeline, self.pipeline, self._restarts = self.pipeline, None, 0
+        if pipeline is not None:
+            pipeline.close()
+
+    def _track(self, delivery: Delivery) -> None:
+        if self.pipeline is None:
+            assert self.selector.selection is not None
+            self.pipeline = Pipeline(self._config, self.selector.selection, self.tree, self._notices)
+        pipeline = self.pipeline
+        if delivery.kind is Kind.CLOUD:
+            self.cloud_received = delivery.received
+            steps = pipeline.add_cloud(delivery.topic, delivery.message, delivery.arrival_ns)
+        else:
+            steps = pipeline.add_imu(delivery.message, delivery.arrival_ns)
+        for step in steps:
+            # One call may return the last steps of a run and the first of the next.
+            if self.step is not None and step.estimate.stamp_ns < self.step.estimate.stamp_ns:
+                self._note_time_jump(pipeline)
+            self.step = step
+            for listener in self.listeners:
+                listener.on_step(step, pipeline)
+        self._note_time_jump(pipeline)
+
+    def _note_time_jump(self, pipeline: Pipeline) -> None:
+        if pipeline.restarts != self._restarts:
+            self._restarts = pipeline.restarts
+            self._announce_restart(time_jumped=True)
+
+    def _announce_restart(self, time_jumped: bool) -> None:
+        self.step = None
+        for listener in self.listeners:
+            listener.on_restart(time_jumped)

@@ -1,0 +1,156 @@
+"""The node among drivers and bags that are less than ideal."""
+
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+from harness import NODE, ate_of, pose_of, values_of
+from rosgraph_msgs.msg import Clock
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
+
+from dlio_py.geometry import rigid, rotation_from_vector
+from dlio_py.ros.messages import header, transform
+from dlio_py.sensors.headers import stamp_of
+from dlio_py.sim.devices import Lidar
+from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, messages
+from dlio_py.sim.recording import START_NS, simulate
+
+POINTS = "/lidar/points"
+
+
+def between(stamped, start, end):
+    return [item for item in stamped if start <= (item[1] - START_NS) * 1e-9 < end]
+
+
+def test_best_effort_sensors_and_a_late_volatile_tf(probe):
+    recording = simulate(3.0)
+    stamped = messages(recording)
+    odometry, tf = probe.listen("/dlio/odom"), probe.listen("/tf")
+    probe.start("node.publish_tf:=false")
+    probe.advertise(stamped, reliable=False, latched=False)
+    probe.play(between(stamped[1:], 0, 1.5))
+    probe.wait(lambda: probe.log.count("Waiting for an extrinsic") == 2)
+    assert "rotation_xyzw" in probe.log and not odometry
+    probe.play(stamped[:1])
+    probe.play(between(stamped, 1.5, 4))
+    probe.wait_until_near_end(odometry, recording)
+    assert abs(stamp_of(odometry[0]) - recording.scans[0].end_ns) < 10**6
+    assert ate_of(odometry, recording) < 0.03 and not tf
+
+
+def test_a_looping_bag_and_a_reset_start_anew_under_simulated_time(probe):
+    recording = simulate(4.0)
+    stamped = messages(recording)
+    odometry, tf, path = (probe.listen(topic) for topic in ("/dlio/odom", "/tf", "/dlio/path"))
+    clock = probe.node.create_publisher(Clock, "/clock", 10)
+
+    def play(start, end):
+        for tenth in range(round(start * 10), round(end * 10)):
+            clock.publish(Clock(clock=header(START_NS + tenth * 10**8, "").stamp))
+            probe.play(between(stamped, tenth / 10, (tenth + 1) / 10))
+
+    probe.start("use_sim_time:=true")
+    probe.advertise(stamped)
+    play(0, 2.5)
+    probe.wait(lambda: len(odometry) >= 23)
+    play(0, 2.5)
+    probe.wait(lambda: len(odometry) >= 47)
+    (turn,) = np.flatnonzero(np.diff([stamp_of(message) for message in odometry]) <= 0) + 1
+    for first, second in zip(odometry[:20], odometry[turn:], strict=False):
+        assert stamp_of(first) == stamp_of(second)
+        np.testing.assert_allclose(pose_of(first), pose_of(second), atol=0.01)
+
+    assert np.linalg.norm(pose_of(odometry[-1])[:3, 3]) > 0.5
+    assert probe.call("/dlio/reset", Trigger).success
+    count = len(odometry)
+    play(2.5, 4)
+    probe.wait_until_near_end(odometry, recording)
+    assert np.linalg.norm(pose_of(odometry[count])[:3, 3]) < 0.01
+    probe.wait(lambda: stamp_of(path[-1].poses[0]) == stamp_of(odometry[count]))
+    assert np.count_nonzero(np.diff([stamp_of(message.transforms[0]) for message in tf]) <= 0) == 1
+
+
+def test_another_parent_silences_tf_in_a_namespace(probe):
+    recording = simulate(2.0)
+    odometry, tf = probe.listen("/robot/dlio/odom"), probe.listen("/tf")
+    wheels = probe.node.create_publisher(TFMessage, "/tf", 10)
+    other = TFMessage(transforms=[transform(1, "odom", IMU_FRAME, np.eye(4))])
+    probe.node.create_timer(0.05, lambda: wheels.publish(other))
+    probe.start("lidars.front.topic:=points", arguments=["-r", "__ns:=/robot"])
+    probe.play([(topic.replace("/lidar", "/robot"), *rest) for topic, *rest in messages(recording)])
+    probe.wait_until_near_end(odometry, recording)
+    assert probe.log.count("Another node already publishes TF odom -> imu_link") == 1
+    assert all(message == other for message in tf)
+
+
+def test_lidar_only_after_five_seconds_then_a_late_imu(probe):
+    recording = simulate(7.5)
+    stamped = messages(recording)
+    odometry, fast, tf = (probe.listen(topic) for topic in ("/dlio/odom", "/dlio/odom_imu", "/tf"))
+    probe.node.create_publisher(TFMessage, "/tf", 10)  # with this, the node hears its own transforms
+    probe.start()
+    without_imu = [item for item in stamped if item[0] != IMU_TOPIC]
+    probe.play(between(without_imu, 0, 4.5), rate=10)
+    assert not odometry
+    probe.play(between(without_imu, 4.5, 5.6))
+    probe.wait(lambda: len(tf) >= 50)
+    probe.play(between(stamped, 5.6, 8))
+    probe.wait_until_near_end(odometry, recording)
+    assert probe.log.count("LiDAR-only") == probe.log.count("An IMU has appeared") == 1
+    assert len(odometry) >= 72 and len(fast) > 150 and "Another node" not in probe.log
+    assert ate_of(odometry, recording) < 0.1
+
+
+def test_two_lidars_are_found_and_one_carries_on(probe):
+    upright = Lidar("upright", rigid(rotation_from_vector((1.2, 0, 0)), (0.1, 0, 0.1)), phase=0.04)
+    recording = simulate(3.5, lidars=[Lidar(), upright])
+    stamped = messages(recording)
+    copy = [("/lidar/points_filtered", *rest) for topic, *rest in stamped if topic == POINTS]
+    stamped = sorted(stamped + copy, key=lambda item: item[1])
+    odometry = probe.listen("/dlio/odom")
+    probe.start()
+    probe.play(between(stamped, 0, 2) + [item for item in between(stamped, 2, 4) if "/lidar" not in item[0]])
+    probe.wait_until_near_end(odometry, recording)
+    assert "Not used, as copies or no LiDARs: /lidar/points_filtered" in probe.log
+    assert probe.publishers["/lidar/points_filtered"].get_subscription_count() == 0
+    assert 30 <= len(odometry) <= 35 and ate_of(odometry, recording) < 0.03
+
+
+def test_overload_and_lost_scans_are_counted_and_explained(probe):
+    recording = simulate(20.0, lidars=[Lidar(columns=128)])
+    stamped = messages(recording)
+    lost = {id(item) for item in [item for item in stamped if item[0] == POINTS][20:80:6]}
+    odometry, diagnostics = probe.listen("/dlio/odom"), probe.listen("/diagnostics")
+    probe.start()
+    probe.play([item for item in between(stamped, 0, 9) if id(item) not in lost], rate=6)
+    probe.wait(lambda: diagnostics and values_of(diagnostics[-1])["scans_lost_in_transport"] == "10")
+    probe.wait(lambda: "fastdds.xml" in probe.log)
+    probe.play(between(stamped, 9, 21), rate=1e6)
+    probe.wait(lambda: stamp_of(odometry[-1]) > START_NS + 19 * 10**9)
+    probe.wait(lambda: values_of(diagnostics[-1])["poses"] == str(len(odometry)))
+    dropped = int(values_of(diagnostics[-1])["scans_dropped_by_overload"])
+    assert ("oldest are dropped" in probe.log) == (dropped > 0)
+    assert all(np.isfinite(pose_of(message)).all() for message in odometry)
+
+
+@pytest.mark.parametrize(
+    ("parameter", "advice"),
+    [
+        ("map.cellsize:=0.2", "map.cell_size"),
+        ("config_file:=absent.yaml", "absent.yaml"),
+        ("imu.topic:=my imu", "must be a topic name"),
+    ],
+)
+def test_a_bad_parameter_ends_with_status_2(ros, parameter, advice):
+    result = subprocess.run([*NODE, "--ros-args", "-p", parameter], capture_output=True, text=True, timeout=60)
+    assert result.returncode == 2 and advice in result.stderr and "Traceback" not in result.stderr
+
+
+def test_sigint_while_compiling_ends_with_status_0(ros, tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with subprocess.Popen(NODE, stderr=subprocess.PIPE, text=True) as node:
+        assert any("ompiling" in line for line in node.stderr)
+        node.send_signal(signal.SIGINT)
+        assert node.wait(30) == 0 and "Traceback" not in node.stderr.read()

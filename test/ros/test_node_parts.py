@@ -1,0 +1,122 @@
+"""The node's parts that need no second process."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from dlio_py.config.loader import load_config
+from dlio_py.estimator.estimate import Estimate, Health, Inertial
+from dlio_py.geometry import rigid, rotation_from_vector
+from dlio_py.notices import Notices
+from dlio_py.ros.inbox import CAPACITY, MAX_WAIT, Delivery, Inbox, Kind
+from dlio_py.ros.livox import view_custom_message
+from dlio_py.ros.path_output import MAX_POSES, Route
+from dlio_py.ros.predictor import Predictor
+from dlio_py.ros.selector import Selector
+from dlio_py.sensors.cloud import decode
+from dlio_py.sensors.frames import StaticTree
+from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
+from dlio_py.sim.messages import IMU_TOPIC, messages
+from dlio_py.sim.recording import START_NS, simulate
+
+
+def drain(inbox):
+    return [delivery.message for delivery in iter(lambda: inbox.take(0), None)]
+
+
+def test_a_full_inbox_drops_its_oldest_scans_and_no_imu_sample():
+    inbox = Inbox()
+    for number in range(100):
+        inbox.put(Delivery(Kind.CLOUD, "/points", "", number, 0))
+        inbox.put(Delivery(Kind.IMU, "/imu", "", f"imu {number}", 0))
+    taken = drain(inbox)
+    assert [item for item in taken if isinstance(item, int)] == list(range(100 - CAPACITY[Kind.CLOUD], 100))
+    assert len(taken) == 100 + CAPACITY[Kind.CLOUD] == 200 - inbox.dropped[Kind.CLOUD]
+
+
+def test_stale_scans_give_way_to_the_newest_of_their_lidar():
+    inbox = Inbox()
+    for topic, name in [("/a", "a1"), ("/b", "b1"), ("/a", "a2")]:
+        inbox.put(Delivery(Kind.CLOUD, topic, "", name, 0, received=-2 * MAX_WAIT))
+    assert drain(inbox) == ["b1", "a2"]
+
+
+def test_the_route_stays_bounded_and_keeps_both_ends():
+    route = Route()
+    for step in range(10 * MAX_POSES):
+        route.add(step, rigid(np.eye(3), (0.1 * step, 0, 0)))
+        assert len(route.poses) <= MAX_POSES and (route.poses[0][0], route.poses[-1][0]) == (0, step)
+    assert np.diff([stamp for stamp, _ in route.poses]).max() < 100
+
+
+def test_the_predictor_follows_the_truth_and_skips_a_stray_stamp():
+    recording = simulate(3.0, lidars=[], imu=PERFECT_IMU)
+    start_ns, offset_ns = START_NS + 2_002_000_000, 30_000_000
+    T_imu_base, bias = rigid(rotation_from_vector((0.2, 0, 1)), (0.5, 0, 0)), np.array([0.01, 0.02, -0.03])
+    velocity = (recording.truth(start_ns + 10**5) - recording.truth(start_ns - 10**5))[:3, 3] / 2e-4
+    gravity, zero = np.array([0, 0, -GRAVITY]), np.zeros(3)
+    inertial = Inertial(start_ns, recording.truth(start_ns), velocity, gravity, 0.5, bias, bias, T_imu_base, True)
+    estimate = Estimate(start_ns - offset_ns, np.eye(4), zero, zero, np.eye(6), np.eye(6), Health.TRACKING, zero)
+    predictor, results = Predictor(), []
+    predictor.anchor(
+        SimpleNamespace(estimate=estimate, inertial=inertial),
+        lambda sample: sample._replace(gyro=2 * (sample.gyro + bias), accel=sample.accel + bias),
+    )
+    samples = recording.imu[:500]
+    samples[450] = samples[450]._replace(stamp_ns=samples[450].stamp_ns + 2 * 10**9)
+    for sample in samples:
+        predictor.add(sample)
+        results += filter(None, [predictor.predict()])
+    assert len(results) == 97 and results[-1].stamp_ns == samples[-1].stamp_ns - offset_ns
+    for result in results:
+        np.testing.assert_allclose(result.pose, recording.truth(result.stamp_ns + offset_ns) @ T_imu_base, atol=1e-3)
+    assert results[-1].covariance[0, 0] > results[0].covariance[0, 0] > 1
+
+
+@pytest.mark.parametrize("frame", ["", "l", "livox", "livox_frame", "a_longer_frame"])
+def test_a_serialized_livox_message_decodes_like_the_message(frame):
+    store = get_typestore(Stores.ROS2_HUMBLE)
+    definitions = {
+        "CustomPoint": "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\nuint8 reflectivity\nuint8 tag\nuint8 line",
+        "CustomMsg": "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\nuint8[3] rsvd\n"
+        "CustomPoint[] points",
+    }
+    for name, text in definitions.items():
+        store.register(get_types_from_msg(text, f"livox_ros_driver2/msg/{name}"))
+    kinds = {name.rpartition("/")[2]: kind for name, kind in store.types.items()}
+    points = [kinds["CustomPoint"](1000 * i, 1.0 + i, 2.0, 3.0, 9, 0, 1) for i in range(5)]
+    header = kinds["Header"](kinds["Time"](12, 34), frame)
+    message = kinds["CustomMsg"](header, 12 * 10**9 + 34, 5, 0, np.zeros(3, np.uint8), points)
+    raw = bytes(store.serialize_cdr(message, message.__msgtype__))
+    np.testing.assert_equal(tuple(decode(view_custom_message(raw))), tuple(decode(message)))
+    assert all(view_custom_message(raw[:size]) is None for size in range(len(raw)))
+
+
+def offer_all(selector, stamped, subscribed):
+    passed = []
+    for topic, arrival_ns, message in stamped:
+        kind = Kind.IMU if topic == IMU_TOPIC else Kind.CLOUD
+        passed += selector.offer(Delivery(kind, topic, message.__msgtype__, message, arrival_ns), subscribed)
+    return [(delivery.topic, delivery.arrival_ns) for delivery in passed]
+
+
+def test_a_silent_topic_is_not_chosen_and_nothing_is_lost_meanwhile():
+    stamped = messages(simulate(1.5))[1:]
+    selector = Selector(load_config(), StaticTree(), Notices())
+    passed = offer_all(selector, stamped, frozenset({"/a/points", "/a/imu", "/lidar/points", IMU_TOPIC}))
+    assert selector.selection == ({"main": "/lidar/points"}, IMU_TOPIC)
+    assert passed == [item[:2] for item in stamped]
+
+
+def test_a_lidar_that_starts_late_is_reported_unless_it_was_named():
+    late = Lidar("rear", rigid(np.eye(3), (1, 0, 0)), phase=1.53)
+    stamped = messages(simulate(2.0, lidars=[Lidar(), late]))[1:]
+    named = {"lidars.front.topic": "/lidar/points", "lidars.rear.topic": "/rear/points"}
+    for overrides in ({}, named):
+        notices = Notices()
+        selector = Selector(load_config(None, overrides), StaticTree(), notices)
+        topics = {topic for topic, _ in offer_all(selector, stamped, frozenset({"/lidar/points", IMU_TOPIC}))}
+        assert ("/rear/points" in topics) == bool(overrides)
+        assert selector.has_latecomers == bool(notices.warnings) == (not overrides)
