@@ -10,6 +10,7 @@ import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
 from dlio_py.odometry import Engine
@@ -17,9 +18,12 @@ from dlio_py.sensors.measurements import ImuSample, Sweep
 
 
 class Journey:
-    def __init__(self, config: Config, notices: Notices, keep_map: bool) -> None:
+    def __init__(self, config: Config, notices: Notices, keep_map: bool, localizer: Localizer | None = None) -> None:
         self._engine = Engine(config, notices)
         self.map = Map(self._engine.map)
+        self.localizer = localizer or (Localizer(config.map, notices) if config.map.path else None)
+        if self.localizer is not None:
+            self.localizer.restart()
 
     @property
     def time_offset(self) -> float:
@@ -42,5 +46,7 @@ class Journey:
         for step in steps:
             started = time.perf_counter()
             self.map._update(step, self._engine.map)
-            done.append(replace(step, compute_seconds=step.compute_seconds + time.perf_counter() - started))
+            estimate = step.estimate if self.localizer is None else self.localizer.update(step)
+            seconds = step.compute_seconds + time.perf_counter() - started
+            done.append(replace(step, estimate=estimate, compute_seconds=seconds))
         return done

@@ -10,6 +10,7 @@ import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
 from dlio_py.sensors.discovery import Selection
@@ -26,11 +27,17 @@ class Pipeline:
     """One thread feeds it and reads its map."""
 
     def __init__(
-        self, config: Config, selection: Selection, tree: StaticTree, notices: Notices, keep_map: bool = True
+        self,
+        config: Config,
+        selection: Selection,
+        tree: StaticTree,
+        notices: Notices,
+        keep_map: bool = True,
+        localizer: Localizer | None = None,
     ) -> None:
         self._config, self._notices, self._keep_map = config, notices, keep_map
         self.frontend = Frontend(config, selection, tree, notices)
-        self.journey = Journey(config, notices, keep_map)
+        self.journey = Journey(config, notices, keep_map, localizer)
         self.restarts = 0  # times that time jumped back, and odometry began anew
         self.compute_seconds = 0.0
 
@@ -54,7 +61,7 @@ class Pipeline:
     def reset(self) -> None:
         """Begin anew at the origin, with an empty map."""
         self.journey.close()
-        self.journey = Journey(self._config, self._notices, self._keep_map)
+        self.journey = Journey(self._config, self._notices, self._keep_map, self.journey.localizer)
 
     def close(self) -> None:
         self.journey.close()

@@ -24,7 +24,7 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
     ("estimator",),
     ("sensors",),
     ("field",),
-    ("config", "geometry", "jit", "notices", "errors"),
+    ("config", "geometry", "jit", "notices", "errors", "extras"),
 )
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 ROS = ("rclpy", "rcl_interfaces", "builtin_interfaces", "tf2_ros", "sensor_msgs_py", "launch", "launch_ros")

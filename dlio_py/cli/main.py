@@ -12,10 +12,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from dlio_py.cli import demo, run
-from dlio_py.errors import DlioError
+from dlio_py.errors import DlioError, NotLocalizedError
 
 _COMMANDS = {"run": run, "demo": demo}
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _NOT_LOCALIZED, _INTERRUPTED = 2, 3, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")  # on matrices this small, more threads only burn a core
     try:
         return _COMMANDS[arguments.command].execute(arguments)
+    except NotLocalizedError as error:
+        return _fail(str(error), _NOT_LOCALIZED)
     except DlioError as error:
         return _fail(str(error))
     except OSError as error:
@@ -35,9 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _INTERRUPTED
 
 
-def _fail(message: str) -> int:
+def _fail(message: str, status: int = _BAD_INPUT) -> int:
     print(f"dlio: error: {message}", file=sys.stderr)
-    return _BAD_INPUT
+    return status
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -22,7 +22,7 @@ def add_config(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_config(arguments: argparse.Namespace) -> Config:
+def read_config(arguments: argparse.Namespace, overrides: dict[str, str] | None = None) -> Config:
     from dlio_py.config.loader import load_config, parse_assignment
 
-    return load_config(arguments.config, dict(map(parse_assignment, arguments.set)))
+    return load_config(arguments.config, dict(map(parse_assignment, arguments.set)) | (overrides or {}))

@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from dlio_py.cli import options
+from dlio_py.errors import DlioError
 
 if TYPE_CHECKING:
     from dlio_py.config.schema import Config
@@ -15,11 +16,15 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_bag(parser)
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument("--map", metavar="FILE", help="localize in this .dlio, PCD or PLY map; sets `map.path`")
     options.add_config(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments))
+    if arguments.map == "":
+        raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
+    overrides = {"map.path": arguments.map} if arguments.map else {}
+    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments, overrides))
     return 0
 
 

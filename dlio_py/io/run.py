@@ -17,10 +17,12 @@ from dlio_py.errors import DlioError
 from dlio_py.estimator.estimate import Step
 from dlio_py.io.bag.reader import Bag, BagPaths
 from dlio_py.io.interrupts import Interrupts
+from dlio_py.io.localized import LocalizedResults
 from dlio_py.io.report import top_view, write_report
 from dlio_py.io.results import SUMMARY, check_writable, staged
 from dlio_py.io.survey import Sensors, find_sensors
 from dlio_py.io.trajectory import HEALTHS, Trajectory
+from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.notices import Notices
 from dlio_py.pipeline import Pipeline, compile_kernels
 
@@ -59,6 +61,8 @@ class _Run:
         self.config = config
         self.notices = notices
         self.trajectory = Trajectory()
+        self._localizer = Localizer(config.map, notices) if config.map.path else None
+        self._localized = LocalizedResults(self._localizer) if self._localizer else None
         self._started = time.perf_counter()
         self._bags: list[Path] = []
         self._clouds = 0
@@ -67,13 +71,15 @@ class _Run:
         self._bags = bag.paths
         self.sensors = find_sensors(bag, self.config, self.notices)
         compile_kernels(self.config, self.notices)
-        self.pipeline = Pipeline(self.config, self.sensors.selection, self.sensors.tree, self.notices)
+        selection, tree, localizer = self.sensors.selection, self.sensors.tree, self._localizer
+        self.pipeline = Pipeline(self.config, selection, tree, self.notices, localizer is None, localizer)
 
     def close(self) -> None:
         """Releases the pipeline and its map."""
         if hasattr(self, "pipeline"):
             self.pipeline.close()
             del self.pipeline
+            self._localizer = self._localized = None
             gc.collect()
 
     def track(self, bag: Bag, interrupts: Interrupts, progress: Progress | None) -> None:
@@ -98,6 +104,9 @@ class _Run:
                 f"None of the {total} clouds on {', '.join(selection.lidars.values())} gave a pose. "
                 "See the warnings above, or run `dlio check` on the bag."
             )
+        if self._localized is not None:
+            self._localized.require_poses()
+            self.trajectory = self._localized.trajectory
 
     def _keep(self, steps: Iterable[Step]) -> None:
         if self.pipeline.frontend.missing:  # all of /tf_static has been read, so waiting cannot help
@@ -105,6 +114,8 @@ class _Run:
         for step in steps:
             estimate = step.estimate
             self.trajectory.append(estimate.stamp_ns, estimate.pose, estimate.health, step.compute_seconds)
+            if self._localized is not None:
+                self._localized.add(step)
 
     def write(self, output: Path, interrupted: bool) -> dict[str, Any]:
         self._warn_of_segments()
@@ -113,7 +124,12 @@ class _Run:
         with staged(output, keep_earlier=holds_map) as staging:
             self.trajectory.write_tum(staging / "trajectory.tum")
             summary = self._summary(interrupted)
-            view = top_view(self.pipeline.map.points(), self.pipeline.map.cell_size, self.trajectory.positions)
+            if self._localized is None:
+                view = top_view(self.pipeline.map.points(), self.pipeline.map.cell_size, self.trajectory.positions)
+            else:
+                self._localized.write(staging)
+                summary["localization"] = self._localized.describe()
+                view = top_view(*self._localized.surroundings(), self.trajectory.positions)
             self.close()  # before matplotlib is loaded, which lowers the peak memory
             title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"
             write_report(staging / "report.png", title, self.trajectory, view)
@@ -125,7 +141,7 @@ class _Run:
 
     def _warn_of_segments(self) -> None:
         lines = [str(part.start + 1) for part in self.trajectory.segments()[1:]]
-        if lines:
+        if lines and self._localized is None:
             self.notices.warn(
                 "run.segments",
                 f"Time jumps back, so trajectory.tum starts from a new origin at line {', '.join(lines[:10])}"

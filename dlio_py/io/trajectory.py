@@ -62,7 +62,11 @@ class Trajectory:
                 file.write(_tum_line(stamp_ns, self._poses[7 * index : 7 * index + 7]))
 
 
-def _tum_line(stamp_ns: int, pose: Iterable[float]) -> str:
+def seconds_text(stamp_ns: int) -> str:
     seconds, nanoseconds = divmod(abs(stamp_ns), 10**9)  # a float would round the stamp
+    return f"{'-' * (stamp_ns < 0)}{seconds}.{nanoseconds:09d}"
+
+
+def _tum_line(stamp_ns: int, pose: Iterable[float]) -> str:
     numbers = " ".join(f"{value:.{6 if index < 3 else 9}f}" for index, value in enumerate(pose))
-    return f"{'-' * (stamp_ns < 0)}{seconds}.{nanoseconds:09d} {numbers}\n"
+    return f"{seconds_text(stamp_ns)} {numbers}\n"

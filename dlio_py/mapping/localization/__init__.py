@@ -1,0 +1,1 @@
+"""Finding and following the robot in a map that was made earlier."""

@@ -1,0 +1,80 @@
+"""The map that the robot is localized in, read a window at a time."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Sequence
+
+import numpy as np
+
+from dlio_py.config.schema import MapConfig
+from dlio_py.errors import DlioError
+from dlio_py.field.cells import CELL, points_of
+from dlio_py.mapping.atlas import SURFACE, Atlas, joined, select
+from dlio_py.mapping.localization.cloud_file import CloudFile
+from dlio_py.mapping.localization.cloud_map import CloudMap
+from dlio_py.mapping.localization.outline import outline_of
+from dlio_py.mapping.localization.taught import TaughtPath
+from dlio_py.mapping.localization.window import RADIUS, SIGHT, Window
+from dlio_py.mapping.store import MapFile
+from dlio_py.notices import Notices
+
+OWN_SHARE = 0.2  # a visit that mapped less of a window than this was adding to an earlier one, and fits it
+
+
+class Reference:
+    """Opening checks the file. A cloud is sorted into tiles on first use, which is slow, and is left to the worker."""
+
+    def __init__(self, config: MapConfig, notices: Notices) -> None:
+        self.name, self._config, self._notices = os.path.expanduser(config.path), config, notices
+        self._file = CloudFile(self.name) if self.name.lower().endswith((".pcd", ".ply")) else MapFile(self.name)
+        if isinstance(self._file, MapFile) and not self._file.keys(SURFACE):
+            raise DlioError(f"The map {self.name} is empty. Give one that holds surfaces.")
+        self._outline: np.ndarray | None = None
+
+    @functools.cached_property
+    def atlas(self) -> Atlas:
+        file = self._file
+        return CloudMap(file, self._config.cell_size, self._notices) if isinstance(file, CloudFile) else file
+
+    @functools.cached_property
+    def path(self) -> TaughtPath:
+        return TaughtPath(self.atlas.route)
+
+    def outline(self, center: np.ndarray | None, radius: float) -> np.ndarray:
+        if center is not None:
+            tiles = (self.atlas.read(SURFACE, key) for key in self.atlas.near(center, radius + SIGHT))
+            return outline_of(points_of(tile, self.atlas.cell_size) for tile in tiles)
+        if self._outline is None:
+            self._outline = outline_of(points_of(tile, self.atlas.cell_size) for tile in self.atlas.tiles())
+        return self._outline
+
+    def forget_outline(self) -> None:
+        """The whole map's floor plan is held only while the robot is looked for."""
+        self._outline = None
+
+    def visits(self, xy: np.ndarray) -> Sequence[range | None]:
+        return self.path.visits(xy, self._config.window_radius, SIGHT) or [None]
+
+    def window(self, center: np.ndarray, visit: range | None) -> Window:
+        own, others = [], []
+        for key in self.atlas.near(center, RADIUS):
+            tile = self.atlas.read(SURFACE, key)
+            x, y = (tile[axis] * self.atlas.cell_size - at for axis, at in zip("ij", center, strict=False))
+            near = x * x + y * y < RADIUS**2
+            ours = near if visit is None else near & (tile["tag"] >= visit.start) & (tile["tag"] < visit.stop)
+            own.append(select(tile, ours))
+            others.append(select(tile, near & ~ours))
+        if sum(map(len, own)) < OWN_SHARE * sum(map(len, own + others)):
+            own += others
+        del others
+        return Window(joined(own, CELL), self.atlas.cell_size, center[:2], visit)
+
+    def next_window(self, center: np.ndarray, visit: range | None) -> Window:
+        """The window that follows on: that of the pass which shares most steps with `visit`."""
+
+        def shared(other: range | None) -> int:
+            return 0 if visit is None or other is None else min(visit.stop, other.stop) - max(visit.start, other.start)
+
+        return self.window(center, max(self.visits(center[:2]), key=shared))

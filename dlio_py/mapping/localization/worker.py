@@ -1,0 +1,26 @@
+"""Slow work: done at once offline, where results must repeat, and on a thread live, where scans must not wait."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+def begin(work: Callable[[], T], in_background: bool) -> Future[T]:
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(work())
+        except Exception as error:  # raised again in whoever takes the result
+            future.set_exception(error)
+
+    if in_background:  # an executor's thread would make the process wait for a search before it exits
+        threading.Thread(target=run, name="dlio-localization", daemon=True).start()
+    else:
+        run()
+    return future
