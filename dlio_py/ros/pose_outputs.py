@@ -12,7 +12,6 @@ from sensor_msgs.msg import PointCloud2
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Estimate, Step
-from dlio_py.geometry import apply
 from dlio_py.notices import Notices
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import messages
@@ -54,8 +53,7 @@ class PoseOutputs:
             self._predictor.anchor(step, pipeline.frontend.to_si)
             self._publish_fast(estimate)  # only where the IMU has not come further: at the start, or without one
         if self._cloud.get_subscription_count():
-            points = apply(step.inertial.T_odom_imu, step.cloud)
-            self._cloud.publish(messages.cloud(messages.header(estimate.stamp_ns, self._odom_frame), points))
+            self._cloud.publish(messages.cloud(messages.header(estimate.stamp_ns, self._odom_frame), step.points))
 
     def on_restart(self, time_jumped: bool) -> None:
         with self._lock:

@@ -118,21 +118,24 @@ def test_two_lidars_are_found_and_one_carries_on(probe):
     assert 30 <= len(odometry) <= 35 and ate_of(odometry, recording) < 0.03
 
 
-def test_overload_and_lost_scans_are_counted_and_explained(probe):
-    recording = simulate(20.0, lidars=[Lidar(columns=128)])
-    stamped = messages(recording)
-    lost = {id(item) for item in [item for item in stamped if item[0] == POINTS][20:80:6]}
-    odometry, diagnostics = probe.listen("/dlio/odom"), probe.listen("/diagnostics")
+def test_scans_lost_in_transport_are_counted_and_explained(probe):
+    stamped = messages(simulate(4.0))
+    lost = {id(item) for item in [item for item in stamped if item[0] == POINTS][12:36:4]}
+    diagnostics = probe.listen("/diagnostics")
     probe.start()
-    probe.play([item for item in between(stamped, 0, 9) if id(item) not in lost], rate=6)
-    probe.wait(lambda: diagnostics and values_of(diagnostics[-1])["scans_lost_in_transport"] == "10")
+    probe.play([item for item in stamped if id(item) not in lost], rate=4)
+    probe.wait(lambda: diagnostics and values_of(diagnostics[-1])["scans_lost_in_transport"] == "6")
     probe.wait(lambda: "fastdds.xml" in probe.log)
-    probe.play(between(stamped, 9, 21), rate=1e6)
-    probe.wait(lambda: stamp_of(odometry[-1]) > START_NS + 19 * 10**9)
-    probe.wait(lambda: values_of(diagnostics[-1])["poses"] == str(len(odometry)))
-    dropped = int(values_of(diagnostics[-1])["scans_dropped_by_overload"])
-    assert ("oldest are dropped" in probe.log) == (dropped > 0)
-    assert all(np.isfinite(pose_of(message)).all() for message in odometry)
+
+
+def test_under_overload_the_oldest_scans_are_dropped(probe):
+    stamped = messages(simulate(12.0, lidars=[Lidar(beams=32, columns=512)]))
+    odometry, diagnostics = probe.listen("/dlio/odom"), probe.listen("/diagnostics")
+    probe.start("registration.points:=100000", "map.cell_size:=0.1", "map.truncation_cells:=10", "imu.topic:=none")
+    probe.play([item for item in stamped if item[0] == POINTS], rate=40)
+    probe.wait(lambda: odometry and stamp_of(odometry[-1]) > START_NS + 11 * 10**9)
+    probe.wait(lambda: diagnostics and int(values_of(diagnostics[-1])["scans_dropped_by_overload"]) > 0)
+    assert probe.log.count("oldest are dropped") == 1 and len(odometry) < 120
 
 
 @pytest.mark.parametrize(
