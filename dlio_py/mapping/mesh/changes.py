@@ -1,0 +1,78 @@
+"""Follows a map while it is made, and meshes only the chunks whose cells have changed."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from dlio_py.mapping.atlas import SURFACE, Atlas, Key
+from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, Part, mesh_chunk
+from dlio_py.mapping.mesh.tiles import chunks_of, surroundings, with_neighbours
+
+Change = tuple[Chunk, Part]  # a chunk's new mesh, which has no triangles if it is gone
+
+
+class MeshChanges:
+    """It keeps a number for each chunk, and no mesh."""
+
+    def __init__(self) -> None:
+        self._digests: dict[Key, dict[Chunk, int | None]] = {}  # of each chunk's cells, when it was last meshed
+        self._shown: set[Chunk] = set()
+        self._waiting: dict[Key, int] = {}  # tiles to look at, and since which turn
+        self._turn = 0
+
+    @property
+    def is_behind(self) -> bool:
+        return bool(self._waiting)
+
+    def look_near(self, atlas: Atlas, positions: Iterable[np.ndarray], radius: float) -> None:
+        """Cells may have changed within `radius` of these places."""
+        keys = list(with_neighbours(atlas.keys(SURFACE)) | self._digests.keys())
+        middles = (np.array(keys).reshape(-1, 2) + 0.5) * atlas.tile_size
+        for position in positions:
+            for index in np.flatnonzero(np.hypot(*(middles - position[:2]).T) < radius + 2 * atlas.tile_size):
+                self._waiting.setdefault(keys[index], self._turn)
+
+    def repeat_all(self, atlas: Atlas) -> None:
+        """Give every chunk again, changed or not."""
+        self._digests = {key: dict.fromkeys(digests) for key, digests in self._digests.items()}
+        self.look_near(atlas, [np.zeros(3)], math.inf)
+
+    def next_tile(self, atlas: Atlas, position: np.ndarray) -> Iterator[Change | None]:
+        """The changes in the most urgent tile, with a None wherever the caller may pause. Near tiles come most often."""
+        here = position[:2] / atlas.tile_size - 0.5
+        self._turn += 1
+        key = max(self._waiting, key=lambda key: (self._turn - self._waiting[key]) / (1 + math.dist(key, here)) ** 2)
+        del self._waiting[key]
+        pieces, digests = [], self._digests.get(key, {})
+        for piece in surroundings(atlas, key):
+            pieces.append(piece)
+            yield None
+        gone = set(digests)
+        for chunk, records in chunks_of(atlas, key, pieces):
+            gone.discard(chunk)
+            if (digest := _digest(records)) != digests.get(chunk):
+                self._digests.setdefault(key, digests)[chunk] = digest
+                yield self._change(chunk, mesh_chunk(records, atlas.cell_size, chunk))
+        for chunk in gone:
+            del digests[chunk]
+            yield self._change(chunk, EMPTY)
+
+    def _change(self, chunk: Chunk, part: Part) -> Change | None:
+        if len(part.triangles):
+            self._shown.add(chunk)
+        elif chunk in self._shown:
+            self._shown.remove(chunk)
+        else:
+            return None
+        return chunk, part
+
+
+def _digest(records: np.ndarray) -> int:
+    """Does not depend on the records' order."""
+    mixed = np.zeros(len(records), np.uint64)
+    for name in ("i", "j", "k", "count", "x", "y", "z"):
+        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ records[name].view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
+    return int(mixed.sum())

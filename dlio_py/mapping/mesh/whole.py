@@ -1,0 +1,86 @@
+"""The mesh of a whole map: its chunks welded into one surface, in memory or straight into a PLY file."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+
+import numpy as np
+
+from dlio_py.mapping.atlas import SURFACE, Atlas, Key
+from dlio_py.mapping.atomic import replacing
+from dlio_py.mapping.mesh.chunks import EMPTY, Mesh, Part, load_libraries, mesh_chunk
+from dlio_py.mapping.mesh.tiles import chunks_of, surroundings, with_neighbours
+
+_FACE = np.dtype([("corners", "u1"), ("vertices", "<i4", (3,))])
+_Seam = tuple[np.ndarray, np.ndarray]  # vertices, and their numbers in the whole mesh
+
+
+def build_mesh(atlas: Atlas) -> Mesh:
+    tiles = [Mesh(EMPTY.vertices, EMPTY.triangles), *_welded_tiles(atlas)]
+    return Mesh(*(np.concatenate(arrays) for arrays in zip(*tiles, strict=True)))
+
+
+def write_mesh(path: str | os.PathLike[str], atlas: Atlas) -> int:
+    """Write a binary PLY file without holding the mesh, and return the number of triangles."""
+    vertices = triangles = 0
+    with replacing(path) as file, tempfile.TemporaryFile(dir=os.path.dirname(file.name)) as faces:
+        file.write(_header(0, 0))
+        for tile in _welded_tiles(atlas):
+            rows = np.empty(len(tile.triangles), _FACE)
+            rows["corners"], rows["vertices"] = 3, tile.triangles
+            file.write(tile.vertices.astype("<f4").tobytes())
+            faces.write(rows.tobytes())
+            vertices, triangles = vertices + len(tile.vertices), triangles + len(rows)
+        faces.seek(0)
+        shutil.copyfileobj(faces, file)
+        file.seek(0)
+        file.write(_header(vertices, triangles))
+    return triangles
+
+
+def _header(vertices: int, triangles: int) -> bytes:
+    """Its length does not depend on the counts."""
+    padding = " " * (24 - len(f"{vertices}{triangles}"))
+    return (
+        f"ply\nformat binary_little_endian 1.0\ncomment made by{padding}dlio_py\nelement vertex {vertices}\n"
+        f"property float x\nproperty float y\nproperty float z\nelement face {triangles}\n"
+        "property list uchar int vertex_indices\nend_header\n"
+    ).encode()
+
+
+def _welded_tiles(atlas: Atlas) -> Iterator[Mesh]:
+    """Each tile's new vertices, and its triangles, which count the vertices of all tiles so far."""
+    load_libraries()
+    seams: dict[Key, _Seam] = {}
+    total = 0
+    for key in sorted(with_neighbours(atlas.keys(SURFACE))):
+        chunks = chunks_of(atlas, key, surroundings(atlas, key))
+        tile = _joined([mesh_chunk(records, atlas.cell_size, chunk) for chunk, records in chunks])
+        if not len(tile.triangles):
+            continue
+        seams = {other: seam for other, seam in seams.items() if other >= (key[0] - 1, key[1] - 1)}
+        numbers, is_new = _numbered(tile, [seams[other] for other in with_neighbours([key]) & seams.keys()], total)
+        seams[key], total = (tile.vertices[tile.on_seam], numbers[tile.on_seam]), total + int(is_new.sum())
+        triangles = numbers[tile.triangles]
+        yield Mesh(tile.vertices[is_new], triangles[(triangles != np.roll(triangles, 1, axis=1)).all(1)])
+
+
+def _joined(parts: list[Part]) -> Part:
+    starts = np.cumsum([0, *(len(part.vertices) for part in parts)]).tolist()
+    moved = [part._replace(triangles=part.triangles + start) for part, start in zip(parts, starts, strict=False)]
+    return Part(*(np.concatenate(arrays) for arrays in zip(EMPTY, *moved, strict=True)))
+
+
+def _numbered(tile: Part, earlier: list[_Seam], total: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each vertex's number in the whole mesh, which has `total` so far, and whether it is the first at its place."""
+    places = np.concatenate([*(vertices for vertices, _ in earlier), tile.vertices])
+    known = len(places) - len(tile.vertices)
+    shared, original = np.r_[np.arange(known), known + np.flatnonzero(tile.on_seam)], np.arange(len(places))
+    _, first, inverse = np.unique(places[shared].view("V24").ravel(), return_index=True, return_inverse=True)
+    original[shared] = shared[first[inverse]]
+    is_new = (original == np.arange(len(places)))[known:]
+    numbers = np.concatenate([*(numbers for _, numbers in earlier), total + np.cumsum(is_new) - 1])
+    return numbers[original[known:]].astype(np.int32), is_new
