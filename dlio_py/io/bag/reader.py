@@ -6,10 +6,12 @@ import heapq
 import os
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from dlio_py.errors import DlioError
 from dlio_py.io.bag.decoding import decode
@@ -45,6 +47,7 @@ class Bag:
             for channel, count in storage.counts.items():
                 if count and self.types.setdefault(channel.topic, channel.msgtype) == channel.msgtype:
                     self.counts[channel.topic] += count
+        self.size = sum(storage.file_size for storage in self._files)  # bytes
         self.start_ns = min(storage.chunks[0].start_ns for storage in self._files)
         self.end_ns = max(chunk.end_ns for storage in self._files for chunk in storage.chunks)
 
@@ -57,10 +60,14 @@ class Bag:
     def close(self) -> None:
         self._cleanup.close()
 
-    def messages(self, topics: Iterable[str]) -> Iterator[Message]:
+    def spans(self, topic: str) -> np.ndarray:
+        """(N, 2) first and last arrival times of the chunks that hold a topic, in order. Nothing is read."""
+        return np.array(sorted(chunk[:2] for file in self._files for chunk in file.chunks if topic in chunk.topics))
+
+    def messages(self, topics: Iterable[str], start_ns: int | None = None) -> Generator[Message, None, None]:
         """The messages on `topics` in order of arrival. Only the chunks that hold any are read."""
         wanted = frozenset(topics)
-        streams = [self._records(row, wanted) for row in self._rows(wanted)]
+        streams = [self._records(row, wanted, start_ns) for row in self._rows(wanted)]
         for arrival_ns, channel, data in heapq.merge(*streams, key=lambda record: record.arrival_ns):
             content = decode(channel, data) if channel.msgtype == self.types.get(channel.topic) else None
             if content is not None:
@@ -85,9 +92,9 @@ class Bag:
                 rows.append((own, [storage]))
         return [files for _, files in rows]
 
-    def _records(self, files: list[Storage], topics: frozenset[str]) -> Iterator[Record]:
+    def _records(self, files: list[Storage], topics: frozenset[str], start_ns: int | None) -> Iterator[Record]:
         for storage in files:
-            for record in storage.records(topics):
+            for record in storage.records(topics, start_ns):
                 if storage.damage:
                     self._warn_of_damage(storage)
                 yield record

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+import math
 import sqlite3
 import struct
 from abc import ABC, abstractmethod
@@ -83,9 +84,10 @@ class Storage(ABC):
     def _unpack(self, offset: int, size: int) -> Iterator[Record]:
         """The messages of one chunk."""
 
-    def records(self, topics: Set[str]) -> Iterator[Record]:
+    def records(self, topics: Set[str], start_ns: int | None = None) -> Iterator[Record]:
         """The messages on `topics` in order of arrival. One chunk is read ahead, on another core."""
-        chunks = [chunk for chunk in self.chunks if not topics.isdisjoint(chunk.topics)]
+        since = -math.inf if start_ns is None else start_ns
+        chunks = [chunk for chunk in self.chunks if chunk.end_ns >= since and not topics.isdisjoint(chunk.topics)]
         if not chunks:
             return
         waiting: list[tuple[int, int, int, Record]] = []
@@ -93,7 +95,7 @@ class Storage(ABC):
             ahead = pool.submit(self._read_chunk, chunks[0].offset, chunks[0].size)
             for chunk, following in itertools.zip_longest(chunks, chunks[1:]):
                 for number, record in enumerate(ahead.result()):
-                    if record.channel.topic in topics:
+                    if record.channel.topic in topics and record.arrival_ns >= since:
                         heapq.heappush(waiting, (record.arrival_ns, chunk.offset, number, record))
                 if following:
                     ahead = pool.submit(self._read_chunk, following.offset, following.size)
