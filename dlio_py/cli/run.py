@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_bag(parser)
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument("--map", metavar="FILE", help="localize in this .dlio, PCD or PLY map; sets `map.path`")
+    parser.add_argument("--mesh", action="store_true", help="also write mesh.ply; needs the open3d extra")
     options.add_config(parser)
 
 
@@ -24,16 +25,16 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.map == "":
         raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
     overrides = {"map.path": arguments.map} if arguments.map else {}
-    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments, overrides))
+    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments, overrides), arguments.mesh)
     return 0
 
 
-def run_in_terminal(bag: BagPaths, output: str, config: Config) -> dict[str, Any]:
+def run_in_terminal(bag: BagPaths, output: str, config: Config, mesh: bool = False) -> dict[str, Any]:
     from dlio_py.cli.console import Console
     from dlio_py.io.run import run
 
     with Console() as console:
-        summary = run(bag, output, config, notices=console.notices, progress=console.progress)
+        summary = run(bag, output, config, mesh=mesh, notices=console.notices, progress=console.progress)
         health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
         console.say(
             f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "

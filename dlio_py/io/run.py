@@ -23,6 +23,8 @@ from dlio_py.io.results import SUMMARY, check_writable, staged
 from dlio_py.io.survey import Sensors, find_sensors
 from dlio_py.io.trajectory import HEALTHS, Trajectory
 from dlio_py.mapping.localization.localizer import Localizer
+from dlio_py.mapping.mesh.chunks import require_mesher
+from dlio_py.mapping.mesh.whole import export_mesh
 from dlio_py.notices import Notices
 from dlio_py.pipeline import Pipeline, compile_kernels
 
@@ -34,6 +36,7 @@ def run(
     output: str | os.PathLike[str],
     config: Config | str | os.PathLike[str] | None = None,
     *,
+    mesh: bool = False,
     notices: Notices | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -45,6 +48,8 @@ def run(
     folder = Path(os.path.expanduser(output))
     job = _Run(config if isinstance(config, Config) else load_config(config), notices or Notices())
     check_writable(folder)
+    if mesh:
+        job.plan_mesh()
     with Interrupts() as interrupts, Bag(bag, job.notices) as recording:
         job.start(recording)
         interrupts.deferred = True
@@ -66,6 +71,14 @@ class _Run:
         self._started = time.perf_counter()
         self._bags: list[Path] = []
         self._clouds = 0
+        self._wants_mesh = False
+
+    def plan_mesh(self) -> None:
+        """Fails now, rather than after the work."""
+        if self.config.map.path:
+            raise DlioError("Localizing makes no map to mesh. Leave out `--mesh`, and use `dlio export` on the map.")
+        require_mesher()
+        self._wants_mesh = True
 
     def start(self, bag: Bag) -> None:
         self._bags = bag.paths
@@ -123,6 +136,8 @@ class _Run:
         holds_map = bool(self.config.map.path) and Path(self.config.map.path).resolve().parent == output.resolve()
         with staged(output, keep_earlier=holds_map) as staging:
             self.trajectory.write_tum(staging / "trajectory.tum")
+            if self._wants_mesh:
+                export_mesh(staging / "mesh.ply", self.pipeline.map._atlas, self.notices)
             summary = self._summary(interrupted)
             if self._localized is None:
                 view = top_view(self.pipeline.map.points(), self.pipeline.map.cell_size, self.trajectory.positions)

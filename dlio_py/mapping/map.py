@@ -14,6 +14,8 @@ from dlio_py.field.local_map import LocalMap
 from dlio_py.field.masks import DistanceField
 from dlio_py.mapping.atlas import SURFACE, Atlas
 from dlio_py.mapping.live import LiveAtlas
+from dlio_py.mapping.mesh.chunks import Mesh
+from dlio_py.mapping.mesh.whole import build_mesh
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.notices import Notices
 
@@ -43,6 +45,10 @@ class Map:
 
     def points(self, center: np.ndarray | None = None, radius: float | None = None) -> np.ndarray:
         return np.concatenate([np.empty((0, 3)), *self._atlas.clouds(center, radius)])
+
+    def mesh(self) -> Mesh:
+        """`vertices` and `triangles` of the whole map's surface. Needs scikit-image."""
+        return build_mesh(self._atlas)
 
     def _records(
         self, center: np.ndarray | None = None, radius: float | None = None, submaps: Iterable[int] | None = None

@@ -107,7 +107,9 @@ def _without_crumbs(triangles: np.ndarray, on_seam: np.ndarray) -> np.ndarray:
     from scipy.sparse.csgraph import connected_components
 
     edges = np.repeat(triangles[:, 0], 2), triangles[:, 1:].ravel()
-    count, piece = connected_components(csr_matrix((np.ones(len(edges[0])), edges), (len(on_seam),) * 2), directed=False)
+    count, piece = connected_components(
+        csr_matrix((np.ones(len(edges[0])), edges), (len(on_seam),) * 2), directed=False
+    )
     is_kept = np.bincount(piece[triangles[:, 0]], minlength=count) >= SMALLEST_PIECE
     is_kept[piece[on_seam]] = True
     return triangles[is_kept[piece[triangles[:, 0]]]]

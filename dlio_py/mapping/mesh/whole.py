@@ -13,6 +13,7 @@ from dlio_py.mapping.atlas import SURFACE, Atlas, Key
 from dlio_py.mapping.atomic import replacing
 from dlio_py.mapping.mesh.chunks import EMPTY, Mesh, Part, load_libraries, mesh_chunk
 from dlio_py.mapping.mesh.tiles import chunks_of, surroundings, with_neighbours
+from dlio_py.notices import Notices
 
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<i4", (3,))])
 _Seam = tuple[np.ndarray, np.ndarray]  # vertices, and their numbers in the whole mesh
@@ -23,8 +24,8 @@ def build_mesh(atlas: Atlas) -> Mesh:
     return Mesh(*(np.concatenate(arrays) for arrays in zip(*tiles, strict=True)))
 
 
-def write_mesh(path: str | os.PathLike[str], atlas: Atlas) -> int:
-    """Write a binary PLY file without holding the mesh, and return the number of triangles."""
+def export_mesh(path: str | os.PathLike[str], atlas: Atlas, notices: Notices) -> None:
+    """Write a binary PLY file without holding the mesh."""
     vertices = triangles = 0
     with replacing(path) as file, tempfile.TemporaryFile(dir=os.path.dirname(file.name)) as faces:
         file.write(_header(0, 0))
@@ -38,7 +39,9 @@ def write_mesh(path: str | os.PathLike[str], atlas: Atlas) -> int:
         shutil.copyfileobj(faces, file)
         file.seek(0)
         file.write(_header(vertices, triangles))
-    return triangles
+    if not triangles:
+        fix = "Record for longer, or raise `map.cell_size`."
+        notices.warn("mesh.empty", f"The mesh is empty: no surface was seen often enough. {fix}")
 
 
 def _header(vertices: int, triangles: int) -> bytes:
