@@ -20,11 +20,12 @@ from dlio_py.field.cells import (
     normal_of,
     prefetch_record,
     seen_from_behind,
+    view_of,
 )
 from dlio_py.field.intrinsics import prefetch
 from dlio_py.field.masks import Masks, cell_of, descend, in_range, interpolate
 from dlio_py.field.planes import refresh_plane
-from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, unit
+from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, times, unit
 from dlio_py.jit import kernel, subroutine
 
 NOISE_FLOOR = 0.01  # m
@@ -33,6 +34,8 @@ RANGE_SCALE = 0.01  # the paper's loss: metres of Cauchy scale per metre of rang
 BLOB_FLOOR = 0.02
 BLOB_COUNT = 4
 BLOB_SCALE = 1.0
+BLOB_ACROSS = 0.05
+AIM_ERROR = 0.0
 FACING = 0.35  # the cosine above which a plane really faces a weak direction
 
 # A column of `rows` is one residual, with everything in it times the root of its weight.
@@ -108,6 +111,20 @@ def associate(
             found[i] = cell.twin
 
 
+@kernel
+def facing(cells: Cells, points: np.ndarray, axis: Vec, chosen: np.ndarray) -> int:
+    """Choose the points whose cells are thin along `axis`, and were seen along it: they may fix a weak direction."""
+    count = 0
+    for i in range(len(points)):
+        if in_range(row(points, i), cells.cell_size):
+            x, y, z = cell_of(row(points, i), cells.cell_size)
+            cell = cells.records[find_cell(cells, x, y, z)]
+            if cell.count >= 3 and abs(dot(view_of(cell), axis)) > FACING:
+                chosen[count] = i
+                count += dot(axis, times(covariance_of(cell), axis)) < (0.15 * cells.cell_size) ** 2
+    return count
+
+
 @subroutine
 def _write(
     rows: np.ndarray, n: int, lever: Vec, time: float, normal: Vec, residual: float, weight: float, flat: float
@@ -132,6 +149,10 @@ def _slack(doubt: Doubt, lever: Vec, normal: Vec) -> float:
 def _blob_axes(cell: Cell, floor: float) -> tuple[Vec, Vec, Vec]:
     """Three vectors that turn an offset from the cell's mean into standard deviations: the inverse Cholesky factor."""
     xx, xy, xz, yy, yz, zz = covariance_of(cell)
+    # Across the rays the points show the scan's pattern as much as the surface.
+    (x, y, z), wide = unit(view_of(cell)), BLOB_ACROSS**2
+    xx, yy, zz = xx + wide * (1.0 - x * x), yy + wide * (1.0 - y * y), zz + wide * (1.0 - z * z)
+    xy, xz, yz = xy - wide * x * y, xz - wide * x * z, yz - wide * y * z
     a = 1.0 / np.sqrt(max(xx, 0.0) + floor)
     b, c = xy * a, xz * a
     d = 1.0 / np.sqrt(max(yy - b * b, 0.0) + floor)
@@ -151,7 +172,7 @@ def surface_rows(
         lever = add_scaled(row(points, i), sensor, -1.0)
         local = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0)
         if cell.shape == FLAT:
-            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
+            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2 + AIM_ERROR**2 * dot(lever, lever)
             residual = dot(normal, local) - cell.offset
             trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + _slack(doubt, lever, normal))))
             _write(rows, count, lever, time, normal, residual, trust * trust / variance, 1.0)
@@ -199,7 +220,7 @@ def field_rows(masks: Masks, cloud: np.ndarray, points: np.ndarray, sensor: Vec,
 
 
 @kernel
-def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarray) -> None:
+def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarray, spare_rough: bool) -> None:
     """Take each weak direction out of every row but those of planes that face it: in the rest it is only noise.
 
     `directions` are (K, 6) turns and shifts, and `duals @ directions.T` is the identity.
@@ -213,7 +234,7 @@ def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarr
             for axis in range(6):
                 along += rows[TURN + axis, n] * directions[k, axis]
                 rate += rows[TURN_RATE + axis, n] * directions[k, axis]
-            if rows[ON_PLANE, n] == 0.0 or along * along < FACING**2 * dot(move, move):
+            if (along * along < FACING**2 * dot(move, move)) if rows[ON_PLANE, n] else not spare_rough:
                 for axis in range(6):
                     rows[TURN + axis, n] -= along * duals[k, axis]
                     rows[TURN_RATE + axis, n] -= rate * duals[k, axis]

@@ -37,9 +37,9 @@ class Recovery:
             fit = self._better(fit, tracker.register(loose))
             if self._is_poor(fit, HOPELESS) or (self._is_poor(fit) and _is_adrift(seen)):
                 fit = self._better(fit, tracker.register(loose, self._from_afar(tracker, loose)))
-        if self._is_poor(fit, HOPELESS):
+        if self._is_poor(fit, HOPELESS) and (fit.near >= FEWEST_POINTS or _is_adrift(seen)):
             return None
-        self._usual += 0.1 * (fit.quality - self._usual)
+        self._usual += 0.1 * min(fit.near / 200, 1.0) * (fit.quality - self._usual)
         self._coarse = None
         return fit
 
@@ -48,7 +48,7 @@ class Recovery:
 
     def _better(self, first: Fit, second: Fit) -> Fit:
         """A freer fit always agrees a little better; it must do so clearly."""
-        return second if second.agreement > 1.03 * first.agreement else first
+        return second if second.agreement > 1.05 * first.agreement + FEWEST_POINTS else first
 
     def _from_afar(self, tracker: Tracker, seen: Observation) -> np.ndarray:
         """Where a coarse copy of the map, whose field reaches further, pulls the sweep to."""

@@ -18,6 +18,7 @@ ITERATIONS = 8
 CONVERGED = 0.002  # m that the last step moved the points
 REASSOCIATE = 0.03  # m that the points may move before their cells are looked up again
 SHARED_ERRORS = 4.0  # points share the map's errors, so they know this many times less than their number says
+OVERGROWN = 0.4  # above this share of rough cells they are vegetation, not just the edges between planes
 WEAK = 0.02  # the mean squared cosine, between a motion and the normals, below which a direction is weak
 
 _EYE = np.eye(12)
@@ -31,6 +32,14 @@ class Fit(NamedTuple):
     agreement: float  # how well they lie on it, summed
     surprise: np.ndarray  # the squared correction over its expected size: of the attitude, and of the position
     reach: float  # m: the points' RMS range
+
+    @property
+    def weakest_shift(self) -> np.ndarray | None:
+        """The unit axis of the weakest direction, if there is one and it is mostly a shift."""
+        if not len(self.weak):
+            return None
+        shift = math.hypot(*self.weak[0, POSITION])
+        return self.weak[0, POSITION] / shift if shift > self.reach * math.hypot(*self.weak[0, ATTITUDE]) else None
 
     @property
     def quality(self) -> float:
@@ -75,7 +84,7 @@ class Registration:
                 weak, duals, reach = _weak_directions(self._products(tally, ROOT_WEIGHT + 1))
                 moved = 0.0
             if len(weak):
-                matching.shield(self._rows, tally.rows, weak, duals)
+                matching.shield(self._rows, tally.rows, weak, duals, tally.rows > (1 + 2 * OVERGROWN) * tally.near)
             products = self._products(tally, RESIDUAL + 1) / SHARED_ERRORS
             information = products[:12, :12]
             inverse = np.linalg.inv(_EYE + information @ prior)

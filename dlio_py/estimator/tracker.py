@@ -12,6 +12,7 @@ from dlio_py.config.schema import Config, RegistrationConfig
 from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
 from dlio_py.estimator.filter import GRAVITY, TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
 from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.matching import facing
 from dlio_py.estimator.registration import Fit, Registration, placed, placement_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import invert
@@ -20,6 +21,8 @@ from dlio_py.sensors.measurements import Sweep
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
 FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by itself
+INFORMATIVE_POINTS = 500
+WEAK_BOOST = 2
 THROWAWAY_POINTS = 800
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
@@ -73,6 +76,7 @@ class Tracker:
         self._registration = Registration(config.registration.residual == "field")
         self._distrust = np.ones(2)  # factors on the gyro's and the accelerometer's variance
         self._count = 0
+        self._weak_axis: np.ndarray | None = None
 
     @classmethod
     def throwaway(
@@ -96,10 +100,20 @@ class Tracker:
         prediction = self.predict(sweep[0].end_ns, span_of(sweep))
         self._count += 1
         wanted = MAPPED_PER_REGISTERED * self._config.registration.points
+        if self._weak_axis is not None:
+            wanted *= WEAK_BOOST
         if len(self.map.surface) == 0:
             wanted = max(wanted, FIRST_POINTS)
         cloud = sample_sweep(sweep, prediction.motion, self.limits, wanted, self._count)
-        return Observation(prediction, cloud, cloud.take(self._thinner.pick(cloud), axis=0))
+        picks = self._thinner.pick(cloud)
+        if self._weak_axis is not None:
+            picks = np.union1d(picks, self._informative(cloud, prediction.state, self._weak_axis))
+        return Observation(prediction, cloud, cloud.take(picks, axis=0))
+
+    def _informative(self, cloud: np.ndarray, state: State, axis: np.ndarray) -> np.ndarray:
+        chosen = np.empty(len(cloud), np.int64)
+        count = facing(self.map.surface.cells, placed(cloud, placement_of(state)), tuple(axis.tolist()), chosen)
+        return chosen[: count : 1 + count // INFORMATIVE_POINTS]
 
     def predict(self, end_ns: int, span: float) -> Prediction:
         state, least = self.state, self._config.imu
@@ -117,7 +131,7 @@ class Tracker:
         return self._registration.update(seen.prediction, seen.picked, self.map, start)
 
     def accept(self, fit: Fit) -> None:
-        self.state = fit.state
+        self.state, self._weak_axis = fit.state, fit.weakest_shift
         if fit.state.trend is not None:
             self._distrust = np.clip(self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, 1e4)
 

@@ -163,7 +163,7 @@ def _insert(
                 if cell.twin == 0:
                     cell.twin = _new_record(cells, np.int64(cell.i), np.int64(cell.j), np.int64(cell.k), tag)  # type: ignore[arg-type]
                 cell = cells.records[cell.twin]
-            cell.misses = max(cell.misses, 1) - 1
+            cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
             if cell.count < MAX_COUNT:
                 _add_point(cell, point, view, cells.cell_size)
         done += size

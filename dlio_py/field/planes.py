@@ -6,7 +6,7 @@ import numpy as np
 
 from dlio_py.field.blocks import find_block, place_in_block
 from dlio_py.field.cells import FLAT, ROUGH, SPARSE, Cell, Cells, covariance_of, mean_of, prefetch_record, view_of
-from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times
+from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times, unit
 from dlio_py.jit import kernel, subroutine
 
 CLEAN = 0.028  # m; a neighbourhood this thin is one plane and range noise
@@ -14,8 +14,10 @@ THICKEST = 0.045  # m; a thicker one is no plane
 ON_PLANE = 0.05  # m; a neighbour whose points lie farther from the plane belongs to something else
 NARROWEST = 0.18  # cells; points that spread less across their line fix no plane
 FEWEST = 6  # points
-GRAZING = 0.04  # one ring of a scan is flat whatever it hits: distrust a plane that holds the rays
-MAX_NEIGHBOURS = 2 * 5**3
+# One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
+EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
+WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
+MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
 
 Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
 
@@ -111,7 +113,8 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
     own_spread = gap * gap + dot(normal, times(covariance_of(cell), normal))
     if thickness > THICKEST**2 or 4 * thickness > width or own_spread > ON_PLANE**2:
         return ROUGH
-    if dot(normal, view_of(cell)) < GRAZING:
+    view = unit(view_of(cell))
+    if dot(normal, view) ** 2 * dot(view, times(covariance, view)) < EDGE_ON * thickness + SLIVER**2:
         return SPARSE
     cell.nx, cell.ny, cell.nz = normal
     cell.offset = offset
@@ -121,14 +124,15 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
 
 @subroutine
 def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
-    """Fit a cell's plane if it has none, or if its points have grown by half since."""
-    if cell.count < cell.refit_count:
+    """Fit a cell's plane when its turn has come: soon after a failure, and less often as it settles."""
+    if cell.refit_count > 0:
+        cell.refit_count -= 1
         return
-    for reach in range(1, 3):
+    for reach in (1, 2, WIDEST):
         cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found))
         if cell.shape != SPARSE:
             break
-    cell.refit_count = int(1.5 * cell.count) + 1
+    cell.refit_count = 1 + min(int(cell.count), 4 if cell.shape == SPARSE else 60)
 
 
 @kernel
