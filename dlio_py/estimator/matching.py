@@ -34,8 +34,9 @@ RANGE_SCALE = 0.01  # the paper's loss: metres of Cauchy scale per metre of rang
 BLOB_FLOOR = 0.02
 BLOB_COUNT = 4
 BLOB_SCALE = 1.0
-BLOB_ACROSS = 0.05
-AIM_ERROR = 0.0
+BLOB_ACROSS = 0.1
+AIM_ERROR = 0.002
+AIM_SLACK = 0.0005
 FACING = 0.35  # the cosine above which a plane really faces a weak direction
 
 # A column of `rows` is one residual, with everything in it times the root of its weight.
@@ -172,10 +173,10 @@ def surface_rows(
         lever = add_scaled(row(points, i), sensor, -1.0)
         local = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0)
         if cell.shape == FLAT:
-            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2 + AIM_ERROR**2 * dot(lever, lever)
-            residual = dot(normal, local) - cell.offset
-            trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + _slack(doubt, lever, normal))))
-            _write(rows, count, lever, time, normal, residual, trust * trust / variance, 1.0)
+            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
+            residual, turn = dot(normal, local) - cell.offset, cross(lever, normal)
+            trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + AIM_SLACK**2 * dot(turn, turn) + _slack(doubt, lever, normal))))
+            _write(rows, count, lever, time, normal, residual, trust * trust / (variance + AIM_ERROR**2 * (turn[0]**2 + turn[1]**2)), 1.0)
             count, near, agreement = count + 1, near + 1, agreement + 1.0 / (1.0 + (residual / 0.05) ** 2)
         elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
             offset = add_scaled(local, mean_of(cell), -1.0)

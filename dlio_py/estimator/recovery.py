@@ -14,8 +14,8 @@ from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import vector_from_rotation
 
 FEWEST_POINTS = 20
-SUSPECT, HOPELESS = 0.85, 0.62  # a fit's quality, as a share of the usual
-SHOCK = 200.0  # the `Fit.surprise` at which the prediction is in doubt
+SUSPECT, HOPELESS = 0.85, 0.55  # a fit's quality, as a share of the usual
+ODD, SHOCK = 10.0, 200.0  # the `Fit.surprise` at which the prediction is in doubt
 LOOSE = np.repeat([0.05, 0.2, 0.5, 1.0], 3)  # added to attitude, position, turn rate and velocity
 COARSE_CELL = 1.0  # m
 COARSE_RANGE = 60.0
@@ -32,7 +32,7 @@ class Recovery:
         if len(seen.picked) < FEWEST_POINTS:
             return None
         fit = tracker.register(seen)
-        if self._is_poor(fit) or fit.surprise.max() > SHOCK:
+        if self._is_poor(fit, HOPELESS if fit.surprise.max() < ODD else SUSPECT) or fit.surprise.max() > SHOCK:
             loose = seen._replace(prediction=seen.prediction._replace(state=seen.prediction.state.loosened(LOOSE)))
             fit = self._better(fit, tracker.register(loose))
             if self._is_poor(fit, HOPELESS) or (self._is_poor(fit) and _is_adrift(seen)):
@@ -44,7 +44,7 @@ class Recovery:
         return fit
 
     def _is_poor(self, fit: Fit, share: float = SUSPECT) -> bool:
-        return fit.near < FEWEST_POINTS or fit.quality < share * self._usual
+        return fit.near < FEWEST_POINTS or fit.quality < share * min(self._usual, 0.8)
 
     def _better(self, first: Fit, second: Fit) -> Fit:
         """A freer fit always agrees a little better; it must do so clearly."""

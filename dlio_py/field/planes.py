@@ -17,6 +17,7 @@ FEWEST = 6  # points
 # One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
 WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
+EDGE = 3
 MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
 
 Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
@@ -115,7 +116,7 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
         return ROUGH
     view = unit(view_of(cell))
     if dot(normal, view) ** 2 * dot(view, times(covariance, view)) < EDGE_ON * thickness + SLIVER**2:
-        return SPARSE
+        return EDGE
     cell.nx, cell.ny, cell.nz = normal
     cell.offset = offset
     cell.variance = max(thickness, own_spread) + 3 * CLEAN**2 / count
