@@ -12,6 +12,7 @@ from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
 from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
+from dlio_py.mapping.mapper import Mapper
 from dlio_py.notices import Notices
 from dlio_py.odometry import Engine
 from dlio_py.sensors.measurements import ImuSample, Sweep
@@ -20,7 +21,8 @@ from dlio_py.sensors.measurements import ImuSample, Sweep
 class Journey:
     def __init__(self, config: Config, notices: Notices, keep_map: bool, localizer: Localizer | None = None) -> None:
         self._engine = Engine(config, notices)
-        self.map = Map(self._engine.map)
+        self._mapper = Mapper(config.map, self._engine.map, notices, keep_map and not config.map.path)
+        self.map = Map(self._mapper.atlas, self._mapper.planning)
         self.localizer = localizer or (Localizer(config.map, notices) if config.map.path else None)
         if self.localizer is not None:
             self.localizer.restart()
@@ -36,7 +38,9 @@ class Journey:
         return self._follow(self._engine.add_sweep(sweep, T_imu_base))
 
     def flush(self) -> list[Step]:
-        return self._follow(self._engine.flush())
+        steps = self._follow(self._engine.flush())
+        self._mapper.finish()
+        return steps
 
     def close(self) -> None:
         """Release what is kept outside memory."""
@@ -45,7 +49,7 @@ class Journey:
         done = []
         for step in steps:
             started = time.perf_counter()
-            self.map._update(step, self._engine.map)
+            self._mapper.follow(step, self._engine.map)
             estimate = step.estimate if self.localizer is None else self.localizer.update(step)
             seconds = step.compute_seconds + time.perf_counter() - started
             done.append(replace(step, estimate=estimate, compute_seconds=seconds))

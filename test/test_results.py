@@ -90,7 +90,7 @@ def test_a_jump_back_in_time_is_no_travel():
 
 def test_the_top_view_puts_a_wall_where_it_is():
     wall = np.array([(3.1, -1.1, z) for z in range(5)])
-    view = top_view(wall, 0.25, np.zeros((1, 3)))
+    view = top_view(lambda: [wall], 0.25, np.zeros((1, 3)))
     row, column = np.unravel_index(view.counts.argmax(), view.counts.shape)
     assert (view.extent[0] + 0.25 * column, view.extent[2] + 0.25 * row, view.counts.sum()) == (3.0, -1.25, 5)
 
@@ -98,7 +98,7 @@ def test_the_top_view_puts_a_wall_where_it_is():
 def test_a_report_of_one_lost_scan_with_no_map_and_an_odd_name(tmp_path):
     trajectory = Trajectory()
     trajectory.append(0, np.eye(4), Health.LOST)
-    view = top_view(np.empty((0, 3)), 0.25, trajectory.positions)
+    view = top_view(list, 0.25, trajectory.positions)
     write_report(tmp_path / "report.png", "$\\oops$ 走行 \udcff", trajectory, view)
     picture = imread(tmp_path / "report.png")
     assert ((picture[..., 0] > 0.8) & (picture[..., 1] < 0.2)).any()  # the red of "lost"

@@ -18,6 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument("--map", metavar="FILE", help="localize in this .dlio, PCD or PLY map; sets `map.path`")
     parser.add_argument("--mesh", action="store_true", help="also write mesh.ply; needs the open3d extra")
+    parser.add_argument("--no-map", action="store_true", help="do not write map.dlio, map.pcd, map.yaml and map.pgm")
     options.add_config(parser)
 
 
@@ -25,16 +26,17 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.map == "":
         raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
     overrides = {"map.path": arguments.map} if arguments.map else {}
-    run_in_terminal(arguments.bag, arguments.output, options.read_config(arguments, overrides), arguments.mesh)
+    config = options.read_config(arguments, overrides)
+    run_in_terminal(arguments.bag, arguments.output, config, mesh=arguments.mesh, save_map=not arguments.no_map)
     return 0
 
 
-def run_in_terminal(bag: BagPaths, output: str, config: Config, mesh: bool = False) -> dict[str, Any]:
+def run_in_terminal(bag: BagPaths, output: str, config: Config, **outputs: bool) -> dict[str, Any]:
     from dlio_py.cli.console import Console
     from dlio_py.io.run import run
 
     with Console() as console:
-        summary = run(bag, output, config, mesh=mesh, notices=console.notices, progress=console.progress)
+        summary = run(bag, output, config, notices=console.notices, progress=console.progress, **outputs)
         health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
         console.say(
             f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _HEALTH_COLORS = ("#0072b2", "#e69f00", "#d7191c")  # in the order of HEALTHS
 _PIXELS = 700
+_SAMPLING = 101  # one point in so many sets the frame
 _ASPECT = 1.6  # of the top view
 
 
@@ -25,21 +27,23 @@ class TopView(NamedTuple):
     extent: tuple[float, float, float, float]  # left, right, bottom, top, in m
 
 
-def top_view(points: np.ndarray, cell_size: float, positions: np.ndarray) -> TopView:
+def top_view(clouds: Callable[[], Iterable[np.ndarray]], cell_size: float, positions: np.ndarray) -> TopView:
     """Frames the whole path and most of the map. The view is small, so the map can be released before drawing."""
     shown = positions[:, :2]
-    if len(points):
-        shown = np.vstack([shown, np.percentile(points[:: len(points) // 50_000 + 1, :2], [1, 99], axis=0)])
+    sample = np.concatenate([np.empty((0, 2)), *(points[::_SAMPLING, :2].copy() for points in clouds())])
+    if len(sample):
+        shown = np.vstack([shown, np.percentile(sample, [1, 99], axis=0)])
     low, high = shown.min(axis=0), shown.max(axis=0)
     size = 1.1 * max((high - low)[0] / _ASPECT, (high - low)[1], 2.0) * np.array([_ASPECT, 1.0])
     pixel = cell_size * np.ceil(size[0] / _PIXELS / cell_size)  # whole cells, or the picture gets stripes
     low = np.floor((low + high - size) / 2 / pixel) * pixel
     columns, rows = np.ceil(size / pixel).astype(int) + 1
     counts = np.zeros(rows * columns)
-    for start in range(0, len(points), 200_000):
-        x, y = np.floor((points[start : start + 200_000, :2] - low) / pixel).astype(int).T
+    for points in clouds():
+        x, y = np.floor((points[:, :2] - low) / pixel).astype(int).T
         inside = (x >= 0) & (x < columns) & (y >= 0) & (y < rows)
-        counts += np.bincount((y * columns + x)[inside], minlength=len(counts))
+        pixels, hits = np.unique((y * columns + x)[inside], return_counts=True)
+        counts[pixels] += hits
     return TopView(counts.reshape(rows, columns), (low[0], low[0] + columns * pixel, low[1], low[1] + rows * pixel))
 
 

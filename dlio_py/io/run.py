@@ -22,6 +22,7 @@ from dlio_py.io.report import top_view, write_report
 from dlio_py.io.results import SUMMARY, check_writable, staged
 from dlio_py.io.survey import Sensors, find_sensors
 from dlio_py.io.trajectory import HEALTHS, Trajectory
+from dlio_py.mapping.exports import write_all
 from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.mesh.chunks import require_mesher
 from dlio_py.mapping.mesh.whole import export_mesh
@@ -37,6 +38,7 @@ def run(
     config: Config | str | os.PathLike[str] | None = None,
     *,
     mesh: bool = False,
+    save_map: bool = True,
     notices: Notices | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -46,7 +48,7 @@ def run(
     computed is written, and then KeyboardInterrupt is raised.
     """
     folder = Path(os.path.expanduser(output))
-    job = _Run(config if isinstance(config, Config) else load_config(config), notices or Notices())
+    job = _Run(config if isinstance(config, Config) else load_config(config), notices or Notices(), save_map)
     check_writable(folder)
     if mesh:
         job.plan_mesh()
@@ -62,7 +64,7 @@ class _Run:
     pipeline: Pipeline
     sensors: Sensors
 
-    def __init__(self, config: Config, notices: Notices) -> None:
+    def __init__(self, config: Config, notices: Notices, save_map: bool) -> None:
         self.config = config
         self.notices = notices
         self.trajectory = Trajectory()
@@ -72,6 +74,7 @@ class _Run:
         self._bags: list[Path] = []
         self._clouds = 0
         self._wants_mesh = False
+        self._saves_map = save_map and not config.map.path
 
     def plan_mesh(self) -> None:
         """Fails now, rather than after the work."""
@@ -85,7 +88,9 @@ class _Run:
         self.sensors = find_sensors(bag, self.config, self.notices)
         compile_kernels(self.config, self.notices)
         selection, tree, localizer = self.sensors.selection, self.sensors.tree, self._localizer
-        self.pipeline = Pipeline(self.config, selection, tree, self.notices, localizer is None, localizer)
+        self.pipeline = Pipeline(
+            self.config, selection, tree, self.notices, self._saves_map or self._wants_mesh, localizer
+        )
 
     def close(self) -> None:
         """Releases the pipeline and its map."""
@@ -136,15 +141,18 @@ class _Run:
         holds_map = bool(self.config.map.path) and Path(self.config.map.path).resolve().parent == output.resolve()
         with staged(output, keep_earlier=holds_map) as staging:
             self.trajectory.write_tum(staging / "trajectory.tum")
+            if self._saves_map:
+                write_all(staging, self.pipeline.map._atlas, self.config.grid)
             if self._wants_mesh:
                 export_mesh(staging / "mesh.ply", self.pipeline.map._atlas, self.notices)
             summary = self._summary(interrupted)
             if self._localized is None:
-                view = top_view(self.pipeline.map.points(), self.pipeline.map.cell_size, self.trajectory.positions)
+                view = top_view(self.pipeline.map._atlas.clouds, self.pipeline.map.cell_size, self.trajectory.positions)
             else:
                 self._localized.write(staging)
                 summary["localization"] = self._localized.describe()
-                view = top_view(*self._localized.surroundings(), self.trajectory.positions)
+                points, cell_size = self._localized.surroundings()
+                view = top_view(lambda: [points], cell_size, self.trajectory.positions)
             self.close()  # before matplotlib is loaded, which lowers the peak memory
             title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"
             write_report(staging / "report.png", title, self.trajectory, view)

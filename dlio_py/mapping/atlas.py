@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dlio_py.field.cells import CELL, points_of
+from dlio_py.field.observed import SLAB
 
 Key = tuple[int, int]  # a tile's place along x and y
 SURFACE, OBSERVED = range(2)  # the layers
@@ -17,8 +18,6 @@ SMALLEST_VOXEL = 0.2  # m
 
 ROUTE = np.dtype([("stamp_ns", "<i8"), ("index", "<i8"), ("pose", "<f8", (4, 4))])  # T_map_base at a step
 SUBMAP = np.dtype([("first", "<i8"), ("end", "<i8"), ("pose", "<f8", (4, 4))])  # steps first <= index < end
-# 8 x 8 columns of 64 voxels. Bit b of columns[8 * v + u] is the voxel (8 x + u, 8 y + v, 64 z + b - 16).
-SLAB = np.dtype([("x", "<i4"), ("y", "<i4"), ("z", "<i4"), ("columns", "<u8", (64,))])
 LAYER_TYPES = (CELL, SLAB)
 
 
@@ -43,6 +42,10 @@ class Atlas(ABC):
     @abstractmethod
     def read(self, layer: int, key: Key) -> np.ndarray:
         """A tile's CELL or SLAB records, as an array of the caller's own."""
+
+    def snapshot(self) -> Atlas:
+        """The map as it is now, which another thread may read while this one changes."""
+        return self
 
     def near(self, center: np.ndarray | None, radius: float | None, layer: int = SURFACE) -> list[Key]:
         keys = sorted(self.keys(layer))
@@ -79,11 +82,10 @@ class Atlas(ABC):
     def submap_of(self, tags: np.ndarray) -> np.ndarray:
         return np.maximum(np.searchsorted(self.submaps["first"], tags, side="right") - 1, 0)
 
-    def split(self, layer: int, records: np.ndarray) -> Iterator[tuple[Key, np.ndarray]]:
-        """Sorts a layer's records into their tiles."""
+    def sort(self, layer: int, rows: np.ndarray) -> Iterator[tuple[Key, np.ndarray]]:
+        """Each tile that some of a layer's records lie in, with their indices."""
         x, y, shift = ("i", "j", 6 + self.shift) if layer == SURFACE else ("x", "y", 3)
-        for key, members in groups(records[x] >> shift, records[y] >> shift):
-            yield key, records.take(members)
+        return groups(rows[x] >> shift, rows[y] >> shift)
 
 
 def groups(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Key, np.ndarray]]:

@@ -2,35 +2,91 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from functools import cached_property
+
 import numpy as np
 
-from dlio_py.field.cells import CELL
-from dlio_py.field.local_map import LocalMap
-from dlio_py.mapping.atlas import SLAB, SURFACE, Atlas, Key, distinct, groups, joined
+from dlio_py.field.cells import CELL, SurfaceCells
+from dlio_py.field.observed import SLAB, ObservedSpace, merged
+from dlio_py.mapping.atlas import OBSERVED, SURFACE, Atlas, Key, distinct, groups, joined, select
 from dlio_py.mapping.route import RouteRecorder
 from dlio_py.mapping.spill import Spill
-from dlio_py.notices import Notices
 
 
-class LiveAtlas(Atlas):
-    def __init__(self, local: LocalMap, notices: Notices) -> None:
-        super().__init__(local.cell_size)
-        self.local, self.spill, self.recorder = local, Spill(notices), RouteRecorder()
+class _SplitAtlas(Atlas):
+    """Joins what is in the window with what has left it."""
+
+    spill: Spill
+
+    @abstractmethod
+    def _window(self, layer: int) -> dict[Key, np.ndarray]:
+        """For each tile, what `_fetch` needs."""
+
+    @abstractmethod
+    def _fetch(self, layer: int, members: np.ndarray) -> np.ndarray: ...
+
+    def keys(self, layer: int) -> set[Key]:
+        return {*self._window(layer), *self.spill.parts[layer]}
+
+    def read(self, layer: int, key: Key) -> np.ndarray:
+        parts, members = self.spill.read(layer, key), self._window(layer).get(key)
+        if members is not None:
+            parts.append(self._fetch(layer, members))
+        if layer == OBSERVED:
+            return merged(joined(parts, SLAB))
+        if members is not None and len(parts) == 1:
+            return parts[0]
+        records = joined(parts, CELL)
+        return distinct(records, self.submap_of(records["tag"]))
+
+
+class LiveAtlas(_SplitAtlas):
+    """For the thread that makes the map, which calls `changed` after each change."""
+
+    def __init__(self, surface: SurfaceCells, spill: Spill) -> None:
+        super().__init__(surface.cell_size)
+        self.surface, self.spill = surface, spill
+        self.observed, self.recorder = ObservedSpace(self.voxel_size), RouteRecorder()
+        self._windows: dict[int, dict[Key, np.ndarray]] = {}
 
     route = property(lambda self: self.recorder.route)  # type: ignore[assignment]
     submaps = property(lambda self: self.recorder.submaps)  # type: ignore[assignment]
 
-    def _blocks(self) -> dict[Key, np.ndarray]:
-        blocks, _ = self.local.surface.store.listing()
-        return {key: blocks[rows] for key, rows in groups(*(blocks[:, :2].T >> 3 + self.shift))}
+    def changed(self, layer: int) -> None:
+        self._windows.pop(layer, None)
 
-    def keys(self, layer: int) -> set[Key]:
-        return {*self._blocks(), *self.spill.parts[layer]} if layer == SURFACE else set()
+    def snapshot(self) -> Atlas:
+        return _Snapshot(self)
 
-    def read(self, layer: int, key: Key) -> np.ndarray:
-        if layer != SURFACE:
-            return np.empty(0, SLAB)
-        surface = self.local.surface
-        here = surface.records.take(surface.in_blocks(self._blocks().get(key, np.empty((0, 3)))))
-        records = joined([here, *self.spill.read(layer, key)], CELL)
-        return distinct(records, self.submap_of(records["tag"]))
+    def _window(self, layer: int) -> dict[Key, np.ndarray]:
+        if layer not in self._windows:
+            store, shift = (self.surface.store, 3 + self.shift) if layer == SURFACE else (self.observed.store, 3)
+            table = np.column_stack(store.listing())
+            self._windows[layer] = {key: table[rows] for key, rows in groups(*(table[:, :2].T >> shift))}
+        return self._windows[layer]
+
+    def _fetch(self, layer: int, members: np.ndarray) -> np.ndarray:
+        if layer == OBSERVED:
+            return self.observed.slabs(members[:, :3], members[:, 3])
+        return self.surface.records.take(self.surface.in_blocks(members[:, :3]))
+
+
+class _Snapshot(_SplitAtlas):
+    """Taking it only copies memory; the sorting is left to its reader."""
+
+    def __init__(self, live: LiveAtlas) -> None:
+        super().__init__(live.cell_size)
+        self.route, self.submaps, self.spill = live.route, live.submaps, live.spill.snapshot()
+        self._rows = joined([live.surface.records], CELL), live.observed.slabs(*live.observed.store.listing())
+
+    @cached_property
+    def _windows(self) -> list[dict[Key, np.ndarray]]:
+        return [dict(self.sort(layer, rows)) for layer, rows in enumerate(self._rows)]
+
+    def _window(self, layer: int) -> dict[Key, np.ndarray]:
+        return self._windows[layer]
+
+    def _fetch(self, layer: int, members: np.ndarray) -> np.ndarray:
+        rows = self._rows[layer].take(members)
+        return select(rows, rows["count"] > 0) if layer == SURFACE else rows

@@ -3,71 +3,85 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
-from typing import NamedTuple
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dlio_py.estimator.estimate import Step
-from dlio_py.field.cells import coordinates_of
-from dlio_py.field.local_map import LocalMap
-from dlio_py.field.masks import DistanceField
-from dlio_py.mapping.atlas import SURFACE, Atlas
-from dlio_py.mapping.live import LiveAtlas
+from dlio_py.config.loader import load_config
+from dlio_py.config.schema import GridConfig
+from dlio_py.errors import DlioError
+from dlio_py.mapping.atlas import Atlas
+from dlio_py.mapping.exports import write_grid, write_pcd
+from dlio_py.mapping.grid import Grid, Gridder
 from dlio_py.mapping.mesh.chunks import Mesh
 from dlio_py.mapping.mesh.whole import build_mesh
+from dlio_py.mapping.planning import Distances, PlanningField
 from dlio_py.mapping.store import MapFile, write_map
-from dlio_py.notices import Notices
-
-TRUNCATION = 2.0  # m
-
-
-class Distances(NamedTuple):
-    distance: np.ndarray  # (N,) m to the nearest surface, at most 2
-    gradient: np.ndarray  # (N, 3), pointing away from it
-    observed: np.ndarray  # (N,) bool
 
 
 class Map:
-    def __init__(self, source: LocalMap | Atlas) -> None:
-        self._atlas = source if isinstance(source, Atlas) else LiveAtlas(source, Notices())
+    """Get one from `Map.load` or `Odometry.map`. Use it from one thread at a time."""
+
+    def __init__(self, atlas: Atlas, planning: PlanningField | None = None) -> None:
+        self._atlas, self._planning = atlas, planning or PlanningField(atlas)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Map:
+        """Opens a `.dlio` file, whose parts are read as they are needed. DlioError if it is damaged or too new."""
         return cls(MapFile(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        write_map(path, self._atlas)
+        """Writes the whole map as a `.dlio` file; or, by the suffix, its points (`.pcd`) or its grid (`.yaml`)."""
+        suffix = Path(path).suffix.lower()
+        if suffix == ".pcd":
+            write_pcd(path, self._atlas)
+        elif suffix in (".yaml", ".pgm"):
+            write_grid(path, self._atlas, GridConfig())
+        elif suffix == ".ply":
+            raise DlioError(f"Cannot save {path}: use the suffix .dlio, .pcd or .yaml. `dlio export` writes a mesh.")
+        else:
+            write_map(path, self._atlas)
 
     @property
     def cell_size(self) -> float:
         return self._atlas.cell_size
 
-    def points(self, center: np.ndarray | None = None, radius: float | None = None) -> np.ndarray:
-        return np.concatenate([np.empty((0, 3)), *self._atlas.clouds(center, radius)])
+    def points(self, center: ArrayLike | None = None, radius: float | None = None) -> np.ndarray:
+        """(N, 3): the mean point of each surface cell; with `center` and `radius`, only of those in that sphere."""
+        if center is None and radius is None:
+            return np.concatenate([np.empty((0, 3)), *self._atlas.clouds()])
+        if center is None or not isinstance(radius, int | float | np.number) or not radius >= 0:
+            raise DlioError("`center` and `radius` go together: give a point, and a distance that is not negative.")
+        if len(middle := _points(center, "center")) != 1:
+            raise DlioError("`center` must be one point. Pass its x, y and z.")
+        return np.concatenate([np.empty((0, 3)), *self._atlas.clouds(middle[0], float(radius))])
+
+    def distance(self, points: ArrayLike) -> Distances:
+        """At (N, 3) points: the `distance` to the nearest surface, at most 2 m, its `gradient`, and `observed`."""
+        return self._planning.query(_points(points, "points"))
+
+    def grid(self, min_height: float = GridConfig.min_height, max_height: float = GridConfig.max_height) -> Grid:
+        """`cells`, `resolution` and `origin` of what stands between two heights above the local ground."""
+        heights = load_config(overrides={"grid.min_height": min_height, "grid.max_height": max_height}).grid
+        *_, grid = Gridder(self._atlas, heights).fill()
+        return grid
 
     def mesh(self) -> Mesh:
         """`vertices` and `triangles` of the whole map's surface. Needs scikit-image."""
         return build_mesh(self._atlas)
 
-    def _records(
-        self, center: np.ndarray | None = None, radius: float | None = None, submaps: Iterable[int] | None = None
-    ) -> np.ndarray:
-        return self._atlas.records(center, radius, submaps)
 
-    def distance(self, points: np.ndarray) -> Distances:
-        records = self._records()
-        cells = coordinates_of(records[records["count"] > 0])
-        low, high = (points.min(0) - TRUNCATION) / self.cell_size - 2, (points.max(0) + TRUNCATION) / self.cell_size + 2
-        field = DistanceField(self.cell_size, 32, round(TRUNCATION / self.cell_size))
-        field.stamp(cells[((cells >= low) & (cells <= high)).all(1)])
-        distance, gradient = field.query(points)
-        return Distances(distance, gradient, distance < TRUNCATION)
-
-    def _update(self, step: Step, local: LocalMap) -> None:
-        atlas = self._atlas
-        assert isinstance(atlas, LiveAtlas)
-        atlas.local = local
-        atlas.spill.add(SURFACE, atlas.split(SURFACE, step.change.forgotten))
-        if step.change.is_keyframe:
-            atlas.recorder.add(step.estimate.stamp_ns, step.index, step.estimate.pose)
+def _points(values: ArrayLike, name: str) -> np.ndarray:
+    try:
+        points = np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise DlioError(f"`{name}` must be an array of numbers: {error}") from None
+    if points.shape in ((0,), (3,)):
+        points = points.reshape(-1, 3)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise DlioError(f"`{name}` must have the shape (N, 3), not {points.shape}. Pass x, y and z only.")
+    if not np.isfinite(points).all():
+        row = int(np.argmin(np.isfinite(points).all(1)))
+        raise DlioError(f"`{name}` must be finite, but row {row} is {points[row].tolist()}. Leave such points out.")
+    return points

@@ -6,7 +6,6 @@ import copy
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -43,9 +42,8 @@ class Spill:
         self._scratch: _Scratch | None = None
         self.parts: list[dict[Key, tuple[Part, ...]]] = [{} for _ in LAYER_TYPES]
 
-    def add(self, layer: int, tiles: Iterable[tuple[Key, np.ndarray]]) -> None:
-        for key, rows in tiles:
-            self.parts[layer][key] = (*self.parts[layer].get(key, ()), self._put(rows.tobytes()))
+    def add(self, layer: int, key: Key, rows: np.ndarray) -> None:
+        self.parts[layer][key] = (*self.parts[layer].get(key, ()), self._put(rows.tobytes()))
 
     def read(self, layer: int, key: Key) -> list[np.ndarray]:
         return [np.frombuffer(self._get(part), LAYER_TYPES[layer]) for part in self.parts[layer].get(key, ())]

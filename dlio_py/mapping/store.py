@@ -13,7 +13,8 @@ import numpy as np
 
 from dlio_py.errors import DlioError
 from dlio_py.field.cells import CELL
-from dlio_py.mapping.atlas import LAYER_TYPES, OBSERVED, ROUTE, SLAB, SUBMAP, SURFACE, Atlas, Key
+from dlio_py.field.observed import SLAB
+from dlio_py.mapping.atlas import LAYER_TYPES, OBSERVED, ROUTE, SUBMAP, SURFACE, Atlas, Key
 from dlio_py.mapping.atomic import replacing
 
 MAGIC = b"DLIOMAP\n"

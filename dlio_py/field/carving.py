@@ -1,0 +1,154 @@
+"""Free-space carving: finds the surface cells that a sweep sees through.
+
+A far return in a cell's direction proves little, since rays graze the ground and slip past poles and leaves. So the
+cell must lie clear in front of the line that joins the returns above and below it, and no return may be near it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+import numpy as np
+
+from dlio_py.field.cells import Cell, Cells, SurfaceCells, center_of, find_cell, mean_of, prefetch_record
+from dlio_py.field.sight import COLUMNS, OUT, PIXEL, ROWS, Sight, f32, pixel_of, return_at
+from dlio_py.field.suspects import BEYOND, UNDER_SKY, Sieve
+from dlio_py.field.vectors import add_scaled
+from dlio_py.jit import kernel, subroutine
+
+GAP = 5  # pixels; a column with no return for this long saw nothing there
+CLEARANCE = 0.25  # m in front of the line between two returns
+BETWEEN_RAYS = 0.4, 0.15  # m by which the nearer of two passing rays may miss a glimpsed, and a well seen, cell
+LEVEL = 0.1  # m above the sensor; higher up, what lies above a column's last ray may be a ceiling
+PAST_EDGE = 0.05  # m by which a ray may miss it, if the other one stopped short
+ASIDE = 0.3  # m across the ray within which a return is company
+OVERHEAD = 1.0  # m above the sensor; what hangs higher is more often a leaf than something that moves
+FEW = 6  # points; a cell with no more was only glimpsed
+MOST_REMOVED = 2000  # at a time, which bounds the time that one scan takes
+PAST_SIGHTS = 4
+DOOMED = 255  # in `misses`
+
+
+@subroutine
+def _next_return(sight: Sight, i: int, j: int, step: int) -> int:
+    """The first row from `i` on, up or down a column, that has a return; or -1."""
+    for _ in range(GAP):
+        if not 0 <= i < ROWS:
+            break
+        if sight.returns[j, i, OUT] > 0:
+            return i
+        i += step
+    return -1
+
+
+@subroutine
+def _is_passed(sight: Sight, i: int, j: int, out: float, up: float, between_rays: float) -> bool:
+    own_out, own_up = return_at(sight, i, j)
+    i += own_up * out < up * own_out
+    above, below = _next_return(sight, i, j, 1), _next_return(sight, i - 1, j, -1)
+    if below < 0:
+        return False
+    low_out, low_up = return_at(sight, below, j)
+    low_passes, low_miss = low_out > out + BEYOND, up - low_up * out / low_out
+    if above < 0:
+        return low_passes and low_miss < UNDER_SKY and up < LEVEL
+    high_out, high_up = return_at(sight, above, j)
+    high_passes, high_miss = high_out > out + BEYOND, high_up * out / high_out - up
+    if low_passes and high_passes:
+        return min(low_miss, high_miss) < between_rays
+    rise, run = high_up - low_up, high_out - low_out
+    is_clear = rise * (low_out - out) + run * (up - low_up) > CLEARANCE * math.sqrt(rise * rise + run * run)
+    return is_clear and ((low_passes and low_miss < PAST_EDGE) or (high_passes and high_miss < PAST_EDGE))
+
+
+@subroutine
+def _has_company(sight: Sight, i: int, j: int, out: float, up: float, or_screen: bool) -> bool:
+    """Whether a return is near the cell; or, just beside it, in front of it, as on a wall that is seen at a slant."""
+    spread = min(int(ASIDE / (PIXEL * math.sqrt(out * out + up * up)) + 1.5), 12)
+    for column in range(j - spread, j + spread + 1):
+        may_screen = or_screen & (abs(column - j) == 1)
+        for row in range(max(i - spread, 0), min(i + spread + 1, ROWS)):
+            other_out, other_up = return_at(sight, row, column & (COLUMNS - 1))
+            screens = may_screen & (abs(row - i) < 2) & (other_up > min(up, 0.0))
+            if (other_out > 0) & (other_out < out + BEYOND) & (screens | (other_out > out - BEYOND)):
+                return True
+    return False
+
+
+@subroutine
+def _find_in(sight: Sight, cell: Cell, cell_size: float) -> tuple[int, int, float, float]:
+    x, y, up = add_scaled(add_scaled(center_of(cell, cell_size), mean_of(cell), 1.0), sight.sensor, -1.0)
+    out = math.sqrt(x * x + y * y) + 1e-6
+    i, j = pixel_of(f32(x), f32(y), f32(out), f32(up))  # type: ignore[arg-type]
+    return np.int64(i), np.int64(j), out, up  # type: ignore[return-value]
+
+
+@kernel
+def _judge(
+    cells: Cells, sight: Sight, now: Sight, born_after: int, suspects: np.ndarray, doomed: np.ndarray, found: int
+) -> int:
+    """Counts a miss on each suspect that `sight` sees through, and adds those that have enough to `doomed[:found]`.
+
+    A sight from the past gives its step as `born_after`, and judges only what was glimpsed since and is gone `now`.
+    """
+    for n in range(len(suspects)):
+        prefetch_record(cells, np.int64(suspects[min(n + 8, len(suspects) - 1)]))  # type: ignore[arg-type]
+        cell = cells.records[suspects[n]]
+        is_well_seen, is_past = cell.count > FEW, born_after >= 0
+        if cell.count == 0 or cell.misses == DOOMED or (is_past and (is_well_seen or cell.tag <= born_after)):
+            continue
+        i, j, out, up = _find_in(sight, cell, cells.cell_size)
+        if (is_past and up > OVERHEAD) or not _is_passed(sight, i, j, out, up, BETWEEN_RAYS[int(is_well_seen)]):
+            continue
+        if is_past and _has_company(now, *_find_in(now, cell, cells.cell_size), False):
+            continue
+        if _has_company(sight, i, j, out, up, True):
+            continue
+        if cell.misses < is_well_seen + (up > OVERHEAD):
+            cell.misses += 1
+        elif found + 1 < len(doomed):
+            doomed[found], doomed[found + 1], cell.misses = suspects[n], cell.twin, DOOMED
+            found += 1 + (cell.twin != 0)
+    return found
+
+
+@kernel
+def _note(cells: Cells, fresh: np.ndarray, places: np.ndarray, indices: np.ndarray) -> None:
+    for n in range(len(fresh)):
+        indices[n] = find_cell(cells, fresh[n, 0], fresh[n, 1], fresh[n, 2])
+        for axis in range(3):
+            places[axis, indices[n]] = fresh[n, axis]
+
+
+class Carver:
+    """Also holds new cells against earlier sights: a car that follows the robot hides its own trace for good."""
+
+    def __init__(self, surface: SurfaceCells) -> None:
+        self._surface = surface
+        self._places = np.zeros((3, 1 << 20), np.int32)  # each record's cell, packed so that all are quickly read
+        self._young: deque[list[np.ndarray]] = deque([[]], maxlen=2)  # the records made since each of the last looks
+        self._past: deque[tuple[int, Sieve]] = deque(maxlen=PAST_SIGHTS)
+        self._looks = 0
+
+    def note(self, fresh: np.ndarray) -> None:
+        """To be told of every cell that becomes surface."""
+        while self._places.shape[1] < len(self._surface.records):
+            self._places = np.hstack([self._places, np.zeros_like(self._places)])
+        self._young[-1].append(np.empty(len(fresh), np.int32))
+        _note(self._surface.cells, fresh, self._places, self._young[-1][-1])
+
+    def seen_through(self, sight: Sight, index: int) -> np.ndarray:
+        """The records that the caller must remove, given the sight of step `index`."""
+        cells, sieve, doomed = self._surface.cells, Sieve(sight), np.empty(MOST_REMOVED, np.int64)
+        suspects = sieve.suspects(self._places[:, : len(self._surface.records)], cells.cell_size)
+        found = _judge(cells, sight, sight, -1, suspects, doomed, 0)
+        young = np.concatenate([np.empty(0, np.int32), *(part for parts in self._young for part in parts)])
+        places = self._places.take(young, axis=1)
+        for then, past in self._past:
+            found = _judge(cells, past.sight, sight, then, young[past.suspects(places, cells.cell_size)], doomed, found)
+        if self._looks % 2 == 0:
+            self._past.append((index, sieve))
+        self._looks += 1
+        self._young.append([])
+        return doomed[:found]

@@ -1,0 +1,64 @@
+"""A map's files. Each is written a tile at a time, and replaces its predecessor whole or not at all."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import numpy as np
+import yaml
+
+from dlio_py.config.schema import GridConfig
+from dlio_py.mapping.atlas import Atlas
+from dlio_py.mapping.atomic import replacing
+from dlio_py.mapping.grid import FREE, OCCUPIED, Gridder
+from dlio_py.mapping.store import write_map
+
+_FREE_GREY, _OCCUPIED_GREY, _UNKNOWN_GREY = 254, 0, 205
+_PCD_HEADER = (
+    "VERSION 0.7\nFIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 1\nWIDTH {0}\nHEIGHT 1\n"
+    "VIEWPOINT 0 0 0 1 0 0 0\nPOINTS {0}\nDATA binary\n"
+)
+_PCD_HEADER_SIZE = 192  # a comment pads it, so that the number of points can be filled in last
+
+
+def write_all(folder: Path, atlas: Atlas, heights: GridConfig) -> list[str]:
+    """Returns the names of the files."""
+    write_map(folder / "map.dlio", atlas)
+    write_pcd(folder / "map.pcd", atlas)
+    write_grid(folder / "map.yaml", atlas, heights)
+    return ["map.dlio", "map.pcd", "map.yaml", "map.pgm"]
+
+
+def write_pcd(path: str | os.PathLike[str], atlas: Atlas) -> None:
+    with replacing(path) as file:
+        file.seek(_PCD_HEADER_SIZE)
+        count = sum(file.write(points.astype("<f4").tobytes()) for points in atlas.clouds()) // 12
+        header = _PCD_HEADER.format(count)
+        file.seek(0)
+        file.write(("# .PCD v0.7".ljust(_PCD_HEADER_SIZE - len(header) - 1) + "\n" + header).encode())
+
+
+def write_grid(path: str | os.PathLike[str], atlas: Atlas, heights: GridConfig) -> None:
+    """The two files of Nav2's map server: `path` with the suffixes `.yaml` and `.pgm`."""
+    gridder, image = Gridder(atlas, heights), Path(path).with_suffix(".pgm")
+    description = {
+        "image": image.name,
+        "mode": "trinary",
+        "resolution": atlas.cell_size,
+        "origin": [*gridder.origin.tolist(), 0.0],
+        "negate": 0,
+        "occupied_thresh": 0.65,
+        "free_thresh": 0.196,  # just under the unknown grey
+    }
+    with replacing(image.with_suffix(".yaml")) as text, replacing(image) as file:
+        text.write(yaml.safe_dump(description, sort_keys=False, default_flow_style=None).encode())
+        text.flush()
+        start = file.write(f"P5\n{gridder.columns} {gridder.rows}\n255\n".encode())
+        for _ in range(gridder.rows):
+            file.write(bytes([_UNKNOWN_GREY]) * gridder.columns)
+        file.flush()
+        for first_row, column, cells in gridder.pieces():
+            greys = np.select([cells == FREE, cells == OCCUPIED], [_FREE_GREY, _OCCUPIED_GREY], _UNKNOWN_GREY)
+            for row, line in enumerate(greys.astype(np.uint8), first_row):
+                os.pwrite(file.fileno(), line, start + (gridder.rows - 1 - row) * gridder.columns + column)

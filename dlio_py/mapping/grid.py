@@ -1,0 +1,82 @@
+"""The occupancy grid for Nav2: what stands between two heights above the local ground."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.config.schema import GridConfig
+from dlio_py.field.observed import ONE, words_at
+from dlio_py.mapping.atlas import OBSERVED, SURFACE, TILE_VOXELS, Atlas, Key
+from dlio_py.mapping.ground import bottoms_of, ground_of, heights_of
+
+FREE, OCCUPIED, UNKNOWN = 0, 100, -1
+MARGIN = 28  # voxels round a tile in which its ground is looked for
+
+
+class Grid(NamedTuple):
+    cells: np.ndarray  # int8 (row along y, column along x): 0 free, 100 occupied, -1 unknown
+    resolution: float  # m
+    origin: np.ndarray  # x and y of the low corner of cells[0, 0]
+
+
+class Gridder:
+    """Makes the grid of a rectangle of tiles, one tile at a time."""
+
+    def __init__(
+        self, atlas: Atlas, heights: GridConfig, center: np.ndarray | None = None, radius: float | None = None
+    ) -> None:
+        self._atlas, self._heights = atlas, heights
+        self.side = TILE_VOXELS << atlas.shift  # of a tile, in cells
+        self._keys = {*atlas.near(center, radius, SURFACE), *atlas.near(center, radius, OBSERVED)}
+        corners = np.array(sorted(self._keys) or [(0, 0)])
+        self._low, self._high = corners.min(0), corners.max(0) + 1
+        self.origin = self._low * atlas.tile_size
+        self.columns, self.rows = ((self._high - self._low) * self.side).tolist()
+        self._bottoms = functools.lru_cache(maxsize=96)(functools.partial(bottoms_of, atlas))
+
+    def pieces(self) -> Iterator[tuple[int, int, np.ndarray]]:
+        """The first row, the first column and the cells of each tile that is not wholly unknown."""
+        along = int(np.argmax(self._high - self._low))  # so that neighbours are still in the cache
+        for key in sorted(self._keys, key=lambda key: (key[along], key)):
+            column, row = ((key - self._low) * self.side).tolist()
+            yield row, column, self._tile(key)
+
+    def fill(self) -> Iterator[Grid]:
+        """Yields the same grid after each tile, and at least once; it is complete at the end."""
+        grid = Grid(np.full((self.rows, self.columns), UNKNOWN, np.int8), self._atlas.cell_size, self.origin)
+        yield grid
+        for row, column, cells in self.pieces():
+            grid.cells[row : row + self.side, column : column + self.side] = cells
+            yield grid
+
+    def _ground(self, key: Key) -> np.ndarray:
+        around = np.block([[self._bottoms((key[0] + x, key[1] + y)) for x in (-1, 0, 1)] for y in (-1, 0, 1)])
+        window = slice(TILE_VOXELS - MARGIN, 2 * TILE_VOXELS + MARGIN)
+        return ground_of(around[:, window, window], self._atlas.voxel_size)[MARGIN:-MARGIN, MARGIN:-MARGIN]
+
+    def _tile(self, key: Key) -> np.ndarray:
+        atlas, heights, ground = self._atlas, self._heights, self._ground(key)
+        is_seen = self._is_seen(key, ground).repeat(1 << atlas.shift, 0).repeat(1 << atlas.shift, 1)
+        cells = np.where(is_seen, FREE, UNKNOWN).astype(np.int8)
+        records = atlas.read(SURFACE, key)
+        row, column = records["j"] % self.side, records["i"] % self.side
+        height = heights_of(records, atlas.cell_size) - ground[row >> atlas.shift, column >> atlas.shift]
+        is_low = np.abs(height) < heights.min_height
+        is_obstacle = (height >= heights.min_height) & (height <= heights.max_height)
+        cells[row[is_low], column[is_low]] = FREE
+        cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
+        return cells
+
+    def _is_seen(self, key: Key, ground: np.ndarray) -> np.ndarray:
+        """Whether the sensor has looked through each column, between the two heights."""
+        size, has_ground = self._atlas.voxel_size, np.isfinite(ground)
+        bottom = np.floor((np.where(has_ground, ground, 0.0) + self._heights.min_height) / size).astype(np.int64)
+        count = min(max(math.floor((self._heights.max_height - self._heights.min_height) / size), 1), 63)
+        y, x = np.indices(ground.shape).reshape(2, -1)
+        words = words_at(self._atlas.read(OBSERVED, key), x, y, bottom.ravel()).reshape(ground.shape)
+        return has_ground & (words & ((ONE << np.uint64(count)) - ONE) != 0)

@@ -1,0 +1,114 @@
+"""What happens to the map behind each step: carving, observed space, the route, and the move of far parts to disk."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.config.schema import MapConfig
+from dlio_py.estimator.estimate import Health, MapChange, Step
+from dlio_py.estimator.map_keeper import NO_CHANGE, WINDOW_STEP
+from dlio_py.field.carving import Carver
+from dlio_py.field.erasing import erase
+from dlio_py.field.local_map import LocalMap
+from dlio_py.field.sight import sight_of
+from dlio_py.mapping.atlas import OBSERVED, SURFACE
+from dlio_py.mapping.live import LiveAtlas
+from dlio_py.mapping.planning import PlanningField
+from dlio_py.mapping.spill import Spill
+from dlio_py.notices import Notices
+
+LOOK_NS = 750_000_000  # between two sweeps that are looked through
+LOOK_POINTS = 20_000
+
+
+class Keyframe(NamedTuple):
+    """A placed sweep, from which a map can be made again."""
+
+    points: np.ndarray  # (N, 3), in the map's frame
+    sensor: np.ndarray  # where they were seen from
+    pose: np.ndarray  # T_map_base
+    index: int
+    stamp_ns: int
+
+
+class Mapper:
+    """Without `keep`, what leaves the window is dropped."""
+
+    def __init__(self, config: MapConfig, local: LocalMap, notices: Notices, keep: bool = True) -> None:
+        self._config, self._local, self._keep = config, local, keep
+        self.atlas = LiveAtlas(local.surface, Spill(notices))
+        self.planning = PlanningField(self.atlas)
+        self._carver = Carver(local.surface)
+        self._looked_ns: int | None = None
+        self._unseen: Step | None = None  # the latest step, if it is fit to be looked through and was not
+        self._center = [0.0, 0.0, 0.0]  # of the window of observed space
+
+    @classmethod
+    def replay(cls, config: MapConfig, keyframes: Iterable[Keyframe], notices: Notices) -> Mapper:
+        """A map of keyframes whose poses are known, in order of time."""
+        local, center = LocalMap(config.cell_size, config.mask_bits, 1), np.zeros(3)
+        mapper, last = cls(config, local, notices), None
+        for last in keyframes:
+            change = NO_CHANGE._replace(is_keyframe=True)
+            if math.dist(last.sensor, center) > WINDOW_STEP * config.window_radius:
+                center = last.sensor
+                change = change._replace(forgotten=local.keep_near(center, config.window_radius))
+            mapper._note(change._replace(fresh=local.insert(last.points, last.sensor, last.index)), *last[2:])
+            if mapper._is_due(last.stamp_ns):
+                mapper._look(last.points, last.sensor, last.index, last.stamp_ns)
+        if last is not None and last.stamp_ns != mapper._looked_ns:
+            mapper._look(last.points, last.sensor, last.index, last.stamp_ns)
+        return mapper
+
+    def follow(self, step: Step, local: LocalMap) -> None:
+        """`local` is the working map, just after `step`."""
+        if local is not self._local:
+            self._local, self.atlas.surface, self._carver = local, local.surface, Carver(local.surface)
+            self._looked_ns = None
+            self.atlas.recorder.cut()
+        self._note(step.change, step.estimate.pose, step.index, step.estimate.stamp_ns)
+        self._unseen = None if step.estimate.health is Health.LOST else step
+        if self._is_due(step.estimate.stamp_ns):
+            self.finish()
+
+    def finish(self) -> None:
+        """Looks through the latest sweep, so that a map ends without the traces of its last moments."""
+        step, self._unseen = self._unseen, None
+        if step is not None:
+            sensor = (step.inertial.T_odom_imu @ step.sweep[0].T_imu_lidar)[:3, 3]
+            self._look(step.resample(LOOK_POINTS), sensor, step.index, step.estimate.stamp_ns)
+
+    def _is_due(self, stamp_ns: int) -> bool:
+        return self._looked_ns is None or abs(stamp_ns - self._looked_ns) >= LOOK_NS
+
+    def _note(self, change: MapChange, pose: np.ndarray, index: int, stamp_ns: int) -> None:
+        self._put_away(SURFACE, change.forgotten)
+        self.planning.note(change.fresh)
+        if change.is_keyframe:
+            if self._keep:
+                self.atlas.recorder.add(stamp_ns, index, pose)
+            if self._config.carve:
+                self._carver.note(change.fresh)
+
+    def _look(self, points: np.ndarray, sensor: np.ndarray, index: int, stamp_ns: int) -> None:
+        sight, self._looked_ns = sight_of(points, sensor), stamp_ns
+        if self._config.carve:
+            self.planning.note_removed(erase(self._local, self._carver.seen_through(sight, index)))
+            self.atlas.changed(SURFACE)
+        if math.dist(sensor, self._center) > 4 * WINDOW_STEP * self._config.window_radius:
+            self._center = sensor.tolist()
+            self._put_away(OBSERVED, self.atlas.observed.keep_near(sensor, self._config.window_radius))
+        self.atlas.observed.add(sight)
+        self.atlas.changed(OBSERVED)
+
+    def _put_away(self, layer: int, rows: np.ndarray) -> None:
+        self.atlas.changed(layer)
+        if len(rows) and self._keep:
+            for key, members in self.atlas.sort(layer, rows):
+                self.atlas.spill.add(layer, key, rows.take(members))
+        elif len(rows):
+            self.planning.clear()
