@@ -1,6 +1,7 @@
 """Starts the node, and on request RViz and a bag: `ros2 launch dlio_py dlio.launch.py bag:=my_bag rviz:=true`."""
 
 import os
+import re
 from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
@@ -14,7 +15,7 @@ from launch_ros.parameter_descriptions import ParameterValue
 
 CONFIG = Path(get_package_share_directory("dlio_py")) / "config"
 READY = b"Ready: waiting for"  # the node logs this once its kernels are compiled
-SHOWN_TOPICS = ("cloud", "map", "path", "odom", "slice", "slice_cloud", "grid", "mesh")
+LAYOUT = CONFIG / "dlio.rviz"
 DDS_SETTINGS = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 ARGUMENTS = {
     "lidar_topic": ("", "The point cloud topic, or several with commas between. Empty: find it."),
@@ -114,7 +115,7 @@ def viewer(namespace, config_file, clock):
         package="rviz2",
         executable="rviz2",
         namespace=namespace or None,
-        arguments=["-d", str(CONFIG / "dlio.rviz"), *frame],
+        arguments=["-d", str(LAYOUT), *frame],
         parameters=[clock],
-        remappings=[(f"/dlio/{topic}", f"dlio/{topic}") for topic in SHOWN_TOPICS],  # into the namespace
+        remappings=[(topic, topic[1:]) for topic in re.findall(r"/dlio/\w+", LAYOUT.read_text())],  # into the namespace
     )

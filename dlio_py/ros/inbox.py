@@ -29,7 +29,7 @@ class Delivery:
 
     @property
     def cloud_bytes(self) -> int:
-        return len(self.message.data) if hasattr(self.message, "data") else self.message.points.nbytes
+        return len(self.message.data)
 
 
 Request = Callable[[], None]

@@ -19,7 +19,7 @@ from dlio_py.errors import DlioError
 from dlio_py.notices import Notices
 from dlio_py.ros.endpoints import subscribe, take_waiting
 from dlio_py.ros.inbox import Delivery, Kind
-from dlio_py.ros.livox import view_custom_message
+from dlio_py.ros.livox import cloud_from_custom_message
 from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
 
 _DEPTH = {Kind.CLOUD: 20, Kind.IMU: 2000, Kind.STATIC_TF: 100}
@@ -98,7 +98,7 @@ class Inputs:
         for imu in self._imus.values():  # a cloud must not overtake the samples that came before it
             self._pass_on_samples(imu, self._waiting(imu))
         for message in clouds:
-            if isinstance(message, bytes) and (message := view_custom_message(message)) is None:
+            if isinstance(message, bytes) and (message := cloud_from_custom_message(message)) is None:
                 text = f"{topic.name} is not laid out as Livox's CustomMsg. Set the driver's xfer_format to 0."
                 self._notices.warn(f"layout:{topic.name}", text)
             else:

@@ -37,7 +37,7 @@ class MapOutputs:
         pipeline, step = self._tracker.pipeline, self._tracker.step
         if pipeline is None or step is None:
             return
-        points = pipeline.map.points()
+        points = pipeline.map.points(step.estimate.pose[:3, 3], self._parameters.config.map.window_radius)
         yield
         thinned = points[:: len(points) // _MAX_MAP_POINTS + 1]
         cloud = messages.cloud(messages.header(step.estimate.stamp_ns, self._frame), thinned)

@@ -11,7 +11,7 @@ from dlio_py.estimator.estimate import Estimate, Health, Inertial
 from dlio_py.geometry import rigid, rotation_from_vector
 from dlio_py.notices import Notices
 from dlio_py.ros.inbox import CAPACITY, MAX_WAIT, Delivery, Inbox, Kind
-from dlio_py.ros.livox import view_custom_message
+from dlio_py.ros.livox import cloud_from_custom_message
 from dlio_py.ros.path_output import MAX_POSES, Route
 from dlio_py.ros.predictor import Predictor
 from dlio_py.ros.selector import Selector
@@ -90,8 +90,8 @@ def test_a_serialized_livox_message_decodes_like_the_message(frame):
     header = kinds["Header"](kinds["Time"](12, 34), frame)
     message = kinds["CustomMsg"](header, 12 * 10**9 + 34, 5, 0, np.zeros(3, np.uint8), points)
     raw = bytes(store.serialize_cdr(message, message.__msgtype__))
-    np.testing.assert_equal(tuple(decode(view_custom_message(raw))), tuple(decode(message)))
-    assert all(view_custom_message(raw[:size]) is None for size in range(len(raw)))
+    np.testing.assert_equal(tuple(decode(cloud_from_custom_message(raw))), tuple(decode(message)))
+    assert all(cloud_from_custom_message(raw[:size]) is None for size in range(len(raw)))
 
 
 def offer_all(selector, stamped, subscribed):
