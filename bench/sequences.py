@@ -30,6 +30,7 @@ class Lidar:
     xyz: tuple[float, float, float]  # pose in the IMU frame
     rpy_deg: tuple[float, float, float]
     phase_s: float = 0.0
+    eccentricity_deg: float = 0.0  # of its encoder: an azimuth error that goes round once per turn
 
     @property
     def attitude(self) -> Rotation:
@@ -167,8 +168,8 @@ def _scan(lidar, start, flaws, motion, caster, world, rng) -> tuple[np.ndarray, 
         azimuth = -2 * np.pi * offsets / SCAN_S + 0.01 * (beam % 4)
         elevation = high + (low - high) * beam / (lidar.beams - 1) + 0 * azimuth
 
-    def unit(el: np.ndarray) -> np.ndarray:
-        return np.stack([np.cos(el) * np.cos(azimuth), np.cos(el) * np.sin(azimuth), np.sin(el)], -1)
+    def unit(el: np.ndarray, az: np.ndarray = azimuth) -> np.ndarray:
+        return np.stack([np.cos(el) * np.cos(az), np.cos(el) * np.sin(az), np.sin(el)], -1)
 
     position, attitude = motion(start + offsets)
     origin = position + attitude.apply(lidar.xyz)
@@ -184,4 +185,4 @@ def _scan(lidar, start, flaws, motion, caster, world, rng) -> tuple[np.ndarray, 
     lost = (ranges > lidar.max_range) | (rng.random(ranges.shape) < 0.02)
     ranges = np.where(lost, np.nan, ranges)
     ranges += flaws[1][:, None] + rng.normal(size=ranges.shape) * (0.015 + 2e-4 * ranges)
-    return unit(elevation) * ranges[..., None], offsets
+    return unit(elevation, azimuth + np.radians(lidar.eccentricity_deg) * np.cos(azimuth)) * ranges[..., None], offsets

@@ -16,7 +16,7 @@ from dlio_py.notices import Notices
 Part = tuple[int, int] | bytes  # its offset and size in the file, or the data itself if the disk refused it
 
 
-class _Scratch:
+class Scratch:
     """A nameless file, which the system frees when its last reader has gone, even after a kill."""
 
     def __init__(self) -> None:
@@ -33,13 +33,19 @@ class _Scratch:
         self.size += done
         return self.size - done, done
 
+    def read(self, offset: int, size: int) -> bytes:
+        try:
+            return os.pread(self.descriptor, size, offset)
+        except OSError as error:
+            raise DlioError(f"Cannot read the map's temporary file: {error.strerror}. Check the disk.") from None
+
 
 class Spill:
     """It only ever grows, so a `snapshot` can be read on another thread while more is added."""
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
-        self._scratch: _Scratch | None = None
+        self._scratch: Scratch | None = None
         self.parts: list[dict[Key, tuple[Part, ...]]] = [{} for _ in LAYER_TYPES]
 
     def add(self, layer: int, key: Key, rows: np.ndarray) -> None:
@@ -55,7 +61,7 @@ class Spill:
 
     def _put(self, data: bytes) -> Part:
         try:
-            self._scratch = self._scratch or _Scratch()
+            self._scratch = self._scratch or Scratch()
             return self._scratch.append(data)
         except OSError as error:
             self._notices.warn(
@@ -69,7 +75,4 @@ class Spill:
         if isinstance(part, bytes):
             return part
         assert self._scratch is not None
-        try:
-            return os.pread(self._scratch.descriptor, part[1], part[0])
-        except OSError as error:
-            raise DlioError(f"Cannot read the map's temporary file: {error.strerror}. Check the disk.") from None
+        return self._scratch.read(*part)

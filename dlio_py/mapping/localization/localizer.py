@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from enum import Enum
@@ -14,22 +15,20 @@ import numpy as np
 from dlio_py.config.schema import MapConfig
 from dlio_py.estimator.estimate import Estimate, Health, RouteOffset, Step
 from dlio_py.geometry import apply, rigid, rotation_from_vector, yaw_of
-from dlio_py.mapping.localization.follower import Follower, Verdict
+from dlio_py.mapping.localization.follower import JOLT, Follower, Verdict
 from dlio_py.mapping.localization.reference import Reference
-from dlio_py.mapping.localization.search import Hint, Match, search
-from dlio_py.mapping.localization.views import View, view_of
+from dlio_py.mapping.localization.search import Hint, search
+from dlio_py.mapping.localization.views import RecentViews, View, view_of
 from dlio_py.mapping.localization.window import SIGHT, SLACK, Window
 from dlio_py.mapping.localization.worker import begin
 from dlio_py.notices import Notices
 
-VIEWS, VIEW_SPACING, VIEW_STEPS = 6, 1.5, 5  # a search uses this many views, this many metres or steps apart
 FIRST_PAUSE, LONGEST_PAUSE = 4, 40  # steps between two searches
+TRIES = 3  # searches near a given pose, or for a second opinion
 GIVEN_RADIUS, GIVEN_TURN = 6.0, math.radians(60)  # how rough a given pose may be
-GIVEN_TRIES = 3
 DRIFT_RADIUS, DRIFT_TURN = 15.0, math.radians(15)  # how far from its coasted pose the robot is looked for
 DRIFT = 0.03  # m on top, for each metre coasted
 PATIENCE = 15  # sweeps that may contradict the map, before the pose in it is given up
-GAIN = 0.15  # in the explained share, for which a coasted pose is given up
 
 
 class Status(str, Enum):
@@ -39,14 +38,12 @@ class Status(str, Enum):
 
 
 class _Found(NamedTuple):
-    window: Window | None
-    match: Match | None = None
-    sensor: np.ndarray | None = None  # in odom
-    reason: str = ""
+    follower: Follower | None
+    reason: str  # why there is none
 
 
 class Localizer:
-    """One thread calls `update`. With `live`, searching and loading happen on another."""
+    """One thread calls `update`. With `live`, searching and loading happen on others."""
 
     def __init__(self, config: MapConfig, notices: Notices, live: bool = False) -> None:
         self.reference, self._notices, self._live = Reference(config, notices), notices, live
@@ -54,10 +51,11 @@ class Localizer:
         self.coasted = 0  # steps
         self._follower: Follower | None = None
         self._offset: RouteOffset | None = None
-        self._views: deque[View] = deque(maxlen=VIEWS)
-        self._job: Future[_Found] | None = None
-        self._job_is_stale = False
-        self._steps = self._last_view = self._next_search = self._misses = self._tries = 0
+        self._views = RecentViews(SLACK)
+        self._searching: Future[_Found] | None = None
+        self._loading: tuple[Follower, Future[Window]] | None = None
+        self._is_stale = False  # the running search answers a question that no longer stands
+        self._steps = self._next_search = self._tries = self._doubts = self._misses = 0
         self._hint: Hint | None = None
         self._given: deque[np.ndarray] = deque(maxlen=1)
         if config.initial_pose:
@@ -72,7 +70,6 @@ class Localizer:
         """Odometry has begun anew, so all that is known in its frame is void."""
         if self._steps:
             self._give_up("odometry began anew")
-            self._views.clear()
 
     def update(self, step: Step) -> Estimate:
         estimate, self._steps = step.estimate, self._steps + 1
@@ -80,14 +77,12 @@ class Localizer:
         is_adrift = estimate.health is Health.LOST
         if self._given:
             self._start_from(self._given.pop(), estimate.pose)
-        self._remember(view, is_adrift)
-        self._collect()
-        follower = self._follower
         self._follow(view, is_adrift)
-        if self._job is None:
-            self._begin_work(view)
-            self._collect()
-        if self._follower is not follower:
+        if is_adrift:
+            self._search_afresh()
+        else:
+            self._views.add(view)
+        if self._search():
             self._follow(view, is_adrift)
         if self._follower is None or self.status is Status.NOT_LOCALIZED:
             return estimate
@@ -102,97 +97,104 @@ class Localizer:
         self._hint = Hint(rigid(turn, T_map_base[:3, 3] - turn @ T_odom_base[:3, 3]), GIVEN_RADIUS, GIVEN_TURN, True)
 
     def _give_up(self, reason: str) -> None:
-        self._follower, self._offset, self._hint = None, None, None
+        self._follower, self._offset, self._hint, self._misses = None, None, None, 0
         self.status, self.reason = Status.NOT_LOCALIZED, reason
-        self._job_is_stale, self._next_search, self._tries, self._misses = True, 0, 0, 0
+        self._search_afresh()
 
-    def _remember(self, view: View, is_adrift: bool) -> None:
-        """Views can be pooled only for as long as odometry has held between them."""
-        if is_adrift:
-            self._views.clear()
-            self._job_is_stale = True
-            if self._follower is None:
-                self._next_search, self._tries = 0, 0
-        elif (
-            not self._views
-            or self._steps - self._last_view >= VIEW_STEPS * len(self._views)
-            or math.dist(view.sensor, self._views[-1].sensor) > VIEW_SPACING
-        ):
-            self._views.append(view)
-            self._last_view = self._steps
-            while math.dist(view.sensor, self._views[0].sensor) > SLACK:
-                self._views.popleft()
+    def _search_afresh(self) -> None:
+        """The robot may have been moved, so the views so far cannot be pooled with those to come."""
+        self._views.clear()
+        self._is_stale, self._next_search, self._tries = True, 0, 0
 
     def _follow(self, view: View, is_adrift: bool) -> None:
         follower = self._follower
         if follower is None:
             return
+        self._move_window(follower, view)
         verdict = follower.follow(view, is_adrift)
+        if follower.is_startled or follower.was_adrift:
+            self._doubts = TRIES
+        elif follower.is_at_ease:
+            self._doubts = self._tries = 0
+        if follower.is_startled:
+            self._search_afresh()
         if verdict is Verdict.FITS:
-            self.status, self.reason, self._misses, self._tries = Status.LOCALIZED, "", 0, 0
-            self._next_search = self._steps + FIRST_PAUSE
-        elif verdict is Verdict.UNMAPPED:
+            self.status, self.reason, self._misses = Status.LOCALIZED, "", 0
+        elif verdict is Verdict.UNMAPPED and not self._misses:
             self.status, self.reason = Status.COASTING, "little of what is in sight is in the map"
-            self._misses = max(self._misses - 1, 0)
             self._notices.info("map.coasting", "Outside the map: the pose goes on by odometry alone.")
         else:
-            self.status, self.reason = Status.NOT_LOCALIZED, verdict.value
-            self._misses += verdict is not Verdict.BLIND
-            if self._misses > PATIENCE or follower.is_carried_away:
-                self._notices.warn("map.lost", f"No longer localized: {verdict.value}. Searching the map again.")
-                self._give_up(verdict.value)
-                self._views.clear()
+            self._miss(follower, verdict)
 
-    def _near(self, follower: Follower) -> Hint:
-        return Hint(follower.T_map_odom, DRIFT_RADIUS + DRIFT * follower.coasted, DRIFT_TURN)
-
-    def _begin_work(self, view: View) -> None:
-        follower, reference, self._job_is_stale = self._follower, self.reference, False
-        if follower is not None:
-            position, visit = apply(follower.T_map_odom, view.sensor), follower.window.visit
-            if math.dist(position[:2], follower.window.center) > SLACK:
-                self._job = begin(lambda: _Found(reference.next_window(position, visit)), self._live)
-                return
-        if self._steps >= self._next_search and self._views and (follower is None or len(follower.window.points)):
-            views, hint = list(self._views), self._hint if follower is None else self._near(follower)
-            widen = follower is None and hint is not None and self._tries + 1 >= GIVEN_TRIES
-            self._job = begin(lambda: self._search(views, hint, widen), self._live)
-
-    def _search(self, views: list[View], hint: Hint | None, widen: bool) -> _Found:
-        """Runs on the worker."""
-        outcome = search(self.reference, views, hint)
-        if outcome.match is None and widen:
-            outcome = search(self.reference, views)
-        if outcome.match is None:
-            return _Found(None, reason=outcome.reason)
-        self.reference.forget_outline()
-        return _Found(
-            self.reference.window(outcome.match.position, outcome.match.visit), outcome.match, views[-1].sensor
-        )
-
-    def _collect(self) -> None:
-        if self._job is None or not self._job.done():
+    def _miss(self, follower: Follower, verdict: Verdict) -> None:
+        """A view that is merely unmapped does not clear an earlier contradiction at once, but wears it off."""
+        self.status = Status.NOT_LOCALIZED
+        if verdict is Verdict.UNMAPPED:
+            self._misses -= 1
             return
-        job, self._job = self._job, None
-        found = job.result()
-        if found.window is not None and found.match is None:
-            if self._follower is not None:
-                self._follower.window = found.window
-        elif not self._job_is_stale:
-            self._next_search = self._steps + min(FIRST_PAUSE << min(self._tries, 8), LONGEST_PAUSE)
-            self._tries += 1
-            self._take(found)
+        self.reason = verdict.value
+        self._misses += 3 * (verdict is Verdict.CONTRADICTS)
+        if self._misses > 3 * PATIENCE or follower.is_carried_away:
+            self._notices.warn("map.lost", f"No longer localized: {verdict.value}. Searching the map again.")
+            self._give_up(verdict.value)
 
-    def _take(self, found: _Found) -> None:
-        if self._hint is not None and self._tries >= GIVEN_TRIES:
+    def _move_window(self, follower: Follower, view: View) -> None:
+        position, visit = apply(follower.T_map_odom, view.sensor), follower.window.visit
+        if self._loading is None and math.dist(position[:2], follower.window.center) > SLACK:
+            self._loading = follower, begin(lambda: self.reference.next_window(position, visit), self._live)
+        if self._loading is not None and self._loading[1].done():
+            (owner, job), self._loading = self._loading, None
+            owner.window = job.result()
+
+    def _search(self) -> bool:
+        """Begin a search if one is due, and take its result if it is there. True if that gave a new pose."""
+        if self._searching is None and self._steps >= self._next_search and (work := self._due_search()):
+            self._searching, self._is_stale = begin(work, self._live), False
+        if self._searching is None or not self._searching.done():
+            return False
+        job, self._searching = self._searching, None
+        found = job.result()
+        if self._is_stale:
+            return False
+        self._next_search = self._steps + min(FIRST_PAUSE << min(self._tries, 8), LONGEST_PAUSE)
+        self._tries, self._doubts = self._tries + 1, max(self._doubts - 1, 0)
+        return self._take(found)
+
+    def _due_search(self) -> Callable[[], _Found] | None:
+        follower, views = self._follower, list(self._views)
+        hints: list[Hint | None]  # None stands for the whole map
+        if follower is None:
+            hints = [self._hint] if self._hint is None or self._tries + 1 < TRIES else [self._hint, None]
+        elif self._doubts:
+            hints = [None]
+        elif self.status is not Status.LOCALIZED and len(follower.window.points):
+            hints = [Hint(follower.T_map_odom, DRIFT_RADIUS + DRIFT * follower.coasted, DRIFT_TURN)]
+        else:
+            self.reference.forget_outline()
+            return None
+        return (lambda: _find(self.reference, views, hints)) if views else None
+
+    def _take(self, found: _Found) -> bool:
+        if self._hint is not None and self._tries >= TRIES:
             self._notices.warn("map.given", "The scans do not fit the map near the given pose. Searching all of it.")
-        if found.window is None or found.match is None or found.sensor is None:
+        if found.follower is None:
             if self._follower is None:
                 self.reason = found.reason
-                if self._tries >= GIVEN_TRIES:
+                if self._tries >= TRIES:
                     self._notices.warn("map.unfound", f"So far not localized in {self.reference.name}: {self.reason}.")
-        elif self._follower is None or found.match.share > self._follower.share + GAIN:
-            self._follower = Follower(found.window, found.match.alignment, found.sensor)
-            self._hint, self._misses = None, 0
-            x, y, z = found.match.position
-            self._notices.info("map.found", f"Localized in {self.reference.name} at ({x:.2f}, {y:.2f}, {z:.2f}) m.")
+            return False
+        if self._follower is not None and found.follower.share < self._follower.share + JOLT / 2:
+            return False
+        self._follower, self._hint, self._misses, self._doubts = found.follower, None, 0, 0
+        x, y = found.follower.window.center
+        self._notices.info("map.found", f"Localized in {self.reference.name}, at x = {x:.1f} m and y = {y:.1f} m.")
+        return True
+
+
+def _find(reference: Reference, views: list[View], hints: list[Hint | None]) -> _Found:
+    for hint in hints:
+        match, reason = search(reference, views, hint)
+        if match is not None:
+            window = reference.window(match.position, match.visit)
+            return _Found(Follower(window, match.alignment, views[-1].sensor, match.share), "")
+    return _Found(None, reason)

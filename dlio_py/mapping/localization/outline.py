@@ -21,6 +21,7 @@ RIVAL = 0.7  # of the best score
 MOST = 12  # poses
 LEAST_OVERLAP = 0.45
 LAYER = 0.2  # m, for the height
+STOREY = 1.5  # m between two heights
 
 
 class Spot(NamedTuple):
@@ -75,7 +76,7 @@ def likely_spots(outline: np.ndarray, marks: np.ndarray, area: Area | None) -> l
 
 def likely_heights(mapped: np.ndarray, points: np.ndarray) -> list[float]:
     """The lifts that bring most of `points` onto the map: one for each storey that fits. The best comes first."""
-    from scipy.signal import find_peaks
+    from scipy.ndimage import maximum_filter1d
 
     mapped = thinned(mapped * (2.0, 2.0, 1 / LAYER), 1.0) / (2.0, 2.0, 1 / LAYER)
     keys, wanted = grid_keys(mapped[:, :2], 0.5), grid_keys(points[:, :2], 0.5)
@@ -88,7 +89,7 @@ def likely_heights(mapped: np.ndarray, points: np.ndarray) -> list[float]:
     lifts = mapped[order[pairs], 2] - np.repeat(points[:, 2], counts)
     low = lifts.min() - 2 * LAYER
     votes = np.convolve(np.bincount(((lifts - low) / (LAYER / 2)).astype(int)), (1, 2, 1, 0, 0))[1:]
-    peaks = find_peaks(votes, height=RIVAL * votes.max(), distance=round(3.0 / LAYER))[0]
+    peaks = np.flatnonzero(votes >= np.maximum(maximum_filter1d(votes, round(4 * STOREY / LAYER)), RIVAL * votes.max()))
     return [low + (peak + 0.5) * LAYER / 2 for peak in sorted(peaks, key=lambda peak: -votes[peak])]
 
 

@@ -18,8 +18,10 @@ ENOUGH = 0.55  # the share of the upright points that must lie on the map
 ROUGH = np.diag(np.repeat([0.02, 0.3], 3) ** 2)  # the covariance of a pose from the floor plan
 SAME_PLACE = 0.5  # m
 NUDGE = 1.0  # m; a pose that explains as much when pushed this far is not pinned down
+ALIKE = 0.7  # of the best share, from which another place is a rival
 ODDS = 3.0  # a winner explains this many times more points of its own than a rival does
 MARGIN = 0.02  # and this share of all points on top
+LEFT_OVER = 3.5  # and the rival leaves this many times more unexplained
 DRIFT = 30.0  # m by which two visits of a place may disagree
 
 
@@ -83,10 +85,11 @@ class _Search:
     def outcome(self) -> Outcome:
         if len(self._points) < FEWEST_MARKS or (self._is_bare and not self._is_given):
             return Outcome(None, "too few walls, poles or trees are in sight")
-        matches = [match for spot in self._spots() for match in self._matches(spot) if match.share >= ENOUGH]
-        if not matches:
+        matches = [match for spot in self._spots() for match in self._matches(spot)]
+        best = max(matches, key=lambda match: match.share, default=None)
+        if best is None or best.share < ENOUGH:
             return Outcome(None, "the scans fit nowhere in the map")
-        best = max(matches, key=lambda match: match.share)
+        matches = [match for match in matches if match.share >= ALIKE * best.share]
         if self._hint is not None and self._is_given:
             wanted = apply(self._hint.T_map_odom, self._sensor)
             equals = [match for match in matches if not _beats(best.explained, match.explained)]
@@ -147,4 +150,6 @@ def _is_other_visit(a: Match, b: Match) -> bool:
 
 def _rivals(best: Match, other: Match) -> bool:
     is_same = math.dist(best.position, other.position) < SAME_PLACE and is_near(best.spot, other.spot, math.inf, 0.05)
-    return not (is_same or _is_other_visit(best, other) or _beats(best.explained, other.explained))
+    # In the wrong one of two like buildings some pose wins too, by chance, but it leaves about as much unexplained.
+    is_beaten = _beats(best.explained, other.explained) and LEFT_OVER * (1 - best.share) < 1 - other.share
+    return not (is_same or is_beaten or _is_other_visit(best, other))

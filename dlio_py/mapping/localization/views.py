@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import numpy as np
 COLUMN = 0.4  # m
 LARGEST_GAP = 1.5  # m; points farther apart in one column are floor and ceiling, not one wall
 LEAST_HEIGHT = 0.6  # m
+VIEWS, VIEW_SPACING, VIEW_STEPS = 6, 1.5, 5  # a search uses this many views, about this many metres or steps apart
 
 
 class View(NamedTuple):
@@ -18,6 +21,28 @@ class View(NamedTuple):
     points: np.ndarray
     sensor: np.ndarray
     marks: np.ndarray  # the upright points. Ground fits everywhere; these tell one place from another
+
+
+class RecentViews:
+    """A few views from within `reach` metres of the last."""
+
+    def __init__(self, reach: float) -> None:
+        self._reach, self._skipped = reach, 0
+        self._views: deque[View] = deque(maxlen=VIEWS)
+
+    def __iter__(self) -> Iterator[View]:
+        return iter(self._views)
+
+    def add(self, view: View) -> None:
+        views, self._skipped = self._views, self._skipped + 1
+        if self._skipped >= VIEW_STEPS * len(views) or math.dist(view.sensor, views[-1].sensor) > VIEW_SPACING:
+            views.append(view)
+            self._skipped = 0
+            while math.dist(view.sensor, views[0].sensor) > self._reach:
+                views.popleft()
+
+    def clear(self) -> None:
+        self._views.clear()
 
 
 def view_of(points: np.ndarray, sensor: np.ndarray, reach: float) -> View:

@@ -13,15 +13,14 @@ from dlio_py.estimator.registration import Registration
 from dlio_py.field.cells import FLAT, coordinates_of, points_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.planes import neighbour_buffer
-from dlio_py.geometry import apply, invert, rigid
-from dlio_py.mapping.localization.views import View, is_upright
+from dlio_py.geometry import apply, rigid
 
 SIGHT = 50.0  # m; farther points are not compared with the map
 SLACK = 12.0  # m that the robot may move from a window's centre
 RADIUS = SIGHT + SLACK
 PULL = 0.75  # m from which a surface attracts points
 ON_PLANE = 0.08  # m
-BEARING = math.radians(3.0)  # the side of a bin of the range image
+HEAD_ON = 0.3  # the cosine below which a ray only grazes a wall
 CLEARANCE = 1.0  # m by which a ray must overshoot a mapped surface to have passed through it
 
 _STILL = Motion(np.empty(0), np.empty(0), 0.0)
@@ -33,6 +32,16 @@ class Alignment(NamedTuple):
     covariance: np.ndarray  # 6x6 of a turn about the sensor and a shift, along the map's axes
 
 
+class _Nearest(NamedTuple):
+    """The points that have a surface within reach, and how they lie to it."""
+
+    indices: np.ndarray
+    is_flat: np.ndarray
+    normals: np.ndarray
+    off_plane: np.ndarray
+    off_mean: np.ndarray
+
+
 class Window:
     def __init__(self, records: np.ndarray, cell_size: float, center: np.ndarray, visit: range | None = None) -> None:
         self.center, self.visit = center, visit
@@ -40,7 +49,6 @@ class Window:
         self._map = LocalMap(cell_size, truncation=min(max(math.ceil(PULL / cell_size), 3), 8))
         self._map.adopt(records)
         self._registration, self._neighbours = Registration(), neighbour_buffer()
-        self._marks: np.ndarray | None = None
 
     def align(self, prior: Alignment, points: np.ndarray, sensor: np.ndarray) -> Alignment:
         """Register points, in odom, as one rigid cloud."""
@@ -54,46 +62,30 @@ class Window:
 
     def explains(self, T_map_odom: np.ndarray, points: np.ndarray, sensor: np.ndarray) -> np.ndarray:
         """Which points, in odom, lie on a mapped surface that faces the sensor."""
-        placed, found = apply(T_map_odom, points), np.empty(len(points), np.int64)
-        surface, size = self._map.surface, self._map.cell_size
-        origin = tuple(apply(T_map_odom, sensor).tolist())
-        matching.associate(surface.cells, self._map.field.masks, placed, origin, self._neighbours, found)
-        near = found != 0
-        cells, placed = surface.records[found[near]], placed[near]
-        local = placed - (coordinates_of(cells) + 0.5) * size
-        off_plane = cells["nx"] * local[:, 0] + cells["ny"] * local[:, 1] + cells["nz"] * local[:, 2] - cells["offset"]
-        off_mean = np.linalg.norm(placed - points_of(cells, size), axis=1)
-        near[near] = np.where(cells["shape"] == FLAT, np.abs(off_plane) < ON_PLANE, off_mean < max(size, 0.2))
-        return near
+        near = self._nearest(apply(T_map_odom, points), apply(T_map_odom, sensor))
+        is_on = np.where(near.is_flat, near.off_plane < ON_PLANE, near.off_mean < max(self._map.cell_size, 0.2))
+        return np.bincount(near.indices[is_on], minlength=len(points)) > 0
 
-    def contradiction(self, T_map_odom: np.ndarray, view: View) -> float:
-        """Of the mapped upright surfaces that the view reaches, the share that it sees straight through.
+    def blocks(self, T_map_odom: np.ndarray, points: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+        """Which points, in odom, were seen straight through a mapped wall. Beyond the map's edge, none are."""
+        origin, size = apply(T_map_odom, sensor), self._map.cell_size
+        rays = apply(T_map_odom, points) - origin
+        ranges = np.linalg.norm(rays, axis=1)
+        stride = max(size, 0.25)
+        ray, step = np.nonzero(np.arange(int(SIGHT / stride)) * stride < ranges[:, None] - CLEARANCE)
+        directions = (rays / np.maximum(ranges, CLEARANCE)[:, None])[ray]
+        near = self._nearest(origin + directions * (step * stride)[:, None], origin)
+        is_head_on = np.abs((near.normals * directions[near.indices]).sum(1)) > HEAD_ON
+        crosses = near.is_flat & is_head_on & (near.off_plane < stride / 2) & (near.off_mean < 0.8 * stride)
+        return np.bincount(ray[near.indices[crosses]], minlength=len(points)) > 0
 
-        Beyond the map's edge little of a view is explained either, but nothing is contradicted.
-        """
-        if self._marks is None:
-            self._marks = self.points[is_upright(self.points)]
-        seen_bins, seen_ranges = _bearings(view.points - view.sensor)
-        bins, ranges = _bearings(apply(invert(T_map_odom), self._marks) - view.sensor)
-        seen, mapped = _nearest_per_bin(seen_bins, seen_ranges), _nearest_per_bin(bins, ranges)
-        both = np.isfinite(seen) & np.isfinite(mapped)
-        overshoot = seen[both] - mapped[both]
-        return float((overshoot > CLEARANCE).sum() / ((overshoot > -CLEARANCE).sum() + 20))
-
-
-_BINS = math.ceil(2 * math.pi / BEARING) + 1
-
-
-def _bearings(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    x, y, z = offsets.T
-    level = np.hypot(x, y)
-    azimuth, elevation = (
-        ((angle + math.pi) / BEARING).astype(int) for angle in (np.arctan2(y, x), np.arctan2(z, level))
-    )
-    return azimuth * _BINS + elevation, np.hypot(level, z)
-
-
-def _nearest_per_bin(bins: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    image = np.full(_BINS**2, np.inf)
-    np.minimum.at(image, bins, ranges)
-    return image
+    def _nearest(self, points: np.ndarray, sensor: np.ndarray) -> _Nearest:
+        surface, size, found = self._map.surface, self._map.cell_size, np.empty(len(points), np.int64)
+        x, y, z = sensor.tolist()
+        matching.associate(surface.cells, self._map.field.masks, points, (x, y, z), self._neighbours, found)
+        indices = np.flatnonzero(found)
+        cells, points = surface.records.take(found[indices]), points[indices]
+        normals = np.stack([cells["nx"], cells["ny"], cells["nz"]], -1)
+        off_plane = (normals * (points - (coordinates_of(cells) + 0.5) * size)).sum(1) - cells["offset"]
+        off_mean = np.linalg.norm(points - points_of(cells, size), axis=1)
+        return _Nearest(indices, cells["shape"] == FLAT, normals, np.abs(off_plane), off_mean)

@@ -1,0 +1,1 @@
+"""Closing the loops of a finished run."""

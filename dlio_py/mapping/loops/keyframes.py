@@ -1,0 +1,63 @@
+"""The keyframes of a run: their poses in memory, and their points in a temporary file."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.errors import DlioError
+from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.spill import Scratch
+
+_LARGEST = np.iinfo(np.int16).max
+
+
+class Keyframe(NamedTuple):
+    stamp_ns: int
+    step: int
+    pose: np.ndarray  # T_odom_base
+    sensor: np.ndarray  # in odom
+    travel: float  # m since the start
+    epoch: int  # rises when odometry lost track and began a new map
+    place: tuple[int, int]  # offset and size of its points in the file
+    unit: float  # m; points are stored as 16-bit multiples of this from the sensor, which rounds by 1.5 mm in 100 m
+
+
+class Keyframes:
+    def __init__(self) -> None:
+        self.frames: list[Keyframe] = []
+        self._file: Scratch | None = None
+        self._epoch = 0
+
+    def add(self, step: Step) -> None:
+        self._epoch += step.change.is_new_map
+        if not step.change.is_keyframe or not len(step.points):
+            return
+        sensor, last = step.inertial.T_odom_imu[:3, 3].copy(), self.frames[-1] if self.frames else None
+        offsets = step.points - sensor
+        unit = max(float(np.abs(offsets).max()), 1.0) / _LARGEST
+        try:
+            self._file = self._file or Scratch()
+            place = self._file.append(np.rint(offsets / unit).astype(np.int16).tobytes())
+        except OSError as error:
+            raise DlioError(
+                f"Cannot keep the keyframes for closing loops in a temporary file: {error.strerror or error}. "
+                "Free some space, or set TMPDIR to another disk."
+            ) from None
+        travel = 0.0 if last is None else last.travel + math.dist(sensor, last.sensor)
+        estimate = step.estimate
+        self.frames.append(Keyframe(estimate.stamp_ns, step.index, estimate.pose, sensor, travel, self._epoch, place, unit))
+
+    def points(self, frame: Keyframe) -> np.ndarray:
+        """In odom."""
+        assert self._file is not None
+        return np.frombuffer(self._file.read(*frame.place), np.int16).reshape(-1, 3) * frame.unit + frame.sensor
+
+    def between(self, low: float, high: float, epoch: int, most: int) -> list[Keyframe]:
+        """Up to `most` keyframes, evenly spread over a stretch of travel."""
+        frames = [frame for frame in self.frames if low <= frame.travel <= high and frame.epoch == epoch]
+        travels = [frame.travel for frame in frames]
+        picks = np.searchsorted(travels, np.linspace(travels[0], travels[-1], most)) if frames else []
+        return [frames[pick] for pick in np.unique(picks)]
