@@ -10,6 +10,7 @@ from dlio_py.geometry import apply, rigid, rotation_from_vector, vector_from_rot
 from dlio_py.mapping.loops.graph import corrections
 from dlio_py.mapping.loops.keyframes import Keyframes
 from dlio_py.mapping.loops.revisits import RevisitFinder, discrepancy, nodes_of
+from dlio_py.mapping.mapper import Keyframe
 
 NEGLIGIBLE = 0.06  # m; a loop is measured no better, so closing one that is this near would only add noise
 
@@ -53,9 +54,9 @@ class Closure:
         moved = weights @ [apply(correction, position) for correction in self._corrections[pair]]
         return rigid(rotation, moved - rotation @ position)
 
-    def keyframes(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, int, int]]:
-        """Each keyframe's corrected points, sensor position and base pose, its step and its stamp."""
+    def keyframes(self) -> Iterator[Keyframe]:
+        """Each one where it belongs, to make the map from again."""
         for frame in self._keyframes.frames:
             correction = self.correction(frame.stamp_ns, frame.pose[:3, 3])
             points = apply(correction, self._keyframes.points(frame))
-            yield points, apply(correction, frame.sensor), correction @ frame.pose, frame.step, frame.stamp_ns
+            yield Keyframe(points, apply(correction, frame.sensor), correction @ frame.pose, frame.step, frame.stamp_ns)

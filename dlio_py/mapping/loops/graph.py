@@ -8,7 +8,7 @@ import numpy as np
 
 from dlio_py import extras
 from dlio_py.geometry import invert, rigid
-from dlio_py.mapping.loops.keyframes import Keyframe
+from dlio_py.mapping.loops.keyframes import Frame
 from dlio_py.mapping.loops.revisits import Loop
 
 FEATURE = "Closing loops"
@@ -20,7 +20,7 @@ TILT = 0.003  # rad by which a node may lean away from where gravity put it
 MOST_NODES = 400  # besides those of loops: open3d's normal matrix is dense
 
 
-def corrections(nodes: Sequence[Keyframe], loops: Sequence[Loop]) -> dict[int, np.ndarray]:
+def corrections(nodes: Sequence[Frame], loops: Sequence[Loop]) -> dict[int, np.ndarray]:
     """`T_corrected_odom` at some of the nodes, among them the first, where it is identity, and the last."""
     open3d = extras.load("open3d", FEATURE)
     solver = open3d.pipelines.registration
@@ -54,7 +54,7 @@ def corrections(nodes: Sequence[Keyframe], loops: Sequence[Loop]) -> dict[int, n
     return {node: np.array(graph.nodes[n].pose) @ invert(frames[n]) for n, node in enumerate(kept)}
 
 
-def _kept(nodes: Sequence[Keyframe], loops: Sequence[Loop]) -> list[int]:
+def _kept(nodes: Sequence[Frame], loops: Sequence[Loop]) -> list[int]:
     breaks = np.flatnonzero(np.diff([node.epoch for node in nodes])).tolist()
     needed = {len(nodes) - 1, *breaks, *(n + 1 for n in breaks), *(n for loop in loops for n in loop[:2])}
     return sorted({*range(0, len(nodes), len(nodes) // MOST_NODES + 1), *needed})

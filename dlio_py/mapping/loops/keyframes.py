@@ -9,12 +9,15 @@ import numpy as np
 
 from dlio_py.errors import DlioError
 from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS
 from dlio_py.mapping.spill import Scratch
 
 _LARGEST = np.iinfo(np.int16).max
 
 
-class Keyframe(NamedTuple):
+class Frame(NamedTuple):
+    """A keyframe, without its points."""
+
     stamp_ns: int
     step: int
     pose: np.ndarray  # T_odom_base
@@ -27,17 +30,18 @@ class Keyframe(NamedTuple):
 
 class Keyframes:
     def __init__(self) -> None:
-        self.frames: list[Keyframe] = []
+        self.frames: list[Frame] = []
         self._file: Scratch | None = None
         self._epoch = 0
+        self._dense_ns: int | None = None
 
     def add(self, step: Step) -> None:
         self._epoch += step.change.is_new_map
         if not step.change.is_keyframe or not len(step.points):
             return
         sensor, last = step.inertial.T_odom_imu[:3, 3].copy(), self.frames[-1] if self.frames else None
-        offsets = step.points - sensor
-        unit = max(float(np.abs(offsets).max()), 1.0) / _LARGEST
+        offsets = self._points_of(step) - sensor
+        unit = float(np.abs(offsets).max(initial=1.0)) / _LARGEST
         try:
             self._file = self._file or Scratch()
             place = self._file.append(np.rint(offsets / unit).astype(np.int16).tobytes())
@@ -48,14 +52,21 @@ class Keyframes:
             ) from None
         travel = 0.0 if last is None else last.travel + math.dist(sensor, last.sensor)
         estimate = step.estimate
-        self.frames.append(Keyframe(estimate.stamp_ns, step.index, estimate.pose, sensor, travel, self._epoch, place, unit))
+        self.frames.append(Frame(estimate.stamp_ns, step.index, estimate.pose, sensor, travel, self._epoch, place, unit))
 
-    def points(self, frame: Keyframe) -> np.ndarray:
+    def _points_of(self, step: Step) -> np.ndarray:
+        """More of them for the sweeps that will carve the new map."""
+        if self._dense_ns is not None and step.estimate.stamp_ns - self._dense_ns < LOOK_NS:
+            return step.points
+        self._dense_ns = step.estimate.stamp_ns
+        return step.resample(LOOK_POINTS)
+
+    def points(self, frame: Frame) -> np.ndarray:
         """In odom."""
         assert self._file is not None
         return np.frombuffer(self._file.read(*frame.place), np.int16).reshape(-1, 3) * frame.unit + frame.sensor
 
-    def between(self, low: float, high: float, epoch: int, most: int) -> list[Keyframe]:
+    def between(self, low: float, high: float, epoch: int, most: int) -> list[Frame]:
         """Up to `most` keyframes, evenly spread over a stretch of travel."""
         frames = [frame for frame in self.frames if low <= frame.travel <= high and frame.epoch == epoch]
         travels = [frame.travel for frame in frames]

@@ -14,7 +14,7 @@ from dlio_py.mapping.localization.outline import outline_of
 from dlio_py.mapping.localization.search import Hint, search
 from dlio_py.mapping.localization.views import view_of
 from dlio_py.mapping.localization.window import SIGHT, Window
-from dlio_py.mapping.loops.keyframes import Keyframe, Keyframes
+from dlio_py.mapping.loops.keyframes import Frame, Keyframes
 
 NODE_SPACING = 10.0  # m of travel
 SHORTEST_LOOP = 35.0  # m through the graph; odometry's own map holds shorter ones together
@@ -36,7 +36,7 @@ class Loop(NamedTuple):
     covariance: np.ndarray  # of a turn about the later node, and a shift
 
 
-def nodes_of(frames: Sequence[Keyframe]) -> list[Keyframe]:
+def nodes_of(frames: Sequence[Frame]) -> list[Frame]:
     """A keyframe every few metres, and those at both ends of each epoch."""
     nodes = list(frames[:1])
     for frame, following in zip(frames[1:], [*frames[2:], None], strict=False):
@@ -54,7 +54,7 @@ def discrepancy(a: np.ndarray, b: np.ndarray, position: np.ndarray) -> float:
 class _Submap:
     """An earlier pass, as a map to search."""
 
-    def __init__(self, keyframes: Keyframes, frames: Sequence[Keyframe], cell_size: float) -> None:
+    def __init__(self, keyframes: Keyframes, frames: Sequence[Frame], cell_size: float) -> None:
         cells = SurfaceCells(cell_size)
         for frame in frames:
             cells.insert(keyframes.points(frame), frame.sensor)
@@ -71,7 +71,7 @@ class _Submap:
 
 
 class RevisitFinder:
-    def __init__(self, keyframes: Keyframes, nodes: Sequence[Keyframe], cell_size: float) -> None:
+    def __init__(self, keyframes: Keyframes, nodes: Sequence[Frame], cell_size: float) -> None:
         self._keyframes, self._nodes, self._cell_size = keyframes, nodes, cell_size
         self._positions = np.array([node.sensor for node in nodes])
         self._lengths = np.diff([node.travel + BREAK * node.epoch for node in nodes]) + 1e-3
