@@ -13,7 +13,9 @@ import sequences
 RADIUS = 170.0  # m
 SIDEWAYS = 0.6  # m to the left of the taught path, where the repeat drives
 # It sees 25 m, in steps of a degree, and its encoder is off centre, which makes the heading drift.
-POOR = sequences.Lidar("/velodyne_points", "velodyne", "velodyne", 16, 360, (-15, 15), 25, (0.1, 0, 0.5), (0, 0, 0), eccentricity_deg=0.03)
+POOR = sequences.Lidar(
+    "/velodyne_points", "velodyne", "velodyne", 16, 360, (-15, 15), 25, (0.1, 0, 0.5), (0, 0, 0), eccentricity_deg=0.03
+)
 
 
 def ring(sideways: float = 0.0) -> Callable[[np.ndarray], np.ndarray]:
@@ -52,7 +54,9 @@ def _drive(route: Callable[[np.ndarray], np.ndarray], speed: float) -> Callable[
 
 SEQUENCES = {
     "loop": sequences.Sequence(ring_road, _drive(ring(), 10), 118, (POOR,), "/imu/data", 100),
-    "repeat": sequences.Sequence(ring_road, _drive(ring(SIDEWAYS), 11), 104, (POOR,), "/imu/data", 100, world_of="loop"),
+    "repeat": sequences.Sequence(
+        ring_road, _drive(ring(SIDEWAYS), 11), 104, (POOR,), "/imu/data", 100, world_of="loop"
+    ),
 }
 
 if __name__ == "__main__":

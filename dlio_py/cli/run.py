@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_bag(parser)
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument("--map", metavar="FILE", help="localize in this .dlio, PCD or PLY map; sets `map.path`")
+    parser.add_argument(
+        "--close-loops", action="store_true", help="correct the drift at revisits; needs the open3d extra"
+    )
     parser.add_argument("--mesh", action="store_true", help="also write mesh.ply; needs the open3d extra")
     parser.add_argument("--no-map", action="store_true", help="do not write map.dlio, map.pcd, map.yaml and map.pgm")
     options.add_config(parser)
@@ -27,7 +30,8 @@ def execute(arguments: argparse.Namespace) -> int:
         raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
     overrides = {"map.path": arguments.map} if arguments.map else {}
     config = options.read_config(arguments, overrides)
-    run_in_terminal(arguments.bag, arguments.output, config, mesh=arguments.mesh, save_map=not arguments.no_map)
+    outputs = {"mesh": arguments.mesh, "save_map": not arguments.no_map, "close_loops": arguments.close_loops}
+    run_in_terminal(arguments.bag, arguments.output, config, **outputs)
     return 0
 
 

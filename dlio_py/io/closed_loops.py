@@ -28,7 +28,9 @@ class LoopCloser:
 
     def __init__(self, config: Config, notices: Notices) -> None:
         if config.map.path:
-            raise DlioError("Localizing makes no map whose loops could be closed. Leave out `--close-loops` or `--map`.")
+            raise DlioError(
+                "Localizing makes no map whose loops could be closed. Leave out `--close-loops` or `--map`."
+            )
         extras.require("open3d", FEATURE)
         self._config, self._notices, self._keyframes = config.map, notices, Keyframes()
         self._stamp_ns: int | None = None
@@ -48,6 +50,8 @@ class LoopCloser:
             self._notices.info("loops", f"{found}, so the trajectory is that of odometry.")
             return Closed(odometry, None, loops)
         drift = max(loop["drift"] for loop in loops)
-        self._notices.info("loops", f"Closed loops at {len(loops)} places, where odometry was off by up to {drift:.2f} m.")
+        self._notices.info(
+            "loops", f"Closed loops at {len(loops)} places, where odometry was off by up to {drift:.2f} m."
+        )
         trajectory = odometry.corrected(closure.correction, odometry.segments()[-1].start)
         return Closed(trajectory, Mapper.replay(self._config, closure.keyframes(), self._notices).atlas, loops)

@@ -16,9 +16,10 @@ from dlio_py.config.schema import Config
 from dlio_py.errors import DlioError
 from dlio_py.estimator.estimate import Step
 from dlio_py.io.bag.reader import Bag, BagPaths
+from dlio_py.io.closed_loops import LoopCloser
 from dlio_py.io.interrupts import Interrupts
 from dlio_py.io.localized import LocalizedResults
-from dlio_py.io.report import top_view, write_report
+from dlio_py.io.report import TopView, top_view, write_report
 from dlio_py.io.results import SUMMARY, check_writable, staged
 from dlio_py.io.survey import Sensors, find_sensors
 from dlio_py.io.trajectory import HEALTHS, Trajectory
@@ -39,6 +40,7 @@ def run(
     *,
     mesh: bool = False,
     save_map: bool = True,
+    close_loops: bool = False,
     notices: Notices | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -52,6 +54,8 @@ def run(
     check_writable(folder)
     if mesh:
         job.plan_mesh()
+    if close_loops:
+        job.closer = LoopCloser(job.config, job.notices)
     with Interrupts() as interrupts, Bag(bag, job.notices) as recording:
         job.start(recording)
         interrupts.deferred = True
@@ -68,6 +72,7 @@ class _Run:
         self.config = config
         self.notices = notices
         self.trajectory = Trajectory()
+        self.closer: LoopCloser | None = None
         self._localizer = Localizer(config.map, notices) if config.map.path else None
         self._localized = LocalizedResults(self._localizer) if self._localizer else None
         self._started = time.perf_counter()
@@ -97,7 +102,7 @@ class _Run:
         if hasattr(self, "pipeline"):
             self.pipeline.close()
             del self.pipeline
-            self._localizer = self._localized = None
+            self._localizer = self._localized = self.closer = None
             gc.collect()
 
     def track(self, bag: Bag, interrupts: Interrupts, progress: Progress | None) -> None:
@@ -134,25 +139,17 @@ class _Run:
             self.trajectory.append(estimate.stamp_ns, estimate.pose, estimate.health, step.compute_seconds)
             if self._localized is not None:
                 self._localized.add(step)
+            if self.closer is not None:
+                self.closer.add(step)
 
     def write(self, output: Path, interrupted: bool) -> dict[str, Any]:
         self._warn_of_segments()
         # A map that this run reads from its own output folder is an input, not a stale result.
         holds_map = bool(self.config.map.path) and Path(self.config.map.path).resolve().parent == output.resolve()
         with staged(output, keep_earlier=holds_map) as staging:
+            view, extra = self._write_localized(staging) if self._localized else self._write_mapped(staging)
             self.trajectory.write_tum(staging / "trajectory.tum")
-            if self._saves_map:
-                write_all(staging, self.pipeline.map._atlas, self.config.grid)
-            if self._wants_mesh:
-                export_mesh(staging / "mesh.ply", self.pipeline.map._atlas, self.notices)
-            summary = self._summary(interrupted)
-            if self._localized is None:
-                view = top_view(self.pipeline.map._atlas.clouds, self.pipeline.map.cell_size, self.trajectory.positions)
-            else:
-                self._localized.write(staging)
-                summary["localization"] = self._localized.describe()
-                points, cell_size = self._localized.surroundings()
-                view = top_view(lambda: [points], cell_size, self.trajectory.positions)
+            summary = self._summary(interrupted) | extra
             self.close()  # before matplotlib is loaded, which lowers the peak memory
             title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"
             write_report(staging / "report.png", title, self.trajectory, view)
@@ -161,6 +158,25 @@ class _Run:
             (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
         self.notices.info("run.written", f"Wrote {', '.join(summary['files'])} to {output}")
         return summary
+
+    def _write_mapped(self, staging: Path) -> tuple[TopView, dict[str, Any]]:
+        atlas, extra = self.pipeline.map._atlas, {}
+        if self.closer is not None:
+            self.trajectory.write_tum(staging / "odometry.tum")
+            self.trajectory, corrected, extra["loops"] = self.closer.close(self.trajectory)
+            atlas = corrected or atlas
+        if self._saves_map:
+            write_all(staging, atlas, self.config.grid)
+        if self._wants_mesh:
+            export_mesh(staging / "mesh.ply", atlas, self.notices)
+        return top_view(atlas.clouds, atlas.cell_size, self.trajectory.positions), extra
+
+    def _write_localized(self, staging: Path) -> tuple[TopView, dict[str, Any]]:
+        assert self._localized is not None
+        self._localized.write(staging)
+        points, cell_size = self._localized.surroundings()
+        view = top_view(lambda: [points], cell_size, self.trajectory.positions)
+        return view, {"localization": self._localized.describe()}
 
     def _warn_of_segments(self) -> None:
         lines = [str(part.start + 1) for part in self.trajectory.segments()[1:]]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from array import array
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import numpy as np
 
 from dlio_py.estimator.estimate import Health
-from dlio_py.geometry import quaternion_from_rotation
+from dlio_py.geometry import quaternion_from_rotation, transform
 
 HEALTHS = tuple(Health)
 
@@ -55,6 +55,15 @@ class Trajectory:
     def path_length(self) -> float:
         positions = self.positions
         return float(sum(np.linalg.norm(np.diff(positions[part], axis=0), axis=1).sum() for part in self.segments()))
+
+    def corrected(self, correction: Callable[[int, np.ndarray], np.ndarray], first: int) -> Trajectory:
+        """A copy whose poses, from row `first` on, are moved by the transform for their stamp and position."""
+        result = Trajectory()
+        for row, stamp_ns in enumerate(self._stamps_ns):
+            pose = transform(self._poses[7 * row : 7 * row + 3], self._poses[7 * row + 3 : 7 * row + 7])
+            pose = pose if row < first else correction(stamp_ns, pose[:3, 3]) @ pose
+            result.append(stamp_ns, pose, HEALTHS[self._healths[row]], self._seconds[row])
+        return result
 
     def write_tum(self, path: Path) -> None:
         with path.open("w", newline="\n") as file:

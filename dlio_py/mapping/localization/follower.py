@@ -18,7 +18,10 @@ PER_METRE = np.diag(np.repeat([5e-4, 5e-3], 3) ** 2)
 PER_SWEEP = np.diag(np.repeat([1e-4, 1e-3], 3) ** 2)
 ADRIFT = np.diag(np.repeat([0.01, 0.1], 3) ** 2)  # for each sweep of dead reckoning
 SOME = 0.25  # the explained share from which a view corrects the pose
-SUSPECT, GOOD = 0.94, 0.8  # of the usual share: below them, a view is fitted more freely, and checked for contradictions
+SUSPECT, GOOD = (
+    0.94,
+    0.8,
+)  # of the usual share: below them, a view is fitted more freely, and checked for contradictions
 CLEARLY = 0.03  # a freer fit always explains a little more
 JOLT = 0.1  # a fall of the share from one view to the next
 CONTRADICTED, STRAY = 0.3, 0.05  # rays through walls: for each explained ray, and of all rays on top
@@ -64,7 +67,9 @@ class Follower:
         probes = at_most(view.marks if len(view.marks) >= FEWEST_MARKS else view.points, PROBES)
         fitted, share = self._fit(self._alignment, points, probes)
         if share < SUSPECT * self._usual and len(self.window.points):  # odometry may have slipped
-            freer, freer_share = self._fit(fitted._replace(covariance=self._alignment.covariance + ROUGH), points, probes)
+            freer, freer_share = self._fit(
+                fitted._replace(covariance=self._alignment.covariance + ROUGH), points, probes
+            )
             if freer_share > max(share + CLEARLY, ENOUGH):
                 fitted, share = freer, freer_share
         self.is_startled, self.share = self.is_at_ease and share < self.share - JOLT, share

@@ -30,7 +30,9 @@ class Closure:
         self._origin_ns = keyframes.frames[0].stamp_ns if keyframes.frames else 0
         self._times = np.array([frame.stamp_ns - self._origin_ns for frame in keyframes.frames], float)
         travels = [self._nodes[node].travel + 1e-9 * node for node in solved]
-        self._places = np.interp([frame.travel for frame in keyframes.frames], travels, range(len(solved))) if solved else []
+        self._places = (
+            np.interp([frame.travel for frame in keyframes.frames], travels, range(len(solved))) if solved else []
+        )
 
     def describe(self) -> list[dict[str, float]]:
         return [

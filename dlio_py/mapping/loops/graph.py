@@ -49,7 +49,10 @@ def corrections(nodes: Sequence[Frame], loops: Sequence[Loop]) -> dict[int, np.n
     criteria = solver.GlobalOptimizationConvergenceCriteria()
     criteria.min_relative_increment = criteria.min_relative_residual_increment = 1e-10
     with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
-        method, option = solver.GlobalOptimizationLevenbergMarquardt(), solver.GlobalOptimizationOption(reference_node=0)
+        method, option = (
+            solver.GlobalOptimizationLevenbergMarquardt(),
+            solver.GlobalOptimizationOption(reference_node=0),
+        )
         solver.global_optimization(graph, method, criteria, option)
     return {node: np.array(graph.nodes[n].pose) @ invert(frames[n]) for n, node in enumerate(kept)}
 

@@ -52,7 +52,9 @@ class Keyframes:
             ) from None
         travel = 0.0 if last is None else last.travel + math.dist(sensor, last.sensor)
         estimate = step.estimate
-        self.frames.append(Frame(estimate.stamp_ns, step.index, estimate.pose, sensor, travel, self._epoch, place, unit))
+        self.frames.append(
+            Frame(estimate.stamp_ns, step.index, estimate.pose, sensor, travel, self._epoch, place, unit)
+        )
 
     def _points_of(self, step: Step) -> np.ndarray:
         """More of them for the sweeps that will carve the new map."""

@@ -120,7 +120,9 @@ class RevisitFinder:
         old, new, keyframes = self._nodes[earlier], self._nodes[later], self._keyframes
         span = SUBMAP + min(hint.radius, SIGHT)
         end = old.travel + span if old.epoch != new.epoch else min(old.travel + span, new.travel - SHORTEST_LOOP / 2)
-        submap = _Submap(keyframes, keyframes.between(old.travel - span, end, old.epoch, SUBMAP_FRAMES), self._cell_size)
+        submap = _Submap(
+            keyframes, keyframes.between(old.travel - span, end, old.epoch, SUBMAP_FRAMES), self._cell_size
+        )
         around = keyframes.between(new.travel - VIEW_SPAN, new.travel + VIEW_SPAN, new.epoch, VIEWS)
         views = [view_of(keyframes.points(frame), frame.sensor, SIGHT) for frame in (*around, new)]
         match = search(submap, views, hint).match
@@ -144,6 +146,8 @@ class RevisitFinder:
         return True
 
     def _agree(self, a: Loop, b: Loop) -> bool:
-        detour = sum(self._lengths[min(ends) : max(ends)].sum() for ends in ((a.earlier, b.earlier), (a.later, b.later)))
+        detour = sum(
+            self._lengths[min(ends) : max(ends)].sum() for ends in ((a.earlier, b.earlier), (a.later, b.later))
+        )
         error = discrepancy(a.T_earlier_later, b.T_earlier_later, self._positions[a.later])
         return a.later != b.later and detour < 10 * NODE_SPACING and error < 0.2 + DRIFT_SHARE * detour
