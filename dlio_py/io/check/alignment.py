@@ -19,6 +19,7 @@ from dlio_py.sensors.measurements import ImuSample
 
 SHORTEST_STEP, LONGEST_STEP = 0.08, 0.35  # s between two poses that make a turn
 LONGEST_SILENCE = 0.25  # s between two IMU samples
+TRIAL = 30  # steps
 WINDOW = 4  # steps on either side of a pose, over which its acceleration is taken
 ACCEL_BIAS, LEVER_ARM = 0.1, 1.5  # m/s^2 and m that are to be expected
 LEAST_NOISE = (0.002, 0.02)  # rad/s and m/s^2
@@ -46,6 +47,9 @@ class _Steps(NamedTuple):
     after: np.ndarray
     turns: np.ndarray  # (N, 3) rad
 
+    def take(self, which: slice | np.ndarray) -> _Steps:
+        return _Steps(*(part[which] for part in self))
+
 
 def align(poses: Sequence[Pose], samples: Sequence[ImuSample]) -> Alignment | None:
     """None if the two have too little time in common."""
@@ -54,13 +58,34 @@ def align(poses: Sequence[Pose], samples: Sequence[ImuSample]) -> Alignment | No
     times = np.array([(sample.stamp_ns - poses[0][0]) * 1e-9 for sample in samples])
     readings = np.array([sample.gyro + sample.accel for sample in samples])
     steps = _steps(poses, times)
-    found = calibrate(Turns(steps.starts, steps.ends, steps.turns), times, readings[:, :3])
+    found = _calibrate(steps, times, readings[:, :3])
     if found is None:
         return None
+    well_tracked = _well_tracked(steps, times, readings[:, :3])
+    better = _calibrate(well_tracked, times, readings[:, :3])
+    if better is not None and better.misfit < 0.7 * found.misfit:
+        steps, found = well_tracked, better
     if not _is_related(found):
         return Alignment(found, found.rotation, math.pi, found.least_axis)
     means = _means(times - found.time_offset, readings, steps)
     return _refine(found, _Model(steps, found.scale * means[:, :3], means[:, 3:]))
+
+
+def _calibrate(steps: _Steps, times: np.ndarray, gyro: np.ndarray) -> Calibration | None:
+    return calibrate(Turns(steps.starts, steps.ends, steps.turns), times, gyro)
+
+
+def _well_tracked(steps: _Steps, times: np.ndarray, gyro: np.ndarray) -> _Steps:
+    """Scans alone can go astray for a while. These steps agree with the few seconds that fit best."""
+    trials = [slice(start, start + TRIAL) for start in range(0, len(steps.starts) - TRIAL + 1, TRIAL // 2)]
+    fits = [(found, trial) for trial in trials if (found := _calibrate(steps.take(trial), times, gyro)) is not None]
+    best, trial = min(fits, key=lambda fit: fit[0].misfit, default=(None, slice(0)))
+    if best is None or not best.is_sound:
+        return steps
+    felt = best.scale * _means(times - best.time_offset, gyro, steps) @ best.rotation
+    misses = felt - steps.turns / (steps.ends - steps.starts)[:, None]
+    sizes = np.linalg.norm(misses - misses[trial].mean(0), axis=1)
+    return steps.take(sizes < 4 * np.median(sizes[trial]) + 0.2 * np.linalg.norm(felt, axis=1))
 
 
 def _is_related(found: Calibration) -> bool:

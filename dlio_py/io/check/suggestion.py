@@ -9,8 +9,9 @@ from typing import Any
 
 import yaml
 
-from dlio_py.config.loader import parameters
+from dlio_py.config.loader import load_config, parameters
 from dlio_py.config.schema import Config
+from dlio_py.errors import DlioError
 from dlio_py.geometry import quaternion_from_rotation
 from dlio_py.io.check.examination import Examination, Lidar
 from dlio_py.io.check.wording import numbers
@@ -19,12 +20,12 @@ from dlio_py.io.check.wording import numbers
 def suggest_config(found: Examination) -> str:
     lines = ["# Save from here on as robot.yaml, and pass it with --config.", "lidars:"]
     for name, lidar in found.lidars.items():
-        lines += [f"  {name if _is_plain(name) else _value(name)}:", f"    topic: {_value(lidar.facts['topic'])}"]
+        lines += [f"  {name if _is_plain(name) else _value(name)}:", f"    {_line('topic', lidar.facts['topic'])}"]
         lines += [f"    {line}" for line in _extrinsic(lidar)]
         if name in found.config.lidars and found.config.lidars[name].time_offset:
             lines.append(f"    time_offset: {_value(found.config.lidars[name].time_offset)}")
     for section, settings in groupby(_settings(found).items(), key=lambda item: item[0].partition(".")[0]):
-        lines += [f"{section}:", *(f"  {key.partition('.')[2]}: {_value(value)}" for key, value in settings)]
+        lines += [f"{section}:", *(f"  {_line(key.partition('.')[2], value)}" for key, value in settings)]
     return "\n".join(lines)
 
 
@@ -57,6 +58,16 @@ def _extrinsic(lidar: Lidar) -> Iterator[str]:
         guess = quaternion_from_rotation(found.R_imu_lidar) if found and found.is_sound else (0, 0, 0, 1)
         yield f"# {translation}"
         yield f"# rotation_xyzw: {numbers(guess, 5)}  # a guess, which the motion does not determine: fill it in"
+
+
+def _line(key: str, value: Any) -> str:
+    """A topic that no configuration can name, such as one with control characters, is left to be found."""
+    try:
+        if key == "topic":
+            load_config(overrides={"imu.topic": value})
+    except DlioError:
+        key = f"# {key}"
+    return f"{key}: {_value(value)}"
 
 
 def _is_plain(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""Plays a stretch through the front end and the engine, as a run does, and keeps what both sensors say of the motion."""
+"""Plays a stretch through the front end and the engine, as a run does, and keeps the poses and IMU samples."""
 
 from __future__ import annotations
 
