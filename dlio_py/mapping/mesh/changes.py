@@ -41,7 +41,7 @@ class MeshChanges:
         self.look_near(atlas, [np.zeros(3)], math.inf)
 
     def next_tile(self, atlas: Atlas, position: np.ndarray) -> Iterator[Change | None]:
-        """The changes in the most urgent tile, with a None wherever the caller may pause. Near tiles come most often."""
+        """The changes in the most urgent tile, with a None wherever the caller may pause. Near ones come oftener."""
         here = position[:2] / atlas.tile_size - 0.5
         self._turn += 1
         key = max(self._waiting, key=lambda key: (self._turn - self._waiting[key]) / (1 + math.dist(key, here)) ** 2)

@@ -18,12 +18,12 @@ from dlio_py.field.cells import (
     normal_of,
     view_of,
 )
-from dlio_py.field.planes import refit_planes
+from dlio_py.field.planes import WIDEST, refit_planes
 from dlio_py.field.vectors import Vec, add_scaled, cross, dot, row, set_row, times, unit
 from dlio_py.jit import kernel, subroutine
 
 MAX_NEAR = 2 * 27
-MARGIN = 5  # cells around a sample that can change it: its patches (1), their neighbours (1), those planes (2), a seam
+MARGIN = WIDEST + 3  # cells that bear on a chunk: its seam, the patches there, their neighbours, and those planes
 FEWEST = 4  # points; a cell with fewer is left out, unless it lies on a plane with its neighbours
 BORROWED_WEIGHT, ROUGH_WEIGHT = 0.2, 0.1  # a flat cell's is 1
 ON_PLANE = 0.35  # cells; a rough cell this near to a neighbour's plane is that plane's edge or corner

@@ -32,7 +32,7 @@ def chunks_of(atlas: Atlas, key: Key, pieces: Iterable[np.ndarray]) -> Iterator[
     cells = coordinates_of(records)
     low, high = (cells - MARGIN) // CHUNK_EDGE, (cells + MARGIN) // CHUNK_EDGE
     owners, chunks = [], []
-    for step in np.ndindex(2, 2, 2):
+    for step in np.ndindex((2 + 2 * MARGIN // CHUNK_EDGE,) * 3):
         chunk = low + step
         owners.append(np.flatnonzero((chunk <= high).all(1) & (chunk[:, :2] // side == key).all(1)))
         chunks.append(chunk[owners[-1]])
