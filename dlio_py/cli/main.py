@@ -11,10 +11,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from dlio_py.cli import check, demo, run, view
+from dlio_py.cli import check, demo, export, run, view
 from dlio_py.errors import DlioError, NotLocalizedError
 
-_COMMANDS = {"run": run, "check": check, "view": view, "demo": demo}
+_COMMANDS = {"run": run, "check": check, "export": export, "view": view, "demo": demo}
 _BAD_INPUT, _NOT_LOCALIZED, _INTERRUPTED = 2, 3, 130
 
 
