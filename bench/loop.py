@@ -1,4 +1,4 @@
-"""Score loop closure and teach and repeat: `python loop.py [close] [repeat] [false] [--seed N]`. The last line is JSON."""
+"""Score long routes: `python loop.py [close] [repeat] [false] [--seed N]`. The last line is JSON."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ def errors(folder: Path, out: Path) -> dict:
 
 
 def wall_error(folder: Path, out: Path) -> float:
-    """How far from the true walls 95% of the map's wall points are where the loop meets. A doubled wall shows in full."""
+    """Within how far of the true walls 95% of the map's are, where the loop meets. A doubled wall shows in full."""
     with tempfile.TemporaryDirectory() as first_pass:
         poses = np.loadtxt(out / "trajectory.tum")
         travel = np.r_[0, np.cumsum(np.linalg.norm(np.diff(poses[:, 1:4], axis=0), axis=1))]

@@ -1,4 +1,4 @@
-"""A ring road of 1.07 km, driven twice with a poor LiDAR: `python loop_world.py NAME SEED FOLDER` makes one recording."""
+"""A ring road of 1.07 km and a poor LiDAR: `python loop_world.py NAME SEED FOLDER` makes one recording."""
 
 from __future__ import annotations
 

@@ -46,7 +46,7 @@ class LoopCloser:
         closure = Closure(self._keyframes, self._config.cell_size)
         loops = closure.describe()
         if not closure.is_corrected:
-            found = f"Odometry already agrees with the {len(loops)} revisits found" if loops else "No loop was found"
+            found = "Odometry already agrees with each revisit" if loops else "No loop was found"
             self._notices.info("loops", f"{found}, so the trajectory is that of odometry.")
             return Closed(odometry, None, loops)
         drift = max(loop["drift"] for loop in loops)

@@ -66,7 +66,7 @@ class Follower:
         points = pooled([view], POINTS)
         probes = at_most(view.marks if len(view.marks) >= FEWEST_MARKS else view.points, PROBES)
         fitted, share = self._fit(self._alignment, points, probes)
-        if share < SUSPECT * self._usual and len(self.window.points):  # odometry may have slipped
+        if share < SUSPECT * self._usual and len(self.window):  # odometry may have slipped
             freer, freer_share = self._fit(
                 fitted._replace(covariance=self._alignment.covariance + ROUGH), points, probes
             )

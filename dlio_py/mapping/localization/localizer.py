@@ -141,6 +141,8 @@ class Localizer:
     def _move_window(self, follower: Follower, view: View) -> None:
         position, visit = apply(follower.T_map_odom, view.sensor), follower.window.visit
         if self._loading is None and math.dist(position[:2], follower.window.center) > SLACK:
+            if not self._live:  # nothing needs the old one meanwhile
+                del follower.window
             self._loading = follower, begin(lambda: self.reference.next_window(position, visit), self._live)
         if self._loading is not None and self._loading[1].done():
             (owner, job), self._loading = self._loading, None
@@ -167,7 +169,7 @@ class Localizer:
             hints = [self._hint] if self._hint is None or self._tries + 1 < TRIES else [self._hint, None]
         elif self._doubts:
             hints = [None]
-        elif self.status is not Status.LOCALIZED and len(follower.window.points):
+        elif self.status is not Status.LOCALIZED and len(follower.window):
             hints = [Hint(follower.T_map_odom, DRIFT_RADIUS + DRIFT * follower.coasted, DRIFT_TURN)]
         else:
             self.reference.forget_outline()
@@ -186,8 +188,10 @@ class Localizer:
         if self._follower is not None and found.follower.share < self._follower.share + JOLT / 2:
             return False
         self._follower, self._hint, self._misses, self._doubts = found.follower, None, 0, 0
-        x, y = found.follower.window.center
-        self._notices.info("map.found", f"Localized in {self.reference.name}, at x = {x:.1f} m and y = {y:.1f} m.")
+        x, y = found.follower.window.center.round(1)
+        self._notices.info(
+            "map.found", f"Localized in {self.reference.name}, at x = {x + 0.0:.1f} m and y = {y + 0.0:.1f} m."
+        )
         return True
 
 

@@ -20,7 +20,7 @@ APART = 3  # pixels between two peaks
 RIVAL = 0.7  # of the best score
 MOST = 12  # poses
 LEAST_OVERLAP = 0.45
-LAYER = 0.2  # m, for the height
+SHAFT, LAYER = 0.5, 0.2  # m: the width and height of the boxes that vote on the height
 STOREY = 1.5  # m between two heights
 
 
@@ -40,6 +40,13 @@ class Area(NamedTuple):
 
     def holds(self, spot: Spot) -> bool:
         return is_near(spot, self.middle, self.radius, self.turn)
+
+
+class Columns(NamedTuple):
+    """The heights at which a map has surfaces, sorted by where they are in the plan."""
+
+    keys: np.ndarray
+    heights: np.ndarray
 
 
 def is_near(a: Spot, b: Spot, distance: float, turn: float) -> bool:
@@ -62,7 +69,9 @@ def likely_spots(outline: np.ndarray, marks: np.ndarray, area: Area | None) -> l
     pixel = max(float(np.percentile(ranges, 90)) / REACH, DETAIL)
     plan = thinned(plan[ranges <= REACH * pixel], pixel / 2)
     peaks = sorted(_peaks(outline, plan, pixel, area), key=lambda peak: -peak[0])
-    tree, tried, spots = cKDTree(outline), [], []  # type: tuple[Any, list[Spot], list[Spot]]
+    tree = cKDTree(outline)
+    tried: list[Spot] = []
+    spots: list[Spot] = []
     for score, rough in peaks:
         if score < RIVAL * peaks[0][0] or len(spots) == MOST or len(tried) == 4 * MOST:
             break
@@ -74,19 +83,25 @@ def likely_spots(outline: np.ndarray, marks: np.ndarray, area: Area | None) -> l
     return spots
 
 
-def likely_heights(mapped: np.ndarray, points: np.ndarray) -> list[float]:
+def columns_of(points: np.ndarray) -> Columns:
+    scale = (1 / SHAFT, 1 / SHAFT, 1 / LAYER)
+    points = thinned(points * scale, 1.0) / scale
+    keys = grid_keys(points[:, :2], SHAFT)
+    order = np.argsort(keys)
+    return Columns(keys[order], points[order, 2])
+
+
+def likely_heights(mapped: Columns, points: np.ndarray) -> list[float]:
     """The lifts that bring most of `points` onto the map: one for each storey that fits. The best comes first."""
     from scipy.ndimage import maximum_filter1d
 
-    mapped = thinned(mapped * (2.0, 2.0, 1 / LAYER), 1.0) / (2.0, 2.0, 1 / LAYER)
-    keys, wanted = grid_keys(mapped[:, :2], 0.5), grid_keys(points[:, :2], 0.5)
-    order = np.argsort(keys)
-    first, last = (np.searchsorted(keys[order], wanted, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    wanted = grid_keys(points[:, :2], SHAFT)
+    first, last = np.searchsorted(mapped.keys, wanted, "left"), np.searchsorted(mapped.keys, wanted, "right")
     counts = last - first
     if not counts.any():
         return []
     pairs = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
-    lifts = mapped[order[pairs], 2] - np.repeat(points[:, 2], counts)
+    lifts = mapped.heights[pairs] - np.repeat(points[:, 2], counts)
     low = lifts.min() - 2 * LAYER
     votes = np.convolve(np.bincount(((lifts - low) / (LAYER / 2)).astype(int)), (1, 2, 1, 0, 0))[1:]
     peaks = np.flatnonzero(votes >= np.maximum(maximum_filter1d(votes, round(4 * STOREY / LAYER)), RIVAL * votes.max()))

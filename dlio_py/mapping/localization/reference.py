@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from dlio_py.config.schema import MapConfig
 from dlio_py.errors import DlioError
-from dlio_py.field.cells import CELL, points_of
-from dlio_py.mapping.atlas import SURFACE, Atlas, joined, select
+from dlio_py.field.cells import points_of
+from dlio_py.mapping.atlas import SURFACE, Atlas, select
 from dlio_py.mapping.localization.cloud_file import CloudFile
 from dlio_py.mapping.localization.cloud_map import CloudMap
 from dlio_py.mapping.localization.outline import outline_of
@@ -58,18 +58,21 @@ class Reference:
         return self.path.visits(xy, self._config.window_radius, SIGHT) or [None]
 
     def window(self, center: np.ndarray, visit: range | None) -> Window:
-        own, others = [], []
+        window, total = Window(self.atlas.cell_size, center[:2], visit), 0
+        for tile in self._tiles_around(center):
+            total += len(tile)
+            tags = tile["tag"]
+            window.adopt(tile if visit is None else select(tile, (tags >= visit.start) & (tags < visit.stop)))
+        if len(window) < OWN_SHARE * total and visit is not None:
+            for tile in self._tiles_around(center):
+                window.adopt(tile)
+        return window
+
+    def _tiles_around(self, center: np.ndarray) -> Iterator[np.ndarray]:
         for key in self.atlas.near(center, RADIUS):
             tile = self.atlas.read(SURFACE, key)
             x, y = (tile[axis] * self.atlas.cell_size - at for axis, at in zip("ij", center, strict=False))
-            near = x * x + y * y < RADIUS**2
-            ours = near if visit is None else near & (tile["tag"] >= visit.start) & (tile["tag"] < visit.stop)
-            own.append(select(tile, ours))
-            others.append(select(tile, near & ~ours))
-        if sum(map(len, own)) < OWN_SHARE * sum(map(len, own + others)):
-            own += others
-        del others
-        return Window(joined(own, CELL), self.atlas.cell_size, center[:2], visit)
+            yield select(tile, x * x + y * y < RADIUS**2)
 
     def next_window(self, center: np.ndarray, visit: range | None) -> Window:
         """The window that follows on: that of the pass which shares most steps with `visit`."""

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dlio_py.geometry import apply, rigid, rotation_from_vector, yaw_of
-from dlio_py.mapping.localization.outline import Area, Spot, is_near, likely_heights, likely_spots
+from dlio_py.mapping.localization.outline import Area, Spot, columns_of, is_near, likely_heights, likely_spots
 from dlio_py.mapping.localization.views import View, at_most, pooled, thinned
 from dlio_py.mapping.localization.window import SLACK, Alignment, Window
 
@@ -113,13 +113,14 @@ class _Search:
         T_map_odom = rigid(turn, np.r_[spot.xy, 0.0] - turn @ self._sensor)
         for visit in self._place.visits(spot.xy):
             window = self._window(spot, visit)
-            for height in likely_heights(window.points, apply(T_map_odom, self._points)):
+            for height in likely_heights(self._columns, apply(T_map_odom, self._points)):
                 yield self._match(window, rigid(np.eye(3), (0, 0, height)) @ T_map_odom)
 
     def _window(self, spot: Spot, visit: range | None) -> Window:
         if self._loaded is None or self._loaded.visit != visit or math.dist(self._loaded.center[:2], spot.xy) > SLACK:
             self._loaded = None  # frees its memory first
             self._loaded = self._place.window(spot.xy, visit)
+            self._columns = columns_of(self._loaded.points())
         return self._loaded
 
     def _match(self, window: Window, T_map_odom: np.ndarray) -> Match:

@@ -43,12 +43,19 @@ class _Nearest(NamedTuple):
 
 
 class Window:
-    def __init__(self, records: np.ndarray, cell_size: float, center: np.ndarray, visit: range | None = None) -> None:
+    def __init__(self, cell_size: float, center: np.ndarray, visit: range | None = None) -> None:
         self.center, self.visit = center, visit
-        self.points = points_of(records, cell_size)
         self._map = LocalMap(cell_size, truncation=min(max(math.ceil(PULL / cell_size), 3), 8))
-        self._map.adopt(records)
         self._registration, self._neighbours = Registration(), neighbour_buffer()
+
+    def __len__(self) -> int:
+        return len(self._map.surface)
+
+    def adopt(self, records: np.ndarray) -> None:
+        self._map.adopt(records)
+
+    def points(self) -> np.ndarray:
+        return points_of(self._map.surface.records[1:], self._map.cell_size)
 
     def align(self, prior: Alignment, points: np.ndarray, sensor: np.ndarray) -> Alignment:
         """Register points, in odom, as one rigid cloud."""

@@ -58,10 +58,11 @@ class _Submap:
         cells = SurfaceCells(cell_size)
         for frame in frames:
             cells.insert(keyframes.points(frame), frame.sensor)
-        self._window = Window(cells.records[1:], cell_size, np.zeros(2))
+        self._window = Window(cell_size, np.zeros(2))
+        self._window.adopt(cells.records)
 
     def outline(self, center: np.ndarray | None, radius: float) -> np.ndarray:
-        return outline_of([self._window.points])
+        return outline_of([self._window.points()])
 
     def visits(self, xy: np.ndarray) -> Sequence[range | None]:
         return [None]

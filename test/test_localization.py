@@ -1,0 +1,201 @@
+"""Localizing in saved maps and point clouds."""
+
+import json
+import sys
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from routes import lined, planar, steps_along
+
+from dlio_py import DlioError, Map, Odometry, extras, load_config
+from dlio_py.cli.main import main
+from dlio_py.geometry import apply, invert, rigid, rotation_from_vector
+from dlio_py.mapping.localization import localizer as localizer_module
+from dlio_py.mapping.localization.cloud_file import CloudFile
+from dlio_py.mapping.localization.localizer import Localizer, Status
+from dlio_py.mapping.mapper import Keyframe, Mapper
+from dlio_py.notices import Notices
+from dlio_py.sim.messages import messages, write_bag
+from dlio_py.sim.motion import rest, wander
+from dlio_py.sim.recording import START_NS, RawScan, simulate
+from dlio_py.sim.world import GROUND, Box, World, corridor, room
+
+TEACH = simulate(6.0, motion=wander(pace=2.0))
+AGAIN = simulate(2.5, motion=wander(start=(-1.0, 1.0, 1.0), attitude=(0.0, 0.0, 2.0)), seed=1)
+STREET = [planar(x, 0, 0) for x in range(130)]
+
+
+def track(odometry, *recordings):
+    estimates = []
+    for event in (event for recording in recordings for event in recording.events()):
+        if isinstance(event, RawScan):
+            estimates += odometry.add_scan(event.stamp_ns, event.points, event.times)
+        else:
+            odometry.add_imu(*event)
+    return estimates
+
+
+def in_map(path, **more):
+    return load_config(None, {"map.path": str(path), **{f"map.{key}": value for key, value in more.items()}})
+
+
+def errors(estimates, recording, T_map_world):
+    """Infinite for a scan that is not localized."""
+    truths = (T_map_world @ recording.truth(estimate.stamp_ns) for estimate in estimates)
+    pairs = zip(estimates, truths, strict=True)
+    return np.array([np.inf if e.map_pose is None else np.linalg.norm((e.map_pose - T)[:3, 3]) for e, T in pairs])
+
+
+def save_exact(path, world, poses):
+    frames = [
+        Keyframe(s.points, s.estimate.pose[:3, 3], s.estimate.pose, s.index, s.estimate.stamp_ns)
+        for s in steps_along(world, poses)
+    ]
+    Map(Mapper.replay(load_config().map, frames, Notices()).atlas).save(path)
+    return path
+
+
+def write_cloud(path, points, encoding):
+    if path.suffix == ".pcd":
+        head = f"FIELDS rgb x y z\nSIZE 4 8 8 8\nTYPE U F F F\nCOUNT 2 1 1 1\nPOINTS {len(points)}\nDATA {encoding}\n"
+    else:
+        fields = "property uint a\nproperty uint b\n" + "".join(f"property double {axis}\n" for axis in "xyz")
+        head = f"ply\nformat {encoding} 1.0\nelement vertex {len(points)}\n{fields}end_header\n"
+    with path.open("wb") as file:
+        file.write(head.encode())
+        if encoding == "ascii":
+            np.savetxt(file, np.c_[np.zeros((len(points), 2)), points], "%.4f")
+        else:
+            file.write(np.c_[np.zeros(len(points)), points].astype(">f8" if "big" in encoding else "<f8").tobytes())
+    return path
+
+
+@pytest.fixture(scope="module")
+def hall(tmp_path_factory):
+    """The map's path, and T_map_world."""
+    odometry, path = Odometry(), tmp_path_factory.mktemp("hall") / "map.dlio"
+    last = track(odometry, TEACH)[-1]
+    odometry.map.save(path)
+    return path, last.pose @ invert(TEACH.truth(last.stamp_ns))
+
+
+def test_it_finds_itself_with_no_initial_pose_and_leaves_odometry_alone(hall, monkeypatch):
+    monkeypatch.setitem(sys.modules, "open3d", None)
+    first, second = (track(Odometry(in_map(hall[0])), AGAIN) for _ in range(2))
+    assert errors(first, AGAIN, hall[1]).max() < 0.03
+    assert np.array_equal([e.map_pose for e in first], [e.map_pose for e in second])
+    assert np.array_equal([e.pose for e in first], [e.pose for e in track(Odometry(), AGAIN)])
+
+
+@pytest.mark.parametrize("covered", [0, 8])
+def test_it_finds_itself_again_after_being_carried_away(hall, covered):
+    before = simulate(2.0, motion=rest((2.0, -1.0, 1.2)))
+    after = simulate(4.5, motion=rest((-3.0, 1.5, 1.2), (0, 0, 2.5)), start_ns=START_NS + 2_020_000_000)
+    after.scans[:covered] = [
+        replace(scan, points=scan.points[:0], times=scan.times[:0]) for scan in after.scans[:covered]
+    ]
+    estimates = track(Odometry(in_map(hall[0])), before, after)
+    assert errors(estimates[:20], before, hall[1]).max() < 0.03
+    later = errors(estimates[20:], after, hall[1])
+    assert later[-10:].max() < 0.03 and later[np.isfinite(later)].max() < 0.05
+
+
+def test_a_wrong_initial_pose_is_not_believed(hall, caplog):
+    estimates = track(Odometry(in_map(hall[0], initial_pose=[40.0, 0.0, 0.0, 0.0])), AGAIN)
+    found = errors(estimates, AGAIN, hall[1])
+    assert found[0] == np.inf and found[-1] < 0.03 and found[np.isfinite(found)].max() < 0.03
+    assert "near the given pose" in caplog.text
+
+
+@pytest.mark.parametrize("world", [corridor(), World((GROUND, Box((0, 0, 2), (12, 8, 4))))], ids=["corridor", "box"])
+def test_an_ambiguous_place_needs_an_initial_pose(world, tmp_path):
+    path = save_exact(tmp_path / "map.dlio", world, [planar(x / 2, 0, x) for x in range(-9, 10)])
+    steps = steps_along(world, [planar(1 + n / 10, 0.4, 0.3) for n in range(3)])
+    alone, told = (Localizer(in_map(path, initial_pose=pose).map, Notices()) for pose in ([], [1.0, 0.9, 0.0, 30.0]))
+    assert [alone.update(step).map_pose for step in steps] == [None] * 3 and "several places" in alone.reason
+    for step in steps:
+        assert told.update(step).map_pose[1:3] == pytest.approx(step.estimate.pose[1:3], abs=0.02)
+
+
+def test_it_coasts_outside_the_map_and_snaps_back_in(tmp_path):
+    town = lined(STREET)
+    path = save_exact(tmp_path / "map.dlio", town, STREET[:15] + STREET[110:])
+    localizer, statuses, misses = Localizer(in_map(path).map, Notices()), [], []
+    for step, truth in zip(steps_along(town, STREET, yaw_drift=3e-4), STREET, strict=True):
+        pose = localizer.update(step).map_pose
+        statuses.append(localizer.status)
+        misses.append(np.inf if pose is None else np.linalg.norm((pose - truth)[:3, 3]))
+    assert set(statuses[:15] + statuses[112:]) == {Status.LOCALIZED} and set(statuses[35:90]) == {Status.COASTING}
+    assert max(misses[:15] + misses[112:]) < 0.03 and 0.5 < max(misses[:90]) < 2
+
+
+@pytest.mark.parametrize("name", ["far.pcd", "far.ply"])
+def test_a_cloud_far_from_the_origin_and_not_quite_level_is_a_map(hall, tmp_path, name):
+    T_far_map = rigid(rotation_from_vector((0, 0, 1.0)) @ rotation_from_vector((0.03, 0.04, 0)), (5e5, 5.4e6, 300.0))
+    encoding = "binary" if name.endswith("pcd") else "ascii"
+    path = write_cloud(tmp_path / name, apply(T_far_map, Map.load(hall[0]).points()), encoding)
+    estimates = track(Odometry(in_map(path)), AGAIN)
+    assert errors(estimates, AGAIN, T_far_map @ hall[1]).max() < 0.04
+    assert estimates[-1].route_offset is None
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("a.pcd", "ascii"),
+        ("a.pcd", "binary"),
+        *(("a.ply", e) for e in ("ascii", "binary_little_endian", "binary_big_endian")),
+    ],
+)
+def test_cloud_files_are_read_whole_or_refused(tmp_path, name, encoding):
+    points = np.array([(1.5, 2, 3), (np.nan, 0, 0), (4e6, 5, 6.25)])
+    path = write_cloud(tmp_path / name, points, encoding)
+    assert np.array_equal(np.concatenate(list(CloudFile(str(path)).pieces())), points[::2])
+    for size in (0, 30, -20):
+        (tmp_path / f"cut-{name}").write_bytes(path.read_bytes()[:size])
+        with pytest.raises(DlioError, match="Give a whole"):
+            list(CloudFile(str(tmp_path / f"cut-{name}")).pieces())
+
+
+@pytest.mark.skipif(not extras.is_installed("open3d"), reason="no open3d")
+def test_a_compressed_cloud_is_read_by_open3d(tmp_path, monkeypatch):
+    import open3d
+
+    points, path = np.arange(30.0).reshape(10, 3), str(tmp_path / "packed.pcd")
+    open3d.io.write_point_cloud(
+        path, open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points)), compressed=True
+    )
+    assert np.array_equal(next(CloudFile(path).pieces()), points)
+    monkeypatch.setitem(sys.modules, "open3d", None)
+    with pytest.raises(DlioError, match="pip install"):
+        CloudFile(path)
+
+
+def test_live_steps_go_on_while_a_search_runs(hall, monkeypatch):
+    steps, gate, search = steps_along(room(), [planar(1, 0, 0)] * 3), threading.Event(), localizer_module.search
+    monkeypatch.setattr(localizer_module, "search", lambda *arguments: gate.wait(60) and search(*arguments))
+    localizer = Localizer(in_map(hall[0]).map, Notices(), live=True)
+    assert [localizer.update(step).map_pose for step in steps] == [None] * 3
+    gate.set()
+    localizer._searching.result(60)
+    assert localizer.update(steps[0]).map_pose == pytest.approx(hall[1] @ planar(1, 0, 0), abs=0.03)
+
+
+def test_the_command_writes_poses_in_the_map_and_no_map(hall, tmp_path):
+    bag, out = str(write_bag(tmp_path / "bag", messages(AGAIN))), tmp_path / "out"
+    assert main(["run", bag, "-o", str(out), "--map", str(hall[0])]) == 0
+    assert {file.name for file in out.iterdir()} == {"trajectory.tum", "route.csv", "summary.json", "report.png"}
+    last = np.loadtxt(out / "trajectory.tum")[-1]
+    assert last[1:4] == pytest.approx((hall[1] @ AGAIN.truth(round(last[0] * 1e9)))[:3, 3], abs=0.03)
+    assert np.genfromtxt(out / "route.csv", delimiter=",", names=True)["stamp"][-1] == last[0]
+    assert json.loads((out / "summary.json").read_text())["localization"]["left_out"] == 0
+
+
+def test_in_the_wrong_map_the_command_says_so_and_writes_nothing(hall, tmp_path, capsys):
+    bag = str(write_bag(tmp_path / "bag", messages(simulate(1.5, world=room(seed=3)))))
+    assert main(["run", bag, "-o", str(tmp_path / "out"), "--map", str(hall[0])]) == 3
+    assert "not localized" in capsys.readouterr().err and not (tmp_path / "out").exists()
+    for missing in ("", str(tmp_path / "none.pcd"), str(tmp_path / "none.dlio")):
+        assert main(["run", bag, "-o", str(tmp_path / "out"), "--map", missing]) == 2

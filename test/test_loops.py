@@ -1,0 +1,120 @@
+"""Loop closure, and repeating a route that was taught with drift."""
+
+import json
+
+import numpy as np
+import pytest
+from routes import circle, lined, planar, steps_along
+
+from dlio_py import Map, extras, load_config
+from dlio_py.cli.main import main
+from dlio_py.geometry import angle_between, apply, invert
+from dlio_py.mapping.atlas import ROUTE
+from dlio_py.mapping.localization.localizer import Localizer
+from dlio_py.mapping.localization.taught import TaughtPath
+from dlio_py.mapping.loops.closure import Closure
+from dlio_py.mapping.loops.keyframes import Keyframes
+from dlio_py.mapping.mapper import Keyframe, Mapper
+from dlio_py.notices import Notices
+from dlio_py.sim.messages import messages, write_bag
+from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import corridor
+
+needs_open3d = pytest.mark.skipif(not extras.is_installed("open3d"), reason="no open3d")
+RADIUS = 32.0
+RING = circle(RADIUS, 1.15)
+TOWN = lined(circle(RADIUS, 0.98))
+SHORT_MEMORY = {"map.window_radius": 35.0}
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    return steps_along(TOWN, RING, yaw_drift=2e-4, climb=2e-3)
+
+
+def closure_of(steps):
+    keyframes = Keyframes()
+    for step in steps:
+        keyframes.add(step)
+    return Closure(keyframes, 0.25)
+
+
+def corrected(closure, steps):
+    return [closure.correction(s.estimate.stamp_ns, s.estimate.pose[:3, 3]) @ s.estimate.pose for s in steps]
+
+
+def rms(poses, truth):
+    return np.sqrt(np.mean(np.sum((np.array(poses) - truth)[:, :3, 3] ** 2, axis=1)))
+
+
+@needs_open3d
+def test_closing_a_loop_removes_the_drift_keeps_gravity_and_leaves_single_walls(drifting):
+    closure = closure_of(drifting)
+    poses = corrected(closure, drifting)
+    assert rms([step.estimate.pose for step in drifting], RING) > max(0.5, 5 * rms(poses, RING))
+    assert max(np.hypot(*pose[2, :2]) for pose in poses) < np.radians(0.3)
+    moves = [invert(a) @ b for a, b in zip(poses, poses[1:], strict=False)]
+    assert np.ptp([np.linalg.norm(move[:3, 3]) for move in moves]) < 0.01  # no jump at a node
+    walls = Map(Mapper.replay(load_config().map, closure.keyframes(), Notices()).atlas).points(RING[10][:3, 3], 15)
+    assert np.percentile(TOWN.distance(walls[walls[:, 2] > 1]), 95) < 0.06
+
+
+@needs_open3d
+def test_a_revisit_from_the_other_direction_counts():
+    out = [planar(x, 0, 0) for x in range(70)]
+    back = [*(planar(69, 0, yaw) for yaw in (1, 2)), *(planar(x, -1, np.pi) for x in range(69, 0, -1))]
+    steps = steps_along(lined(out), out + back, yaw_drift=1e-4, climb=3e-3)
+    poses = corrected(closure_of(steps), steps)
+    assert np.linalg.norm((steps[-1].estimate.pose - back[-1])[:3, 3]) > 0.5
+    assert np.linalg.norm((poses[-1] - back[-1])[:3, 3]) < 0.05
+    assert angle_between(poses[-1][:3, :3], back[-1][:3, :3]) < np.radians(0.3)
+
+
+def test_a_smooth_corridor_gives_no_loop():
+    poses = [*(planar(x, 0, 0) for x in range(0, 40, 2)), *(planar(x, 0, np.pi) for x in range(40, 0, -2))]
+    assert closure_of(steps_along(corridor(), poses, climb=5e-3)).loops == []
+
+
+def test_exact_odometry_is_left_as_it_is():
+    closure = closure_of(steps_along(TOWN, RING[::2]))
+    assert closure.loops and not closure.is_corrected
+
+
+@needs_open3d
+def test_the_command_writes_both_trajectories_and_refuses_a_map(tmp_path, capsys):
+    bag = str(write_bag(tmp_path / "bag", messages(simulate(1.5))))
+    assert main(["run", bag, "-o", str(tmp_path), "--close-loops"]) == 0
+    assert json.loads((tmp_path / "summary.json").read_text())["loops"] == []
+    assert (tmp_path / "odometry.tum").read_text() == (tmp_path / "trajectory.tum").read_text() != ""
+    assert main(["run", bag, "-o", str(tmp_path), "--close-loops", "--map", str(tmp_path / "map.dlio")]) == 2
+    assert "Leave out `--close-loops`" in capsys.readouterr().err
+
+
+def test_a_route_taught_with_drift_is_repeated_lap_after_lap(drifting, tmp_path):
+    frames = (
+        Keyframe(s.points, s.estimate.pose[:3, 3], s.estimate.pose, s.index, s.estimate.stamp_ns) for s in drifting
+    )
+    Map(Mapper.replay(load_config(None, SHORT_MEMORY).map, frames, Notices()).atlas).save(tmp_path / "map.dlio")
+    localizer = Localizer(load_config(None, {"map.path": str(tmp_path / "map.dlio"), **SHORT_MEMORY}).map, Notices())
+    poses = [pose @ planar(0, 0.4, 0.1, 0) for pose in circle(RADIUS, 1.5, step=1.3)]
+    offsets = [localizer.update(step).route_offset for step in steps_along(TOWN, poses, yaw_drift=-1e-4)]
+    along, sideways, heading = np.array([(o.along, o.sideways, o.heading) if o else (np.nan,) * 3 for o in offsets]).T
+    taught = int(len(RING) / 1.3) - 2
+    assert np.abs(along - 1.3 * np.arange(len(along)))[:taught].max() < 0.1
+    assert np.abs(sideways[:taught] - 0.4).max() < 0.03
+    assert np.abs(heading[:taught] - 0.1).max() < 0.01
+    # Past the end of the taught path it goes over to the start, which lies a metre away in the map.
+    assert np.abs(sideways[taught + 12 :] - 0.4).max() < 0.03
+    assert abs(along[-1] - (1.3 * (len(along) - 1) - 2 * np.pi * RADIUS)) < 0.1
+
+
+def test_offsets_keep_to_their_stretch_where_the_path_retraces_itself():
+    poses = [*(planar(x, 0, 0) for x in range(20)), *(planar(x, 0, np.pi) for x in range(20, -1, -1))]
+    path = TaughtPath(np.array([(0, index, pose) for index, pose in enumerate(poses)], ROUTE))
+    out, back = path.offset(planar(5, 0.3, 0.1), None, None), path.offset(planar(5, 0.3, np.pi), None, None)
+    assert (out.along, out.sideways, out.heading) == pytest.approx((5, 0.3, 0.1))
+    assert (back.along, back.sideways, back.heading) == pytest.approx((35, -0.3, 0))
+    offset = None
+    for index, pose in enumerate(poses):
+        offset = path.offset(planar(*apply(pose, (0, 0.2, 0))[:2], np.arctan2(pose[1, 0], pose[0, 0])), None, offset)
+        assert offset.along == pytest.approx(index)
