@@ -31,7 +31,9 @@ class CloudMap(Atlas):
         super().__init__(max(cell_size, _spacing(first, cloud.count)))
         self.route, self.submaps, self._spill = np.empty(0, ROUTE), np.empty(0, SUBMAP), Spill(notices)
         for points in chain([first], pieces):
-            self._spill.add(SURFACE, self.split(SURFACE, _merged(_cells_of(points, self.cell_size))))
+            cells = _merged(_cells_of(points, self.cell_size))
+            for key, members in self.sort(SURFACE, cells):
+                self._spill.add(SURFACE, key, cells.take(members))
         rounding = float(np.spacing(np.float32(np.abs(first).max())))
         if cloud.is_single_precision and rounding > COARSE:
             notices.warn(

@@ -20,7 +20,7 @@ from dlio_py.mapping.localization.reference import Reference
 from dlio_py.mapping.localization.search import Hint, search
 from dlio_py.mapping.localization.views import RecentViews, View, view_of
 from dlio_py.mapping.localization.window import SIGHT, SLACK, Window
-from dlio_py.mapping.localization.worker import begin
+from dlio_py.mapping.localization.worker import begin, preload
 from dlio_py.notices import Notices
 
 FIRST_PAUSE, LONGEST_PAUSE = 4, 40  # steps between two searches
@@ -58,6 +58,8 @@ class Localizer:
         self._steps = self._next_search = self._tries = self._doubts = self._misses = 0
         self._hint: Hint | None = None
         self._given: deque[np.ndarray] = deque(maxlen=1)
+        if live:
+            preload()
         if config.initial_pose:
             *position, yaw = config.initial_pose
             self.set_pose(rigid(rotation_from_vector((0, 0, math.radians(yaw))), position))

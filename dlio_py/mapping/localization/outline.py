@@ -146,6 +146,8 @@ def _peaks(outline: np.ndarray, plan: np.ndarray, pixel: float, area: Area | Non
 
 def _patch_corners(outline: np.ndarray, low: np.ndarray, high: np.ndarray, side: float, rim: float) -> np.ndarray:
     """The low corners of the squares between `low` and `high` that have some of the outline in sight."""
+    if (high - low).max() <= side:
+        return low[None]
     coarse = thinned(outline, rim / 4)
     squares = np.concatenate([(coarse + (x, y) - low) // side for x in (-rim, 0, rim) for y in (-rim, 0, rim)])
     corners = low + side * np.unique(squares[(squares >= 0).all(1)], axis=0)

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+import importlib
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
 T = TypeVar("T")
+
+
+def preload() -> None:
+    """An import holds the interpreter for long enough to delay scans, so a live run does it before the first."""
+    for module in ("fft", "ndimage", "spatial"):
+        importlib.import_module(f"scipy.{module}")
 
 
 def begin(work: Callable[[], T], in_background: bool) -> Future[T]:

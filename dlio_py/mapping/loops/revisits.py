@@ -99,7 +99,8 @@ class RevisitFinder:
 
         hops = {(loop.later, loop.earlier): loop.T_earlier_later for loop in self._loops}
         ends = np.array([*((node + 1, node) for node in range(later)), *hops]).T
-        graph = csr_matrix((np.r_[self._lengths[:later], np.ones(len(hops))], tuple(ends)), (later + 1, later + 1))
+        lengths = np.r_[self._lengths[:later], np.full(len(hops), SHORTEST_LOOP)]  # so the next node is tried too
+        graph = csr_matrix((lengths, tuple(ends)), (later + 1, later + 1))
         distances, before = csgraph.dijkstra(graph, directed=False, indices=later, return_predecessors=True)
         hops |= {(earlier, node): invert(hop) for (node, earlier), hop in hops.items()}
         transforms = np.tile(np.eye(4), (later + 1, 1, 1))
