@@ -33,7 +33,7 @@ def lined(poses, seed=0):
 
 
 def steps_along(world, poses, yaw_drift=0.0, climb=0.0):
-    """Steps whose odometry gains `yaw_drift` radians and `climb` metres on each, and which start in the world's frame."""
+    """Odometry starts in the world's frame, and gains `yaw_drift` radians and `climb` metres on each step."""
     rng, odom, steps = np.random.default_rng(1), poses[0], []
     for index, (before, pose) in enumerate(zip([poses[0], *poses], poses, strict=False)):
         odom = odom @ invert(before) @ pose @ planar(0, 0, yaw_drift, climb)

@@ -70,6 +70,15 @@ def test_a_revisit_from_the_other_direction_counts():
     assert angle_between(poses[-1][:3, :3], back[-1][:3, :3]) < np.radians(0.3)
 
 
+@needs_open3d
+def test_a_loop_mends_the_jump_after_odometry_was_lost():
+    steps, jump = steps_along(TOWN, RING), planar(3.0, -2.0, 0.1, 0.5)
+    steps[100].change.is_new_map = True
+    for step in steps[100:]:
+        step.points[:], step.estimate.pose[:] = apply(jump, step.points), jump @ step.estimate.pose
+    assert rms(corrected(closure_of(steps), steps), RING) < 0.05
+
+
 def test_a_smooth_corridor_gives_no_loop():
     poses = [*(planar(x, 0, 0) for x in range(0, 40, 2)), *(planar(x, 0, np.pi) for x in range(40, 0, -2))]
     assert closure_of(steps_along(corridor(), poses, climb=5e-3)).loops == []

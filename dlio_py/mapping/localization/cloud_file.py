@@ -22,7 +22,7 @@ _PLY_TYPES = dict(zip(_PLY_NAMES.split(), 2 * ["i1", "u1", "i2", "u2", "i4", "u4
 
 class _Layout(NamedTuple):
     encoding: str  # "ascii", "binary", or another, which open3d reads
-    count: int
+    points: int
     names: list[str]  # of each number in a point
     types: list[str]
 
@@ -46,7 +46,7 @@ class CloudFile:
             raise self._damaged("its header does not describe points with x, y and z") from None
         if self._layout.encoding not in _OWN:
             extras.require("open3d", f"Reading {self.path}")
-        self.count = self._layout.count
+        self.count = self._layout.points
         if self.count <= 0:
             raise self._damaged("it holds no points")
 
@@ -64,8 +64,8 @@ class CloudFile:
         try:
             with open(self.path, "rb") as file:
                 file.seek(self._start)
-                for done in range(0, self._layout.count, PIECE):
-                    yield self._read(file, min(PIECE, self._layout.count - done))
+                for done in range(0, self.count, PIECE):
+                    yield self._read(file, min(PIECE, self.count - done))
         except OSError as error:
             raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the disk.") from None
         except ValueError:

@@ -73,7 +73,8 @@ def _cells_of(points: np.ndarray, cell_size: float) -> np.ndarray:
     coordinates = np.floor(points / cell_size)
     local = dict(zip("xyz", (points - (coordinates + 0.5) * cell_size).T, strict=True))
     cells = np.zeros(len(points), CELL)
-    cells["i"], cells["j"], cells["k"], cells["count"] = *coordinates.T, 1.0
+    cells["i"], cells["j"], cells["k"] = coordinates.T
+    cells["count"] = 1.0
     for name in _MOMENTS[1:]:
         cells[name] = np.prod([local[axis] for axis in name], axis=0)
     return cells

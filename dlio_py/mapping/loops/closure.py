@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -31,19 +32,19 @@ class Closure:
         self._times = np.array([frame.stamp_ns - self._origin_ns for frame in keyframes.frames], float)
         travels = [self._nodes[node].travel + 1e-9 * node for node in solved]
         self._places = (
-            np.interp([frame.travel for frame in keyframes.frames], travels, range(len(solved))) if solved else []
+            np.interp([frame.travel for frame in keyframes.frames], travels, range(len(solved)))
+            if solved
+            else np.empty(0)
         )
 
     def describe(self) -> list[dict[str, float]]:
-        return [
-            {
-                "earlier": self._nodes[loop.earlier].stamp_ns / 1e9,
-                "later": self._nodes[loop.later].stamp_ns / 1e9,
-                "drift": float(np.linalg.norm(apply(loop.T_earlier_later, at) - at)),
-            }
-            for loop in self.loops
-            for at in [self._nodes[loop.later].sensor]
-        ]
+        """Each loop's two stamps, in seconds, and by how many metres odometry was off."""
+        rows = []
+        for loop in self.loops:
+            earlier, later = self._nodes[loop.earlier], self._nodes[loop.later]
+            drift = math.dist(apply(loop.T_earlier_later, later.sensor), later.sensor)
+            rows.append({"earlier": earlier.stamp_ns / 1e9, "later": later.stamp_ns / 1e9, "drift": drift})
+        return rows
 
     def correction(self, stamp_ns: int, position: np.ndarray) -> np.ndarray:
         """`T_corrected_odom` at an instant, for what is near a position."""

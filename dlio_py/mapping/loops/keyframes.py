@@ -69,8 +69,9 @@ class Keyframes:
         return np.frombuffer(self._file.read(*frame.place), np.int16).reshape(-1, 3) * frame.unit + frame.sensor
 
     def between(self, low: float, high: float, epoch: int, most: int) -> list[Frame]:
-        """Up to `most` keyframes, evenly spread over a stretch of travel."""
+        """Up to `most` keyframes, evenly spread over a stretch of travel that holds at least one."""
         frames = [frame for frame in self.frames if low <= frame.travel <= high and frame.epoch == epoch]
         travels = [frame.travel for frame in frames]
-        picks = np.searchsorted(travels, np.linspace(travels[0], travels[-1], most)) if frames else []
-        return [frames[pick] for pick in np.unique(picks)]
+        return [
+            frames[pick] for pick in np.unique(np.searchsorted(travels, np.linspace(travels[0], travels[-1], most)))
+        ]
