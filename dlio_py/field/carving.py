@@ -12,13 +12,13 @@ from collections import deque
 import numpy as np
 
 from dlio_py.field.cells import Cell, Cells, SurfaceCells, center_of, find_cell, mean_of, prefetch_record
-from dlio_py.field.sight import COLUMNS, OUT, PIXEL, ROWS, Sight, f32, pixel_of, return_at
+from dlio_py.field.sight import COLUMNS, FARTHEST, OUT, PIXEL, ROWS, Sight, f32, pixel_of, return_at
 from dlio_py.field.suspects import BEYOND, UNDER_SKY, Sieve
 from dlio_py.field.vectors import add_scaled
 from dlio_py.jit import kernel, subroutine
 
 GAP = 5  # pixels; a column with no return for this long saw nothing there
-CLEARANCE = 0.25  # m in front of the line between two returns
+CLEARANCE = 0.15  # m in front of the line between two returns
 BETWEEN_RAYS = 0.4, 0.15  # m by which the nearer of two passing rays may miss a glimpsed, and a well seen, cell
 LEVEL = 0.1  # m above the sensor; higher up, what lies above a column's last ray may be a ceiling
 PAST_EDGE = 0.05  # m by which a ray may miss it, if the other one stopped short
@@ -63,15 +63,19 @@ def _is_passed(sight: Sight, i: int, j: int, out: float, up: float, between_rays
 
 
 @subroutine
-def _has_company(sight: Sight, i: int, j: int, out: float, up: float, or_screen: bool) -> bool:
-    """Whether a return is near the cell; or, just beside it, in front of it, as on a wall that is seen at a slant."""
+def _has_company(sight: Sight, i: int, j: int, out: float, up: float, lowest: float, or_screen: bool) -> bool:
+    """Whether a return is near the cell; or, just beside it, in front of it, as on a wall that is seen at a slant.
+
+    Returns below `lowest` do not count.
+    """
     spread = min(int(ASIDE / (PIXEL * math.sqrt(out * out + up * up)) + 1.5), 12)
     for column in range(j - spread, j + spread + 1):
         may_screen = or_screen & (abs(column - j) == 1)
         for row in range(max(i - spread, 0), min(i + spread + 1, ROWS)):
             other_out, other_up = return_at(sight, row, column & (COLUMNS - 1))
             screens = may_screen & (abs(row - i) < 2) & (other_up > min(up, 0.0))
-            if (other_out > 0) & (other_out < out + BEYOND) & (screens | (other_out > out - BEYOND)):
+            is_near = (other_out > out - BEYOND) & (other_up > lowest)
+            if (other_out > 0) & (other_out < out + BEYOND) & (screens | is_near):
                 return True
     return False
 
@@ -101,9 +105,13 @@ def _judge(
         i, j, out, up = _find_in(sight, cell, cells.cell_size)
         if (is_past and up > OVERHEAD) or not _is_passed(sight, i, j, out, up, BETWEEN_RAYS[int(is_well_seen)]):
             continue
-        if is_past and _has_company(now, *_find_in(now, cell, cells.cell_size), False):
-            continue
-        if _has_company(sight, i, j, out, up, True):
+        # The ground under a cell is no company, or the wheels of passing cars would stay.
+        drop = FARTHEST if is_well_seen or up > 0 else CLEARANCE
+        if is_past:
+            i_now, j_now, out_now, up_now = _find_in(now, cell, cells.cell_size)
+            if _has_company(now, i_now, j_now, out_now, up_now, up_now - drop, False):
+                continue
+        if _has_company(sight, i, j, out, up, up - drop, True):
             continue
         if cell.misses < is_well_seen + (up > OVERHEAD):
             cell.misses += 1

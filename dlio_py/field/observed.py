@@ -17,7 +17,7 @@ from dlio_py.jit import kernel, subroutine
 # Bit b of columns[8 * v + u] is the voxel (8 x + u, 8 y + v, 64 z + b - SUNK).
 SLAB = np.dtype([("x", "<i4"), ("y", "<i4"), ("z", "<i4"), ("columns", "<u8", (64,))])
 SUNK = 16  # voxels; one slab then holds the ground below the origin too
-REACH, HEIGHT = 240, 48  # voxels from the sensor, outward and up or down, that are marked
+REACH, HEIGHT = 240, 32  # voxels from the sensor, outward and up or down, that are marked
 ROW_GAP, COLUMN_GAP = 8, 4  # pixels; the space between two rays that are closer is taken as seen
 LEVEL = 0.15  # two returns on a gentler slope lie on the ground or a ceiling, and the space along it is seen
 SECTOR = 16  # columns

@@ -16,6 +16,7 @@ from dlio_py.mapping.ground import bottoms_of, ground_of, heights_of
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
 MARGIN = 28  # voxels round a tile in which its ground is looked for
+SPECK = 0.25  # m above `min_height`
 
 
 class Grid(NamedTuple):
@@ -68,6 +69,7 @@ class Gridder:
         height = heights_of(records, atlas.cell_size) - ground[row >> atlas.shift, column >> atlas.shift]
         is_low = np.abs(height) < heights.min_height
         is_obstacle = (height >= heights.min_height) & (height <= heights.max_height)
+        is_obstacle &= ~_is_speck(row * self.side + column, records["count"], height - heights.min_height, is_low)
         cells[row[is_low], column[is_low]] = FREE
         cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
         return cells
@@ -80,3 +82,9 @@ class Gridder:
         y, x = np.indices(ground.shape).reshape(2, -1)
         words = words_at(self._atlas.read(OBSERVED, key), x, y, bottom.ravel()).reshape(ground.shape)
         return has_ground & (words & ((ONE << np.uint64(count)) - ONE) != 0)
+
+
+def _is_speck(place: np.ndarray, count: np.ndarray, excess: np.ndarray, is_ground: np.ndarray) -> np.ndarray:
+    """A point or two, just over ground that was seen far better: a passing wheel, which is too low to be carved."""
+    on_ground = np.bincount(place, count * is_ground)[place]
+    return (count <= 2) & (excess < SPECK) & (on_ground >= 3 * count)

@@ -12,6 +12,7 @@ STEEPEST = 0.55  # rise over run of what is still ground
 ROUGHNESS = 0.05  # m
 SAME_LEVEL = 0.2  # m
 UPRIGHT = 0.3, 1.0  # m; a surface with another this far above it is part of a wall, not a floor
+FAINT = 2  # times fewer points
 STRIDE = 8.0  # voxels across which the ground carries on to a surface that was seen only from below
 
 
@@ -26,6 +27,7 @@ def bottoms_of(atlas: Atlas, key: Key) -> np.ndarray:
     height = heights_of(records, atlas.cell_size)
     x, y = (records["i"] >> atlas.shift) % TILE_VOXELS, (records["j"] >> atlas.shift) % TILE_VOXELS
     place, order = y * TILE_VOXELS + x, np.argsort(height)
+    order = order[~_is_buried(records, place, height)[order]]
     low = order[np.unique(place[order], return_index=True)[1]]
     bottoms[:, place[low]] = height[low]
     above = height - bottoms[0, place]
@@ -37,6 +39,18 @@ def bottoms_of(atlas: Atlas, key: Key) -> np.ndarray:
     is_slope = (around & np.uint64(0b111) == 0) & (around >> np.uint64(6) & ONE != 0)
     bottoms[2, place[low[~is_slope]]] = np.inf
     return bottoms.reshape(3, TILE_VOXELS, TILE_VOXELS)
+
+
+def _is_buried(records: np.ndarray, place: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """Reflections put faint surfaces under the ground: under a thin sheet that is the best seen of its column."""
+    order = np.argsort(-records["count"] * (records["view_z"] > 0), kind="stable")
+    _, first, column = np.unique(place[order], return_index=True, return_inverse=True)
+    best = np.empty(len(records), np.int64)
+    best[order] = order[first[column]]
+    depth, is_sheet = height[best] - height, records["view_z"] > 0
+    is_faint = records["count"] * FAINT <= records["count"][best]
+    is_sheet[best[(depth > SAME_LEVEL) & (depth < 3 * SAME_LEVEL) & (records["count"] > 2)]] = False
+    return is_sheet[best] & (depth > SAME_LEVEL) & is_faint
 
 
 @kernel(exact=True)

@@ -21,8 +21,9 @@ from dlio_py.mapping.planning import PlanningField
 from dlio_py.mapping.spill import Spill
 from dlio_py.notices import Notices
 
-LOOK_NS = 750_000_000  # between two sweeps that are looked through
+LOOK_NS = 950_000_000  # between two sweeps that are looked through
 LOOK_POINTS = 20_000
+_PUT_OFF_NS = 150_000_000
 
 
 class Keyframe(NamedTuple):
@@ -72,7 +73,8 @@ class Mapper:
             self.atlas.recorder.cut()
         self._note(step.change, step.estimate.pose, step.index, step.estimate.stamp_ns)
         self._unseen = None if step.estimate.health is Health.LOST else step
-        if self._is_due(step.estimate.stamp_ns):
+        # A step that moved the window has taken long enough; but if each does, the look must still come.
+        if self._is_due(step.estimate.stamp_ns - (_PUT_OFF_NS if len(step.change.forgotten) else 0)):
             self.finish()
 
     def finish(self) -> None:
@@ -83,7 +85,7 @@ class Mapper:
             self._look(step.resample(LOOK_POINTS), sensor, step.index, step.estimate.stamp_ns)
 
     def _is_due(self, stamp_ns: int) -> bool:
-        return self._looked_ns is None or abs(stamp_ns - self._looked_ns) >= LOOK_NS
+        return self._looked_ns is None or stamp_ns - self._looked_ns >= LOOK_NS
 
     def _note(self, change: MapChange, pose: np.ndarray, index: int, stamp_ns: int) -> None:
         self._put_away(SURFACE, change.forgotten)
@@ -108,7 +110,6 @@ class Mapper:
     def _put_away(self, layer: int, rows: np.ndarray) -> None:
         self.atlas.changed(layer)
         if len(rows) and self._keep:
-            for key, members in self.atlas.sort(layer, rows):
-                self.atlas.spill.add(layer, key, rows.take(members))
+            self.atlas.spill.add(layer, rows, dict(self.atlas.sort(layer, rows)))
         elif len(rows):
             self.planning.clear()

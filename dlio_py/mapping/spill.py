@@ -26,12 +26,13 @@ class Scratch:
             self.descriptor, self.size = os.dup(file.fileno()), 0
         weakref.finalize(self, os.close, self.descriptor)
 
-    def append(self, data: bytes) -> tuple[int, int]:
+    def append(self, data: memoryview) -> int:
+        """Returns where it begins."""
         done = 0
         while done < len(data):
             done += os.pwrite(self.descriptor, data[done:], self.size + done)
         self.size += done
-        return self.size - done, done
+        return self.size - done
 
     def read(self, offset: int, size: int) -> bytes:
         try:
@@ -48,8 +49,15 @@ class Spill:
         self._scratch: Scratch | None = None
         self.parts: list[dict[Key, tuple[Part, ...]]] = [{} for _ in LAYER_TYPES]
 
-    def add(self, layer: int, key: Key, rows: np.ndarray) -> None:
-        self.parts[layer][key] = (*self.parts[layer].get(key, ()), self._put(rows.tobytes()))
+    def add(self, layer: int, rows: np.ndarray, tiles: dict[Key, np.ndarray]) -> None:
+        """`tiles` holds the indices of each tile's rows."""
+        data = rows.take(np.concatenate(list(tiles.values()))).view(np.uint8).data
+        offset, start = self._write(data), 0
+        for key, members in tiles.items():
+            size = len(members) * rows.itemsize
+            part: Part = bytes(data[start : start + size]) if offset is None else (offset + start, size)
+            self.parts[layer][key] = (*self.parts[layer].get(key, ()), part)
+            start += size
 
     def read(self, layer: int, key: Key) -> list[np.ndarray]:
         return [np.frombuffer(self._get(part), LAYER_TYPES[layer]) for part in self.parts[layer].get(key, ())]
@@ -59,7 +67,7 @@ class Spill:
         frozen.parts = [dict(parts) for parts in self.parts]
         return frozen
 
-    def _put(self, data: bytes) -> Part:
+    def _write(self, data: memoryview) -> int | None:
         try:
             self._scratch = self._scratch or Scratch()
             return self._scratch.append(data)
@@ -69,7 +77,7 @@ class Spill:
                 f"Cannot move far parts of the map to a temporary file: {error.strerror or error}. They stay in "
                 "memory, which will grow. Free some space, or set TMPDIR to another disk.",
             )
-            return data
+            return None
 
     def _get(self, part: Part) -> bytes:
         if isinstance(part, bytes):
