@@ -25,7 +25,8 @@ PAST_EDGE = 0.05  # m by which a ray may miss it, if the other one stopped short
 ASIDE = 0.3  # m across the ray within which a return is company
 OVERHEAD = 1.0  # m above the sensor; what hangs higher is more often a leaf than something that moves
 FEW = 6  # points; a cell with no more was only glimpsed
-MOST_REMOVED = 2000  # at a time, which bounds the time that one scan takes
+OVERHEAD_TURNS = 3  # looks among which the cells overhead are shared out
+MOST_JUDGED, MOST_REMOVED = 25_000, 2000  # in one look, which bounds the time that its scan takes
 PAST_SIGHTS = 4
 DOOMED = 255  # in `misses`
 
@@ -150,7 +151,10 @@ class Carver:
         """The records that the caller must remove, given the sight of step `index`."""
         cells, sieve, doomed = self._surface.cells, Sieve(sight), np.empty(MOST_REMOVED, np.int64)
         suspects = sieve.suspects(self._places[:, : len(self._surface.records)], cells.cell_size)
-        found = _judge(cells, sight, sight, -1, suspects, doomed, 0)
+        is_low = self._places[2].take(suspects) * cells.cell_size < sight.sensor[2] + OVERHEAD
+        suspects = suspects[is_low | (suspects % OVERHEAD_TURNS == self._looks % OVERHEAD_TURNS)]
+        stride = len(suspects) // MOST_JUDGED + 1
+        found = _judge(cells, sight, sight, -1, suspects[self._looks % stride :: stride].copy(), doomed, 0)
         young = np.concatenate([np.empty(0, np.int32), *(part for parts in self._young for part in parts)])
         places = self._places.take(young, axis=1)
         for then, past in self._past:
