@@ -8,10 +8,10 @@ import numpy as np
 from numba.core import event
 
 from dlio_py.config.loader import load_config
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, GridConfig
 from dlio_py.jit import cache_root
 from dlio_py.journey import Journey
-from dlio_py.mapping.ground import ground_of
+from dlio_py.mapping.grid import Gridder
 from dlio_py.notices import Notices
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan
@@ -49,7 +49,7 @@ def _rehearse() -> None:
         journey.add_sweep((Scan("", step * 10**8, points, np.zeros(len(points), np.float32), np.eye(4)),), np.eye(4))
     journey.flush()
     journey.map.distance(np.zeros((1, 3)))
-    ground_of(np.zeros((3, 3, 3)), 1.0)
+    next(Gridder(journey.map._atlas, GridConfig()).pieces())
     local = journey._engine.map
     local.remove(np.arange(1, 3))
     local.keep_near(np.zeros(3), 1.0)

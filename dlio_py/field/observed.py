@@ -192,5 +192,16 @@ def words_at(slabs: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> 
     return words
 
 
+def lowest_voxels(slabs: np.ndarray) -> np.ndarray:
+    """(64, 64) by y and x: the lowest observed voxel in each of a tile's columns, or inf."""
+    lowest = np.full((8, 8, 8, 8), np.inf)
+    for z in np.unique(slabs["z"])[::-1].tolist():
+        layer = slabs.take(np.flatnonzero(slabs["z"] == z))
+        words, y, x = layer["columns"].reshape(-1, 8, 8), layer["y"] & 7, layer["x"] & 7
+        bit = np.frexp((words & (~words + ONE)).astype(np.float64))[1] - 1
+        lowest[y, :, x] = np.where(words != 0, 64 * z - SUNK + bit, lowest[y, :, x])
+    return lowest.reshape(64, 64)
+
+
 def _keys(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     return (z.astype(np.int64) << 6) | ((y & 7) << 3) | (x & 7)

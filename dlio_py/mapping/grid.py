@@ -15,8 +15,10 @@ from dlio_py.mapping.atlas import OBSERVED, SURFACE, TILE_VOXELS, Atlas, Key
 from dlio_py.mapping.ground import bottoms_of, ground_of, heights_of
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
-MARGIN = 28  # voxels round a tile in which its ground is looked for
+MARGIN = 20  # voxels round a tile in which its ground is looked for
 SPECK = 0.25  # m above `min_height`
+# Where, in a tile with its margin, which part of each neighbour goes.
+_BANDS = {-1: np.s_[:MARGIN, -MARGIN:], 0: np.s_[MARGIN:-MARGIN, :], 1: np.s_[-MARGIN:, :MARGIN]}
 
 
 class Grid(NamedTuple):
@@ -38,6 +40,7 @@ class Gridder:
         self._low, self._high = corners.min(0), corners.max(0) + 1
         self.origin = self._low * atlas.tile_size
         self.columns, self.rows = ((self._high - self._low) * self.side).tolist()
+        self._window = np.empty((4, TILE_VOXELS + 2 * MARGIN, TILE_VOXELS + 2 * MARGIN))
         self._bottoms = functools.lru_cache(maxsize=96)(functools.partial(bottoms_of, atlas))
 
     def pieces(self) -> Iterator[tuple[int, int, np.ndarray]]:
@@ -56,9 +59,10 @@ class Gridder:
             yield grid
 
     def _ground(self, key: Key) -> np.ndarray:
-        around = np.block([[self._bottoms((key[0] + x, key[1] + y)) for x in (-1, 0, 1)] for y in (-1, 0, 1)])
-        window = slice(TILE_VOXELS - MARGIN, 2 * TILE_VOXELS + MARGIN)
-        return ground_of(around[:, window, window], self._atlas.voxel_size)[MARGIN:-MARGIN, MARGIN:-MARGIN]
+        for y, (rows, source_rows) in _BANDS.items():
+            for x, (columns, source_columns) in _BANDS.items():
+                self._window[:, rows, columns] = self._bottoms((key[0] + x, key[1] + y))[:, source_rows, source_columns]
+        return ground_of(self._window, self._atlas.voxel_size)[MARGIN:-MARGIN, MARGIN:-MARGIN]
 
     def _tile(self, key: Key) -> np.ndarray:
         atlas, heights, ground = self._atlas, self._heights, self._ground(key)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.observed import ONE, words_at
-from dlio_py.jit import kernel
+from dlio_py.field.observed import ONE, lowest_voxels, words_at
+from dlio_py.jit import kernel, subroutine
 from dlio_py.mapping.atlas import OBSERVED, SURFACE, TILE_VOXELS, Atlas, Key
 
 STEEPEST = 0.55  # rise over run of what is still ground
@@ -13,7 +13,8 @@ ROUGHNESS = 0.05  # m
 SAME_LEVEL = 0.2  # m
 UPRIGHT = 0.3, 1.0  # m; a surface with another this far above it is part of a wall, not a floor
 FAINT = 2  # times fewer points
-STRIDE = 8.0  # voxels across which the ground carries on to a surface that was seen only from below
+TOP = 0.8  # m from the edge of a drop, within which a level surface is the top of something
+LOWEST, FLOOR, FACING_UP, OPEN = range(4)
 
 
 def heights_of(records: np.ndarray, cell_size: float) -> np.ndarray:
@@ -21,36 +22,56 @@ def heights_of(records: np.ndarray, cell_size: float) -> np.ndarray:
 
 
 def bottoms_of(atlas: Atlas, key: Key) -> np.ndarray:
-    """Three images of a tile: the height of each column's lowest surface, and the same only where that is no wall,
-    and only where it faces up. They are inf elsewhere."""
-    records, bottoms = atlas.read(SURFACE, key), np.full((3, TILE_VOXELS**2), np.inf)
-    height = heights_of(records, atlas.cell_size)
+    """Four images of heights in a tile's columns, which are inf where there is none.
+
+    LOWEST: the lowest surface. FLOOR: the same, unless it is a wall or a ceiling. FACING_UP: the same, if it surely
+    faces up. OPEN: the top of the lowest observed voxel.
+    """
+    records, slabs = atlas.read(SURFACE, key), atlas.read(OBSERVED, key)
+    bottoms, height = np.full((4, TILE_VOXELS**2), np.inf), heights_of(records, atlas.cell_size)
     x, y = (records["i"] >> atlas.shift) % TILE_VOXELS, (records["j"] >> atlas.shift) % TILE_VOXELS
-    place, order = y * TILE_VOXELS + x, np.argsort(height)
-    order = order[~_is_buried(records, place, height)[order]]
-    low = order[np.unique(place[order], return_index=True)[1]]
-    bottoms[:, place[low]] = height[low]
-    above = height - bottoms[0, place]
-    bottoms[1, place[(above > UPRIGHT[0]) & (above < UPRIGHT[1])]] = np.inf
+    place = y * TILE_VOXELS + x
+    low = _least_in_columns(place, np.where(_is_buried(records, place, height), np.inf, height))
+    low = low[low >= 0]
+    bottoms[:OPEN, place[low]] = height[low]
+    above = height - bottoms[LOWEST, place]
+    bottoms[FLOOR, place[(above > UPRIGHT[0]) & (above < UPRIGHT[1])]] = np.inf
     # A ceiling is seen from below, but so is a slope uphill. The slope has observed space over it, and none under it.
     low = low[records["view_z"][low] < 0]
-    voxel = np.floor(height[low] / atlas.voxel_size).astype(np.int64)
-    around = words_at(atlas.read(OBSERVED, key), x[low], y[low], voxel - 4)
-    is_slope = (around & np.uint64(0b111) == 0) & (around >> np.uint64(6) & ONE != 0)
-    bottoms[2, place[low[~is_slope]]] = np.inf
-    return bottoms.reshape(3, TILE_VOXELS, TILE_VOXELS)
+    around = words_at(slabs, x[low], y[low], np.floor(height[low] / atlas.voxel_size).astype(np.int64) - 4)
+    is_open_under, is_open_over = around & np.uint64(0b111) != 0, around >> np.uint64(6) & ONE != 0
+    bottoms[FLOOR, place[low[is_open_under]]] = np.inf
+    bottoms[FACING_UP, place[low[is_open_under | ~is_open_over]]] = np.inf
+    bottoms[OPEN] = (lowest_voxels(slabs).ravel() + 1) * atlas.voxel_size
+    return bottoms.reshape(4, TILE_VOXELS, TILE_VOXELS)
+
+
+@kernel(exact=True)
+def _find_least(place: np.ndarray, values: np.ndarray, least: np.ndarray) -> None:
+    for n in range(len(place)):
+        if least[place[n]] < 0 or values[n] < values[least[place[n]]]:
+            least[place[n]] = n
+
+
+def _least_in_columns(place: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each of a tile's columns, the index of its least value, or -1."""
+    least = np.full(TILE_VOXELS**2, -1)
+    _find_least(place.astype(np.int64), values, least)
+    return least
 
 
 def _is_buried(records: np.ndarray, place: np.ndarray, height: np.ndarray) -> np.ndarray:
     """Reflections put faint surfaces under the ground: under a thin sheet that is the best seen of its column."""
-    order = np.argsort(-records["count"] * (records["view_z"] > 0), kind="stable")
-    _, first, column = np.unique(place[order], return_index=True, return_inverse=True)
-    best = np.empty(len(records), np.int64)
-    best[order] = order[first[column]]
+    best = _least_in_columns(place, -records["count"].astype(np.float64) * (records["view_z"] > 0))[place]
     depth, is_sheet = height[best] - height, records["view_z"] > 0
     is_faint = records["count"] * FAINT <= records["count"][best]
-    is_sheet[best[(depth > SAME_LEVEL) & (depth < 3 * SAME_LEVEL) & (records["count"] > 2)]] = False
+    is_sheet[best[(depth > SAME_LEVEL / 2) & (depth < 3 * SAME_LEVEL) & (records["count"] > 2)]] = False
     return is_sheet[best] & (depth > SAME_LEVEL) & is_faint
+
+
+@subroutine
+def _cheaper(best: tuple[float, float], cost: float, value: float) -> tuple[float, float]:
+    return (cost, value) if cost < best[0] else best
 
 
 @kernel(exact=True)
@@ -62,40 +83,55 @@ def _spread(cost: np.ndarray, value: np.ndarray, step: float, joiners: np.ndarra
     rows, columns = cost.shape
     for way in (1, -1):
         for y in range(1, rows - 1) if way > 0 else range(rows - 2, 0, -1):
-            for x in range(1, columns - 1) if way > 0 else range(columns - 2, 0, -1):
-                best, taken = cost[y, x], value[y, x]
-                for dy, dx, length in ((0, 1, 1.0), (1, 1, 1.414), (1, 0, 1.0), (1, -1, 1.414)):
-                    offer = cost[y - way * dy, x - way * dx] + step * length
-                    if offer < best:
-                        best, taken = offer, value[y - way * dy, x - way * dx]
-                if best < STRIDE and abs(joiners[y, x] - taken) < slope * best + ROUGHNESS:
-                    best, taken = 0.0, joiners[y, x]
-                cost[y, x], value[y, x] = best, taken
+            costs, values, costs_before, values_before = cost[y], value[y], cost[y - way], value[y - way]
+            for column in range(1, columns - 1) if way > 0 else range(columns - 2, 0, -1):
+                x, back, ahead = np.uint64(column), np.uint64(column - way), np.uint64(column + way)
+                best = _cheaper((costs[x], values[x]), costs_before[x] + step, values_before[x])
+                best = _cheaper(best, costs_before[back] + 1.414 * step, values_before[back])
+                best = _cheaper(best, costs_before[ahead] + 1.414 * step, values_before[ahead])
+                best = _cheaper(best, costs[back] + step, values[back])
+                joins = abs(joiners[y, x] - best[1]) < slope * best[0] + ROUGHNESS
+                costs[x], values[x] = (0.0, joiners[y, x]) if joins else best
+
+
+@kernel(exact=True)
+def _compare_neighbours(bottoms: np.ndarray, supported: np.ndarray, to_edge: np.ndarray) -> None:
+    """`supported` gets the lowest surfaces but for lone ones, and `to_edge` a zero where a floor ends in a drop."""
+    lowest, rows, columns = bottoms[LOWEST], bottoms.shape[1], bottoms.shape[2]
+    for y in range(1, rows - 1):
+        for x in range(1, columns - 1):
+            if lowest[y, x] < np.inf:
+                alike = 0
+                for n in range(9):
+                    alike += abs(lowest[y + n // 3 - 1, x + n % 3 - 1] - lowest[y, x]) < SAME_LEVEL
+                supported[y, x] = lowest[y, x] if alike >= 3 else np.inf
+    for y in range(1, rows - 1):
+        for x in range(1, columns - 1):
+            for n in range(9 if bottoms[FLOOR, y, x] < np.inf else 0):
+                v, u = y + n // 3 - 1, x + n % 3 - 1
+                if bottoms[FLOOR, y, x] > min(supported[v, u], bottoms[OPEN, v, u]) + SAME_LEVEL:
+                    to_edge[y, x] = 0.0
 
 
 def ground_of(bottoms: np.ndarray, voxel_size: float) -> np.ndarray:
     """The ground at each pixel of some `bottoms_of`, or inf if there is no sign of it. The border is left undone.
 
-    A floor is ground unless it rises too steeply from any lower surface. The other pixels take the nearest ground's.
+    A floor is ground unless it rises too steeply from any lower surface, or ends in a drop like the top of a box.
+    The other pixels take the nearest ground's height.
     """
-    lowest, floor, facing_up = bottoms
-    supported, nothing = _without_strays(lowest), np.full(lowest.shape, np.nan)
-    envelope = supported.copy()
-    _spread(envelope, supported.copy(), STEEPEST * voxel_size, nothing, 0.0)
-    is_stray = np.isinf(supported) & (floor < envelope - 3 * SAME_LEVEL)
-    floor = np.where((floor <= envelope + ROUGHNESS) & ~is_stray, floor, np.inf)
-    ground = np.where(np.isfinite(facing_up), floor, np.inf)
-    if np.isinf(ground).all():
-        return np.full(lowest.shape, facing_up.min())
-    _spread(np.where(np.isfinite(ground), 0.0, np.inf), ground, 1.0, floor, STEEPEST * voxel_size)
+    lowest, floor, facing_up, open_from = bottoms
+    slope, (supported, to_edge, nothing) = STEEPEST * voxel_size, np.full((3, *lowest.shape), np.inf)
+    _compare_neighbours(bottoms, supported, to_edge)
+    envelope, edge = supported.copy(), floor.copy()
+    _spread(envelope, supported.copy(), slope, nothing, 0.0)
+    if to_edge.min() == 0:
+        _spread(to_edge, edge, voxel_size, nothing, 0.0)
+    is_top = (to_edge < TOP) & (floor < edge + SAME_LEVEL / 2) & (floor > edge - SAME_LEVEL / 2)
+    floor = np.where((floor <= envelope + ROUGHNESS) & ~is_top, floor, np.inf)
+    is_sure = np.isfinite(floor) & np.isfinite(facing_up) & np.isfinite(supported)
+    is_ground = is_sure if is_sure.any() else np.isfinite(floor)
+    if not is_ground.any():
+        return np.full(lowest.shape, min(facing_up.min(), open_from.min()))
+    ground = np.where(is_ground, floor, np.inf)
+    _spread(np.where(is_ground, 0.0, np.inf), ground, 1.0, floor, slope)
     return ground
-
-
-def _without_strays(heights: np.ndarray) -> np.ndarray:
-    """Reflections put lone points under the ground."""
-    padded, (rows, columns) = np.pad(heights, 1, constant_values=np.inf), heights.shape
-    alike = np.zeros(heights.shape, np.int8)
-    with np.errstate(invalid="ignore"):
-        for y, x in np.ndindex(3, 3):
-            alike += np.abs(padded[y : y + rows, x : x + columns] - heights) < SAME_LEVEL
-    return np.where(alike >= 3, heights, np.inf)

@@ -1,0 +1,59 @@
+"""Carving removes what has moved on, and nothing else."""
+
+import numpy as np
+import pytest
+from mapping_runs import track
+from scipy.spatial import cKDTree
+
+from dlio_py.field.cells import coordinates_of
+from dlio_py.field.erasing import erase
+from dlio_py.field.local_map import LocalMap
+from dlio_py.field.masks import DistanceField
+from dlio_py.geometry import apply, invert
+from dlio_py.sim.devices import Lidar
+from dlio_py.sim.motion import rest, straight
+from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import Box, room
+
+
+def both_maps(recording):
+    runs = (track(recording, map_carve=carve) for carve in (False, True))
+    return [apply(invert(T_odom_world), odometry.map.points()) for odometry, _, T_odom_world in runs]
+
+
+def test_a_trace_goes_and_the_room_and_a_thin_pole_stay():
+    pole = Box((3.5, 2.2, 1.5), (0.08, 0.08, 3.0))
+    world = room(moving_box=True).plus(pole)
+    before, after = both_maps(simulate(6.0, world, lidars=[Lidar(columns=900)]))
+    traces = [((world.distance(points) > 0.3) & (points[:, 0] < 1.5)).sum() for points in (before, after)]
+    assert traces[0] > 200
+    assert traces[1] < 0.1 * traces[0]
+    kept = cKDTree(after).query(before)[0] < 0.15
+    assert kept[world.distance(before) < 0.1].mean() > 0.99
+    assert kept[pole.distance(before) < 0.1].mean() > 0.95
+
+
+def test_a_follower_that_hides_its_own_trace_is_carved_by_earlier_scans():
+    world = room().plus(Box((-8.0, 0, 0.9), (0.4, 1.2, 1.8), velocity=(1.5, 0, 0)))
+    recording = simulate(6.0, world, straight((1.5, 0, 0), (-4.0, 0, 1.2), wait=None), [Lidar(columns=900)])
+    traces = [(Box((-2.5, 0, 1.1), (3, 1.4, 1.4)).distance(points) < 0.7).sum() for points in both_maps(recording)]
+    assert traces[1] < 0.7 * traces[0]
+
+
+def test_what_arrives_and_stays_in_view_is_kept():
+    box = Box((3.0, 0.0, 0.9), (0.6, 0.6, 1.8))
+    recording = simulate(4.0, motion=rest())
+    recording.scans[20:] = simulate(4.0, room().plus(box), rest()).scans[20:]
+    before, after = ((box.distance(points) < 0.1).sum() for points in both_maps(recording))
+    assert after >= before > 10
+
+
+@pytest.mark.parametrize(("bits", "truncation"), [(8, 3), (16, 4), (64, 2), (32, 6)])
+def test_the_field_is_as_if_erased_cells_had_never_been(bits, truncation):
+    rng, local = np.random.default_rng(0), LocalMap(0.25, bits, truncation)
+    local.insert(rng.uniform(-3, 3, (400, 3)), np.zeros(3))
+    assert len(erase(local, np.arange(1, 200, 2))) == 100
+    records, anew = local.surface.records, DistanceField(0.25, bits, truncation)
+    anew.stamp(coordinates_of(records[records["count"] > 0]))
+    points = rng.uniform(-4, 4, (20_000, 3))
+    assert np.array_equal(local.field.query(points)[0], anew.query(points)[0])
