@@ -12,7 +12,7 @@ STEEPEST = 0.55  # rise over run of what is still ground
 ROUGHNESS = 0.05  # m
 SAME_LEVEL = 0.2  # m
 UPRIGHT = 0.3, 1.0  # m; a surface with another this far above it is part of a wall, not a floor
-FAINT = 2  # times fewer points
+WELL_SEEN, FAINT = 10, 2  # points, and times fewer points
 TOP = 0.8  # m from the edge of a drop, within which a level surface is the top of something
 LOWEST, FLOOR, FACING_UP, OPEN = range(4)
 
@@ -63,7 +63,7 @@ def _least_in_columns(place: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _is_buried(records: np.ndarray, place: np.ndarray, height: np.ndarray) -> np.ndarray:
     """Reflections put faint surfaces under the ground: under a thin sheet that is the best seen of its column."""
     best = _least_in_columns(place, -records["count"].astype(np.float64) * (records["view_z"] > 0))[place]
-    depth, is_sheet = height[best] - height, records["view_z"] > 0
+    depth, is_sheet = height[best] - height, (records["view_z"] > 0) & (records["count"] >= WELL_SEEN)
     is_faint = records["count"] * FAINT <= records["count"][best]
     is_sheet[best[(depth > SAME_LEVEL / 2) & (depth < 3 * SAME_LEVEL) & (records["count"] > 2)]] = False
     return is_sheet[best] & (depth > SAME_LEVEL) & is_faint
