@@ -86,6 +86,6 @@ def list_returns(sight: Sight, j: int, rows: np.ndarray) -> int:
 def sight_of(points: np.ndarray, sensor: np.ndarray) -> Sight:
     origin = float(sensor[0]), float(sensor[1]), float(sensor[2])
     sight = Sight(origin, np.zeros((COLUMNS, ROWS, 2), f32), np.zeros(2, np.int64))
-    flat = np.require(points, np.float64, "CW").reshape(-1)
+    flat = np.require(points, np.float64, ["C", "W"]).reshape(-1)
     _project(sight, flat, np.empty(len(points), np.int32), np.empty(len(points), f32))
     return sight

@@ -47,7 +47,7 @@ def _fill_bounds(sight: Sight, rows: np.ndarray, bounds: np.ndarray, reach: np.n
 @kernel
 def _sift(
     places: tuple[np.ndarray, np.ndarray, np.ndarray],
-    size: float,
+    size: np.float32,
     home: np.ndarray,
     offset: np.ndarray,
     bounds: np.ndarray,

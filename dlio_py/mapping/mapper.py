@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -26,7 +26,8 @@ LOOK_POINTS = 20_000
 _PUT_OFF_NS = 150_000_000
 
 
-class Keyframe(NamedTuple):
+@dataclass(frozen=True)
+class Keyframe:
     """A placed sweep, from which a map can be made again."""
 
     points: np.ndarray  # (N, 3), in the map's frame
@@ -58,7 +59,8 @@ class Mapper:
             if math.dist(last.sensor, center) > WINDOW_STEP * config.window_radius:
                 center = last.sensor
                 change = change._replace(forgotten=local.keep_near(center, config.window_radius))
-            mapper._note(change._replace(fresh=local.insert(last.points, last.sensor, last.index)), *last[2:])
+            change = change._replace(fresh=local.insert(last.points, last.sensor, last.index))
+            mapper._note(change, last.pose, last.index, last.stamp_ns)
             if mapper._is_due(last.stamp_ns):
                 mapper._look(last.points, last.sensor, last.index, last.stamp_ns)
         if last is not None and last.stamp_ns != mapper._looked_ns:
