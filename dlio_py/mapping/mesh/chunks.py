@@ -71,7 +71,7 @@ def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
 
 
 def _is_near(cells: np.ndarray) -> np.ndarray:
-    return ((cells >= -1) & (cells <= CHUNK_EDGE + 1)).all(1)
+    return np.logical_and.reduce((cells >= -1) & (cells <= CHUNK_EDGE + 1), axis=1)
 
 
 def _volume(patches: Patches, corner: np.ndarray, cells: np.ndarray) -> np.ndarray:
