@@ -32,8 +32,7 @@ class CloudMap(Atlas):
         self.route, self.submaps, self._spill = np.empty(0, ROUTE), np.empty(0, SUBMAP), Spill(notices)
         for points in chain([first], pieces):
             cells = _merged(_cells_of(points, self.cell_size))
-            for key, members in self.sort(SURFACE, cells):
-                self._spill.add(SURFACE, key, cells.take(members))
+            self._spill.add(SURFACE, cells, dict(self.sort(SURFACE, cells)))
         rounding = float(np.spacing(np.float32(np.abs(first).max())))
         if cloud.is_single_precision and rounding > COARSE:
             notices.warn(

@@ -42,9 +42,10 @@ class Keyframes:
         sensor, last = step.inertial.T_odom_imu[:3, 3].copy(), self.frames[-1] if self.frames else None
         offsets = self._points_of(step) - sensor
         unit = float(np.abs(offsets).max(initial=1.0)) / _LARGEST
+        data = np.rint(offsets / unit).astype(np.int16).tobytes()
         try:
             self._file = self._file or Scratch()
-            place = self._file.append(np.rint(offsets / unit).astype(np.int16).tobytes())
+            place = self._file.append(memoryview(data)), len(data)
         except OSError as error:
             raise DlioError(
                 f"Cannot keep the keyframes for closing loops in a temporary file: {error.strerror or error}. "
