@@ -17,12 +17,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mapping_runs import track
 
-from dlio_py import DlioError, Map, load_config, run
+from dlio_py import DlioError, Health, Map, load_config, run
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
 from dlio_py.notices import Notices
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import Box, World
 
 # 1.5 s at rest, with 16 beams, in the middle of a simulated 3 x 2.5 x 2 m room. It must stay readable for good.
 VERSION_1 = Path(__file__).parent / "data" / "version-1.dlio"
@@ -163,3 +164,14 @@ def test_a_run_writes_the_map_unless_told_not_to(tmp_path):
     run(tmp_path / "bag", out, save_map=False)
     assert not MAP_FILES & {file.name for file in out.iterdir()}
     assert (out / "trajectory.tum").read_text() == trajectory
+
+
+def test_a_map_that_is_given_up_is_kept_as_a_submap_of_its_own():
+    recording = simulate(6.0)
+    recording.scans[20:] = simulate(6.0, World([Box((0, 0, 3), (40, 9, 9), yaw=0.7)])).scans[20:]
+    sizes = []
+    odometry, estimates, _ = track(recording, lambda odometry: sizes.append(len(odometry.map.points())))
+    atlas, lost = odometry.map._atlas, [n for n, estimate in enumerate(estimates) if estimate.health is Health.LOST]
+    assert len(atlas.submaps) == 2
+    assert len(set(sizes[lost[0] - 1 : lost[-1] + 1])) == 1
+    assert len(atlas.records(submaps=[0])) == sizes[lost[0]]

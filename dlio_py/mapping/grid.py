@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -50,13 +50,21 @@ class Gridder:
             column, row = ((key - self._low) * self.side).tolist()
             yield row, column, self._tile(key)
 
-    def fill(self) -> Iterator[Grid]:
-        """Yields the same grid after each tile, and at least once; it is complete at the end."""
+    def build(self) -> Generator[None, None, Grid]:
+        """Yields after each tile, so that a scan can go first."""
         grid = Grid(np.full((self.rows, self.columns), UNKNOWN, np.int8), self._atlas.cell_size, self.origin)
-        yield grid
         for row, column, cells in self.pieces():
             grid.cells[row : row + self.side, column : column + self.side] = cells
-            yield grid
+            yield
+        return grid
+
+    def whole(self) -> Grid:
+        building = self.build()
+        while True:
+            try:
+                next(building)
+            except StopIteration as end:
+                return end.value
 
     def _ground(self, key: Key) -> np.ndarray:
         for y, (rows, source_rows) in _BANDS.items():

@@ -64,8 +64,7 @@ class Map:
     def grid(self, min_height: float = GridConfig.min_height, max_height: float = GridConfig.max_height) -> Grid:
         """`cells`, `resolution` and `origin` of what stands between two heights above the local ground."""
         heights = load_config(overrides={"grid.min_height": min_height, "grid.max_height": max_height}).grid
-        *_, grid = Gridder(self._atlas, heights).fill()
-        return grid
+        return Gridder(self._atlas, heights).whole()
 
     def mesh(self) -> Mesh:
         """`vertices` and `triangles` of the whole map's surface. Needs scikit-image."""
