@@ -35,7 +35,7 @@ setup(
         shared("launch"),
         shared("config"),
     ],
-    zip_safe=False,  # numba caches beside the source files
+    zip_safe=False,  # the kernel cache is keyed by the source files
     install_requires=["numpy>=1.21", "scipy>=1.8", NUMBA, "PyYAML", "rosbags>=0.11", "matplotlib", "tqdm"],
     extras_require={
         "open3d": [f"open3d-cpu; {HAS_CPU_BUILD}", f"open3d; {LACKS_CPU_BUILD}", "scikit-image"],

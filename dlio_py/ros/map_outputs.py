@@ -37,8 +37,11 @@ class MapOutputs:
         pipeline, step = self._tracker.pipeline, self._tracker.step
         if pipeline is None or step is None:
             return
-        points = pipeline.map.points(step.estimate.pose[:3, 3], self._parameters.config.map.window_radius)
-        yield
+        tiles = [np.empty((0, 3), np.float32)]
+        for tile in pipeline.map._atlas.clouds(step.estimate.pose[:3, 3], self._parameters.config.map.window_radius):
+            tiles.append(tile.astype(np.float32))
+            yield
+        points = np.concatenate(tiles)
         thinned = points[:: len(points) // _MAX_MAP_POINTS + 1]
         cloud = messages.cloud(messages.header(step.estimate.stamp_ns, self._frame), thinned)
         yield
