@@ -24,6 +24,7 @@ class Chore:
     publishers: Sequence[Publisher]
     period: float  # s, at least, between two runs
     work: Callable[[], Iterator[None]]
+    has_more: Callable[[], bool] = bool  # whether to run again, though nothing is new
     _due: float = 0.0
     _spent: float = 0.0
     _done_for: object = None
@@ -34,7 +35,7 @@ class Chore:
         """Starts a run if one is due, someone subscribes, and either they or `version` are new."""
         if self._running is None and time.monotonic() >= self._due:
             subscribers = sum(publisher.get_subscription_count() for publisher in self.publishers)
-            if subscribers > self._subscribers or (subscribers and version != self._done_for):
+            if self.has_more() or subscribers > self._subscribers or (subscribers and version != self._done_for):
                 self._running, self._done_for, self._spent = self.work(), version, 0.0
                 self._due = time.monotonic()
             self._subscribers = subscribers

@@ -11,6 +11,7 @@ import logging
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
+from dlio_py.config.schema import Config
 from dlio_py.notices import Notices
 from dlio_py.pipeline import compile_kernels
 from dlio_py.ros.broadcaster import Broadcaster
@@ -19,6 +20,7 @@ from dlio_py.ros.diagnostics import Diagnostics
 from dlio_py.ros.inbox import Delivery, Kind
 from dlio_py.ros.inputs import Inputs, resolve_topics
 from dlio_py.ros.map_outputs import MapOutputs
+from dlio_py.ros.mesh_output import MeshOutput
 from dlio_py.ros.parameters import Parameters
 from dlio_py.ros.path_output import PathOutput
 from dlio_py.ros.pose_outputs import PoseOutputs
@@ -39,13 +41,15 @@ class DlioNode(Node):
 
         chores = Chores(lambda: parameters.config)
         self._tracker = tracker = Tracker(config, notices)
-        self.worker = Worker(lambda: compile_kernels(config, notices), self._feed, chores)
+        self.worker = Worker(lambda: self._prepare(config), self._feed, chores)
         self._inputs = Inputs(self, config, notices, self._on_delivery)
 
         self._broadcaster = Broadcaster(self, notices) if config.node.publish_tf else None
         self._poses = PoseOutputs(self, config, tracker.tree, notices, self._broadcaster)
         self._diagnostics = Diagnostics(self, config, notices, tracker, self._inputs, self.worker.inbox)
         self._maps = MapOutputs(self, parameters, tracker, chores)
+        self._mesh = MeshOutput(self, config, notices, chores)
+        tracker.listeners.append(self._mesh)
         tracker.listeners += [self._poses, self._diagnostics, PathOutput(self, config.frames.odom, chores), chores]
         offer_trigger(self, self.worker, "~/reset", self._reset)
 
@@ -60,6 +64,10 @@ class DlioNode(Node):
         if has_ended:
             self._tracker.close()
         return has_ended
+
+    def _prepare(self, config: Config) -> None:
+        compile_kernels(config, self._notices)
+        self._mesh.prepare()
 
     def _poll(self) -> None:
         if self._broadcaster is not None:

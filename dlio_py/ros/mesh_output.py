@@ -1,0 +1,147 @@
+"""~/mesh: a marker for each chunk of the mesh, sent when it changes. It is a chore, on the worker's thread."""
+
+from __future__ import annotations
+
+import math
+import struct
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import numpy as np
+from geometry_msgs.msg import Point, Vector3
+from rclpy.node import Node
+from rclpy.serialization import serialize_message
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from dlio_py.config.schema import Config
+from dlio_py.errors import DlioError
+from dlio_py.estimator.estimate import Step
+from dlio_py.extras import is_installed
+from dlio_py.mapping.atlas import Atlas
+from dlio_py.mapping.mesh.changes import Change, MeshChanges
+from dlio_py.mapping.mesh.chunks import Chunk, compile_mesher, load_libraries
+from dlio_py.notices import Notices
+from dlio_py.pipeline import Pipeline
+from dlio_py.ros import messages
+from dlio_py.ros.chores import Chore, Chores
+from dlio_py.ros.endpoints import advertise
+
+_PERIOD = 0.1  # s between two messages, at least
+_RUN_SECONDS = 0.5  # after which what has been found is sent
+_MESSAGE_TRIANGLES = 12_000  # 72 bytes each
+_DEPTH = 20
+_TRAIL_STEP = 5.0  # m
+_COLOR = ColorRGBA(r=0.78, g=0.8, b=0.84, a=1.0)
+_STAND_IN = -1.2345678912345e300  # the coordinates of three points that mark where a marker's own go
+
+
+class MeshOutput:
+    def __init__(self, node: Node, config: Config, notices: Notices, chores: Chores) -> None:
+        self._node, self._config, self._notices = node, config, notices
+        self._publisher = advertise(node, MarkerArray, "~/mesh", _DEPTH, latched=True)
+        self._libraries: Future[None] | None = None
+        self._latest: tuple[Step, Pipeline] | None = None
+        self._begin()
+        chores.add(Chore([self._publisher], _PERIOD, self._publish, self._has_more))
+
+    def prepare(self) -> None:
+        if is_installed("skimage"):
+            compile_mesher()
+
+    def on_step(self, step: Step, pipeline: Pipeline) -> None:
+        self._latest, position = (step, pipeline), step.estimate.pose[:3, 3]
+        is_new_place = not self._trail or math.dist(position, self._trail[-1]) > _TRAIL_STEP
+        if step.change.is_keyframe and self._atlas is not None and is_new_place:
+            self._trail.append(position)
+
+    def on_restart(self, time_jumped: bool) -> None:
+        if self._ids:
+            wipe = Marker(header=Header(frame_id=self._config.frames.odom), action=Marker.DELETEALL)
+            self._publisher.publish(MarkerArray(markers=[wipe]))
+        self._latest = None
+        self._begin()
+
+    def _begin(self) -> None:
+        self._changes, self._ids = MeshChanges(), dict[Chunk, int]()
+        self._atlas: Atlas | None = None  # the one that subscribers have been following
+        self._audience: set[bytes] = set()
+        self._trail: list[np.ndarray] = []  # where the map has grown since it was last looked at
+        self._tile: Iterator[Change | None] | None = None
+
+    def _has_more(self) -> bool:
+        """Also notices newcomers, who need everything. A count would miss one who takes another's place."""
+        count = self._publisher.get_subscription_count()
+        readers = self._node.get_subscriptions_info_by_topic(self._publisher.topic_name) if count else []
+        audience = {bytes(reader.endpoint_gid) for reader in readers} | {str(n).encode() for n in range(count)}
+        if not audience or not audience <= self._audience:
+            self._atlas = None
+        self._audience = audience
+        if not audience or self._latest is None or not self._has_libraries():
+            return False
+        return self._atlas is None or self._tile is not None or self._changes.is_behind
+
+    def _has_libraries(self) -> bool:
+        if self._libraries is None:  # loading them here would hold up a scan or two
+            loader = ThreadPoolExecutor(1, "dlio-mesh")
+            self._libraries = loader.submit(load_libraries)
+            loader.shutdown(wait=False)
+        try:
+            return self._libraries.done() and self._libraries.result() is None
+        except DlioError as error:
+            self._notices.warn("mesh.extra", f"Nothing is published on {self._publisher.topic_name}. {error}")
+            return False
+
+    def _publish(self) -> Iterator[None]:
+        if self._latest is None or not self._has_libraries():
+            return
+        step, pipeline = self._latest
+        atlas, found, triangles, deadline = pipeline.map._atlas, [], 0, time.monotonic() + _RUN_SECONDS
+        self._catch_up(atlas)
+        while triangles < _MESSAGE_TRIANGLES and time.monotonic() < deadline:
+            yield
+            if self._tile is None and not self._changes.is_behind:
+                break
+            self._tile = self._tile or self._changes.next_tile(atlas, step.estimate.pose[:3, 3])
+            change = next(self._tile, StopIteration)
+            if isinstance(change, tuple):
+                found.append(change)
+                triangles += len(change[1].triangles)
+            elif change is StopIteration:
+                self._tile = None
+        if found:
+            self._publisher.publish(self._message(found, step.estimate.stamp_ns))
+
+    def _catch_up(self, atlas: Atlas) -> None:
+        if atlas is not self._atlas:
+            self._atlas, self._tile = atlas, None
+            self._changes.repeat_all(atlas)
+        self._changes.look_near(atlas, self._trail, self._config.scan.max_range + _TRAIL_STEP)
+        self._trail = []
+
+    def _message(self, changes: Sequence[Change], stamp_ns: int) -> bytes:
+        header, markers = messages.header(stamp_ns, self._config.frames.odom), []
+        for chunk, part in changes:
+            marker = Marker(header=header, ns="mesh", id=self._ids.setdefault(chunk, len(self._ids)))
+            marker.type, marker.action = Marker.TRIANGLE_LIST, Marker.ADD if len(part.triangles) else Marker.DELETE
+            marker.scale, marker.color, marker.frame_locked = Vector3(x=1.0, y=1.0, z=1.0), _COLOR, True
+            markers.append(marker)
+        return _serialized(markers, [part.vertices[part.triangles] for _, part in changes])
+
+
+def _serialized(markers: Sequence[Marker], corners: Sequence[np.ndarray]) -> bytes:
+    """A MarkerArray whose points are spliced in as bytes: a `Point` object for each would take a hundred times longer.
+
+    Points take a multiple of 8 bytes, so whatever follows them stays aligned, in any version of the message.
+    """
+    for marker, points in zip(markers, corners, strict=True):
+        marker.points = [Point(x=_STAND_IN, y=_STAND_IN, z=_STAND_IN)] * 3 if len(points) else []
+    *heads, tail = serialize_message(MarkerArray(markers=markers)).split(struct.pack("=d", _STAND_IN) * 9)
+    pieces = []
+    for head, points in zip(heads, (points for points in corners if len(points)), strict=True):
+        count = struct.pack("=I", points.size // 3)
+        is_padded = head[-8:-4] == struct.pack("=I", 3)  # otherwise this is `frame_locked`, which is 0 or 1
+        pieces += [head[:-8], count, head[-4:]] if is_padded else [head[:-4], count]
+        pieces.append(points.tobytes())
+    return b"".join([*pieces, tail])
