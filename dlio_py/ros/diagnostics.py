@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable
 from statistics import median
 
 import numpy as np
@@ -48,6 +49,7 @@ class Diagnostics:
         self._node, self._config, self._notices = node, config, notices
         self._tracker, self._inputs, self._inbox = tracker, inputs, inbox
         self._publisher = advertise(node, DiagnosticArray, "/diagnostics", 10)
+        self.others: list[Callable[[], DiagnosticStatus]] = []  # reported after the odometry's
         self._losses: defaultdict[str, Losses] = defaultdict(Losses)
         self._received: Counter[str] = Counter()  # by topic, since the last report
         self._timings: deque[tuple[float, float]] = deque(maxlen=50)  # latency and compute time, s
@@ -84,7 +86,8 @@ class Diagnostics:
             status = DiagnosticStatus(level=level, name=name, message=summary, hardware_id=", ".join(self._lidars()))
             status.values = [KeyValue(key=key, value=value) for key, value in values.items()]
             stamp_ns = self._node.get_clock().now().nanoseconds if step is None else step.estimate.stamp_ns
-            self._publisher.publish(DiagnosticArray(header=messages.header(stamp_ns, ""), status=[status]))
+            statuses = [status, *(other() for other in self.others)]
+            self._publisher.publish(DiagnosticArray(header=messages.header(stamp_ns, ""), status=statuses))
         self._reported, self._poses_reported, self._dropped_reported = now, poses, dropped
         self._received.clear()
 

@@ -19,6 +19,7 @@ from dlio_py.ros.chores import Chores
 from dlio_py.ros.diagnostics import Diagnostics
 from dlio_py.ros.inbox import Delivery, Kind
 from dlio_py.ros.inputs import Inputs, resolve_topics
+from dlio_py.ros.localization import LocalizationOutputs
 from dlio_py.ros.map_outputs import MapOutputs
 from dlio_py.ros.mesh_output import MeshOutput
 from dlio_py.ros.parameters import Parameters
@@ -51,6 +52,10 @@ class DlioNode(Node):
         self._mesh = MeshOutput(self, config, notices, chores)
         tracker.listeners.append(self._mesh)
         tracker.listeners += [self._poses, self._diagnostics, PathOutput(self, config.frames.odom, chores), chores]
+        if tracker.localizer is not None:
+            localization = LocalizationOutputs(self, config.frames, tracker.localizer, self._broadcaster)
+            tracker.listeners.insert(1, localization)
+            self._diagnostics.others.append(localization.diagnosis)
         offer_trigger(self, self.worker, "~/reset", self._reset)
 
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still

@@ -7,6 +7,7 @@ from typing import Protocol
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
+from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.notices import Notices
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros.inbox import Delivery, Kind
@@ -28,6 +29,7 @@ class Tracker:
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
         self._restarts = 0
+        self.localizer = Localizer(config.map, notices, live=True) if config.map.path else None
         self.tree = StaticTree()
         self.selector = Selector(config, self.tree, notices)
         self.listeners: list[Listener] = []
@@ -60,7 +62,9 @@ class Tracker:
     def _track(self, delivery: Delivery) -> None:
         if self.pipeline is None:
             assert self.selector.selection is not None
-            self.pipeline = Pipeline(self._config, self.selector.selection, self.tree, self._notices)
+            self.pipeline = Pipeline(
+                self._config, self.selector.selection, self.tree, self._notices, localizer=self.localizer
+            )
         pipeline = self.pipeline
         if delivery.kind is Kind.CLOUD:
             self.cloud_received = delivery.received

@@ -1,0 +1,80 @@
+"""The node in a given map: TF from map to odom, ~/map_pose, ~/route_offset, /initialpose and a diagnostic status."""
+
+from __future__ import annotations
+
+import math
+
+from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped, Vector3, Vector3Stamped
+from rclpy.node import Node
+
+from dlio_py.config.schema import FramesConfig
+from dlio_py.estimator.estimate import Step
+from dlio_py.geometry import invert, transform
+from dlio_py.mapping.localization.localizer import Localizer, Status
+from dlio_py.pipeline import Pipeline
+from dlio_py.ros import messages
+from dlio_py.ros.broadcaster import Broadcaster
+from dlio_py.ros.endpoints import advertise, subscribe
+from dlio_py.sensors.headers import frame_of
+
+_VALID_NS = 200_000_000  # the correction is dated ahead, so that TF can chain it to poses that are newer than the scan
+_FARTHEST = 1e8  # m
+_LEVELS = {
+    Status.LOCALIZED: DiagnosticStatus.OK,
+    Status.COASTING: DiagnosticStatus.WARN,
+    Status.NOT_LOCALIZED: DiagnosticStatus.ERROR,
+}
+
+
+class LocalizationOutputs:
+    """`on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
+
+    def __init__(self, node: Node, frames: FramesConfig, localizer: Localizer, broadcaster: Broadcaster | None) -> None:
+        self._node, self._frames, self._localizer, self._broadcaster = node, frames, localizer, broadcaster
+        self._pose = advertise(node, PoseStamped, "~/map_pose", 100)
+        self._offset = advertise(node, Vector3Stamped, "~/route_offset", 100)
+        self._logged = Status.NOT_LOCALIZED
+        subscribe(node, PoseWithCovarianceStamped, "/initialpose", self._on_initial_pose, 1, reliable=False)
+
+    def on_step(self, step: Step, pipeline: Pipeline) -> None:
+        estimate, offset = step.estimate, step.estimate.route_offset
+        if self._localizer.status is not self._logged:
+            self._logged = self._localizer.status
+            self._node.get_logger().info(f"Now {self._summary()}.")
+        if estimate.map_pose is None:
+            return
+        if self._broadcaster is not None:
+            T_map_odom = estimate.map_pose @ invert(estimate.pose)
+            self._broadcaster.send(estimate.stamp_ns + _VALID_NS, self._frames.map, self._frames.odom, T_map_odom)
+        pose = PoseStamped(header=messages.header(estimate.stamp_ns, self._frames.map))
+        messages.fill_pose(pose.pose, estimate.map_pose)
+        self._pose.publish(pose)
+        if offset is not None:
+            vector = Vector3(x=offset.along, y=offset.sideways, z=offset.heading)
+            self._offset.publish(Vector3Stamped(header=pose.header, vector=vector))
+
+    def on_restart(self, time_jumped: bool) -> None:
+        """The pipeline has told the localizer."""
+
+    def diagnosis(self) -> DiagnosticStatus:
+        status = DiagnosticStatus(level=_LEVELS[self._localizer.status], message=self._summary())
+        status.name = f"{self._node.get_fully_qualified_name().lstrip('/')}: localization"
+        status.values = [KeyValue(key="map", value=self._localizer.reference.name)]
+        return status
+
+    def _summary(self) -> str:
+        return ": ".join(filter(None, (self._localizer.status.value, self._localizer.reason)))
+
+    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
+        at, turn, log = message.pose.pose.position, message.pose.pose.orientation, self._node.get_logger()
+        position, quaternion = (at.x, at.y, at.z), (turn.x, turn.y, turn.z, turn.w)
+        if frame_of(message) not in ("", self._frames.map):
+            log.warning(
+                f"Ignoring an initial pose in the frame '{frame_of(message)}'. Send it in '{self._frames.map}': "
+                "in RViz, make that the fixed frame."
+            )
+        elif not (math.hypot(*position) < _FARTHEST and 1e-6 < math.hypot(*quaternion) < _FARTHEST):
+            log.warning("Ignoring an initial pose that is not finite, or whose quaternion is zero. Send a valid one.")
+        else:
+            self._localizer.set_pose(transform(position, quaternion))
