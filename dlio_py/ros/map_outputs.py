@@ -1,4 +1,4 @@
-"""~/map, ~/slice and ~/slice_cloud. All are chores, so they run on the worker's thread."""
+"""~/map, ~/grid, ~/slice and ~/slice_cloud. All are chores, so they run on the worker's thread."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from nav_msgs.msg import OccupancyGrid
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
+from dlio_py.mapping.grid import Gridder
 from dlio_py.ros import messages
 from dlio_py.ros.chores import Chore, Chores
 from dlio_py.ros.endpoints import advertise
@@ -18,6 +19,7 @@ from dlio_py.ros.tracker import Tracker
 
 _MAP_PERIOD, _SLICE_PERIOD = 1.0, 0.2  # s
 _MAX_MAP_POINTS = 500_000
+_MAX_GRID_REACH = 1000  # cells from the base
 _MAX_SLICE_SIDE = 500  # cells
 _TILE = 32  # cells along the side of one piece of a slice
 _REACH = 2.0  # m, at which a slice reads 0
@@ -28,9 +30,11 @@ class MapOutputs:
         self._parameters, self._tracker = parameters, tracker
         self._frame = parameters.config.frames.odom
         self._map = advertise(node, PointCloud2, "~/map", latched=True)
+        self._grid = advertise(node, OccupancyGrid, "~/grid", latched=True)
         self._slice = advertise(node, OccupancyGrid, "~/slice", latched=True)
         self._slice_cloud = advertise(node, PointCloud2, "~/slice_cloud", latched=True)
         chores.add(Chore([self._map], _MAP_PERIOD, self._publish_map))
+        chores.add(Chore([self._grid], _MAP_PERIOD, self._publish_grid))
         chores.add(Chore([self._slice, self._slice_cloud], _SLICE_PERIOD, self._publish_slices))
 
     def _publish_map(self) -> Iterator[None]:
@@ -46,6 +50,16 @@ class MapOutputs:
         cloud = messages.cloud(messages.header(step.estimate.stamp_ns, self._frame), thinned)
         yield
         self._map.publish(cloud)
+
+    def _publish_grid(self) -> Iterator[None]:
+        pipeline, step, config = self._tracker.pipeline, self._tracker.step, self._parameters.config
+        if pipeline is None or step is None:
+            return
+        radius = min(config.map.window_radius, _MAX_GRID_REACH * pipeline.map.cell_size)
+        gridder = Gridder(pipeline.map._atlas, config.grid, step.estimate.pose[:3, 3], radius)
+        grid = yield from gridder.build()
+        header = messages.header(step.estimate.stamp_ns, self._frame)
+        self._grid.publish(messages.occupancy_grid(header, grid.cells, grid.resolution, (*grid.origin, 0.0)))
 
     def _publish_slices(self) -> Iterator[None]:
         pipeline, step, wanted = self._tracker.pipeline, self._tracker.step, self._parameters.config.slice

@@ -22,6 +22,7 @@ from dlio_py.ros.inputs import Inputs, resolve_topics
 from dlio_py.ros.localization import LocalizationOutputs
 from dlio_py.ros.map_outputs import MapOutputs
 from dlio_py.ros.mesh_output import MeshOutput
+from dlio_py.ros.map_saving import MapSaving
 from dlio_py.ros.parameters import Parameters
 from dlio_py.ros.path_output import PathOutput
 from dlio_py.ros.pose_outputs import PoseOutputs
@@ -57,6 +58,7 @@ class DlioNode(Node):
             tracker.listeners.insert(1, localization)
             self._diagnostics.others.append(localization.diagnosis)
         offer_trigger(self, self.worker, "~/reset", self._reset)
+        self._saving = MapSaving(self, parameters, tracker, self.worker)
 
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still
         self.create_timer(_POLL_PERIOD, self._poll, clock=steady)
@@ -67,6 +69,7 @@ class DlioNode(Node):
         """Whether the worker has ended, after which the pipeline belongs to the caller's thread."""
         has_ended = self.worker.stop()
         if has_ended:
+            self._saving.close()
             self._tracker.close()
         return has_ended
 
