@@ -17,6 +17,7 @@ from dlio_py.estimator.filter import GRAVITY, RATE, TIME_OFFSET, VELOCITY, State
 from dlio_py.estimator.imu_check import ImuCheck, with_new_gravity
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.map_keeper import NO_CHANGE, MapKeeper
+from dlio_py.estimator.plumb import PlumbLine
 from dlio_py.estimator.recovery import FEWEST_POINTS, Recovery
 from dlio_py.estimator.registration import Fit, placed, placement_of
 from dlio_py.estimator.reporting import estimate_of, inertial_of
@@ -43,6 +44,7 @@ class Engine:
         self._strays: deque[Sweep] = deque()  # the latest run of sweeps that missed the map
         self._mounts: dict[str, np.ndarray] = {}
         self._steps = 0
+        self._plumb = PlumbLine()
 
     @property
     def map(self) -> LocalMap:
@@ -79,13 +81,14 @@ class Engine:
         prepared = self._timing.prepared(sweep)
         seen = tracker.observe(prepared)
         fit = self._register(tracker, seen)
-        placement = placement_of(seen.prediction.state) if fit is None else fit.placement
+        placement = placement_of(seen.prediction.state) if fit is None else self._plumb.straightened(fit.placement, fit.state)
         points, change = placed(seen.cloud, placement), NO_CHANGE
         if fit is None:
             change = self._miss(tracker, prepared, seen)
         else:
             self._strays.clear()
             tracker.accept(fit)
+            tracker.state = self._plumb.advanced(tracker.state)
             if self._keeper.wants(fit.state):
                 change = self._keeper.add(points, fit.state, self._steps)
             self._imu_check.watch(tracker, sweep[0])

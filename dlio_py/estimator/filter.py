@@ -15,7 +15,8 @@ from dlio_py.geometry import rigid, rotation_from_vector, skew
 # The error state. Attitude errors turn about odom's axes: R = exp(error) @ R_estimate.
 ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in range(0, 21, 3))
 TIME_OFFSET = 21
-SIZE = 22
+SAG = slice(22, 25)  # the part of gravity that is due to the map having bent since the start
+SIZE = 25
 POSE = slice(0, 6)
 
 G = 9.80665
@@ -34,7 +35,9 @@ _TRAPEZOID = np.r_[0.5, np.ones(INTERVALS - 1), 0.5] / INTERVALS
 _INTEGRALS = np.array(
     [_TRAPEZOID, _TRAPEZOID * (1 - _SHARE)]
 )  # knots -> their integral and double integral over [0, 1]
-_WALKS = np.r_[np.zeros(12), np.repeat([GYRO_BIAS_WALK, ACCEL_BIAS_WALK, GRAVITY_WALK], 3), TIME_OFFSET_WALK] ** 2
+_WALKS = np.zeros(SIZE)
+_WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS], _WALKS[GRAVITY] = GYRO_BIAS_WALK**2, ACCEL_BIAS_WALK**2, GRAVITY_WALK**2
+_WALKS[TIME_OFFSET] = TIME_OFFSET_WALK**2
 
 
 @dataclass(frozen=True)

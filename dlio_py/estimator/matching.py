@@ -36,6 +36,8 @@ BLOB_COUNT = 4
 BLOB_SCALE = 1.0
 BLOB_ACROSS = 0.1
 AIM_ERROR = 0.002
+PLUMB = 0.2
+FLOOR = 0.1
 AIM_SLACK = 0.0005
 FACING = 0.35  # the cosine above which a plane really faces a weak direction
 
@@ -140,6 +142,20 @@ def _write(
 
 
 @subroutine
+def _squared_up(normal: Vec) -> Vec:
+    """The normal to differentiate with: that of a wall or a floor, if it is nearly one.
+
+    A fitted normal's error also shows in the residual, and their product pulls each ring of a scan back to where the
+    last one lay. The residual keeps the fitted normal, so a surface that really slopes biases nothing.
+    """
+    if abs(normal[2]) < PLUMB:
+        return normal[0], normal[1], 0.0
+    if normal[0] ** 2 + normal[1] ** 2 < FLOOR**2:
+        return 0.0, 0.0, normal[2]
+    return normal
+
+
+@subroutine
 def _slack(doubt: Doubt, lever: Vec, normal: Vec) -> float:
     """The variance that the pose's doubt adds to a residual."""
     turn = cross(lever, normal)
@@ -176,7 +192,9 @@ def surface_rows(
             normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
             residual, turn = dot(normal, local) - cell.offset, cross(lever, normal)
             trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + AIM_SLACK**2 * dot(turn, turn) + _slack(doubt, lever, normal))))
-            _write(rows, count, lever, time, normal, residual, trust * trust / (variance + AIM_ERROR**2 * (turn[0]**2 + turn[1]**2)), 1.0)
+            normal = _squared_up(normal)
+            aimed = variance + AIM_ERROR**2 * (turn[0] ** 2 + turn[1] ** 2)
+            _write(rows, count, lever, time, normal, residual, trust * trust / aimed, aimed / variance)
             count, near, agreement = count + 1, near + 1, agreement + 1.0 / (1.0 + (residual / 0.05) ** 2)
         elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
             offset = add_scaled(local, mean_of(cell), -1.0)
@@ -242,11 +260,11 @@ def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarr
 
 
 @kernel
-def accumulate(rows: np.ndarray, count: int, products: np.ndarray) -> None:
+def accumulate(rows: np.ndarray, count: int, by_shape: bool, products: np.ndarray) -> None:
     """`products[a, b]` becomes the sum over all residuals of their entries a and b."""
     for a in range(len(products)):
         for b in range(a + 1):
             total = 0.0
             for n in range(count):
-                total += rows[a, n] * rows[b, n]
+                total += rows[a, n] * rows[b, n] * (max(rows[ON_PLANE, n], 1.0) if by_shape else 1.0)
             products[a, b] = products[b, a] = total

@@ -77,7 +77,7 @@ class Registration:
         if self._rows.shape[1] < 3 * len(cloud):
             self._rows = np.empty((ROW_SIZE, 4 * len(cloud) | 8))
         doubt = Doubt(prior[ATTITUDE, ATTITUDE].trace() / 3, prior[POSITION, POSITION].copy())
-        change, found, moved = np.zeros(12) if start is None else start, np.empty(len(cloud), np.int64), math.inf
+        change, found, moved = np.zeros(12) if start is None else start, np.zeros(len(cloud), np.int64), math.inf
         for iteration in range(ITERATIONS):
             tally = self._residuals(cloud, placement_of(state, change), local_map, doubt, found, moved > REASSOCIATE)
             if moved > REASSOCIATE:
@@ -123,7 +123,7 @@ class Registration:
 
     def _products(self, tally: Tally, size: int) -> np.ndarray:
         products = np.empty((size, size))
-        matching.accumulate(self._rows, tally.rows, products)
+        matching.accumulate(self._rows, tally.rows, size > RESIDUAL + 1, products)
         return products
 
 

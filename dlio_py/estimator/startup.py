@@ -40,11 +40,10 @@ FAINT = 0.06  # m/s^2; the young map's own errors bend the path as much as this 
 class _Pass(NamedTuple):
     seconds: float
     cell_size: float
-    coarse: bool  # the field's own residual, which pulls from furthest away
     slip: float  # m/s by which the guessed velocity may be off
 
 
-_PASSES = (_Pass(0.15, 2.0, False, 20.0), _Pass(0.35, 0.8, False, 2.0), _Pass(SECONDS + 1, 0.5, False, 0.5))
+_LEAP, _CHECK, _REFINE = _Pass(0.15, 2.0, 20.0), _Pass(0.35, 0.8, 2.0), _Pass(math.inf, 0.5, 0.5)
 
 
 class Startup:
@@ -57,7 +56,7 @@ class Startup:
 
     def first_state(self) -> State:
         """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw."""
-        values, R_base_imu = self.rehearse()[0], self._limits.T_base_imu[:3, :3]
+        values, R_base_imu = self._rehearse(), self._limits.T_base_imu[:3, :3]
         rotation = levelled(R_base_imu @ -values[GRAVITY]) @ R_base_imu if values[GRAVITY].any() else R_base_imu.copy()
         for part in (VELOCITY, RATE, GRAVITY):
             values[part] = rotation @ values[part]
@@ -71,14 +70,19 @@ class Startup:
         )
         return State(self._start_ns, rotation, values, np.diag(sigmas**2))
 
-    def rehearse(self) -> tuple[np.ndarray, list[Fit]]:
-        """The first state's values (with zero gravity if there is no IMU), and the last rehearsal's fits."""
+    def _rehearse(self) -> np.ndarray:
+        """The first state's values, with zero gravity if there is no IMU."""
         self._choose_gyro_unit()
-        values, fits = self._at_rest(), []
-        for n, plan in enumerate(_PASSES):
-            fits = self._follow(values, plan)
-            values = self._explain(values, fits, last=n == len(_PASSES) - 1)
-        return values, fits
+        still = self._at_rest()
+        leap = self._follow(still, _LEAP)
+        guess = self._explain(still, leap)
+        fits = self._follow(guess, _CHECK)
+        if len(leap[-1].weak) or len(fits[-1].weak):  # the leap may have slid along a corridor
+            rival = self._follow(still, _CHECK)
+            if _support(fits, guess[VELOCITY]) < 1.5 * _support(rival, guess[VELOCITY]):
+                guess, fits = still, rival
+        guess = self._explain(guess, fits)
+        return self._explain(guess, self._follow(guess, _REFINE), last=True)
 
     def _choose_gyro_unit(self) -> None:
         """A gyro in deg/s seems to turn briskly even at rest. Then the unit that gives the sharper map wins."""
@@ -91,8 +95,8 @@ class Startup:
         agreement = []
         for imu.gyro_scale in (1.0, DEGREE):  # noqa: B020
             values = self._at_rest()
-            values = self._explain(values, self._follow(values, _PASSES[0]), last=False)
-            agreement.append(sum(fit.agreement for fit in self._follow(values, _PASSES[1], gyro_bias=0.0)))
+            values = self._explain(values, self._follow(values, _LEAP))
+            agreement.append(sum(fit.agreement for fit in self._follow(values, _CHECK, gyro_bias=0.0)))
         imu.gyro_scale = DEGREE if agreement[1] > 1.15 * agreement[0] else 1.0
 
     def _at_rest(self) -> np.ndarray:
@@ -110,7 +114,7 @@ class Startup:
             State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)),
             self._imu if values[GRAVITY].any() else None,
         )
-        tracker = Tracker.throwaway(self._config, self._limits, imu, state, plan.cell_size, plan.coarse)
+        tracker = Tracker.throwaway(self._config, self._limits, imu, state, plan.cell_size)
         fits = []
         for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
             if time > plan.seconds and len(fits) > 1:
@@ -119,7 +123,7 @@ class Startup:
             fits.append(tracker.follow(sweep))
         return fits
 
-    def _explain(self, guess: np.ndarray, fits: Sequence[Fit], last: bool) -> np.ndarray:
+    def _explain(self, guess: np.ndarray, fits: Sequence[Fit], last: bool = False) -> np.ndarray:
         """The velocity, and after the last pass the gravity, with which the IMU's readings give the rehearsed path."""
         values, times = guess.copy(), self._times[: len(fits)]
         path = np.array([fit.state.values[POSITION] for fit in fits])
@@ -147,3 +151,8 @@ def _clear_acceleration(times: np.ndarray, path: np.ndarray) -> np.ndarray:
         return np.zeros(3)
     (half, _, _), covariance = np.polyfit(times, path, 2, cov=True)
     return 2 * half * np.clip(1 - (2.5**2 * covariance[0, 0] + (FAINT / 2) ** 2) / (half**2 + 1e-18), 0.0, 1.0)
+
+
+def _support(fits: Sequence[Fit], direction: np.ndarray) -> float:
+    """How firmly surfaces held a rehearsal along a direction."""
+    return sum(1.0 / (direction @ fit.state.covariance[POSITION, POSITION] @ direction + 1e-18) for fit in fits[1:])

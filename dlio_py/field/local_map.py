@@ -39,7 +39,7 @@ class LocalMap:
         blocks, _ = self.surface.store.listing()
         far = np.linalg.norm((blocks + 0.5) * BLOCK_EDGE - center, axis=1) > radius - 1e-6
         indices = self.surface.in_blocks(blocks[far])
-        leaving = self.surface.records[indices]
+        leaving = self.surface.records.take(indices)
         self.surface.remove(indices)
         self.surface.store.keep_near(center, radius)
         # The masks stay a little longer, so that every remaining cell keeps its whole stamp.
@@ -55,4 +55,4 @@ def repair(field: DistanceField, surface: SurfaceCells, emptied: np.ndarray) -> 
     spread = -(-field.reach // BLOCK_EDGE)
     around = np.mgrid[-spread : spread + 1, -spread : spread + 1, -spread : spread + 1].reshape(3, -1).T
     indices = surface.in_blocks(unique_rows((blanked[:, None] + around).reshape(-1, 3)))
-    field.stamp(coordinates_of(surface.records[indices]))
+    field.stamp(coordinates_of(surface.records.take(indices)))

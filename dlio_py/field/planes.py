@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from dlio_py.field.blocks import find_block, place_in_block
-from dlio_py.field.cells import FLAT, ROUGH, SPARSE, Cell, Cells, covariance_of, mean_of, prefetch_record, view_of
-from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times, unit
+from dlio_py.field.cells import FLAT, ROUGH, SPARSE, Cell, Cells, covariance_of, mean_of, normal_of, prefetch_record, view_of
+from dlio_py.field.vectors import Symmetric, Vec, dot, scaled, thinnest_axis, times, unit
 from dlio_py.jit import kernel, subroutine
 
 CLEAN = 0.028  # m; a neighbourhood this thin is one plane and range noise
@@ -17,7 +17,8 @@ FEWEST = 6  # points
 # One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
 WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
-EDGE = 3
+SHARE = 8
+PATIENCE = 1
 MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
 
 Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
@@ -51,6 +52,15 @@ def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
 
 
 @subroutine
+def _spread(cell: Cell, normal: Vec, offset: float) -> float:
+    """The mean squared distance of a cell's points from a plane, which is given about its centre."""
+    x, y, z = normal
+    along = x * cell.x + y * cell.y + z * cell.z
+    squares = x * (x * cell.xx + 2 * (y * cell.xy + z * cell.xz)) + y * (y * cell.yy + 2 * z * cell.yz) + z * z * cell.zz
+    return (squares - 2 * offset * along) / cell.count + offset * offset
+
+
+@subroutine
 def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec, offset: float) -> Moments:
     """Pool the listed records that lie on a plane and were seen from its front. A zero normal takes them all."""
     total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
@@ -58,13 +68,8 @@ def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec,
     for n in range(size):
         other = cells.records[found[n]]
         a, b, c = scaled((float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)), cells.cell_size)
-        if picky:
-            gap = dot(normal, add_scaled((a, b, c), mean_of(other), 1.0)) - offset
-            if (
-                gap * gap + dot(normal, times(covariance_of(other), normal)) > ON_PLANE**2
-                or dot(normal, view_of(other)) < 0.0
-            ):
-                continue
+        if picky and (_spread(other, normal, offset - dot(normal, (a, b, c))) > ON_PLANE**2 or dot(normal, view_of(other)) < 0.0):
+            continue
         sx, sy, sz = other.x + a * other.count, other.y + b * other.count, other.z + c * other.count
         total, x, y, z = total + other.count, x + sx, y + sy, z + sz
         xx, xy, xz = (
@@ -110,17 +115,37 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
             if cell.count >= FEWEST and own_width > max(narrowest / 2, 3 * own_thickness):
                 normal = _facing(own, cell)
             offset = dot(normal, mean_of(cell))
-    gap = dot(normal, mean_of(cell)) - offset
-    own_spread = gap * gap + dot(normal, times(covariance_of(cell), normal))
+    own_spread = _spread(cell, normal, offset)
     if thickness > THICKEST**2 or 4 * thickness > width or own_spread > ON_PLANE**2:
         return ROUGH
     view = unit(view_of(cell))
     if dot(normal, view) ** 2 * dot(view, times(covariance, view)) < EDGE_ON * thickness + SLIVER**2:
-        return EDGE
-    cell.nx, cell.ny, cell.nz = normal
-    cell.offset = offset
-    cell.variance = max(thickness, own_spread) + 3 * CLEAN**2 / count
+        return ROUGH
+    _keep(cell, normal, offset, max(thickness, own_spread) + 3 * CLEAN**2 / count)
+    if thickness < CLEAN**2 and SHARE:
+        _share(cells, cell, found, size, thickness + 6 * CLEAN**2 / count)
     return FLAT
+
+
+@subroutine
+def _keep(cell: Cell, normal: Vec, offset: float, variance: float) -> None:
+    cell.nx, cell.ny, cell.nz = normal
+    cell.offset, cell.variance, cell.shape = offset, variance, FLAT
+    cell.refit_count = PATIENCE + min(int(cell.count), 60)
+
+
+@subroutine
+def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: float) -> None:
+    """Hand a clean plane to the neighbours on it whose turn has come, which saves most fits."""
+    normal = normal_of(cell)
+    for n in range(size):
+        other = cells.records[found[n]]
+        steps = float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)
+        if other.refit_count == 0 and dot(steps, steps) <= SHARE and dot(normal, view_of(other)) > 0.0:
+            offset = cell.offset - dot(normal, steps) * cells.cell_size
+            spread = _spread(other, normal, offset)
+            if spread < CLEAN**2:
+                _keep(other, normal, offset, max(variance, spread))
 
 
 @subroutine
@@ -133,7 +158,8 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
         cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found))
         if cell.shape != SPARSE:
             break
-    cell.refit_count = 1 + min(int(cell.count), 4 if cell.shape == SPARSE else 60)
+    if cell.shape != FLAT:
+        cell.refit_count = PATIENCE + min(int(cell.count), 4 if cell.shape == SPARSE else 60)
 
 
 @kernel
