@@ -30,20 +30,20 @@ from dlio_py.jit import kernel, subroutine
 
 NOISE_FLOOR = 0.01  # m
 TOLERANCE = 3.0  # standard deviations at which a residual's weight has fallen to a quarter
+AGREEING = 0.05  # m from a plane at which a point counts as half agreeing with it
+# A beam's elevation is off by about this much. A whole ring shares that error, so it is weighed as several times more.
+AIM_ERROR, SHARED_AIM_ERROR = 0.0005, 0.002  # rad
+WALL, FLOOR = 0.2, 0.1  # the sines of the slopes within which a plane is one of these
+BLOB_COUNT = 4  # points from which a rough cell's own spread is trusted
+BLOB_FLOOR, BLOB_ACROSS = 0.02, 0.1  # m added to that spread: all round, and across the rays
+FIELD_SIGMA = 1.2  # cells; beside planes, the field's residual on young cells mostly shows the scan's pattern
 RANGE_SCALE = 0.01  # the paper's loss: metres of Cauchy scale per metre of range
-BLOB_FLOOR = 0.02
-BLOB_COUNT = 4
-BLOB_SCALE = 1.0
-BLOB_ACROSS = 0.1
-AIM_ERROR = 0.002
-PLUMB = 0.2
-FLOOR = 0.1
-AIM_SLACK = 0.0005
 FACING = 0.35  # the cosine above which a plane really faces a weak direction
 
 # A column of `rows` is one residual, with everything in it times the root of its weight.
 TURN, SHIFT, TURN_RATE, SHIFT_RATE = 0, 3, 6, 9  # three derivatives each
-RESIDUAL, LEVER, ROOT_WEIGHT, ON_PLANE = 12, 13, 16, 17
+RESIDUAL, LEVER, ROOT_WEIGHT = 12, 13, 16
+ON_PLANE = 17  # 0 for a rough cell; for a plane, the factor by which SHARED_AIM_ERROR lowered its weight
 ROW_SIZE = 18
 
 
@@ -148,7 +148,7 @@ def _squared_up(normal: Vec) -> Vec:
     A fitted normal's error also shows in the residual, and their product pulls each ring of a scan back to where the
     last one lay. The residual keeps the fitted normal, so a surface that really slopes biases nothing.
     """
-    if abs(normal[2]) < PLUMB:
+    if abs(normal[2]) < WALL:
         return normal[0], normal[1], 0.0
     if normal[0] ** 2 + normal[1] ** 2 < FLOOR**2:
         return 0.0, 0.0, normal[2]
@@ -178,63 +178,75 @@ def _blob_axes(cell: Cell, floor: float) -> tuple[Vec, Vec, Vec]:
     return (a, 0.0, 0.0), (-a * b * d, d, 0.0), ((b * d * e - c) * a * f, -d * e * f, f)
 
 
+@subroutine
+def _plane_row(rows: np.ndarray, n: int, cell: Cell, local: Vec, lever: Vec, time: float, doubt: Doubt) -> float:
+    """The distance to the cell's plane. Like the other two, it returns how well the point agrees."""
+    normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
+    residual, turn = dot(normal, local) - cell.offset, cross(lever, normal)
+    expected = variance + AIM_ERROR**2 * dot(turn, turn) + _slack(doubt, lever, normal)
+    trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * expected))
+    aimed = variance + SHARED_AIM_ERROR**2 * (turn[0] ** 2 + turn[1] ** 2)
+    _write(rows, n, lever, time, _squared_up(normal), residual, trust * trust / aimed, aimed / variance)
+    return 1.0 / (1.0 + (residual / AGREEING) ** 2)
+
+
+@subroutine
+def _blob_rows(rows: np.ndarray, n: int, cell: Cell, offset: Vec, floor: float, lever: Vec, time: float, doubt: Doubt) -> float:
+    """Three rows: the offset from the mean of the cell's points, over their spread."""
+    axes = _blob_axes(cell, floor)
+    sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
+    slack = _slack(doubt, lever, unit(offset)) * dot(sigmas, sigmas) / (dot(offset, offset) + 1e-12)
+    trust = 1.0 / (1.0 + dot(sigmas, sigmas) / (TOLERANCE**2 * (1.0 + slack)))
+    for axis in range(3):
+        sharpness = dot(axes[axis], axes[axis])
+        residual = sigmas[axis] / np.sqrt(sharpness)
+        _write(rows, n + axis, lever, time, unit(axes[axis]), residual, trust * trust * sharpness, 0.0)
+    return trust
+
+
+@subroutine
+def _field_row(rows: np.ndarray, n: int, masks: Masks, point: Vec, lever: Vec, time: float, alone: bool) -> float:
+    """The paper's residual, the field's own value, under a Cauchy loss whose scale grows with the range."""
+    distance, gradient = interpolate(masks, point)
+    trust = 1.0 / (1.0 + (distance / (masks.cell_size + RANGE_SCALE * np.sqrt(dot(lever, lever)))) ** 2)
+    if distance > 0.98 * masks.distances[-1]:
+        trust = 0.0
+    sigma = masks.cell_size * (0.5 if alone else FIELD_SIGMA)
+    _write(rows, n, lever, time, gradient, distance, trust / sigma**2, 1.0 if alone else 0.0)
+    return trust
+
+
 @kernel
 def surface_rows(
-    cells: Cells, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray
+    cells: Cells, masks: Masks, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray
 ) -> Tally:
-    """A flat cell gives the distance to its plane. A rough one gives the offset from its points, over their spread."""
+    """A flat cell offers its plane. A rough one offers the field, and once it has a few points, their spread."""
     count, near, agreement = 0, 0, 0.0
     for i in range(len(points)):
         cell, time = cells.records[found[i]], np.float64(cloud[i, TIME])
         lever = add_scaled(row(points, i), sensor, -1.0)
         local = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0)
         if cell.shape == FLAT:
-            normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
-            residual, turn = dot(normal, local) - cell.offset, cross(lever, normal)
-            trust = 1.0 / (1.0 + residual**2 / (TOLERANCE**2 * (variance + AIM_SLACK**2 * dot(turn, turn) + _slack(doubt, lever, normal))))
-            normal = _squared_up(normal)
-            aimed = variance + AIM_ERROR**2 * (turn[0] ** 2 + turn[1] ** 2)
-            _write(rows, count, lever, time, normal, residual, trust * trust / aimed, aimed / variance)
-            count, near, agreement = count + 1, near + 1, agreement + 1.0 / (1.0 + (residual / 0.05) ** 2)
+            agreement += _plane_row(rows, count, cell, local, lever, time, doubt)
+            count, near = count + 1, near + 1
         elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
-            offset = add_scaled(local, mean_of(cell), -1.0)
             floor = BLOB_FLOOR**2 + (cells.cell_size / cell.count) ** 2
-            axes = _blob_axes(cell, floor)
-            sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
-            slack = _slack(doubt, lever, unit(offset)) * dot(sigmas, sigmas) / (dot(offset, offset) + 1e-12)
-            trust = 1.0 / (1.0 + dot(sigmas, sigmas) / (TOLERANCE**2 * (1.0 + slack)))
-            for axis in range(3):
-                sharpness = dot(axes[axis], axes[axis])
-                weight = BLOB_SCALE * trust * trust * sharpness
-                _write(
-                    rows, count + axis, lever, time, unit(axes[axis]), sigmas[axis] / np.sqrt(sharpness), weight, 0.0
-                )
-            count, near, agreement = count + 3, near + 1, agreement + trust
+            agreement += _blob_rows(rows, count, cell, add_scaled(local, mean_of(cell), -1.0), floor, lever, time, doubt)
+            count, near = count + 3, near + 1
+        elif cell.shape == ROUGH:
+            _field_row(rows, count, masks, row(points, i), lever, time, False)
+            count += 1
     return Tally(count, near, agreement)
 
 
 @kernel
 def field_rows(masks: Masks, cloud: np.ndarray, points: np.ndarray, sensor: Vec, rows: np.ndarray) -> Tally:
-    """The paper's residual, the field's own value, under a Cauchy loss whose scale grows with the range."""
     count, agreement = 0, 0.0
     for i in range(len(points)):
-        if not in_range(row(points, i), masks.cell_size):
-            continue
-        distance, gradient = interpolate(masks, row(points, i))
-        if distance < 0.98 * masks.distances[-1]:
+        if in_range(row(points, i), masks.cell_size):
             lever = add_scaled(row(points, i), sensor, -1.0)
-            trust = 1.0 / (1.0 + (distance / (masks.cell_size + RANGE_SCALE * np.sqrt(dot(lever, lever)))) ** 2)
-            _write(
-                rows,
-                count,
-                lever,
-                np.float64(cloud[i, TIME]),
-                gradient,
-                distance,
-                trust / (masks.cell_size / 2) ** 2,
-                1.0,
-            )
-            count, agreement = count + 1, agreement + trust
+            trust = _field_row(rows, count, masks, row(points, i), lever, np.float64(cloud[i, TIME]), True)
+            count, agreement = count + (trust > 0.0), agreement + trust
     return Tally(count, count, agreement)
 
 
@@ -261,7 +273,10 @@ def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarr
 
 @kernel
 def accumulate(rows: np.ndarray, count: int, by_shape: bool, products: np.ndarray) -> None:
-    """`products[a, b]` becomes the sum over all residuals of their entries a and b."""
+    """`products[a, b]` becomes the sum over all residuals of their entries a and b.
+
+    `by_shape` gives far planes their full weight back, to judge what the scene's shape can hold.
+    """
     for a in range(len(products)):
         for b in range(a + 1):
             total = 0.0

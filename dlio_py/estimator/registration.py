@@ -78,14 +78,14 @@ class Registration:
             self._rows = np.empty((ROW_SIZE, 4 * len(cloud) | 8))
         doubt = Doubt(prior[ATTITUDE, ATTITUDE].trace() / 3, prior[POSITION, POSITION].copy())
         change, found, moved = np.zeros(12) if start is None else start, np.zeros(len(cloud), np.int64), math.inf
-        for iteration in range(ITERATIONS):
+        for _ in range(ITERATIONS):
             tally = self._residuals(cloud, placement_of(state, change), local_map, doubt, found, moved > REASSOCIATE)
             if moved > REASSOCIATE:
-                weak, duals, reach = _weak_directions(self._products(tally, ROOT_WEIGHT + 1))
+                weak, duals, reach = _weak_directions(self._products(tally, ROOT_WEIGHT + 1, by_shape=True))
                 moved = 0.0
             if len(weak):
                 matching.shield(self._rows, tally.rows, weak, duals, tally.rows > (1 + 2 * OVERGROWN) * tally.near)
-            products = self._products(tally, RESIDUAL + 1) / SHARED_ERRORS
+            products = self._products(tally, RESIDUAL + 1, by_shape=False) / SHARED_ERRORS
             information = products[:12, :12]
             inverse = np.linalg.inv(_EYE + information @ prior)
             pull = inverse @ (information @ change - products[RESIDUAL, :12])
@@ -101,7 +101,6 @@ class Registration:
         error = gain @ pull
         surprise = (error[POSE] ** 2).reshape(2, 3).sum(1) / (learnt.diagonal()[POSE].reshape(2, 3).sum(1) + 1e-18)
         posterior = state.corrected(error, (state.covariance + state.covariance.T) / 2 - learnt)
-        self.iterations = iteration + 1
         return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach)
 
     def _residuals(
@@ -119,11 +118,11 @@ class Registration:
         cells = local_map.surface.cells
         if search:
             matching.associate(cells, local_map.field.masks, points, sensor, self._neighbours, found)
-        return matching.surface_rows(cells, cloud, points, found, sensor, doubt, self._rows)
+        return matching.surface_rows(cells, local_map.field.masks, cloud, points, found, sensor, doubt, self._rows)
 
-    def _products(self, tally: Tally, size: int) -> np.ndarray:
+    def _products(self, tally: Tally, size: int, by_shape: bool) -> np.ndarray:
         products = np.empty((size, size))
-        matching.accumulate(self._rows, tally.rows, size > RESIDUAL + 1, products)
+        matching.accumulate(self._rows, tally.rows, by_shape, products)
         return products
 
 
@@ -142,4 +141,4 @@ def _weak_directions(products: np.ndarray) -> tuple[np.ndarray, np.ndarray, floa
     whiten = np.linalg.inv(np.linalg.cholesky(moves))
     shares, vectors = np.linalg.eigh(whiten @ products[POSE, POSE] @ whiten.T)
     weak = vectors.T[shares < WEAK] @ whiten
-    return weak, weak @ moves, math.sqrt(spread.trace() / weight)
+    return weak, weak @ moves, max(math.sqrt(spread.trace() / weight), 0.1)

@@ -70,6 +70,11 @@ class Startup:
         )
         return State(self._start_ns, rotation, values, np.diag(sigmas**2))
 
+    def last_state(self) -> State:
+        """The state at the last sweep's end."""
+        tracker = Tracker.throwaway(self._config, self._limits, self._imu, self.first_state(), _REFINE.cell_size)
+        return [tracker.follow(sweep) for sweep in self._sweeps][-1].state
+
     def _rehearse(self) -> np.ndarray:
         """The first state's values, with zero gravity if there is no IMU."""
         self._choose_gyro_unit()
@@ -79,7 +84,8 @@ class Startup:
         fits = self._follow(guess, _CHECK)
         if len(leap[-1].weak) or len(fits[-1].weak):  # the leap may have slid along a corridor
             rival = self._follow(still, _CHECK)
-            if _support(fits, guess[VELOCITY]) < 1.5 * _support(rival, guess[VELOCITY]):
+            margin = 5.0 if len(fits[-1].weak) else 1.5
+            if _support(fits, guess[VELOCITY]) < margin * _support(rival, guess[VELOCITY]):
                 guess, fits = still, rival
         guess = self._explain(guess, fits)
         return self._explain(guess, self._follow(guess, _REFINE), last=True)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +23,8 @@ from dlio_py.sensors.measurements import Sweep
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
 FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by itself
-INFORMATIVE_POINTS = 500
-WEAK_BOOST = 2
+# While a direction is weak, the sample is this much larger, and so many of its points that face that way are added.
+WEAK_BOOST, INFORMATIVE_POINTS = 2, 500
 THROWAWAY_POINTS = 800
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
@@ -33,7 +35,7 @@ def limits_of(config: Config, T_imu_base: np.ndarray) -> Limits:
     return Limits(float(scan.min_range), float(scan.max_range), invert(T_imu_base), body)
 
 
-def sample_sweep(sweep: Sweep, motion: Motion, limits: Limits, wanted: int, seed: int) -> np.ndarray:
+def sample_sweep(sweep: Sweep, motion: Motion, limits: Limits, seed: int, wanted: int) -> np.ndarray:
     """About `wanted` deskewed points, shared among the sweep's scans by their sizes."""
     total, end_ns = sum(len(scan.points) for scan in sweep) + 1, sweep[0].end_ns
     clouds = [
@@ -61,9 +63,11 @@ def span_of(sweep: Sweep) -> float:
 class Observation(NamedTuple):
     """A sweep, ready to be registered."""
 
+    sweep: Sweep
     prediction: Prediction
     cloud: np.ndarray
     picked: np.ndarray  # the part of the cloud that is registered
+    resample: Callable[[int], np.ndarray]  # makes another cloud of about so many points
 
 
 class Tracker:
@@ -85,11 +89,10 @@ class Tracker:
         limits: Limits,
         imu: ImuHistory | None,
         state: State,
-        cell_size: float,
-        coarse: bool = False,
+        cell_size: float
     ) -> Tracker:
         """A light one, on an empty map of its own."""
-        light = replace(config, registration=RegistrationConfig("field" if coarse else "both", THROWAWAY_POINTS))
+        light = replace(config, registration=RegistrationConfig("both", THROWAWAY_POINTS))
         return cls(light, limits, imu, state, LocalMap(cell_size))
 
     @property
@@ -104,11 +107,12 @@ class Tracker:
             wanted *= WEAK_BOOST
         if len(self.map.surface) == 0:
             wanted = max(wanted, FIRST_POINTS)
-        cloud = sample_sweep(sweep, prediction.motion, self.limits, wanted, self._count)
+        resample = partial(sample_sweep, sweep, prediction.motion, self.limits, self._count)
+        cloud = resample(wanted)
         picks = self._thinner.pick(cloud)
         if self._weak_axis is not None:
             picks = np.union1d(picks, self._informative(cloud, prediction.state, self._weak_axis))
-        return Observation(prediction, cloud, cloud.take(picks, axis=0))
+        return Observation(sweep, prediction, cloud, cloud.take(picks, axis=0), resample)
 
     def _informative(self, cloud: np.ndarray, state: State, axis: np.ndarray) -> np.ndarray:
         chosen = np.empty(len(cloud), np.int64)

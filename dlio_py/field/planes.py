@@ -17,8 +17,8 @@ FEWEST = 6  # points
 # One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
 WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
-SHARE = 8
-PATIENCE = 1
+SHARED_WITHIN = 3  # cells
+SETTLED, UNSETTLED = 60, 4  # the most hits between two fits of a cell, and of a sparse one
 MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
 
 Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
@@ -122,7 +122,7 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
     if dot(normal, view) ** 2 * dot(view, times(covariance, view)) < EDGE_ON * thickness + SLIVER**2:
         return ROUGH
     _keep(cell, normal, offset, max(thickness, own_spread) + 3 * CLEAN**2 / count)
-    if thickness < CLEAN**2 and SHARE:
+    if thickness < CLEAN**2:
         _share(cells, cell, found, size, thickness + 6 * CLEAN**2 / count)
     return FLAT
 
@@ -131,7 +131,7 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
 def _keep(cell: Cell, normal: Vec, offset: float, variance: float) -> None:
     cell.nx, cell.ny, cell.nz = normal
     cell.offset, cell.variance, cell.shape = offset, variance, FLAT
-    cell.refit_count = PATIENCE + min(int(cell.count), 60)
+    cell.refit_count = 1 + min(int(cell.count), SETTLED)
 
 
 @subroutine
@@ -141,7 +141,7 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
     for n in range(size):
         other = cells.records[found[n]]
         steps = float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)
-        if other.refit_count == 0 and dot(steps, steps) <= SHARE and dot(normal, view_of(other)) > 0.0:
+        if other.refit_count == 0 and dot(steps, steps) < SHARED_WITHIN**2 and dot(normal, view_of(other)) > 0.0:
             offset = cell.offset - dot(normal, steps) * cells.cell_size
             spread = _spread(other, normal, offset)
             if spread < CLEAN**2:
@@ -159,7 +159,7 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
         if cell.shape != SPARSE:
             break
     if cell.shape != FLAT:
-        cell.refit_count = PATIENCE + min(int(cell.count), 4 if cell.shape == SPARSE else 60)
+        cell.refit_count = 1 + min(int(cell.count), UNSETTLED if cell.shape == SPARSE else SETTLED)
 
 
 @kernel
