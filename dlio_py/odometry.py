@@ -78,7 +78,7 @@ class Engine:
     def _step(self, tracker: Tracker, sweep: Sweep, started: float) -> Step:
         self._follow_the_rig(tracker, sweep[0])
         before, seen = tracker.state, tracker.observe(self._timing.prepared(sweep))
-        fit = self._recovery.register(tracker, seen)
+        seen, fit = self._recovery.register(tracker, seen)
         if fit is None:
             tracker.state, placement = seen.prediction.state, placement_of(seen.prediction.state)
             self._imu_check.skip()

@@ -39,13 +39,17 @@ class Calibration(NamedTuple):
         return self.misfit < 0.4
 
     @property
+    def is_determined(self) -> bool:
+        return self.rotation_sigma < max(WRONG_ROTATION / 2, min(self.angle / 10, WRONG_ROTATION))
+
+    @property
     def angle(self) -> float:
         return angle_between(self.rotation, np.eye(3))
 
     @property
     def least_rotation(self) -> float:
-        """The part of the angle that the motion determines: turns about one axis only say nothing of a twist about it."""
-        if self.rotation_sigma < WRONG_ROTATION / 2:
+        """The part of the angle that the motion determines: turns about one axis say nothing of a twist about it."""
+        if self.is_determined:
             return self.angle
         return math.acos(np.clip(self.least_axis @ self.rotation @ self.least_axis, -1.0, 1.0))
 

@@ -26,6 +26,7 @@ GYRO_SCALE_ERROR = 0.004
 # What a robot may do unseen: its angular and linear acceleration.
 TURN_JOLT, PUSH_JOLT = 3.0, 2.0
 LONGEST_SPIN = 0.3  # s for which a turn is assumed to go on without an IMU
+UNSEEN_TURN = 0.1  # rad/s after that
 LONGEST_COAST = 5.0  # s
 
 _EYE = np.eye(3)
@@ -160,7 +161,7 @@ def coast(state: State, end_ns: int, span: float) -> Prediction:
     F[ATTITUDE, RATE], F[POSITION, VELOCITY] = spin * _EYE, dt * _EYE
     P[RATE, RATE] += TURN_JOLT**2 * 0.1 * spin * _EYE
     P = F @ P @ F.T
-    P[ATTITUDE, ATTITUDE] += (TURN_JOLT * spin**2 / 6) ** 2 * _EYE
+    P[ATTITUDE, ATTITUDE] += ((TURN_JOLT * spin**2 / 6) ** 2 + (UNSEEN_TURN * (dt - spin)) ** 2) * _EYE
     _add_noise(P, dt, PUSH_JOLT**2 * 0.1)
     steady = Samples(np.array([0.0, 1.0]), np.tile(new[RATE] @ rotation, (2, 1)), np.zeros((2, 3)))
     back = preintegrate(steady, _ZERO, _ZERO, 0.0, -span)

@@ -32,7 +32,7 @@ class ImuCheck:
         self._config, self._imu, self._notices = config, imu, notices
         self._turns: deque[tuple[int, int, np.ndarray, np.ndarray]] = deque(maxlen=KEPT_TURNS)
         self._last: State | None = None
-        self._count = 0
+        self._count = self._set_aside_at = 0
 
     def skip(self) -> None:
         """This scan's attitude is not the scans' own."""
@@ -54,62 +54,58 @@ class ImuCheck:
 
     def _tell(self, state: State, scan: Scan) -> None:
         if self._imu.gyro_scale == DEGREE:
-            self._notices.warn(
-                "imu.degrees",
-                "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so.",
-            )
+            text = "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so."
+            self._notices.warn("imu.degrees", text)
         offset = state.values[TIME_OFFSET]
         if abs(offset) > NOTABLE_OFFSET and state.covariance[TIME_OFFSET, TIME_OFFSET] < 0.0005**2:
-            text = (
-                f"The IMU's stamps are {abs(offset) * 1e3:.0f} ms {'ahead of' if offset > 0 else 'behind'} the LiDAR's."
+            self._notices.warn(
+                "imu.offset",
+                f"The IMU's stamps are {abs(offset) * 1e3:.0f} ms {'ahead of' if offset > 0 else 'behind'} the "
+                "LiDAR's. That is estimated and corrected; to remove it, synchronise the two, "
+                f"or add {offset:.3f} to `lidars.{scan.lidar}.time_offset`.",
             )
-            fix = f"That is estimated and corrected; to remove it, synchronise the two, or add {offset:.3f} to `lidars.{scan.lidar}.time_offset`."
-            self._notices.warn("imu.offset", f"{text} {fix}")
 
     def _check(self, tracker: Tracker, scan: Scan) -> None:
         miss = self._miss(tracker.state)
         if miss is None:
             return
         if tracker.imu is not None and miss > CONTRADICTS:
-            tracker.imu = None
+            tracker.imu, self._set_aside_at = None, self._count
         if self._count % CALIBRATE_EVERY == 0:
             found = calibrate(*self._record(len(self._turns), tracker.state.stamp_ns))
-            if found is not None and found.is_sound and self._mend(tracker, found, scan):
-                miss = self._miss(tracker.state) or miss
-            elif tracker.imu is None and len(self._turns) == KEPT_TURNS and miss > CONTRADICTS:
-                cause = "The gyro contradicts the scans, and no unit, rotation or time offset explains it."
-                self._notices.warn(
-                    "imu.contradicts",
-                    f"{cause} Running LiDAR-only while that lasts. Check `imu.topic` and the gyro's range.",
-                )
+            if found is not None and found.is_sound:
+                self._mend(tracker, found, scan)
+                miss = self._miss(tracker.state) or 0.0
         if tracker.imu is None and miss < AGREES and not self._is_still():
-            tracker.imu = self._imu
-            tracker.state = with_new_gravity(tracker.state, self._imu)
+            tracker.imu, tracker.state = self._imu, with_new_gravity(tracker.state, self._imu)
+        elif tracker.imu is None and miss > CONTRADICTS and self._count - self._set_aside_at > KEPT_TURNS // 3:
+            self._notices.warn(
+                "imu.contradicts",
+                "The gyro contradicts the scans: running LiDAR-only while that lasts. "
+                "Check the extrinsic, `imu.topic` and the gyro's range; `dlio check` may tell which.",
+            )
 
-    def _mend(self, tracker: Tracker, found: Calibration, scan: Scan) -> bool:
-        """Correct what can be corrected, and report the rest. Returns whether the calibration explains anything."""
-        is_degrees = self._config.imu.gyro_unit == "auto" and 0.7 < found.scale / DEGREE < 1.4
-        if is_degrees:
-            self._imu.gyro_scale = DEGREE
-        elif self._config.imu.gyro_unit == "auto" and 0.7 < found.scale * DEGREE < 1.4:
-            self._imu.gyro_scale = 1.0
-        elif not 0.7 < found.scale < 1.4:
-            return False
+    def _mend(self, tracker: Tracker, found: Calibration, scan: Scan) -> None:
+        """Correct the unit and the time offset, and report a wrong rotation."""
+        scales = (1.0, DEGREE) if self._config.imu.gyro_unit == "auto" else (self._imu.gyro_scale,)
+        fitting = [scale for scale in scales if 0.7 < found.scale * self._imu.gyro_scale / scale < 1.4]
+        if not fitting:
+            return
+        self._imu.gyro_scale = fitting[0]
         slip = abs(found.time_offset - tracker.state.values[TIME_OFFSET])
         if self._config.imu.estimate_time_offset and slip > max(0.015, 3 * found.time_offset_sigma):
             tracker.state = tracker.state.reset(slice(TIME_OFFSET, TIME_OFFSET + 1), found.time_offset, 0.01)
-        if (
-            found.least_rotation > WRONG_ROTATION
-            and found.misfit < found.least_rotation
-            and len(self._turns) > KEPT_TURNS // 3
-        ):
-            self._report_rotation(found, scan, tracker.imu is None)
-        return True
+        # It is said once, so wait until it is known well, or as well as it will be.
+        is_ripe = len(self._turns) == KEPT_TURNS or (len(self._turns) > KEPT_TURNS // 3 and found.rotation_sigma < 0.01)
+        if is_ripe and found.least_rotation > max(WRONG_ROTATION, found.misfit):
+            self._report_rotation(found, scan)
 
-    def _report_rotation(self, found: Calibration, scan: Scan, set_aside: bool) -> None:
-        text = f"The extrinsic of LiDAR {scan.lidar} is wrong: the gyro's turns disagree with the scans' by {math.degrees(found.least_rotation):.0f} deg."
-        text += " Running LiDAR-only while they disagree." * set_aside
-        if found.rotation_sigma > WRONG_ROTATION:
+    def _report_rotation(self, found: Calibration, scan: Scan) -> None:
+        text = (
+            f"The extrinsic of LiDAR {scan.lidar} is wrong: the gyro's turns disagree with the scans' "
+            f"by {math.degrees(found.least_rotation):.0f} deg."
+        )
+        if not found.is_determined:
             text += " The robot has turned about one axis only, so the twist about that axis is a guess."
         lines = rotation_lines(scan.lidar, found.rotation @ scan.T_imu_lidar[:3, :3], scan.T_imu_lidar[:3, 3])
         self._notices.warn("imu.rotation", f"{text} This rotation fits:\n{lines}")

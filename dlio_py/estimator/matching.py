@@ -216,23 +216,39 @@ def _field_row(rows: np.ndarray, n: int, masks: Masks, point: Vec, lever: Vec, t
     return trust
 
 
+@subroutine
+def _vote(votes: np.ndarray, lever: Vec, normal: Vec, agrees: float) -> None:
+    turn = cross(unit(lever), normal)
+    for axis in range(3):
+        votes[0, TURN + axis] += turn[axis] ** 2
+        votes[1, TURN + axis] += turn[axis] ** 2 * agrees
+        votes[0, SHIFT + axis] += normal[axis] ** 2
+        votes[1, SHIFT + axis] += normal[axis] ** 2 * agrees
+
+
 @kernel
 def surface_rows(
-    cells: Cells, masks: Masks, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray
+    cells: Cells, masks: Masks, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray, votes: np.ndarray
 ) -> Tally:
-    """A flat cell offers its plane. A rough one offers the field, and once it has a few points, their spread."""
+    """A flat cell offers its plane. A rough one offers the field, and once it has a few points, their spread.
+
+    `votes` (2, 6) sums, for each turn and shift, how much the points have to say about it, and how much of that agrees.
+    """
     count, near, agreement = 0, 0, 0.0
     for i in range(len(points)):
         cell, time = cells.records[found[i]], np.float64(cloud[i, TIME])
         lever = add_scaled(row(points, i), sensor, -1.0)
         local = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0)
         if cell.shape == FLAT:
-            agreement += _plane_row(rows, count, cell, local, lever, time, doubt)
-            count, near = count + 1, near + 1
+            agrees = _plane_row(rows, count, cell, local, lever, time, doubt)
+            _vote(votes, lever, normal_of(cell), agrees)
+            count, near, agreement = count + 1, near + 1, agreement + agrees
         elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
             floor = BLOB_FLOOR**2 + (cells.cell_size / cell.count) ** 2
-            agreement += _blob_rows(rows, count, cell, add_scaled(local, mean_of(cell), -1.0), floor, lever, time, doubt)
-            count, near = count + 3, near + 1
+            offset = add_scaled(local, mean_of(cell), -1.0)
+            agrees = _blob_rows(rows, count, cell, offset, floor, lever, time, doubt)
+            _vote(votes, lever, unit(offset), agrees)
+            count, near, agreement = count + 3, near + 1, agreement + agrees
         elif cell.shape == ROUGH:
             _field_row(rows, count, masks, row(points, i), lever, time, False)
             count += 1

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.estimator import startup
-from dlio_py.estimator.filter import ATTITUDE, POSITION, RATE, VELOCITY
+from dlio_py.estimator.filter import ATTITUDE, POSITION, RATE, VELOCITY, State, coast
 from dlio_py.estimator.registration import Fit, Registration
-from dlio_py.estimator.tracker import Observation, Tracker
+from dlio_py.estimator.tracker import Observation, Tracker, span_of
 from dlio_py.field.cells import points_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import vector_from_rotation
@@ -19,9 +20,12 @@ from dlio_py.sensors.measurements import Sweep
 
 FEWEST_POINTS = 20
 COVERED = 0.8  # m; a sensor that sees nothing farther is covered
-SUSPECT, HOPELESS = 0.85, 0.55  # a fit's quality, as a share of the usual
-BEST_USUAL = 0.8  # at rest every point meets itself, which says nothing of how well a scene fits in motion
-ODD, SHOCK = 10.0, 200.0  # `Fit.surprise` that casts doubt on a suspect fit, and on any fit
+SUSPECT, HOPELESS = 0.8, 0.55  # a fit's grades, as a share of the usual ones
+# Those stay between these. At rest every point meets itself, which says nothing of how well a scene fits in motion.
+WORST_USUAL, BEST_USUAL = 0.45, 0.8
+SHOCK = 200.0  # the `Fit.surprise` at which the prediction is in doubt, however good the fit
+SETTLING_NS = 3_000_000_000  # for which the start-up's velocity and gravity may still prove wrong
+YAWS = (0.0, 0.35, -0.35, 0.7, -0.7)  # rad; tried when the heading is in doubt
 ADRIFT = 0.3  # m of uncertainty at which the prediction may be beyond the reach of the map's own field
 LOOSE = np.repeat([0.05, 0.2, 0.5, 1.0], 3)  # added to attitude, position, turn rate and velocity
 COARSE_CELL, COARSE_RANGE = 1.5, 60.0  # m
@@ -41,30 +45,40 @@ def is_blind(sweep: Sweep, config: ScanConfig) -> bool:
 class Recovery:
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
-        self._usual = BEST_USUAL
+        self._usual = np.full(3, BEST_USUAL)
+        self._first_ns = 0
+        self._last_good: State | None = None
         self._coarse: LocalMap | None = None  # lasts while the map does not change
         self._coarse_registration = Registration()
         self._strays: list[Sweep] = []  # the latest run of sweeps that had a view, but missed the map
 
-    def register(self, tracker: Tracker, seen: Observation) -> Fit | None:
-        """None if the sweep shows nothing, or if no pose makes it agree with the map."""
+    def register(self, tracker: Tracker, seen: Observation) -> tuple[Observation, Fit | None]:
+        """The fit, and the observation that it is of. No fit if the sweep shows nothing, or no pose makes it agree."""
         fit = tracker.register(seen)
-        if not len(tracker.map.surface):
-            return None if self._is_blind(seen) else fit._replace(weak=fit.weak[:0])  # it founds the map
-        if self._is_poor(fit, HOPELESS if fit.surprise.max() < ODD else SUSPECT) or fit.surprise.max() > SHOCK:
+        if self._last_good is None:  # it founds the map
+            if self._is_blind(seen):
+                return seen, None
+            self._first_ns, self._last_good = fit.state.stamp_ns, fit.state
+            return seen, fit._replace(weak=fit.weak[:0])
+        # With the IMU's word against it, a shift that a few points ask for is more likely a thing that moves.
+        judged = 3 if _is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS else 2
+        if self._grade(fit, judged) < SUSPECT or fit.surprise.max() > SHOCK:
             if self._is_blind(seen):
                 self._strays.clear()
-                return None
-            fit = self._second_try(tracker, seen, fit)
-        # Where there is no map to meet, a prediction that is still sure carries on, and extends it.
-        is_lost = self._is_poor(fit, HOPELESS) and (fit.near >= FEWEST_POINTS or _is_adrift(seen))
+                return seen, None
+            seen, fit = self._second_try(tracker, seen, fit, judged, self._last_good)
+        if _is_adrift(seen):
+            is_lost = self._grade(fit, 3) < SUSPECT
+        else:  # where there is no map to meet, a prediction that is still sure carries on, and extends it
+            is_lost = fit.near >= FEWEST_POINTS and self._grade(fit, 2) < HOPELESS
         if is_lost or not np.isfinite(fit.state.values.sum() + fit.state.covariance.sum()):
             self._strays.append(seen.sweep)
-            return None
-        self._usual += 0.1 * min(fit.near / 200, 1.0) * (fit.quality - self._usual)
-        self._coarse = None
+            return seen, None
+        change = np.array([fit.quality, *fit.accord]) - self._usual
+        self._usual = np.clip(self._usual + 0.05 * min(fit.near / 200, 1.0) * change, WORST_USUAL, BEST_USUAL)
+        self._coarse, self._last_good = None, fit.state
         self._strays.clear()
-        return fit
+        return seen, fit
 
     def gives_up(self, tracker: Tracker) -> bool:
         """Whether to begin a new map. If so, the tracker gets the velocity that the stray sweeps show."""
@@ -78,43 +92,65 @@ class Recovery:
         for part in (VELOCITY, RATE):
             tracker.state = tracker.state.reset(part, turn @ last.values[part], 0.2)
         tracker.state = tracker.state.reset(POSITION, tracker.state.values[POSITION], 0.0).reset(ATTITUDE, 0.0, 0.0)
-        self._usual, self._coarse, self._strays = BEST_USUAL, None, []
+        self._coarse, self._last_good, self._strays = None, None, []
         return True
 
     def _is_blind(self, seen: Observation) -> bool:
         return len(seen.picked) < FEWEST_POINTS or is_blind(seen.sweep, self._config.scan)
 
-    def _is_poor(self, fit: Fit, share: float) -> bool:
-        return fit.near < FEWEST_POINTS or fit.quality < share * min(self._usual, BEST_USUAL)
+    def _grade(self, fit: Fit, judged: int) -> float:
+        """The worst of the first `judged` of: quality, and accord on turns and on shifts; each over its usual value."""
+        grades = np.array([fit.quality, *fit.accord]) / self._usual
+        return float(grades[:judged].min()) if fit.near >= FEWEST_POINTS else 0.0
 
-    def _second_try(self, tracker: Tracker, seen: Observation, fit: Fit) -> Fit:
-        loose = seen._replace(prediction=seen.prediction._replace(state=seen.prediction.state.loosened(LOOSE)))
-        fit = _better(fit, tracker.register(loose))
-        if self._is_poor(fit, SUSPECT if _is_adrift(seen) else HOPELESS):
-            afar = tracker.register(loose, self._from_afar(tracker, loose))
-            fit = fit if self._is_poor(afar, SUSPECT) else _better(fit, afar)
-        return fit
+    def _second_try(self, tracker: Tracker, seen: Observation, fit: Fit, judged: int, last_good: State) -> tuple[Observation, Fit]:
+        """The first other fit that is good, and clearly better: a freer one always agrees a little more."""
+        for other, start in self._alternatives(tracker, seen, fit, last_good):
+            rival = tracker.register(other, start)
+            is_better = self._grade(rival, judged) > max(SUSPECT, self._grade(fit, judged) + 0.15)
+            if is_better and rival.agreement > fit.agreement + FEWEST_POINTS / 2:
+                if not _is_adrift(seen) and fit.accord[0] < SUSPECT * self._usual[1]:
+                    tracker.doubt_gyro()
+                return other._replace(prediction=other.prediction._replace(state=seen.prediction.state)), rival
+        return seen, fit
 
-    def _from_afar(self, tracker: Tracker, seen: Observation) -> np.ndarray:
+    def _alternatives(self, tracker: Tracker, seen: Observation, fit: Fit, last_good: State) -> Iterator[tuple[Observation, np.ndarray]]:
+        """Other predictions, each with the change to start from: a looser one, one without the IMU, and from afar."""
+        loose = _loosened(seen, LOOSE)
+        yield loose, np.zeros(12)
+        end_ns = seen.sweep[0].end_ns
+        if seen.prediction.state.trend is not None and end_ns - last_good.stamp_ns < PATIENCE_NS:
+            loose = _loosened(tracker.observe(seen.sweep, coast(last_good, end_ns, span_of(seen.sweep))), LOOSE)
+            yield loose, np.zeros(12)
+        if _is_adrift(seen):
+            loose = _loosened(seen, LOOSE)
+        elif self._grade(fit, 2) > HOPELESS:
+            return
+        heading_is_open = loose.prediction.state.covariance[2, 2] > 0.15**2
+        for yaw in YAWS if heading_is_open else YAWS[:1]:
+            yield loose, self._from_afar(tracker, loose, yaw)
+
+    def _from_afar(self, tracker: Tracker, seen: Observation, yaw: float) -> np.ndarray:
         """Where a coarse copy of the map, whose field reaches further, pulls the sweep to."""
         state, position = seen.prediction.state, seen.prediction.state.values[POSITION]
         if self._coarse is None:
             records = tracker.map.surface.records
-            points = points_of(records.take(np.flatnonzero(records["count"])[::2]), tracker.map.cell_size)
+            points = points_of(records.take(np.flatnonzero(records["count"])), tracker.map.cell_size)
             self._coarse = LocalMap(COARSE_CELL)
             self._coarse.insert(points[np.abs(points - position).max(1, initial=0.0) < COARSE_RANGE], position)
-        wide = seen.prediction._replace(state=state.loosened(np.repeat([0.2, 2.0], 3)))
-        change = np.zeros(12)
+        # Only the pose is sought here: the sweep keeps its shape.
+        wide = _loosened(seen, np.repeat([0.2, 2.0], 3)).prediction
+        wide, change = wide._replace(sweep_jacobian=np.diag(np.arange(12) < 6) @ wide.sweep_jacobian), np.zeros(12)
+        change[2] = yaw
         for _ in range(2):
-            rough = self._coarse_registration.update(wide, seen.picked, self._coarse, change).state
+            rough = self._coarse_registration.update(wide, seen.picked[::2].copy(), self._coarse, change).state
             change[ATTITUDE] = vector_from_rotation(rough.rotation @ state.rotation.T)
             change[POSITION] = rough.values[POSITION] - position
         return change
 
 
-def _better(first: Fit, second: Fit) -> Fit:
-    """A freer fit always agrees a little better; it must do so clearly."""
-    return second if second.agreement > 1.05 * first.agreement + FEWEST_POINTS else first
+def _loosened(seen: Observation, sigmas: np.ndarray) -> Observation:
+    return seen._replace(prediction=seen.prediction._replace(state=seen.prediction.state.loosened(sigmas)))
 
 
 def _is_adrift(seen: Observation) -> bool:

@@ -19,6 +19,8 @@ CONVERGED = 0.002  # m that the last step moved the points
 REASSOCIATE = 0.03  # m that the points may move before their cells are looked up again
 SHARED_ERRORS = 4.0  # points share the map's errors, so they know this many times less than their number says
 OVERGROWN = 0.4  # above this share of rough cells they are vegetation, not just the edges between planes
+FEW_VOTES = 5.0  # points; so few decide nothing
+FIELD_BIAS = 30.0  # the field's residual errs by a share of a cell, in step across points: that is no surprise
 WEAK = 0.02  # the mean squared cosine, between a motion and the normals, below which a direction is weak
 
 _EYE = np.eye(12)
@@ -32,6 +34,7 @@ class Fit(NamedTuple):
     agreement: float  # how well they lie on it, summed
     surprise: np.ndarray  # the squared correction over its expected size: of the attitude, and of the position
     reach: float  # m: the points' RMS range
+    accord: np.ndarray  # like `quality`, among the points that bear on the worst turn, and on the worst shift
 
     @property
     def weakest_shift(self) -> np.ndarray | None:
@@ -65,6 +68,7 @@ class Registration:
     def __init__(self, field_only: bool = False) -> None:
         self._field_only = field_only
         self._rows = np.empty((ROW_SIZE, 0))
+        self._votes = np.zeros((2, 6))
         self._neighbours = neighbour_buffer()
 
     def update(
@@ -100,8 +104,11 @@ class Registration:
         learnt = (learnt + learnt.T) / 2
         error = gain @ pull
         surprise = (error[POSE] ** 2).reshape(2, 3).sum(1) / (learnt.diagonal()[POSE].reshape(2, 3).sum(1) + 1e-18)
+        accord = ((self._votes[1] + FEW_VOTES) / (self._votes[0] + FEW_VOTES)).reshape(2, 3).min(1)
+        if self._field_only:
+            surprise /= FIELD_BIAS
         posterior = state.corrected(error, (state.covariance + state.covariance.T) / 2 - learnt)
-        return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach)
+        return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach, accord)
 
     def _residuals(
         self,
@@ -115,10 +122,10 @@ class Registration:
         points, sensor = placed(cloud, placement), placement.position
         if self._field_only:
             return matching.field_rows(local_map.field.masks, cloud, points, sensor, self._rows)
-        cells = local_map.surface.cells
+        cells, self._votes = local_map.surface.cells, np.zeros((2, 6))
         if search:
             matching.associate(cells, local_map.field.masks, points, sensor, self._neighbours, found)
-        return matching.surface_rows(cells, local_map.field.masks, cloud, points, found, sensor, doubt, self._rows)
+        return matching.surface_rows(cells, local_map.field.masks, cloud, points, found, sensor, doubt, self._rows, self._votes)
 
     def _products(self, tally: Tally, size: int, by_shape: bool) -> np.ndarray:
         products = np.empty((size, size))

@@ -109,7 +109,11 @@ class Startup:
         values, seconds = np.zeros(SIZE), max(self._times[-1], 0.05)
         window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, seconds)
         if window:
-            force = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities[-1]
+            gained = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities
+            first, second, *_ = forces = np.diff(gained[::4], axis=0) * 8 / seconds
+            # A robot that sets off within the second shows gravity only before it does.
+            sets_off = math.dist(first, second) < min(0.08, math.dist(first, forces.mean(0)) / 3)
+            force = forces[:2].mean(0) if sets_off else forces.mean(0)
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
         return values
 

@@ -26,6 +26,7 @@ FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by its
 # While a direction is weak, the sample is this much larger, and so many of its points that face that way are added.
 WEAK_BOOST, INFORMATIVE_POINTS = 2, 500
 THROWAWAY_POINTS = 800
+MOST_DISTRUST = 1e4
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
 
@@ -99,8 +100,12 @@ class Tracker:
     def distrusts_gyro(self) -> bool:
         return bool(self._distrust[0] > 5.0)
 
-    def observe(self, sweep: Sweep) -> Observation:
-        prediction = self.predict(sweep[0].end_ns, span_of(sweep))
+    def doubt_gyro(self) -> None:
+        """A sweep only fitted once the gyro's prediction was let go."""
+        self._distrust[0] = min(max(10 * self._distrust[0], 100.0), MOST_DISTRUST)
+
+    def observe(self, sweep: Sweep, prediction: Prediction | None = None) -> Observation:
+        prediction = prediction or self._predict(sweep[0].end_ns, span_of(sweep))
         self._count += 1
         wanted = MAPPED_PER_REGISTERED * self._config.registration.points
         if self._weak_axis is not None:
@@ -119,7 +124,7 @@ class Tracker:
         count = facing(self.map.surface.cells, placed(cloud, placement_of(state)), tuple(axis.tolist()), chosen)
         return chosen[: count : 1 + count // INFORMATIVE_POINTS]
 
-    def predict(self, end_ns: int, span: float) -> Prediction:
+    def _predict(self, end_ns: int, span: float) -> Prediction:
         state, least = self.state, self._config.imu
         seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
         window = None
@@ -137,7 +142,7 @@ class Tracker:
     def accept(self, fit: Fit) -> None:
         self.state, self._weak_axis = fit.state, fit.weakest_shift
         if fit.state.trend is not None:
-            self._distrust = np.clip(self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, 1e4)
+            self._distrust = np.clip(self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST)
 
     def follow(self, sweep: Sweep) -> Fit:
         """Track a sweep and add it to the map, with no questions asked."""

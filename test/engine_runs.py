@@ -1,0 +1,48 @@
+"""Simulated recordings through the engine."""
+
+from types import SimpleNamespace
+
+import numpy as np
+
+from dlio_py.config.loader import load_config
+from dlio_py.geometry import invert
+from dlio_py.notices import Notices
+from dlio_py.odometry import Engine
+
+
+def track(recording, overrides=None, imu=None, scans=None, T_imu_base=None):
+    """`imu` and `scans` replace the recording's own."""
+    notices = Notices(lambda level, text: None)
+    engine, steps = Engine(load_config(None, overrides), notices), []
+    samples = list(recording.imu if imu is None else imu)[::-1]
+    for scan in [scan.as_scan() for scan in recording.scans] if scans is None else scans:
+        while samples and samples[-1].stamp_ns < scan.end_ns + 0.3e9:
+            engine.add_imu(samples.pop())
+        steps += engine.add_sweep((scan,), np.eye(4) if T_imu_base is None else T_imu_base)
+    steps += engine.flush()
+    estimates = [step.estimate for step in steps]
+    poses = np.array([estimate.pose for estimate in estimates])
+    assert np.isfinite(poses).all() and all(np.linalg.eigvalsh(e.covariance).min() > 0 for e in estimates)
+    return SimpleNamespace(
+        engine=engine,
+        steps=steps,
+        estimates=estimates,
+        poses=poses,
+        healths=[estimate.health.value for estimate in estimates],
+        warnings=" ".join(notices.warnings),
+        findings=" ".join(notices.findings),
+    )
+
+
+def ate(recording, run, part=slice(None)):
+    return recording.ate([estimate.stamp_ns for estimate in run.estimates[part]], run.poses[part, :3, 3])
+
+
+def final_error(recording, run):
+    """The last position's error, with only the first pose aligned."""
+    first, last = (recording.truth(estimate.stamp_ns) for estimate in (run.estimates[0], run.estimates[-1]))
+    return (first @ invert(run.poses[0]) @ run.poses[-1])[:3, 3] - last[:3, 3]
+
+
+def seconds(recording, stamp_ns):
+    return (stamp_ns - recording.start_ns) * 1e-9

@@ -1,0 +1,175 @@
+"""The filter's and the registration's parts, against finite differences, SciPy and closed-form motion."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial import cKDTree
+from scipy.spatial.transform import Rotation
+
+from dlio_py import geometry
+from dlio_py.config.loader import load_config
+from dlio_py.estimator import filter as eskf
+from dlio_py.estimator import matching
+from dlio_py.estimator.calibration import Turns, calibrate
+from dlio_py.estimator.deskew import Thinner
+from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.plumb import LEASH, PlumbLine
+from dlio_py.estimator.registration import placed, placement_of
+from dlio_py.estimator.tracker import limits_of, sample_sweep
+from dlio_py.field.cells import coordinates_of
+from dlio_py.field.local_map import LocalMap
+from dlio_py.field.planes import neighbour_buffer
+from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
+from dlio_py.sim.motion import wander
+from dlio_py.sim.recording import simulate
+
+QUIET = eskf.Noise(0.0, 0.0)
+vectors = st.tuples(*[st.floats(-1.8, 1.8)] * 3)
+
+
+@pytest.fixture(scope="module")
+def swing():
+    mount = geometry.transform((0.2, -0.1, 0.3), (0.1, 0.2, 0.6, 0.7))
+    return simulate(1.0, motion=wander(4.0, wait=None), lidars=[Lidar(T_imu_lidar=mount, noise=0.0)], imu=PERFECT_IMU)
+
+
+def history(recording):
+    imu = ImuHistory()
+    for sample in recording.imu:
+        imu.add(*sample)
+    return imu
+
+
+def true_state(recording, stamp_ns):
+    pose, values = recording.truth(stamp_ns), np.zeros(eskf.SIZE)
+    values[eskf.POSITION], values[eskf.GRAVITY] = pose[:3, 3], (0, 0, -GRAVITY)
+    values[eskf.VELOCITY] = (recording.truth(stamp_ns + 10**5) - recording.truth(stamp_ns - 10**5))[:3, 3] / 2e-4
+    return eskf.State(stamp_ns, pose[:3, :3], values, np.zeros((eskf.SIZE, eskf.SIZE)))
+
+
+def advance(imu, state, end_ns):
+    window = imu.window(end_ns + round(state.values[eskf.TIME_OFFSET] * 1e9), 0.1)
+    return eskf.propagate(state, end_ns, 0.1, window, QUIET)
+
+
+def difference(state, other):
+    error = state.values - other.values
+    error[eskf.ATTITUDE] = geometry.vector_from_rotation(state.rotation @ other.rotation.T)
+    return error
+
+
+@given(vectors, vectors)
+def test_geometry_agrees_with_scipy(turn, shift):
+    R = geometry.rotation_from_vector(turn)
+    np.testing.assert_allclose(R, Rotation.from_rotvec(turn).as_matrix(), atol=1e-12)
+    np.testing.assert_allclose(geometry.vector_from_rotation(R), turn, atol=1e-9)
+    T = geometry.transform(shift, geometry.quaternion_from_rotation(R))
+    np.testing.assert_allclose(geometry.invert(T) @ geometry.rigid(R, shift), np.eye(4), atol=1e-12)
+    np.testing.assert_allclose(geometry.levelled(R[2])[2], R[2], atol=1e-9)
+
+
+def test_propagation_follows_the_true_motion(swing):
+    imu, state = history(swing), true_state(swing, swing.scans[0].end_ns)
+    for scan in swing.scans[1:]:
+        state = advance(imu, state, scan.end_ns).state
+    error = difference(state, true_state(swing, state.stamp_ns))
+    assert np.abs(error[eskf.POSE]).max() < 5e-4 and np.abs(error[eskf.VELOCITY]).max() < 2e-3
+
+
+@pytest.mark.parametrize("index", [*range(6), *range(9, 22)])
+def test_transition_matches_finite_differences(swing, index):
+    """A covariance with one unit entry comes out as the outer product of that column of the transition."""
+    imu, end_ns = history(swing), swing.scans[4].end_ns
+    state = advance(imu, true_state(swing, swing.scans[2].end_ns), swing.scans[3].end_ns).state
+    state, unit = replace(state, covariance=0 * state.covariance), np.eye(eskf.SIZE)[index]
+    plain = advance(imu, state, end_ns).state
+    spread = advance(imu, replace(state, covariance=np.outer(unit, unit)), end_ns).state.covariance - plain.covariance
+    analytic = spread[index] / np.sqrt(spread[index, index])
+    numeric = difference(advance(imu, state.corrected(1e-5 * unit, state.covariance), end_ns).state, plain) / 1e-5
+    numeric[eskf.RATE] = 0.0  # read anew from the gyro
+    # The time offset's column rests on smoothed readings.
+    np.testing.assert_allclose(analytic, numeric, atol=0.2 * np.abs(numeric).max() if index == 21 else 6e-3)
+
+
+def test_deskewed_points_lie_on_the_world(swing):
+    scan = swing.scans[5]
+    prediction = advance(history(swing), true_state(swing, swing.scans[4].end_ns), scan.end_ns)
+    cloud = sample_sweep((scan.as_scan(),), prediction.motion, limits_of(load_config(), np.eye(4)), 0, 10_000)
+    assert len(cloud) == len(scan.points)
+    assert np.abs(swing.world.distance(placed(cloud, placement_of(prediction.state)))).max() < 2e-3
+    skewed = geometry.apply(swing.truth(scan.end_ns) @ scan.lidar.T_imu_lidar, scan.points)
+    assert np.abs(swing.world.distance(skewed)).max() > 0.3
+
+
+@pytest.mark.parametrize("kind", ["plane", "rough", "field"])
+def test_residual_jacobians_match_finite_differences(kind):
+    rng, local = np.random.default_rng(3), LocalMap(0.25)
+    normal = np.array([0.6, 0.48, 0.64])
+    points = rng.uniform(-1, 1, ({"plane": 20_000, "rough": 50_000, "field": 60}[kind], 3))
+    if kind == "plane":
+        points -= np.outer(points @ normal, normal)
+    local.insert(points + 4 * normal, np.zeros(3))
+    cloud = np.c_[points[np.abs(points).max(1).argsort()[:50]] + 4 * normal + rng.normal(0, 0.1, (50, 3)), rng.uniform(-0.1, 0, 50)].astype(np.float32)
+    state = eskf.State(0, np.eye(3), np.zeros(eskf.SIZE), np.eye(eskf.SIZE))
+    cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
+    matching.associate(cells, masks, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found)
+
+    def rows_at(change):
+        placement, rows = placement_of(state, change), np.zeros((matching.ROW_SIZE, 150))
+        world, doubt = placed(cloud, placement), matching.Doubt(0.0, np.zeros((3, 3)))
+        if kind == "field":
+            tally = matching.field_rows(masks, cloud, world, placement.position, rows)
+        else:
+            tally = matching.surface_rows(cells, masks, cloud, world, found, placement.position, doubt, rows, np.zeros((2, 6)))
+        return rows[:, : tally.rows] / rows[matching.ROOT_WEIGHT, : tally.rows]
+
+    analytic = rows_at(np.zeros(12))
+    assert analytic.shape[1] == (150 if kind == "rough" else 50)
+    numeric = [(rows_at(step) - rows_at(-step))[matching.RESIDUAL] / 2e-7 for step in 1e-7 * np.eye(12)]
+    np.testing.assert_allclose(analytic[:12], numeric, atol=1e-5)
+
+
+def test_walking_down_the_masks_finds_the_nearest_cell():
+    rng, local = np.random.default_rng(4), LocalMap(0.25)
+    local.insert(rng.uniform(-3, 3, (150, 3)), np.zeros(3))
+    queries, found = rng.integers(-12, 12, (3000, 3)), np.zeros(3000, np.int64)
+    cells, masks = local.surface.cells, local.field.masks
+    matching.associate(cells, masks, (queries + 0.5) * 0.25, (0.0, 0.0, 0.0), neighbour_buffer(), found)
+    coordinates = coordinates_of(local.surface.records)
+    nearest = cKDTree(coordinates[1:]).query(queries)[0]
+    np.testing.assert_array_equal(found > 0, nearest < 3)
+    reached = np.linalg.norm(coordinates[found] - queries, axis=1)[found > 0]
+    assert np.isclose(reached, nearest[found > 0]).mean() > 0.97
+
+
+@pytest.mark.parametrize("size", [2.0, 200.0])
+def test_thinning_needs_no_preset(size):
+    cloud = (np.random.default_rng(5).uniform(0, size, (8000, 4)) * (1, 1, 0, 0)).astype(np.float32)
+    thinner = Thinner(1000)
+    assert 900 < [len(thinner.pick(cloud)) for _ in range(6)][-1] < 1100
+
+
+def test_calibration_finds_scale_rotation_and_offset():
+    times, ends = np.arange(-1, 7, 0.005), np.arange(0.1, 6, 0.1)
+    frequencies, R = np.array([2.0, 3.1, 4.3]), geometry.rotation_from_vector((0.3, -1.0, 0.5))
+    turned = (np.sin(np.outer(ends, frequencies)) - np.sin(np.outer(ends - 0.1, frequencies))) / frequencies
+    gyro = np.degrees(np.cos(np.outer(times - 0.072, frequencies)) @ R.T + 0.02)
+    found = calibrate(Turns(ends - 0.1, ends, turned), times, gyro)
+    assert found.is_sound and found.is_determined
+    assert found.scale == pytest.approx(np.pi / 180, rel=1e-3) and found.time_offset == pytest.approx(0.072, abs=5e-4)
+    assert geometry.angle_between(found.rotation, R) < 1e-3
+
+
+def test_a_sagging_map_is_leant_back_only_on_new_ground():
+    values = np.zeros(eskf.SIZE)
+    values[eskf.SAG] = (0.03, 0, 0)
+    plumb, state = PlumbLine(), eskf.State(0, np.eye(3), values, np.zeros((eskf.SIZE, eskf.SIZE)), np.zeros(eskf.SIZE))
+    assert plumb.advanced(state) is state
+    np.testing.assert_array_equal(plumb.straightened(placement_of(state), state).rotation, np.eye(3))
+    values[eskf.POSITION] = (LEASH + 1, 0, 0)
+    assert plumb.advanced(state).covariance[eskf.SAG, eskf.GRAVITY].trace() > 0
+    leaning = plumb.straightened(placement_of(state), state).rotation @ (0.03, 0, -GRAVITY)
+    assert 0 < leaning[0] < 0.029

@@ -1,0 +1,156 @@
+"""The engine on sound data: start-up, frames, health, filters and the Python API."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from engine_runs import ate, track
+
+import dlio_py
+from dlio_py import geometry
+from dlio_py.field.cells import points_of
+from dlio_py.sim.devices import Lidar
+from dlio_py.sim.motion import rest, straight, wander
+from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import Box, corridor, open_ground
+
+MOUNT = geometry.transform((0.1, -0.2, 0.15), (0, 0, 0.6, 0.8))
+
+
+@pytest.fixture(scope="module")
+def stroll():
+    return simulate(4.0, lidars=[Lidar(T_imu_lidar=MOUNT)])
+
+
+@pytest.mark.parametrize(
+    "motion",
+    [wander(), wander(attitude=(0.4, -0.3, 2.0)), wander(2.0, wait=None), wander(attitude=(np.pi, 0, 0))],
+    ids=["level", "tilted", "moving", "upside down"],
+)
+def test_every_scan_gets_a_level_pose_from_any_start(motion):
+    recording = simulate(3.0, motion=motion)
+    run = track(recording)
+    assert [estimate.stamp_ns for estimate in run.estimates] == [scan.end_ns for scan in recording.scans]
+    assert ate(recording, run) < 0.005 and "lost" not in run.healths and not run.warnings
+    assert not run.poses[0, :3, 3].any() and abs(geometry.yaw_of(run.poses[0])) < 1e-9
+    up = [recording.truth(estimate.stamp_ns)[2, :3] @ estimate.pose[2, :3] for estimate in run.estimates]
+    assert min(up) > np.cos(np.radians(0.7))
+
+
+def test_pose_and_twist_are_those_of_the_base(stroll):
+    T_imu_base = geometry.transform((0.5, 0.3, -0.4), (0.1, 0, 0.7, 0.7))
+    run = track(stroll, T_imu_base=T_imu_base)
+    assert np.abs(run.poses[0, :3, 3]).max() < 1e-9 and abs(geometry.yaw_of(run.poses[0])) < 1e-9
+    first, last = run.estimates[0], run.estimates[-1]
+    start, end, later = (stroll.truth(ns) @ T_imu_base for ns in (first.stamp_ns, last.stamp_ns, last.stamp_ns + 10**6))
+    np.testing.assert_allclose(geometry.invert(first.pose) @ last.pose, geometry.invert(start) @ end, atol=0.01)
+    moved = geometry.invert(end) @ later
+    np.testing.assert_allclose(last.velocity, moved[:3, 3] * 1e3, atol=0.03)
+    np.testing.assert_allclose(last.angular_velocity, geometry.vector_from_rotation(moved[:3, :3]) * 1e3, atol=0.03)
+
+
+def test_the_papers_residual_alone_tracks(stroll):
+    paper = {"registration.residual": "field", "map.cell_size": 0.1, "map.mask_bits": 64, "map.truncation_cells": 6}
+    assert ate(stroll, track(stroll)) < ate(stroll, track(stroll, paper)) < 0.03
+
+
+@pytest.mark.parametrize(("world", "axes"), [(corridor(), [0]), (open_ground(), [0, 1, 5])], ids=["corridor", "ground"])
+def test_health_names_the_weak_directions(world, axes):
+    run = track(simulate(2.5, world, straight()))
+    last = run.estimates[-1]
+    assert last.health == dlio_py.Health.WEAK
+    assert sorted(np.abs(last.weak_directions).argmax(1)) == axes and np.abs(last.weak_directions).max(1).min() > 0.99
+    assert last.covariance[0, 0] > 100 * last.covariance[2, 2]
+    assert last.pose[0, 3] == pytest.approx(1.5, abs=0.15)  # the IMU carries it, and the scans do not hold it back
+
+
+def test_body_box_and_range_limits_keep_points_out_of_the_map():
+    mast = Box((0.8, 0.0, 1.2), (0.2, 0.2, 1.0))
+    recording = simulate(1.2, open_ground().plus(mast, Box((0, 5, 1), (30, 1, 4))), rest((0, 0, 1.2)))
+
+    def mapped(overrides):
+        return points_of(track(recording, overrides).engine.map.surface.records[1:], 0.25)
+
+    ranges = np.linalg.norm(mapped({}), axis=1)
+    assert ranges.min() < 1 and ranges.max() > 12
+    assert np.linalg.norm(mapped({"scan.body_min": [-1, -1, -1], "scan.body_max": [1, 1, 1]}), axis=1).min() > 2
+    ranges = np.linalg.norm(mapped({"scan.min_range": 4.0, "scan.max_range": 8.0}), axis=1)
+    assert ranges.min() > 3.9 and ranges.max() < 8.1
+
+
+def test_a_robot_at_rest_adds_few_keyframes_and_stays_put():
+    run = track(simulate(6.0, motion=rest()))
+    assert sum(step.change.is_keyframe for step in run.steps[25:]) <= 4
+    assert np.abs(run.poses[:, :3, 3]).max() < 0.005
+
+
+def test_the_window_follows_the_robot():
+    posts = [Box((x, 1.3 * (-1) ** x, 1), (0.5, 0.5, 2)) for x in range(-9, 60, 3)]
+    recording = simulate(8.0, corridor().plus(*posts), straight((5.0, 0, 0)), [Lidar(max_range=8.0)])
+    run = track(recording, {"map.window_radius": 10.0})
+    records = run.engine.map.surface.records
+    kept = points_of(records[records["count"] > 0], 0.25)
+    assert ate(recording, run) < 0.02 and np.linalg.norm(kept - run.poses[-1, :3, 3], axis=1).max() < 13
+    assert sum(len(step.change.forgotten) for step in run.steps) > len(kept)
+
+
+def feed(odometry, recording, names=None):
+    estimates = []
+    for event in recording.events():
+        if hasattr(event, "gyro"):
+            odometry.add_imu(*event)
+        elif names is None or event.lidar.name in names:
+            estimates += odometry.add_scan(event.stamp_ns, event.points, event.times, names and event.lidar.name)
+    return estimates + odometry.flush()
+
+
+def test_api_tracks_and_answers_map_queries(stroll):
+    mount = {"lidars.a.translation": [0.1, -0.2, 0.15], "lidars.a.rotation_xyzw": [0, 0, 0.6, 0.8]}
+    odometry = dlio_py.Odometry(dlio_py.load_config(None, mount))
+    estimates = feed(odometry, stroll)
+    assert len(estimates) == len(stroll.scans)
+    assert stroll.ate([e.stamp_ns for e in estimates], [e.pose[:3, 3] for e in estimates]) < 0.005
+    surface = odometry.map.points()[:100]
+    assert odometry.map.distance(surface).distance.max() < 0.25
+
+
+def test_two_lidars_hold_a_corridor_that_one_cannot():
+    """The first sees 6 m. Only the second, out of phase, reaches the wall at the end."""
+    near, far = Lidar("near", max_range=6.0), Lidar("far", MOUNT, 16, 512, (-12.0, 12.0), phase=0.04)
+    recording = simulate(12.0, corridor().plus(Box((20, 0, 1), (1, 4, 4))), straight(), [near, far])
+    lidars = {"lidars.near.translation": [0, 0, 0], "lidars.far.translation": [0.1, -0.2, 0.15]}
+    config = dlio_py.load_config(None, lidars | {"lidars.far.rotation_xyzw": [0, 0, 0.6, 0.8]})
+    errors = []
+    for names in (["near"], ["near", "far"]):
+        estimates = feed(dlio_py.Odometry(config), recording, names)
+        assert len(estimates) == 120
+        errors.append(recording.ate([e.stamp_ns for e in estimates], [e.pose[:3, 3] for e in estimates]))
+    assert errors[1] < 0.01 < 0.05 < errors[0]
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda o: o.add_scan(0, np.zeros((5, 4))), "shape"),
+        (lambda o: o.add_scan(0.5, np.ones((5, 3))), "whole nanoseconds"),
+        (lambda o: o.add_scan(0, np.ones((5, 3)), np.zeros(4)), "one value per point"),
+        (lambda o: o.add_scan(0, np.ones((5, 3)), np.full(5, 1e8)), "seconds from"),
+        (lambda o: o.add_scan(0, np.ones((5, 3)), lidar="other"), "no LiDAR 'other'"),
+        (lambda o: [o.add_scan(7, np.ones((5, 3))) for _ in range(2)], "in order"),
+        (lambda o: o.add_imu(0, (0, 0, np.nan), (0, 0, 9.8)), "finite"),
+        (lambda o: o.add_imu(0, "abc", (0, 0, 9.8)), "array of numbers"),
+    ],
+)
+def test_api_refuses_bad_input(call, cause):
+    with pytest.raises(dlio_py.DlioError, match=cause):
+        call(dlio_py.Odometry())
+
+
+def test_accuracy_is_the_same_100_km_from_the_origin(stroll, monkeypatch):
+    from dlio_py.estimator.startup import Startup
+
+    first_state, offset = Startup.first_state, np.r_[0, 0, 0, 1e5, -1e5, 0, np.zeros(19)]
+    near = track(stroll)
+    monkeypatch.setattr(Startup, "first_state", lambda self: replace(s := first_state(self), values=s.values + offset))
+    far = track(stroll)
+    np.testing.assert_allclose(far.poses[:, :3, 3] - offset[3:6], near.poses[:, :3, 3], atol=3e-3)
