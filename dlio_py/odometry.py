@@ -91,7 +91,7 @@ class Engine:
         if fit is not None and not self._elevator.riding:
             tracker.state = self._plumb.advanced(tracker.state)
             self._imu_check.watch(tracker, sweep[0])
-            self._timing.watch(tracker, sweep)
+            self._timing.watch(tracker, before, sweep)
         return self._report(tracker, seen, fit, placement, points, change, started)
 
     def _update_map(self, tracker: Tracker, points: np.ndarray, fit: Fit | None) -> MapChange:
@@ -104,7 +104,14 @@ class Engine:
         return self._keeper.add(points, fit.state, self._steps)
 
     def _report(
-        self, tracker: Tracker, seen: Observation, fit: Fit | None, placement: Placement, points: np.ndarray, change: MapChange, started: float
+        self,
+        tracker: Tracker,
+        seen: Observation,
+        fit: Fit | None,
+        placement: Placement,
+        points: np.ndarray,
+        change: MapChange,
+        started: float,
     ) -> Step:
         state, index = self._elevator.lifted(tracker.state), self._steps
         self._steps += 1
@@ -119,7 +126,7 @@ class Engine:
     def _start(self, sweeps: list[Sweep]) -> Tracker:
         config, limits = self._config, limits_of(self._config, self._T_imu_base)
         state = startup.Startup(config, limits, self._imu, sweeps).first_state()
-        self._timing.decide(limits, self._imu, state, sweeps)
+        self._timing.decide_at_start(limits, self._imu, state, sweeps)
         if self._timing.prepared(sweeps[0]) is not sweeps[0]:
             state = startup.Startup(config, limits, self._imu, list(map(self._timing.prepared, sweeps))).first_state()
         return Tracker(config, limits, self._imu, state, self.map)

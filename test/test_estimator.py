@@ -112,7 +112,10 @@ def test_residual_jacobians_match_finite_differences(kind):
     if kind == "plane":
         points -= np.outer(points @ normal, normal)
     local.insert(points + 4 * normal, np.zeros(3))
-    cloud = np.c_[points[np.abs(points).max(1).argsort()[:50]] + 4 * normal + rng.normal(0, 0.1, (50, 3)), rng.uniform(-0.1, 0, 50)].astype(np.float32)
+    cloud = np.c_[
+        points[np.abs(points).max(1).argsort()[:50]] + 4 * normal + rng.normal(0, 0.1, (50, 3)),
+        rng.uniform(-0.1, 0, 50),
+    ].astype(np.float32)
     state = eskf.State(0, np.eye(3), np.zeros(eskf.SIZE), np.eye(eskf.SIZE))
     cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
     matching.associate(cells, masks, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found)
@@ -123,7 +126,9 @@ def test_residual_jacobians_match_finite_differences(kind):
         if kind == "field":
             tally = matching.field_rows(masks, cloud, world, placement.position, rows)
         else:
-            tally = matching.surface_rows(cells, masks, cloud, world, found, placement.position, doubt, rows, np.zeros((2, 6)))
+            tally = matching.surface_rows(
+                cells, masks, cloud, world, found, 0, placement.position, doubt, rows, np.zeros((2, 6))
+            )
         return rows[:, : tally.rows] / rows[matching.ROOT_WEIGHT, : tally.rows]
 
     analytic = rows_at(np.zeros(12))

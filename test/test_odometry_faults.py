@@ -116,12 +116,16 @@ def test_an_elevator_ride_ends_on_the_next_floor():
 
     def rising(times):
         u = np.clip((times - 4) / 5, 0, 1)
-        return np.outer(4 * (u - np.sin(2 * np.pi * u) / (2 * np.pi)), (0, 0, 1)) + (0, 0, 1.2), np.zeros((len(times), 3))
+        return np.outer(4 * (u - np.sin(2 * np.pi * u) / (2 * np.pi)), (0, 0, 1)) + (0, 0, 1.2), np.zeros(
+            (len(times), 3)
+        )
 
     def standing(times):
         return rising(0 * times)
 
-    walls = [((x, y, 1.2), (0.1 if x else 3, 0.1 if y else 3, 3)) for x, y in ((1.2, 0), (-1.2, 0), (0, 1.1), (0, -1.1))]
+    walls = [
+        ((x, y, 1.2), (0.1 if x else 3, 0.1 if y else 3, 3)) for x, y in ((1.2, 0), (-1.2, 0), (0, 1.1), (0, -1.1))
+    ]
     cabin = World([Box(*wall) for wall in (*walls, ((0, 0, -0.05), (3, 3, 0.1)), ((0, 0, 2.4), (3, 3, 0.1)))])
     lidars = [Lidar(elevation=(-60.0, 60.0), beams=32, columns=128)]
     open_below = World([*cabin.shapes[1:], *room(0).shapes])
@@ -138,7 +142,10 @@ def test_an_elevator_ride_ends_on_the_next_floor():
 def test_no_nan_leaves_the_engine(dance, seed):
     rng = np.random.default_rng(seed)
     wild = 10.0 ** rng.uniform(-3, 3)
-    imu = [s._replace(gyro=tuple(rng.normal(0, wild, 3)), accel=tuple(rng.normal(0, wild * (seed > 0), 3))) for s in dance.imu]
+    imu = [
+        s._replace(gyro=tuple(rng.normal(0, wild, 3)), accel=tuple(rng.normal(0, wild * (seed > 0), 3)))
+        for s in dance.imu
+    ]
     scans = scans_of(dance)[:45]
     for n in rng.choice(len(scans), 25, replace=False):
         points = rng.normal(size=scans[n].points.shape) * 10.0 ** rng.integers(-2, 3, 3) * rng.integers(0, 2, 3)

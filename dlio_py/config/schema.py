@@ -26,8 +26,12 @@ def _parameter(default: Any, help: str, unit: str = "", limits: tuple[float, flo
 @dataclass(frozen=True)
 class LidarConfig:
     topic: str = _parameter("", "Its PointCloud2 or Livox CustomMsg topic. Empty: find it.")
-    translation: tuple[float, ...] = _parameter((), "Its position in the IMU frame. Unset: from TF.", "m", (-100, 100), length=3)
-    rotation_xyzw: tuple[float, ...] = _parameter((), "Its attitude in the IMU frame, as a quaternion. Unset: from TF.", length=4)
+    translation: tuple[float, ...] = _parameter(
+        (), "Its position in the IMU frame. Unset: from TF.", "m", (-100, 100), length=3
+    )
+    rotation_xyzw: tuple[float, ...] = _parameter(
+        (), "Its attitude in the IMU frame, as a quaternion. Unset: from TF.", length=4
+    )
     time_offset: float = _parameter(0.0, "Added to its stamps.", "s", (-1e10, 1e10))
 
 
@@ -35,9 +39,13 @@ class LidarConfig:
 class ImuConfig:
     topic: str = _parameter("", "The Imu topic. Empty: find it. `none`: use the LiDAR alone.")
     accel_unit: str = _parameter("auto", "The unit of the published acceleration.", choices=("auto", "m/s^2", "g"))
-    gyro_unit: str = _parameter("auto", "The unit of the published angular velocity.", choices=("auto", "rad/s", "deg/s"))
+    gyro_unit: str = _parameter(
+        "auto", "The unit of the published angular velocity.", choices=("auto", "rad/s", "deg/s")
+    )
     gyro_noise: float = _parameter(5e-4, "Least gyro noise density; more is measured.", "rad/s/sqrt(Hz)", (1e-6, 1))
-    accel_noise: float = _parameter(6e-3, "Least accelerometer noise density; more is measured.", "m/s^2/sqrt(Hz)", (1e-5, 10))
+    accel_noise: float = _parameter(
+        6e-3, "Least accelerometer noise density; more is measured.", "m/s^2/sqrt(Hz)", (1e-5, 10)
+    )
     estimate_time_offset: bool = _parameter(True, "Estimate the LiDAR-IMU time offset while running.")
 
 
@@ -52,13 +60,19 @@ class FramesConfig:
 class ScanConfig:
     min_range: float = _parameter(0.5, "Nearer points are ignored.", "m", (0, 1000))
     max_range: float = _parameter(100.0, "Farther points are ignored.", "m", (1, 1000))
-    body_min: tuple[float, ...] = _parameter((), "Low corner, in the base frame, of a box whose points are ignored.", "m", (-100, 100), length=3)
+    body_min: tuple[float, ...] = _parameter(
+        (), "Low corner, in the base frame, of a box whose points are ignored.", "m", (-100, 100), length=3
+    )
     body_max: tuple[float, ...] = _parameter((), "High corner of that box.", "m", (-100, 100), length=3)
 
 
 @dataclass(frozen=True)
 class RegistrationConfig:
-    residual: str = _parameter("both", "`both`: surface fits and the field. `field`: the paper's residual and loss alone.", choices=("both", "field"))
+    residual: str = _parameter(
+        "both",
+        "`both`: surface fits and the field. `field`: the paper's residual and loss alone.",
+        choices=("both", "field"),
+    )
     points: int = _parameter(1500, "Points registered per scan.", limits=(100, 100_000))
 
 
@@ -72,7 +86,9 @@ class MapConfig:
     keyframe_angle: float = _parameter(1.0, "Turn after which a scan is added to the map.", "deg", (0, 180))
     carve: bool = _parameter(True, "Remove cells that later scans see through.")
     path: str = _parameter("", "A `.dlio`, PCD or PLY map to localize in.", is_path=True)
-    initial_pose: tuple[float, ...] = _parameter((), "Rough x, y, z (m) and yaw (deg) of the start in that map. Unset: search.", length=4)
+    initial_pose: tuple[float, ...] = _parameter(
+        (), "Rough x, y, z (m) and yaw (deg) of the start in that map. Unset: search.", length=4
+    )
     save_directory: str = _parameter("dlio_map", "Node: where `~/save_map` writes.", is_path=True, live=True)
     save_on_exit: bool = _parameter(False, "Node: save the map when it stops.", live=True)
 
@@ -85,8 +101,12 @@ class SliceConfig:
 
 @dataclass(frozen=True)
 class GridConfig:
-    min_height: float = _parameter(0.2, "What rises less above the local ground is no obstacle.", "m", (0.05, 10), live=True)
-    max_height: float = _parameter(1.8, "What hangs higher above the local ground is no obstacle.", "m", (0.1, 100), live=True)
+    min_height: float = _parameter(
+        0.2, "What rises less above the local ground is no obstacle.", "m", (0.05, 10), live=True
+    )
+    max_height: float = _parameter(
+        1.8, "What hangs higher above the local ground is no obstacle.", "m", (0.1, 100), live=True
+    )
 
 
 @dataclass(frozen=True)

@@ -77,7 +77,9 @@ class Elevator:
             self._boarded, self._speed, self._seconds, self._stopped = first, gained[2], seconds, 0.0
             self._height, tracker.imu = gone[2], None
             history.clear()
-            self._notices.warn("elevator", "The robot seems to ride an elevator: until it stops, the height comes from the IMU alone.")
+            self._notices.warn(
+                "elevator", "The robot seems to ride an elevator: until it stops, the height comes from the IMU alone."
+            )
 
     def _ride(self, boarded: State, before: State, state: State) -> None:
         seconds = (state.stamp_ns - before.stamp_ns) * 1e-9

@@ -125,7 +125,7 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     if state.trend is not None:
         # Reading the IMU a little later slides along the same trajectory, from a start that slid too.
         slide = trend - F @ state.trend
-        if math.hypot(*slide[ATTITUDE]) > 0.03 + 40 * imu.gyro_noise:  # else the slide is the readings' own noise
+        if math.hypot(*slide[ATTITUDE]) > 0.04 + 40 * imu.gyro_noise:  # else the slide is the readings' own noise
             F[:, TIME_OFFSET] += slide
             jacobian[RATE, TIME_OFFSET] = slide[ATTITUDE] / max(dt, span)
     jacobian[RATE, GYRO_BIAS] = -rotation

@@ -25,7 +25,7 @@ from dlio_py.field.cells import (
 from dlio_py.field.intrinsics import prefetch
 from dlio_py.field.masks import Masks, cell_of, descend, in_range, interpolate
 from dlio_py.field.planes import refresh_plane
-from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, times, unit
+from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, unit
 from dlio_py.jit import kernel, subroutine
 
 NOISE_FLOOR = 0.01  # m
@@ -44,7 +44,8 @@ FACING = 0.35  # the cosine above which a plane really faces a weak direction
 TURN, SHIFT, TURN_RATE, SHIFT_RATE = 0, 3, 6, 9  # three derivatives each
 RESIDUAL, LEVER, ROOT_WEIGHT = 12, 13, 16
 ON_PLANE = 17  # 0 for a rough cell; for a plane, the factor by which SHARED_AIM_ERROR lowered its weight
-ROW_SIZE = 18
+SCRATCH = 18
+ROW_SIZE = 19
 
 
 class Placement(NamedTuple):
@@ -65,7 +66,9 @@ class Doubt(NamedTuple):
 
 class Tally(NamedTuple):
     rows: int
+    plain_rows: int  # those that come before the first landmark's
     near: int  # points with a surface within the field's reach
+    rough: int  # those of them on rough cells
     agreement: float  # the sum over points of a weight that is 1 on the surface, and falls with the distance from it
 
 
@@ -112,20 +115,6 @@ def associate(
             if not seen_from_behind(cell, view):
                 break
             found[i] = cell.twin
-
-
-@kernel
-def facing(cells: Cells, points: np.ndarray, axis: Vec, chosen: np.ndarray) -> int:
-    """Choose the points whose cells are thin along `axis`, and were seen along it: they may fix a weak direction."""
-    count = 0
-    for i in range(len(points)):
-        if in_range(row(points, i), cells.cell_size):
-            x, y, z = cell_of(row(points, i), cells.cell_size)
-            cell = cells.records[find_cell(cells, x, y, z)]
-            if cell.count >= 3 and abs(dot(view_of(cell), axis)) > FACING:
-                chosen[count] = i
-                count += dot(axis, times(covariance_of(cell), axis)) < (0.15 * cells.cell_size) ** 2
-    return count
 
 
 @subroutine
@@ -191,7 +180,9 @@ def _plane_row(rows: np.ndarray, n: int, cell: Cell, local: Vec, lever: Vec, tim
 
 
 @subroutine
-def _blob_rows(rows: np.ndarray, n: int, cell: Cell, offset: Vec, floor: float, lever: Vec, time: float, doubt: Doubt) -> float:
+def _blob_rows(
+    rows: np.ndarray, n: int, cell: Cell, offset: Vec, floor: float, lever: Vec, time: float, doubt: Doubt
+) -> float:
     """Three rows: the offset from the mean of the cell's points, over their spread."""
     axes = _blob_axes(cell, floor)
     sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
@@ -228,13 +219,22 @@ def _vote(votes: np.ndarray, lever: Vec, normal: Vec, agrees: float) -> None:
 
 @kernel
 def surface_rows(
-    cells: Cells, masks: Masks, cloud: np.ndarray, points: np.ndarray, found: np.ndarray, sensor: Vec, doubt: Doubt, rows: np.ndarray, votes: np.ndarray
+    cells: Cells,
+    masks: Masks,
+    cloud: np.ndarray,
+    points: np.ndarray,
+    found: np.ndarray,
+    plain: int,
+    sensor: Vec,
+    doubt: Doubt,
+    rows: np.ndarray,
+    votes: np.ndarray,
 ) -> Tally:
     """A flat cell offers its plane. A rough one offers the field, and once it has a few points, their spread.
 
     `votes` (2, 6) sums, for each turn and shift, how much the points have to say about it, and how much of that agrees.
     """
-    count, near, agreement = 0, 0, 0.0
+    count, plain_rows, near, rough, agreement = 0, 0, 0, 0, 0.0
     for i in range(len(points)):
         cell, time = cells.records[found[i]], np.float64(cloud[i, TIME])
         lever = add_scaled(row(points, i), sensor, -1.0)
@@ -248,11 +248,13 @@ def surface_rows(
             offset = add_scaled(local, mean_of(cell), -1.0)
             agrees = _blob_rows(rows, count, cell, offset, floor, lever, time, doubt)
             _vote(votes, lever, unit(offset), agrees)
-            count, near, agreement = count + 3, near + 1, agreement + agrees
+            count, near, rough, agreement = count + 3, near + 1, rough + 1, agreement + agrees
         elif cell.shape == ROUGH:
             _field_row(rows, count, masks, row(points, i), lever, time, False)
             count += 1
-    return Tally(count, near, agreement)
+        if i < plain:
+            plain_rows = count
+    return Tally(count, plain_rows, near, rough, agreement)
 
 
 @kernel
@@ -263,12 +265,16 @@ def field_rows(masks: Masks, cloud: np.ndarray, points: np.ndarray, sensor: Vec,
             lever = add_scaled(row(points, i), sensor, -1.0)
             trust = _field_row(rows, count, masks, row(points, i), lever, np.float64(cloud[i, TIME]), True)
             count, agreement = count + (trust > 0.0), agreement + trust
-    return Tally(count, count, agreement)
+    return Tally(count, 0, count, 0, agreement)
 
 
 @kernel
-def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarray, spare_rough: bool) -> None:
-    """Take each weak direction out of every row but those of planes that face it: in the rest it is only noise.
+def shield(
+    rows: np.ndarray, count: int, plain_rows: int, directions: np.ndarray, duals: np.ndarray, spare_rough: bool
+) -> None:
+    """Take each weak direction out of every row but those that face it: in the rest it is only noise.
+
+    Those are the landmarks' rows, which follow the `plain_rows`, or else, if there are no plain rows, the planes'.
 
     `directions` are (K, 6) turns and shifts, and `duals @ directions.T` is the identity.
     """
@@ -281,21 +287,24 @@ def shield(rows: np.ndarray, count: int, directions: np.ndarray, duals: np.ndarr
             for axis in range(6):
                 along += rows[TURN + axis, n] * directions[k, axis]
                 rate += rows[TURN_RATE + axis, n] * directions[k, axis]
-            if (along * along < FACING**2 * dot(move, move)) if rows[ON_PLANE, n] else not spare_rough:
+            faces = n >= plain_rows and along * along >= FACING**2 * dot(move, move)
+            if not (faces and (plain_rows > 0 or rows[ON_PLANE, n] > 0.0) or spare_rough and rows[ON_PLANE, n] == 0.0):
                 for axis in range(6):
                     rows[TURN + axis, n] -= along * duals[k, axis]
                     rows[TURN_RATE + axis, n] -= rate * duals[k, axis]
 
 
 @kernel
-def accumulate(rows: np.ndarray, count: int, by_shape: bool, products: np.ndarray) -> None:
+def accumulate(rows: np.ndarray, count: int, by_shape: bool, rough_weight: float, products: np.ndarray) -> None:
     """`products[a, b]` becomes the sum over all residuals of their entries a and b.
 
-    `by_shape` gives far planes their full weight back, to judge what the scene's shape can hold.
+    To judge what the scene's shape can hold, far planes can get their full weight back, and rough cells another.
     """
+    for n in range(count):
+        rows[SCRATCH, n] = (rows[ON_PLANE, n] if by_shape else 1.0) if rows[ON_PLANE, n] else rough_weight
     for a in range(len(products)):
         for b in range(a + 1):
             total = 0.0
             for n in range(count):
-                total += rows[a, n] * rows[b, n] * (max(rows[ON_PLANE, n], 1.0) if by_shape else 1.0)
+                total += rows[a, n] * rows[b, n] * rows[SCRATCH, n]
             products[a, b] = products[b, a] = total

@@ -19,7 +19,7 @@ LEASH = 30.0  # m; within this of where the robot has been, the map is one rigid
 BENDING = 1e-4  # rad per sqrt(m) of new ground
 GAIN = 0.15
 DOUBT = 7e-4  # rad; the accelerometer's wandering bias leans gravity as much
-STEEPEST = 1e-3  # rad
+STEEPEST = 5e-3  # rad
 
 _LEAN = np.zeros((SIZE, 2))
 _LEAN[GRAVITY][:2] = _LEAN[SAG][:2] = G * BENDING * np.eye(2)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -20,7 +19,7 @@ from dlio_py.sensors.measurements import Sweep
 
 FEWEST_POINTS = 20
 COVERED = 0.8  # m; a sensor that sees nothing farther is covered
-SUSPECT, HOPELESS = 0.8, 0.55  # a fit's grades, as a share of the usual ones
+SUSPECT, HOPELESS = 0.8, 0.5  # a fit's grades, as a share of the usual ones
 # Those stay between these. At rest every point meets itself, which says nothing of how well a scene fits in motion.
 WORST_USUAL, BEST_USUAL = 0.45, 0.8
 SHOCK = 200.0  # the `Fit.surprise` at which the prediction is in doubt, however good the fit
@@ -61,13 +60,13 @@ class Recovery:
             self._first_ns, self._last_good = fit.state.stamp_ns, fit.state
             return seen, fit._replace(weak=fit.weak[:0])
         # With the IMU's word against it, a shift that a few points ask for is more likely a thing that moves.
-        judged = 3 if _is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS else 2
+        judged = 3 if self._is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS else 2
         if self._grade(fit, judged) < SUSPECT or fit.surprise.max() > SHOCK:
             if self._is_blind(seen):
                 self._strays.clear()
                 return seen, None
             seen, fit = self._second_try(tracker, seen, fit, judged, self._last_good)
-        if _is_adrift(seen):
+        if self._is_adrift(seen):
             is_lost = self._grade(fit, 3) < SUSPECT
         else:  # where there is no map to meet, a prediction that is still sure carries on, and extends it
             is_lost = fit.near >= FEWEST_POINTS and self._grade(fit, 2) < HOPELESS
@@ -98,23 +97,32 @@ class Recovery:
     def _is_blind(self, seen: Observation) -> bool:
         return len(seen.picked) < FEWEST_POINTS or is_blind(seen.sweep, self._config.scan)
 
+    def _is_adrift(self, seen: Observation) -> bool:
+        """Doubt that has built up along a weak direction does not count: the map has drifted along with the pose."""
+        known = 0.0 if self._last_good is None else self._last_good.covariance[POSITION, POSITION].trace()
+        return bool(seen.prediction.state.covariance[POSITION, POSITION].trace() > ADRIFT**2 + 2 * known)
+
     def _grade(self, fit: Fit, judged: int) -> float:
         """The worst of the first `judged` of: quality, and accord on turns and on shifts; each over its usual value."""
         grades = np.array([fit.quality, *fit.accord]) / self._usual
         return float(grades[:judged].min()) if fit.near >= FEWEST_POINTS else 0.0
 
-    def _second_try(self, tracker: Tracker, seen: Observation, fit: Fit, judged: int, last_good: State) -> tuple[Observation, Fit]:
+    def _second_try(
+        self, tracker: Tracker, seen: Observation, fit: Fit, judged: int, last_good: State
+    ) -> tuple[Observation, Fit]:
         """The first other fit that is good, and clearly better: a freer one always agrees a little more."""
         for other, start in self._alternatives(tracker, seen, fit, last_good):
             rival = tracker.register(other, start)
             is_better = self._grade(rival, judged) > max(SUSPECT, self._grade(fit, judged) + 0.15)
             if is_better and rival.agreement > fit.agreement + FEWEST_POINTS / 2:
-                if not _is_adrift(seen) and fit.accord[0] < SUSPECT * self._usual[1]:
+                if not self._is_adrift(seen) and fit.accord[0] < SUSPECT * self._usual[1]:
                     tracker.doubt_gyro()
                 return other._replace(prediction=other.prediction._replace(state=seen.prediction.state)), rival
         return seen, fit
 
-    def _alternatives(self, tracker: Tracker, seen: Observation, fit: Fit, last_good: State) -> Iterator[tuple[Observation, np.ndarray]]:
+    def _alternatives(
+        self, tracker: Tracker, seen: Observation, fit: Fit, last_good: State
+    ) -> Iterator[tuple[Observation, np.ndarray]]:
         """Other predictions, each with the change to start from: a looser one, one without the IMU, and from afar."""
         loose = _loosened(seen, LOOSE)
         yield loose, np.zeros(12)
@@ -122,7 +130,7 @@ class Recovery:
         if seen.prediction.state.trend is not None and end_ns - last_good.stamp_ns < PATIENCE_NS:
             loose = _loosened(tracker.observe(seen.sweep, coast(last_good, end_ns, span_of(seen.sweep))), LOOSE)
             yield loose, np.zeros(12)
-        if _is_adrift(seen):
+        if self._is_adrift(seen):
             loose = _loosened(seen, LOOSE)
         elif self._grade(fit, 2) > HOPELESS:
             return
@@ -151,7 +159,3 @@ class Recovery:
 
 def _loosened(seen: Observation, sigmas: np.ndarray) -> Observation:
     return seen._replace(prediction=seen.prediction._replace(state=seen.prediction.state.loosened(sigmas)))
-
-
-def _is_adrift(seen: Observation) -> bool:
-    return math.sqrt(seen.prediction.state.covariance[POSITION, POSITION].trace()) > ADRIFT

@@ -21,7 +21,7 @@ SHARED_ERRORS = 4.0  # points share the map's errors, so they know this many tim
 OVERGROWN = 0.4  # above this share of rough cells they are vegetation, not just the edges between planes
 FEW_VOTES = 5.0  # points; so few decide nothing
 FIELD_BIAS = 30.0  # the field's residual errs by a share of a cell, in step across points: that is no surprise
-WEAK = 0.02  # the mean squared cosine, between a motion and the normals, below which a direction is weak
+WEAK = 0.03  # the mean squared cosine, between a motion and the normals, below which a direction is weak
 
 _EYE = np.eye(12)
 
@@ -72,9 +72,17 @@ class Registration:
         self._neighbours = neighbour_buffer()
 
     def update(
-        self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap, start: np.ndarray | None = None
+        self,
+        prediction: Prediction,
+        cloud: np.ndarray,
+        local_map: LocalMap,
+        start: np.ndarray | None = None,
+        plain: int = 0,
     ) -> Fit:
-        """Gauss-Newton steps on the sweep's twelve unknowns, each against the same prior."""
+        """Gauss-Newton steps on the sweep's twelve unknowns, each against the same prior.
+
+        If the cloud's landmarks are known, they follow its first `plain` points.
+        """
         state, jacobian = prediction.state, prediction.sweep_jacobian
         gain = state.covariance @ jacobian.T
         prior = jacobian @ gain
@@ -83,13 +91,16 @@ class Registration:
         doubt = Doubt(prior[ATTITUDE, ATTITUDE].trace() / 3, prior[POSITION, POSITION].copy())
         change, found, moved = np.zeros(12) if start is None else start, np.zeros(len(cloud), np.int64), math.inf
         for _ in range(ITERATIONS):
-            tally = self._residuals(cloud, placement_of(state, change), local_map, doubt, found, moved > REASSOCIATE)
+            tally = self._residuals(
+                cloud, placement_of(state, change), local_map, doubt, found, plain, moved > REASSOCIATE
+            )
             if moved > REASSOCIATE:
-                weak, duals, reach = _weak_directions(self._products(tally, ROOT_WEIGHT + 1, by_shape=True))
+                overgrown = tally.rough > OVERGROWN * tally.near
+                weak, duals, reach = _weak_directions(self._products(tally, ROOT_WEIGHT + 1, True, overgrown))
                 moved = 0.0
             if len(weak):
-                matching.shield(self._rows, tally.rows, weak, duals, tally.rows > (1 + 2 * OVERGROWN) * tally.near)
-            products = self._products(tally, RESIDUAL + 1, by_shape=False) / SHARED_ERRORS
+                matching.shield(self._rows, tally.rows, tally.plain_rows, weak, duals, overgrown)
+            products = self._products(tally, RESIDUAL + 1, False, True) / SHARED_ERRORS
             information = products[:12, :12]
             inverse = np.linalg.inv(_EYE + information @ prior)
             pull = inverse @ (information @ change - products[RESIDUAL, :12])
@@ -117,6 +128,7 @@ class Registration:
         local_map: LocalMap,
         doubt: Doubt,
         found: np.ndarray,
+        plain: int,
         search: bool,
     ) -> Tally:
         points, sensor = placed(cloud, placement), placement.position
@@ -125,11 +137,13 @@ class Registration:
         cells, self._votes = local_map.surface.cells, np.zeros((2, 6))
         if search:
             matching.associate(cells, local_map.field.masks, points, sensor, self._neighbours, found)
-        return matching.surface_rows(cells, local_map.field.masks, cloud, points, found, sensor, doubt, self._rows, self._votes)
+        return matching.surface_rows(
+            cells, local_map.field.masks, cloud, points, found, plain, sensor, doubt, self._rows, self._votes
+        )
 
-    def _products(self, tally: Tally, size: int, by_shape: bool) -> np.ndarray:
+    def _products(self, tally: Tally, size: int, by_shape: bool, with_rough: bool) -> np.ndarray:
         products = np.empty((size, size))
-        matching.accumulate(self._rows, tally.rows, by_shape, products)
+        matching.accumulate(self._rows, tally.rows, by_shape, float(with_rough), products)
         return products
 
 

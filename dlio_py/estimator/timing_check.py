@@ -1,4 +1,4 @@
-"""Decides whether point times that were inferred from the azimuth are real, by rehearsing a second both ways."""
+"""Decides whether point times that were inferred from the azimuth are real, by rehearsing a few sweeps both ways."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.deskew import Limits
-from dlio_py.estimator.filter import RATE, VELOCITY, State
+from dlio_py.estimator.filter import POSITION, RATE, VELOCITY, State
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.startup import SECONDS
 from dlio_py.estimator.tracker import Tracker, span_of
+from dlio_py.geometry import angle_between
 from dlio_py.notices import Notices
 from dlio_py.sensors.measurements import Sweep
 
@@ -42,20 +43,27 @@ class TimingCheck:
     def prepared(self, sweep: Sweep) -> Sweep:
         return as_instant(sweep) if self._is_skewed is False else sweep
 
-    def watch(self, tracker: Tracker, sweep: Sweep) -> None:
-        """Call after each tracked sweep."""
-        if self._is_open(sweep) and _skew(tracker.state, sweep) > TELLING_SKEW:
-            self._recent.append((tracker.state, sweep))
-            if (sweep[0].end_ns - self._recent[0][0].stamp_ns) * 1e-9 > SECONDS:
-                self.decide(tracker.limits, tracker.imu, self._recent[0][0], [kept for _, kept in self._recent])
-                self._recent.clear()
-        else:
-            self._recent.clear()
-
-    def decide(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
-        """`first` is the state at the first sweep's end."""
-        if not self._is_open(sweeps[0]) or _skew(first, sweeps[0]) < TELLING_SKEW:
+    def watch(self, tracker: Tracker, before: State, sweep: Sweep) -> None:
+        """Call after each tracked sweep, with the state before it."""
+        if not self._is_open(sweep):
             return
+        state, recent = tracker.state, self._recent
+        seconds = max((state.stamp_ns - before.stamp_ns) * 1e-9, 1e-3)
+        speed = math.dist(state.values[POSITION], before.values[POSITION]) / seconds
+        if _skew(speed, angle_between(state.rotation, before.rotation) / seconds, sweep) < TELLING_SKEW:
+            recent.clear()
+        recent.append((state, sweep))
+        if (state.stamp_ns - recent[0][0].stamp_ns) * 1e-9 > SECONDS / 2:
+            self._compare(tracker.limits, tracker.imu, recent[0][0], [kept for _, kept in recent])
+            recent.clear()
+
+    def decide_at_start(self, limits: Limits, imu: ImuHistory, first: State, sweeps: Sequence[Sweep]) -> None:
+        speed, rate = math.hypot(*first.values[VELOCITY]), math.hypot(*first.values[RATE])
+        if self._is_open(sweeps[0]) and _skew(speed, rate, sweeps[0]) >= TELLING_SKEW:
+            self._compare(limits, imu, first, sweeps[: max(len(sweeps) * 2 // 3, 2)])
+
+    def _compare(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
+        """`first` is the state at the first sweep's end."""
         skewed, instant = (
             self._sharpness(limits, imu, first, way) for way in (sweeps, [as_instant(sweep) for sweep in sweeps])
         )
@@ -79,5 +87,5 @@ class TimingCheck:
         return sum(fit.agreement for fit in fits) / (sum(fit.near for fit in fits) + 1)
 
 
-def _skew(state: State, sweep: Sweep) -> float:
-    return (math.hypot(*state.values[VELOCITY]) + 10 * math.hypot(*state.values[RATE])) * span_of(sweep)
+def _skew(speed: float, rate: float, sweep: Sweep) -> float:
+    return (speed + 10 * rate) * span_of(sweep)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.config.schema import Config, RegistrationConfig
+from dlio_py.estimator.corridor import held_if_standing, landmarks
 from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
 from dlio_py.estimator.filter import GRAVITY, TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
 from dlio_py.estimator.imu_history import ImuHistory
-from dlio_py.estimator.matching import facing
-from dlio_py.estimator.registration import Fit, Registration, placed, placement_of
+from dlio_py.estimator.registration import Fit, Registration, placed
 from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import invert
 from dlio_py.sensors.measurements import Sweep
@@ -23,8 +23,8 @@ from dlio_py.sensors.measurements import Sweep
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
 FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by itself
-# While a direction is weak, the sample is this much larger, and so many of its points that face that way are added.
-WEAK_BOOST, INFORMATIVE_POINTS = 2, 500
+# While a direction is weak, the sample is this much larger, and up to so many landmarks are registered.
+WEAK_BOOST, LANDMARK_POINTS = 2, 500
 THROWAWAY_POINTS = 800
 MOST_DISTRUST = 1e4
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
@@ -68,6 +68,7 @@ class Observation(NamedTuple):
     prediction: Prediction
     cloud: np.ndarray
     picked: np.ndarray  # the part of the cloud that is registered
+    plain: int  # how many of those come before the landmarks; 0 if none were sought
     resample: Callable[[int], np.ndarray]  # makes another cloud of about so many points
 
 
@@ -85,12 +86,7 @@ class Tracker:
 
     @classmethod
     def throwaway(
-        cls,
-        config: Config,
-        limits: Limits,
-        imu: ImuHistory | None,
-        state: State,
-        cell_size: float
+        cls, config: Config, limits: Limits, imu: ImuHistory | None, state: State, cell_size: float
     ) -> Tracker:
         """A light one, on an empty map of its own."""
         light = replace(config, registration=RegistrationConfig("both", THROWAWAY_POINTS))
@@ -114,15 +110,12 @@ class Tracker:
             wanted = max(wanted, FIRST_POINTS)
         resample = partial(sample_sweep, sweep, prediction.motion, self.limits, self._count)
         cloud = resample(wanted)
-        picks = self._thinner.pick(cloud)
+        picks, plain = self._thinner.pick(cloud), 0
         if self._weak_axis is not None:
-            picks = np.union1d(picks, self._informative(cloud, prediction.state, self._weak_axis))
-        return Observation(sweep, prediction, cloud, cloud.take(picks, axis=0), resample)
-
-    def _informative(self, cloud: np.ndarray, state: State, axis: np.ndarray) -> np.ndarray:
-        chosen = np.empty(len(cloud), np.int64)
-        count = facing(self.map.surface.cells, placed(cloud, placement_of(state)), tuple(axis.tolist()), chosen)
-        return chosen[: count : 1 + count // INFORMATIVE_POINTS]
+            marks = landmarks(cloud, self._weak_axis @ prediction.state.rotation)
+            picks, marked = picks[~marks[picks]], np.flatnonzero(marks)
+            picks, plain = np.concatenate([picks, marked[:: 1 + len(marked) // LANDMARK_POINTS]]), len(picks)
+        return Observation(sweep, prediction, cloud, cloud.take(picks, axis=0), plain, resample)
 
     def _predict(self, end_ns: int, span: float) -> Prediction:
         state, least = self.state, self._config.imu
@@ -137,12 +130,16 @@ class Tracker:
         return propagate(state, end_ns, span, window, Noise(gyro, accel))
 
     def register(self, seen: Observation, start: np.ndarray | None = None) -> Fit:
-        return self._registration.update(seen.prediction, seen.picked, self.map, start)
+        return self._registration.update(seen.prediction, seen.picked, self.map, start, seen.plain)
 
     def accept(self, fit: Fit) -> None:
-        self.state, self._weak_axis = fit.state, fit.weakest_shift
+        before, self.state, self._weak_axis = self.state, fit.state, fit.weakest_shift
+        if self._weak_axis is not None and fit.state.trend is not None:
+            self.state = held_if_standing(before, fit.state, self._weak_axis)
         if fit.state.trend is not None:
-            self._distrust = np.clip(self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST)
+            self._distrust = np.clip(
+                self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST
+            )
 
     def follow(self, sweep: Sweep) -> Fit:
         """Track a sweep and add it to the map, with no questions asked."""

@@ -5,7 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from dlio_py.field.blocks import find_block, place_in_block
-from dlio_py.field.cells import FLAT, ROUGH, SPARSE, Cell, Cells, covariance_of, mean_of, normal_of, prefetch_record, view_of
+from dlio_py.field.cells import (
+    FLAT,
+    ROUGH,
+    SPARSE,
+    Cell,
+    Cells,
+    covariance_of,
+    mean_of,
+    normal_of,
+    prefetch_record,
+    view_of,
+)
 from dlio_py.field.vectors import Symmetric, Vec, dot, scaled, thinnest_axis, times, unit
 from dlio_py.jit import kernel, subroutine
 
@@ -56,7 +67,9 @@ def _spread(cell: Cell, normal: Vec, offset: float) -> float:
     """The mean squared distance of a cell's points from a plane, which is given about its centre."""
     x, y, z = normal
     along = x * cell.x + y * cell.y + z * cell.z
-    squares = x * (x * cell.xx + 2 * (y * cell.xy + z * cell.xz)) + y * (y * cell.yy + 2 * z * cell.yz) + z * z * cell.zz
+    squares = (
+        x * (x * cell.xx + 2 * (y * cell.xy + z * cell.xz)) + y * (y * cell.yy + 2 * z * cell.yz) + z * z * cell.zz
+    )
     return (squares - 2 * offset * along) / cell.count + offset * offset
 
 
@@ -68,7 +81,9 @@ def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec,
     for n in range(size):
         other = cells.records[found[n]]
         a, b, c = scaled((float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)), cells.cell_size)
-        if picky and (_spread(other, normal, offset - dot(normal, (a, b, c))) > ON_PLANE**2 or dot(normal, view_of(other)) < 0.0):
+        if picky and (
+            _spread(other, normal, offset - dot(normal, (a, b, c))) > ON_PLANE**2 or dot(normal, view_of(other)) < 0.0
+        ):
             continue
         sx, sy, sz = other.x + a * other.count, other.y + b * other.count, other.z + c * other.count
         total, x, y, z = total + other.count, x + sx, y + sy, z + sz
@@ -97,7 +112,7 @@ def _facing(normal: Vec, cell: Cell) -> Vec:
 
 
 @subroutine
-def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
+def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool) -> int:
     """Return the neighbourhood's shape, and cache its plane in the cell if it is flat."""
     narrowest = (NARROWEST * cells.cell_size) ** 2
     normal, offset = (0.0, 0.0, 0.0), 0.0
@@ -110,6 +125,8 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int) -> int:
         offset = dot(normal, mean)
         if thickness < CLEAN**2 or attempt == 2:
             break
+        if not may_pick:  # among scattered rings, picking would always find some plane
+            return SPARSE if thickness < THICKEST**2 else ROUGH
         if attempt == 0:  # more than one surface: start again from the cell's own points
             own, own_thickness, own_width = thinnest_axis(covariance_of(cell))
             if cell.count >= FEWEST and own_width > max(narrowest / 2, 3 * own_thickness):
@@ -155,7 +172,7 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
         cell.refit_count -= 1
         return
     for reach in (1, 2, WIDEST):
-        cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found))
+        cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
         if cell.shape != SPARSE:
             break
     if cell.shape != FLAT:
