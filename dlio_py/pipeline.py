@@ -10,6 +10,7 @@ import numpy as np
 
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
+from dlio_py.journey import Journey
 from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
@@ -17,7 +18,6 @@ from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import Frontend
 from dlio_py.sensors.measurements import Event, ImuSample, Restart
-from dlio_py.journey import Journey
 from dlio_py.warmup import compile_kernels
 
 __all__ = ["Pipeline", "compile_kernels"]

@@ -73,7 +73,7 @@ class RegistrationConfig:
         "`both`: surface fits and the field. `field`: the paper's residual and loss alone.",
         choices=("both", "field"),
     )
-    points: int = _parameter(1500, "Points registered per scan.", limits=(100, 100_000))
+    points: int = _parameter(1000, "Points registered per scan.", limits=(100, 100_000))
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class MapConfig:
     cell_size: float = _parameter(0.25, "Edge of a map cell.", "m", (0.02, 2))
     mask_bits: int = _parameter(8, "Bits in a cell's distance mask.", choices=(8, 16, 32, 64))
     truncation_cells: int = _parameter(3, "How far the registration field reaches from a surface.", "cells", (1, 16))
-    window_radius: float = _parameter(120.0, "Parts of the map farther from the robot leave memory.", "m", (5, 10_000))
+    window_radius: float = _parameter(110.0, "Parts of the map farther from the robot leave memory.", "m", (5, 10_000))
     keyframe_distance: float = _parameter(0.05, "Travel after which a scan is added to the map.", "m", (0, 100))
     keyframe_angle: float = _parameter(1.0, "Turn after which a scan is added to the map.", "deg", (0, 180))
     carve: bool = _parameter(True, "Remove cells that later scans see through.")

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.estimator.preintegration import INTERVALS
+from dlio_py.field.blocks import scatter
 from dlio_py.field.masks import cell_of
 from dlio_py.field.vectors import add_scaled, dot, rotated, row, scaled, set_row, transformed
 from dlio_py.jit import kernel, subroutine
 
 TIME = 3  # a cloud is (N, 4) float32: x, y, z in the IMU frame, and seconds from the sweep's end
-LOOKS = 4  # points looked at for each one that is wanted
+LOOKS = 3  # points looked at for each one that is wanted
 PROBES = 256  # points from which the chance of being kept is set
 
 
@@ -115,7 +116,7 @@ def _one_per_voxel(cloud: np.ndarray, voxel: float, seed: int, taken: np.ndarray
     for n in range(len(cloud)):
         i = n if seed & 1 else len(cloud) - 1 - n  # neither end of the sweep is favoured
         x, y, z = cell_of(add_scaled(row(cloud, i), (1.0, 1.0, 1.0), shift), voxel)
-        slot = (((x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F) * 0x5851F42D4C957F2D) >> 36) & (len(taken) - 1)
+        slot = scatter(x, y, z) & (len(taken) - 1)
         chosen[count] = i
         count += 1 - taken[slot]
         taken[slot] = 1

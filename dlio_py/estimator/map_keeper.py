@@ -15,7 +15,7 @@ from dlio_py.geometry import angle_between
 
 YOUNG_NS = 2_000_000_000  # a map this young takes every sweep
 STANDING_NS = 1_000_000_000  # a robot at rest still adds a sweep this often
-WINDOW_STEP = 0.04  # of the window's radius, travelled between two moves of it
+WINDOW_STEP = 0.08  # of the window's radius, travelled between two moves of it
 
 NO_CHANGE = MapChange(False, np.empty((0, 3), np.int64), np.empty(0, CELL), False)
 

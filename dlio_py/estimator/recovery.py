@@ -144,7 +144,7 @@ class Recovery:
         if self._coarse is None:
             records = tracker.map.surface.records
             points = points_of(records.take(np.flatnonzero(records["count"])), tracker.map.cell_size)
-            self._coarse = LocalMap(COARSE_CELL)
+            self._coarse = LocalMap(COARSE_CELL, small=True)
             self._coarse.insert(points[np.abs(points - position).max(1, initial=0.0) < COARSE_RANGE], position)
         # Only the pose is sought here: the sweep keeps its shape.
         wide = _loosened(seen, np.repeat([0.2, 2.0], 3)).prediction

@@ -22,10 +22,10 @@ from dlio_py.sensors.measurements import Sweep
 
 MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
-FIRST_POINTS = 20_000  # the sweep that founds a map must give planes all by itself
+FIRST_BOOST = 4  # the sweep that founds a map must give planes all by itself
 # While a direction is weak, the sample is this much larger, and up to so many landmarks are registered.
 WEAK_BOOST, LANDMARK_POINTS = 2, 500
-THROWAWAY_POINTS = 800
+THROWAWAY_POINTS = 500
 MOST_DISTRUST = 1e4
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
@@ -90,7 +90,7 @@ class Tracker:
     ) -> Tracker:
         """A light one, on an empty map of its own."""
         light = replace(config, registration=RegistrationConfig("both", THROWAWAY_POINTS))
-        return cls(light, limits, imu, state, LocalMap(cell_size))
+        return cls(light, limits, imu, state, LocalMap(cell_size, small=True))
 
     @property
     def distrusts_gyro(self) -> bool:
@@ -107,7 +107,7 @@ class Tracker:
         if self._weak_axis is not None:
             wanted *= WEAK_BOOST
         if len(self.map.surface) == 0:
-            wanted = max(wanted, FIRST_POINTS)
+            wanted *= FIRST_BOOST
         resample = partial(sample_sweep, sweep, prediction.motion, self.limits, self._count)
         cloud = resample(wanted)
         picks, plain = self._thinner.pick(cloud), 0

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dlio_py.field.intrinsics import prefetch
 from dlio_py.jit import kernel, subroutine
 
 BLOCK_EDGE = 8
 BLOCK_CELLS = BLOCK_EDGE**3
 RESERVED_BYTES = 1 << 27  # address space per pool; only what is used costs memory, and growing within it copies nothing
+SMALL_BYTES = 3 << 20  # for short-lived maps: a larger pool gets huge pages, which take long to clear
 SLOT = np.dtype([("x", "i4"), ("y", "i4"), ("z", "i4"), ("block", "i4")])
 USED, TOP, SPARE = range(3)  # a pool's counters: items in use, items ever handed out, and items on the free stack
 
@@ -50,10 +52,21 @@ def give_back(free: np.ndarray, counts: np.ndarray, index: int) -> None:
 
 
 @subroutine
+def scatter(x: int, y: int, z: int) -> int:
+    """A hash of three integers, whose low bits are good."""
+    return ((x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F) * 0x5851F42D4C957F2D) >> 36
+
+
+@subroutine
+def prefetch_slot(blocks: Blocks, x: int, y: int, z: int) -> None:
+    prefetch(blocks.slots, scatter(x, y, z) & (len(blocks.slots) - 1))
+
+
+@subroutine
 def _slot_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
     """The slot that holds a block, or the empty one where it belongs."""
     wrap = len(slots) - 1
-    at = (((x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F) * 0x5851F42D4C957F2D) >> 36) & wrap
+    at = scatter(x, y, z) & wrap
     while True:
         slot = slots[at]
         if ((slot.x == x) & (slot.y == y) & (slot.z == z)) | (slot.block == 0):
@@ -106,8 +119,8 @@ def _rehash(old: np.ndarray, new: Blocks, x: float, y: float, z: float, radius: 
 class BlockStore:
     """Blocks and their payload. Kernels stop when `has_room` fails; their callers `grow` the store and go on."""
 
-    def __init__(self, width: int, dtype: Any, blank: int = 0) -> None:
-        self.payload = pool(RESERVED_BYTES // (width * np.dtype(dtype).itemsize), width, dtype)
+    def __init__(self, width: int, dtype: Any, blank: int = 0, small: bool = False) -> None:
+        self.payload = pool((SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype)
         self.payload[0] = blank
         self.blocks = Blocks(np.zeros(4096, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
 

@@ -12,6 +12,7 @@ import numpy as np
 from dlio_py.field.blocks import (
     BLOCK_CELLS,
     RESERVED_BYTES,
+    SMALL_BYTES,
     TOP,
     USED,
     Blocks,
@@ -235,10 +236,10 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
 class SurfaceCells:
     """The surface cells of a map. A record's index holds until that record is removed."""
 
-    def __init__(self, cell_size: float) -> None:
+    def __init__(self, cell_size: float, small: bool = False) -> None:
         self.cell_size = float(cell_size)
-        self.store = BlockStore(BLOCK_CELLS, np.int32)
-        self._records = pool(RESERVED_BYTES // CELL.itemsize, 1, CELL)[:, 0]
+        self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
+        self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
         self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
         self._places = np.zeros(BATCH, np.int64)
 

@@ -12,10 +12,10 @@ from dlio_py.field.masks import DistanceField, unique_rows
 class LocalMap:
     """Keeps the field in step with the cells."""
 
-    def __init__(self, cell_size: float, bits: int = 8, truncation: int = 3) -> None:
+    def __init__(self, cell_size: float, bits: int = 8, truncation: int = 3, small: bool = False) -> None:
         self.cell_size = float(cell_size)
-        self.surface = SurfaceCells(cell_size)
-        self.field = DistanceField(cell_size, bits, truncation)
+        self.surface = SurfaceCells(cell_size, small)
+        self.field = DistanceField(cell_size, bits, truncation, small)
 
     def insert(self, points: np.ndarray, sensor: np.ndarray, tag: int = 0) -> np.ndarray:
         """Add points seen from `sensor`. Only the cells that become surface are stamped; they are returned."""

@@ -21,8 +21,9 @@ from dlio_py.field.blocks import (
     find_block,
     has_room,
     place_in_block,
+    prefetch_slot,
 )
-from dlio_py.field.intrinsics import LINE_WORDS, and_line, popcount
+from dlio_py.field.intrinsics import LINE_WORDS, and_line, popcount, prefetch
 from dlio_py.field.vectors import Vec, row, set_row
 from dlio_py.jit import kernel, subroutine
 
@@ -37,6 +38,7 @@ class Masks(NamedTuple):
     cell_size: float
 
 
+@functools.cache
 def level_distances(bits: int, truncation: int) -> np.ndarray:
     """The `bits + 1` distances, in cells, that masks stand for: all that occur, or else the evenest choice of them."""
     squares = np.arange(truncation + 1) ** 2
@@ -70,6 +72,9 @@ def _stamp_cells(masks: Masks, stamp: np.ndarray, cells: np.ndarray, first: int)
     for i in range(first, len(cells)):
         if not has_room(masks.blocks, spread**3):
             return i
+        if i + 8 < len(cells):
+            prefetch_slot(masks.blocks, cells[i + 8, 0] >> 3, cells[i + 8, 1] >> 3, cells[i + 8, 2] >> 3)
+            prefetch_masks(masks, cells[i + 4, 0], cells[i + 4, 1], cells[i + 4, 2])
         x, y, z = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach  # the stamp's low corner
         for bz in range(z >> 3, ((z + depth - 1) >> 3) + 1):
             for by in range(y >> 3, ((y + depth - 1) >> 3) + 1):
@@ -98,6 +103,14 @@ def level_at(masks: Masks, x: int, y: int, z: int) -> int:
     at = place_in_block(x, y, z) * bits
     word = masks.words[find_block(masks.blocks, x >> 3, y >> 3, z >> 3), at >> 6]
     return popcount(word << np.uint64(64 - bits - (at & 63)) >> np.uint64(64 - bits))
+
+
+@subroutine
+def prefetch_masks(masks: Masks, x: int, y: int, z: int) -> None:
+    """Those of a cell, and of the cells above and below it."""
+    words, block = masks.words.shape[1], find_block(masks.blocks, x >> 3, y >> 3, z >> 3)
+    for k in range(z - 1, z + 2):
+        prefetch(masks.words, block * words + (place_in_block(x, y, k) * words >> 9))
 
 
 @subroutine
@@ -168,10 +181,10 @@ def _query(masks: Masks, points: np.ndarray, distances: np.ndarray, gradients: n
 class DistanceField:
     """Euclidean distance to the nearest surface cell, out to `truncation` cells, anywhere in space."""
 
-    def __init__(self, cell_size: float, bits: int = 8, truncation: int = 3) -> None:
+    def __init__(self, cell_size: float, bits: int = 8, truncation: int = 3, small: bool = False) -> None:
         self.cell_size = float(cell_size)
         self.reach = truncation - 1  # cells that a stamp spreads along an axis
-        self.store = BlockStore(BLOCK_CELLS * bits // 64, np.uint64, ALL_ONES)
+        self.store = BlockStore(BLOCK_CELLS * bits // 64, np.uint64, ALL_ONES, small)
         self._stamp = _stamp(bits, truncation)
         self._distances = level_distances(bits, truncation) * cell_size
 

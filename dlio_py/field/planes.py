@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import find_block, place_in_block
+from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block
 from dlio_py.field.cells import (
     FLAT,
     ROUGH,
@@ -17,6 +17,7 @@ from dlio_py.field.cells import (
     prefetch_record,
     view_of,
 )
+from dlio_py.field.intrinsics import prefetch
 from dlio_py.field.vectors import Symmetric, Vec, dot, scaled, thinnest_axis, times, unit
 from dlio_py.jit import kernel, subroutine
 
@@ -29,6 +30,7 @@ FEWEST = 6  # points
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
 WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
 SHARED_WITHIN = 3  # cells
+PATIENCE = 4  # hits between two fits of a cell, beside its count
 SETTLED, UNSETTLED = 60, 4  # the most hits between two fits of a cell, and of a sparse one
 MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
 
@@ -40,6 +42,16 @@ def neighbour_buffer() -> np.ndarray:
 
 
 @subroutine
+def prefetch_neighbours(cells: Cells, cell: Cell) -> None:
+    """Of a cell whose plane is due: the list of them."""
+    if cell.refit_count == 0:
+        first = find_block(cells.blocks, cell.i >> 3, cell.j >> 3, cell.k >> 3) * BLOCK_CELLS
+        for k in range(cell.k - 1, cell.k + 2):
+            prefetch(cells.pages, first + place_in_block(0, cell.j - 1, k))
+            prefetch(cells.pages, first + place_in_block(0, cell.j + 1, k))
+
+
+@subroutine
 def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
     """List the records within `reach` cells."""
     size, x, y, z = 0, cell.i - reach, cell.j - reach, cell.k - reach
@@ -48,11 +60,15 @@ def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
         for by in range(y >> 3, (y_end >> 3) + 1):
             for bx in range(x >> 3, (x_end >> 3) + 1):
                 block = find_block(cells.blocks, bx, by, bz)
+                if block == 0:
+                    continue
+                page = cells.pages[block]
                 for k in range(max(z, 8 * bz), min(z_end, 8 * bz + 7) + 1):
                     for j in range(max(y, 8 * by), min(y_end, 8 * by + 7) + 1):
                         for i in range(max(x, 8 * bx), min(x_end, 8 * bx + 7) + 1):
-                            found[size] = cells.pages[block, place_in_block(i, j, k)]
-                            size += found[size] != 0
+                            index = page[np.uint64(place_in_block(i, j, k))]
+                            found[np.uint64(size)] = index
+                            size += index != 0
     for n in range(size):
         prefetch_record(cells, found[n])
     total = size
@@ -148,7 +164,7 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
 def _keep(cell: Cell, normal: Vec, offset: float, variance: float) -> None:
     cell.nx, cell.ny, cell.nz = normal
     cell.offset, cell.variance, cell.shape = offset, variance, FLAT
-    cell.refit_count = 1 + min(int(cell.count), SETTLED)
+    cell.refit_count = PATIENCE + min(int(cell.count), SETTLED)
 
 
 @subroutine
@@ -176,7 +192,7 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
         if cell.shape != SPARSE:
             break
     if cell.shape != FLAT:
-        cell.refit_count = 1 + min(int(cell.count), UNSETTLED if cell.shape == SPARSE else SETTLED)
+        cell.refit_count = PATIENCE + min(int(cell.count), UNSETTLED if cell.shape == SPARSE else SETTLED)
 
 
 @kernel

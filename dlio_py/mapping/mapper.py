@@ -103,7 +103,7 @@ class Mapper:
         if self._config.carve:
             self.planning.note_removed(erase(self._local, self._carver.seen_through(sight, index)))
             self.atlas.changed(SURFACE)
-        if math.dist(sensor, self._center) > 4 * WINDOW_STEP * self._config.window_radius:
+        if math.dist(sensor, self._center) > 2 * WINDOW_STEP * self._config.window_radius:
             self._center = sensor.tolist()
             self._put_away(OBSERVED, self.atlas.observed.keep_near(sensor, self._config.window_radius))
         self.atlas.observed.add(sight)

@@ -21,8 +21,8 @@ from dlio_py.ros.inbox import Delivery, Kind
 from dlio_py.ros.inputs import Inputs, resolve_topics
 from dlio_py.ros.localization import LocalizationOutputs
 from dlio_py.ros.map_outputs import MapOutputs
-from dlio_py.ros.mesh_output import MeshOutput
 from dlio_py.ros.map_saving import MapSaving
+from dlio_py.ros.mesh_output import MeshOutput
 from dlio_py.ros.parameters import Parameters
 from dlio_py.ros.path_output import PathOutput
 from dlio_py.ros.pose_outputs import PoseOutputs
