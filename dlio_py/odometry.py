@@ -86,22 +86,17 @@ class Engine:
             tracker.accept(fit)
             fit = self._elevator.watch(tracker, before, seen.picked, fit)
             placement = self._plumb.straightened(fit.placement, fit.state)
-        points = placed(seen.cloud, placement)
-        change = self._update_map(tracker, points, fit)
+        is_keyframe = fit is not None and not self._elevator.riding and self._keeper.wants(fit.state)
+        points = placed(tracker.for_mapping(seen) if is_keyframe else seen.cloud, placement)
+        change = self._keeper.add(points, tracker.state, self._steps) if is_keyframe else NO_CHANGE
+        if fit is None and self._recovery.gives_up(tracker):
+            change = self._keeper.start_anew()
+            tracker.map = self.map
         if fit is not None and not self._elevator.riding:
             tracker.state = self._plumb.advanced(tracker.state)
             self._imu_check.watch(tracker, sweep[0])
             self._timing.watch(tracker, before, sweep)
         return self._report(tracker, seen, fit, placement, points, change, started)
-
-    def _update_map(self, tracker: Tracker, points: np.ndarray, fit: Fit | None) -> MapChange:
-        if fit is None and self._recovery.gives_up(tracker):
-            change = self._keeper.start_anew()
-            tracker.map = self.map
-            return change
-        if fit is None or self._elevator.riding or not self._keeper.wants(fit.state):
-            return NO_CHANGE
-        return self._keeper.add(points, fit.state, self._steps)
 
     def _report(
         self,

@@ -13,7 +13,9 @@ from dlio_py.field.cells import CELL
 from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import angle_between
 
-YOUNG_NS = 2_000_000_000  # a map this young takes every sweep
+SPACING_NS = 250_000_000  # a few dense keyframes make a better map than many thin ones, and cost less
+NEW_VIEW = 15.0  # deg; after such a turn a keyframe does not wait
+NEWBORN_NS = 250_000_000  # nor in a map this young
 STANDING_NS = 1_000_000_000  # a robot at rest still adds a sweep this often
 WINDOW_STEP = 0.08  # of the window's radius, travelled between two moves of it
 
@@ -28,18 +30,15 @@ class MapKeeper:
         self._keyframe: State | None = None
         self._center = np.zeros(3)
 
-    def is_young(self, stamp_ns: int) -> bool:
-        return self._keyframe is None or stamp_ns - self._born_ns < YOUNG_NS
-
     def wants(self, state: State) -> bool:
-        last = self._keyframe
-        return (
-            last is None
-            or self.is_young(state.stamp_ns)
-            or state.stamp_ns - last.stamp_ns > STANDING_NS
-            or math.dist(state.values[POSITION], last.values[POSITION]) >= self._config.keyframe_distance
-            or angle_between(state.rotation, last.rotation) >= math.radians(self._config.keyframe_angle)
-        )
+        last, config = self._keyframe, self._config
+        if last is None:
+            return True
+        age_ns, turn = state.stamp_ns - last.stamp_ns, math.degrees(angle_between(state.rotation, last.rotation))
+        if age_ns < SPACING_NS:
+            return turn > max(NEW_VIEW, config.keyframe_angle) or state.stamp_ns - self._born_ns < NEWBORN_NS
+        has_moved = math.dist(state.values[POSITION], last.values[POSITION]) >= config.keyframe_distance
+        return has_moved or turn >= config.keyframe_angle or age_ns > STANDING_NS
 
     def add(self, points: np.ndarray, state: State, tag: int) -> MapChange:
         position, forgotten = state.values[POSITION], NO_CHANGE.forgotten

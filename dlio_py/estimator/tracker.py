@@ -20,11 +20,11 @@ from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import invert
 from dlio_py.sensors.measurements import Sweep
 
-MAPPED_PER_REGISTERED = 4  # points added to the map for each one that is registered
 LONGEST_SWEEP = 1.0  # s
-FIRST_BOOST = 4  # the sweep that founds a map must give planes all by itself
-# While a direction is weak, the sample is this much larger, and up to so many landmarks are registered.
-WEAK_BOOST, LANDMARK_POINTS = 2, 500
+# Samples of a sweep, in multiples of the points that are registered: to pick those from, to seek landmarks in, to add
+# to the map, and to found it with, which must give planes all by itself.
+PICKED_FROM, SEARCHED, MAPPED, FOUNDING = 3, 7, 9, 18
+LANDMARK_POINTS = 400
 THROWAWAY_POINTS = 500
 MOST_DISTRUST = 1e4
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
@@ -103,13 +103,8 @@ class Tracker:
     def observe(self, sweep: Sweep, prediction: Prediction | None = None) -> Observation:
         prediction = prediction or self._predict(sweep[0].end_ns, span_of(sweep))
         self._count += 1
-        wanted = MAPPED_PER_REGISTERED * self._config.registration.points
-        if self._weak_axis is not None:
-            wanted *= WEAK_BOOST
-        if len(self.map.surface) == 0:
-            wanted *= FIRST_BOOST
         resample = partial(sample_sweep, sweep, prediction.motion, self.limits, self._count)
-        cloud = resample(wanted)
+        cloud = resample(self._config.registration.points * (PICKED_FROM if self._weak_axis is None else SEARCHED))
         picks, plain = self._thinner.pick(cloud), 0
         if self._weak_axis is not None:
             marks = landmarks(cloud, self._weak_axis @ prediction.state.rotation)
@@ -141,10 +136,15 @@ class Tracker:
                 self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST
             )
 
+    def for_mapping(self, seen: Observation) -> np.ndarray:
+        """The denser cloud that a keyframe adds."""
+        return seen.resample(self._config.registration.points * (MAPPED if len(self.map.surface) else FOUNDING))
+
     def follow(self, sweep: Sweep) -> Fit:
         """Track a sweep and add it to the map, with no questions asked."""
         seen = self.observe(sweep)
         fit = self.register(seen)
         self.accept(fit)
-        self.map.insert(placed(seen.cloud, fit.placement), np.array(fit.placement.position))
+        cloud = seen.cloud if len(self.map.surface) else self.for_mapping(seen)
+        self.map.insert(placed(cloud, fit.placement), np.array(fit.placement.position))
         return fit
