@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +12,17 @@ from dlio_py.field.vectors import add_scaled, cross, dot, row
 from dlio_py.jit import kernel, subroutine
 
 WEAK = 0.03  # the mean squared cosine, between a motion and the normals, below which a direction is weak
+VERY_WEAK = 0.02
 FACING = 0.35  # the cosine above which a surface really faces a weak direction
-SHARED_ERRORS = 4.0  # points share the map's errors, so they know this many times less than their number says
 
 _NONE = np.empty((0, 6))
+
+
+class Weakness(NamedTuple):
+    directions: np.ndarray  # (K, 6) turns about the IMU and shifts, along odom's axes; the weakest first
+    duals: np.ndarray
+    notable: int  # how many of them are weak enough to be reported
+    reach: float  # m: the points' RMS range
 
 
 @subroutine
@@ -53,8 +61,8 @@ def _shape(rows: np.ndarray, count: int, with_rough: bool, held: np.ndarray, mov
     return False
 
 
-def weak_directions(rows: np.ndarray, count: int, with_rough: bool) -> tuple[np.ndarray, np.ndarray, float]:
-    """The motions that move the points along the surfaces rather than off them, their duals, and the RMS range.
+def weak_directions(rows: np.ndarray, count: int, with_rough: bool) -> Weakness:
+    """The motions that move the points along the surfaces rather than off them.
 
     Comparing with how far each motion moves the points at all puts turns and shifts on one scale.
     """
@@ -62,11 +70,11 @@ def weak_directions(rows: np.ndarray, count: int, with_rough: bool) -> tuple[np.
     is_weak = _shape(rows, count, with_rough, held, moves, WEAK)
     reach = max(math.sqrt((moves[0, 0] + moves[1, 1] + moves[2, 2]) / (2 * moves[3, 3])), 0.1)
     if not is_weak:
-        return _NONE, _NONE, reach
+        return Weakness(_NONE, _NONE, 0, reach)
     whiten = np.linalg.inv(np.linalg.cholesky(moves))
     shares, vectors = np.linalg.eigh(whiten @ held[:6] @ whiten.T)
     weak = vectors.T[shares < WEAK] @ whiten
-    return weak, weak @ moves, reach
+    return Weakness(weak, weak @ moves, int((shares < VERY_WEAK).sum()), reach)
 
 
 @kernel
@@ -103,7 +111,7 @@ def solve(rows: np.ndarray, count: int, prior: np.ndarray, change: np.ndarray, t
     is what the rows teach, and the new change is `prior @ pull`. Neither H nor the prior need have an inverse.
     """
     for n in range(count):
-        rows[SCRATCH, n] = 1.0 / SHARED_ERRORS
+        rows[SCRATCH, n] = 1.0
     for a in range(12):
         for b in range(a + 1):
             table[a, 12 + b] = table[b, 12 + a] = _product(rows, a, b, count)

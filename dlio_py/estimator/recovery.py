@@ -58,7 +58,7 @@ class Recovery:
             if self._is_blind(seen):
                 return seen, None
             self._first_ns, self._last_good = fit.state.stamp_ns, fit.state
-            return seen, fit._replace(weak=fit.weak[:0])
+            return seen, fit._replace(weak=fit.weak[:0], notably_weak=0)
         # With the IMU's word against it, a shift that a few points ask for is more likely a thing that moves.
         judged = 3 if self._is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS else 2
         if self._grade(fit, judged) < SUSPECT or fit.surprise.max() > SHOCK:

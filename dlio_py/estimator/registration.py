@@ -28,6 +28,7 @@ class Fit(NamedTuple):
     state: State
     placement: Placement
     weak: np.ndarray  # (K, 6): turns about the IMU and shifts, along odom's axes, that the cloud hardly constrains
+    notably_weak: int  # how many of those health reports
     near: int  # points that had a surface to be compared with
     agreement: float  # how well they lie on it, summed
     surprise: np.ndarray  # the squared correction over its expected size: of the attitude, and of the position
@@ -95,7 +96,7 @@ class Registration:
                 tally = surface_rows(cells, masks, cloud, points, found, plain, sensor, doubt, rows, votes)
             if moved > REASSOCIATE:
                 overgrown, moved = tally.rough > OVERGROWN * tally.near, 0.0
-                weak, duals, reach = weak_directions(rows, tally.rows, overgrown)
+                weak, duals, notable, reach = weak_directions(rows, tally.rows, overgrown)
             if len(weak):
                 shield(rows, tally.rows, tally.plain_rows, weak, duals, overgrown)
             before = change.tolist()
@@ -107,7 +108,7 @@ class Registration:
             doubt = Doubt(doubt.turn_variance / 6, doubt.shift_covariance / 6)
         posterior, surprise = self._conclude(state, gain)
         accord = ((votes[1] + FEW_VOTES) / (votes[0] + FEW_VOTES)).reshape(2, 3).min(1)
-        return Fit(posterior, placement_of(state, change), weak, tally.near, tally.agreement, surprise, reach, accord)
+        return Fit(posterior, placement_of(state, change), weak, notable, tally.near, tally.agreement, surprise, reach, accord)
 
     def _conclude(self, state: State, gain: np.ndarray) -> tuple[State, np.ndarray]:
         """The state after the last step, and the surprise."""

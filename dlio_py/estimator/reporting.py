@@ -12,7 +12,7 @@ from dlio_py.estimator.registration import Fit
 from dlio_py.geometry import skew
 
 # The filter takes the map for true. Over a second the map's own errors add as much again, and more with speed.
-CAUTION = 2.0
+CAUTION = 1.6
 SLIP = 1e-4  # m per metre travelled
 
 
@@ -31,8 +31,8 @@ def estimate_of(state: State, fit: Fit | None, T_imu_base: np.ndarray) -> Estima
     twist_covariance = CAUTION * to_twist @ state.covariance[6:12, 6:12] @ to_twist.T
     if fit is None:
         health, weak = Health.LOST, np.eye(6)
-    elif len(fit.weak):
-        health, weak = Health.WEAK, _plainest_basis(fit.weak @ to_base.T * np.repeat([1.0, fit.reach], 3))
+    elif fit.notably_weak:
+        health, weak = Health.WEAK, _plainest_basis(fit.weak[: fit.notably_weak] @ to_base.T * np.repeat([1.0, fit.reach], 3))
     else:
         health, weak = Health.TRACKING, np.empty((0, 6))
     return Estimate(state.stamp_ns, pose, twist[:3], twist[3:], covariance, twist_covariance, health, weak)

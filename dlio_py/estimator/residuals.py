@@ -22,15 +22,16 @@ from dlio_py.field.masks import Masks, in_range, interpolate
 from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, unit
 from dlio_py.jit import kernel, subroutine
 
-NOISE_FLOOR = 0.01  # m
+NOISE_FLOOR = 0.005  # m
 TOLERANCE = 3.0  # standard deviations at which a residual's weight has fallen to a quarter
 AGREEING = 0.05  # m from a plane at which a point counts as half agreeing with it
 # A beam's elevation is off by about this much. A whole ring shares that error, so it is weighed as several times more.
-AIM_ERROR, SHARED_AIM_ERROR = 0.0005, 0.002  # rad
+AIM_ERROR = 0.0005  # rad
+SHARED_AIM_ERROR = 0.002  # rad
 WALL, FLOOR = 0.2, 0.1  # the sines of the slopes within which a plane is one of these
 BLOB_COUNT = 4  # points from which a rough cell's own spread is trusted
 BLOB_FLOOR, BLOB_ACROSS = 0.02, 0.1  # m added to that spread: all round, and across the rays
-FIELD_SIGMA = 1.2  # cells; beside planes, the field's residual on young cells mostly shows the scan's pattern
+FIELD_SIGMA = 1.5  # cells; beside planes, the field's residual on young cells mostly shows the scan's pattern
 RANGE_SCALE = 0.01  # the paper's loss: metres of Cauchy scale per metre of range
 
 # A column of `rows` is one residual, with everything in it times the root of its weight.
@@ -141,7 +142,7 @@ def _field_row(rows: np.ndarray, n: int, masks: Masks, point: Vec, lever: Vec, t
     trust = 1.0 / (1.0 + (distance / (masks.cell_size + RANGE_SCALE * np.sqrt(dot(lever, lever)))) ** 2)
     if distance > 0.98 * masks.distances[-1]:
         trust = 0.0
-    sigma = masks.cell_size * (0.5 if alone else FIELD_SIGMA)
+    sigma = masks.cell_size * (1.0 if alone else FIELD_SIGMA)
     _write(rows, n, lever, time, gradient, distance, trust / sigma**2, 1.0 if alone else 0.0)
     return trust
 

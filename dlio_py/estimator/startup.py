@@ -147,7 +147,7 @@ class Startup:
             for i, time in enumerate(times):
                 moved = preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], time - times[-1])
                 path[i] -= moved.positions[-1] + values[GRAVITY] * time**2 / 2
-        accel = _clear_acceleration(times, path) if last else np.zeros(3)
+        accel = _clear_acceleration(times, path, fits[-1].weakest_shift) if last else np.zeros(3)
         values[VELOCITY] = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0]
         if window is not None:
             down = values[GRAVITY] + accel
@@ -155,12 +155,13 @@ class Startup:
         return values
 
 
-def _clear_acceleration(times: np.ndarray, path: np.ndarray) -> np.ndarray:
-    """The path's acceleration, along the axes on which it stands out from the scatter. At rest, and in a tunnel, it is zero."""
+def _clear_acceleration(times: np.ndarray, path: np.ndarray, weak_axis: np.ndarray | None) -> np.ndarray:
+    """The path's acceleration, as far as it stands out from the scatter, and not along a tunnel."""
     if len(times) < 6:
         return np.zeros(3)
     (half, _, _), covariance = np.polyfit(times, path, 2, cov=True)
-    return 2 * half * np.clip(1 - (2.5**2 * covariance[0, 0] + (FAINT / 2) ** 2) / (half**2 + 1e-18), 0.0, 1.0)
+    accel = 2 * half * np.clip(1 - (2 * covariance[0, 0] + (FAINT / 2) ** 2) / (half**2 + 1e-18), 0.0, 1.0)
+    return accel if weak_axis is None else accel - weak_axis * (weak_axis @ accel)
 
 
 def _support(fits: Sequence[Fit], direction: np.ndarray) -> float:

@@ -25,7 +25,7 @@ LONGEST_SWEEP = 1.0  # s
 # to the map, and to found it with, which must give planes all by itself.
 PICKED_FROM, SEARCHED, MAPPED, FOUNDING = 3, 7, 9, 18
 LANDMARK_POINTS = 400
-THROWAWAY_POINTS = 500
+THROWAWAY_POINTS = 800
 MOST_DISTRUST = 1e4
 CALM = 4.0  # a `Fit.surprise` above this raises the IMU's assumed noise, and one below lowers it again
 
