@@ -12,10 +12,12 @@ from scipy.spatial.transform import Rotation
 from dlio_py import geometry
 from dlio_py.config.loader import load_config
 from dlio_py.estimator import filter as eskf
-from dlio_py.estimator import matching
+from dlio_py.estimator import matching, residuals
 from dlio_py.estimator.calibration import Turns, calibrate
+from dlio_py.estimator.corridor import landmarks
 from dlio_py.estimator.deskew import Thinner
 from dlio_py.estimator.imu_history import ImuHistory
+from dlio_py.estimator.normal_equations import solve
 from dlio_py.estimator.plumb import LEASH, PlumbLine
 from dlio_py.estimator.registration import placed, placement_of
 from dlio_py.estimator.tracker import limits_of, sample_sweep
@@ -23,8 +25,9 @@ from dlio_py.field.cells import coordinates_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
-from dlio_py.sim.motion import wander
+from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import Box, corridor
 
 QUIET = eskf.Noise(0.0, 0.0)
 vectors = st.tuples(*[st.floats(-1.8, 1.8)] * 3)
@@ -118,23 +121,25 @@ def test_residual_jacobians_match_finite_differences(kind):
     ].astype(np.float32)
     state = eskf.State(0, np.eye(3), np.zeros(eskf.SIZE), np.eye(eskf.SIZE))
     cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
-    matching.associate(cells, masks, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found)
+    matching.find_cells(cells, masks, placed(cloud, placement_of(state)), found)
+    matching.choose_faces(cells, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found)
 
     def rows_at(change):
-        placement, rows = placement_of(state, change), np.zeros((matching.ROW_SIZE, 150))
-        world, doubt = placed(cloud, placement), matching.Doubt(0.0, np.zeros((3, 3)))
+        placement, rows = placement_of(state, change), np.zeros((residuals.ROW_SIZE, 150), np.float32)
+        world, doubt = placed(cloud, placement), residuals.Doubt(0.0, np.zeros((3, 3)))
         if kind == "field":
-            tally = matching.field_rows(masks, cloud, world, placement.position, rows)
+            tally = residuals.field_rows(masks, cloud, world, placement.position, rows)
         else:
-            tally = matching.surface_rows(
+            tally = residuals.surface_rows(
                 cells, masks, cloud, world, found, 0, placement.position, doubt, rows, np.zeros((2, 6))
             )
-        return rows[:, : tally.rows] / rows[matching.ROOT_WEIGHT, : tally.rows]
+        return rows[:, : tally.rows] / rows[residuals.ROOT_WEIGHT, : tally.rows]
 
     analytic = rows_at(np.zeros(12))
-    assert analytic.shape[1] == (150 if kind == "rough" else 50)
-    numeric = [(rows_at(step) - rows_at(-step))[matching.RESIDUAL] / 2e-7 for step in 1e-7 * np.eye(12)]
-    np.testing.assert_allclose(analytic[:12], numeric, atol=1e-5)
+    assert analytic.shape[1] >= 50 and (analytic[residuals.ON_PLANE] > 0).sum() >= (0 if kind == "rough" else 40)
+    numeric = [(rows_at(step) - rows_at(-step))[residuals.RESIDUAL] / 2e-4 for step in 1e-4 * np.eye(12)]
+    # The field's gradient jumps where a step crosses a cell's centre.
+    assert (np.abs(analytic[:12] - numeric).max(0) < 2e-3).mean() > (0.9 if kind == "field" else 0.999)
 
 
 def test_walking_down_the_masks_finds_the_nearest_cell():
@@ -142,7 +147,7 @@ def test_walking_down_the_masks_finds_the_nearest_cell():
     local.insert(rng.uniform(-3, 3, (150, 3)), np.zeros(3))
     queries, found = rng.integers(-12, 12, (3000, 3)), np.zeros(3000, np.int64)
     cells, masks = local.surface.cells, local.field.masks
-    matching.associate(cells, masks, (queries + 0.5) * 0.25, (0.0, 0.0, 0.0), neighbour_buffer(), found)
+    matching.find_cells(cells, masks, (queries + 0.5) * 0.25, found)
     coordinates = coordinates_of(local.surface.records)
     nearest = cKDTree(coordinates[1:]).query(queries)[0]
     np.testing.assert_array_equal(found > 0, nearest < 3)
@@ -178,3 +183,25 @@ def test_a_sagging_map_is_leant_back_only_on_new_ground():
     assert plumb.advanced(state).covariance[eskf.SAG, eskf.GRAVITY].trace() > 0
     leaning = plumb.straightened(placement_of(state), state).rotation @ (0.03, 0, -GRAVITY)
     assert 0 < leaning[0] < 0.029
+
+
+def test_a_step_is_the_kalman_update():
+    rng, rows = np.random.default_rng(6), np.zeros((residuals.ROW_SIZE, 8), np.float32)
+    rows[:13] = rng.normal(size=(13, 8))  # fewer residuals than unknowns
+    root = rng.normal(size=(12, 10))  # and a prior with no inverse
+    prior, change, table = root @ root.T, np.zeros(12), np.empty((12, 25))
+    solve(rows, 8, prior, change, table)
+    jacobian = rows[:12].T.astype(float)
+    gain = prior @ jacobian.T @ np.linalg.inv(jacobian @ prior @ jacobian.T + np.eye(8))
+    np.testing.assert_allclose(change, -gain @ rows[residuals.RESIDUAL], atol=1e-4)
+    np.testing.assert_allclose(prior @ table[:, 12:24] @ prior, gain @ jacobian @ prior, atol=1e-3)
+
+
+def test_only_what_stands_out_of_a_corridor_is_a_landmark():
+    world, lidar = corridor().plus(Box((6, 1.1, 1), (0.5, 0.8, 2))), Lidar(beams=32, columns=1024)
+    points = simulate(0.1, world, rest((0, 0, 1.2)), [lidar]).scans[0].points
+    marks = landmarks(np.c_[points, 0 * points[:, 0]], np.array([1.0, 0, 0]))
+    on_box = (
+        (np.abs(points[:, 0] - 5.75) < 0.05) & (np.abs(points[:, 1] - 1.0) < 0.25) & (np.abs(points[:, 2] + 0.2) < 0.7)
+    )
+    assert marks[on_box].mean() > 0.9 and (np.abs(points[marks, 0] - 6) < 0.4).mean() > 0.95

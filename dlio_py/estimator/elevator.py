@@ -62,7 +62,9 @@ class Elevator:
                 return fit
         state = self.lifted(tracker.state)
         x, y, z = state.values[POSITION].tolist()
-        return fit._replace(state=state, placement=fit.placement._replace(position=(x, y, z)), weak=np.eye(6)[5:], notably_weak=1)
+        return fit._replace(
+            state=state, placement=fit.placement._replace(position=(x, y, z)), weak=np.eye(6)[5:], notably_weak=1
+        )
 
     def _wait(self, tracker: Tracker) -> None:
         history = self._history

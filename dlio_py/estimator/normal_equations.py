@@ -81,9 +81,9 @@ def weak_directions(rows: np.ndarray, count: int, with_rough: bool) -> Weakness:
 def shield(
     rows: np.ndarray, count: int, plain_rows: int, directions: np.ndarray, duals: np.ndarray, spare_rough: bool
 ) -> None:
-    """Take each weak direction out of every row but those that face it: in the rest it is only noise.
+    """Take each weak direction out of every row but those of planes that face it: in the rest it is only noise.
 
-    Those must be landmarks' rows, which follow the `plain_rows`; or, if there are no plain rows, planes'.
+    Those must be landmarks' rows, which follow the `plain_rows`.
     `directions` are (K, 6) turns and shifts, and `duals @ directions.T` is the identity.
     """
     for k in range(len(directions)):
@@ -96,7 +96,7 @@ def shield(
                 along += rows[TURN + axis, n] * directions[k, axis]
                 rate += rows[TURN_RATE + axis, n] * directions[k, axis]
             is_rough = rows[ON_PLANE, n] == 0.0
-            may_speak = n >= plain_rows and (plain_rows > 0 or not is_rough)
+            may_speak = n >= plain_rows and not is_rough
             if not ((may_speak and along**2 >= FACING**2 * dot(move, move)) or (spare_rough and is_rough)):
                 for axis in range(6):
                     rows[TURN + axis, n] -= along * duals[k, axis]

@@ -45,7 +45,7 @@ class Recovery:
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
         self._usual = np.full(3, BEST_USUAL)
-        self._first_ns = 0
+        self._first_ns, self._was_weak = 0, True
         self._last_good: State | None = None
         self._coarse: LocalMap | None = None  # lasts while the map does not change
         self._coarse_registration = Registration()
@@ -60,14 +60,15 @@ class Recovery:
             self._first_ns, self._last_good = fit.state.stamp_ns, fit.state
             return seen, fit._replace(weak=fit.weak[:0], notably_weak=0)
         # With the IMU's word against it, a shift that a few points ask for is more likely a thing that moves.
-        judged = 3 if self._is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS else 2
+        is_unsure = self._is_adrift(seen) or fit.state.stamp_ns - self._first_ns < SETTLING_NS
+        judged = 3 if is_unsure and not self._was_weak else 2
         if self._grade(fit, judged) < SUSPECT or fit.surprise.max() > SHOCK:
             if self._is_blind(seen):
                 self._strays.clear()
                 return seen, None
             seen, fit = self._second_try(tracker, seen, fit, judged, self._last_good)
         if self._is_adrift(seen):
-            is_lost = self._grade(fit, 3) < SUSPECT
+            is_lost = self._grade(fit, judged) < SUSPECT
         else:  # where there is no map to meet, a prediction that is still sure carries on, and extends it
             is_lost = fit.near >= FEWEST_POINTS and self._grade(fit, 2) < HOPELESS
         if is_lost or not np.isfinite(fit.state.values.sum() + fit.state.covariance.sum()):
@@ -75,7 +76,7 @@ class Recovery:
             return seen, None
         change = np.array([fit.quality, *fit.accord]) - self._usual
         self._usual = np.clip(self._usual + 0.05 * min(fit.near / 200, 1.0) * change, WORST_USUAL, BEST_USUAL)
-        self._coarse, self._last_good = None, fit.state
+        self._coarse, self._last_good, self._was_weak = None, fit.state, len(fit.weak) > 0
         self._strays.clear()
         return seen, fit
 

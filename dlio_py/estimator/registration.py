@@ -71,7 +71,12 @@ class Registration:
         self._neighbours = neighbour_buffer()
 
     def update(
-        self, prediction: Prediction, cloud: np.ndarray, local_map: LocalMap, start: np.ndarray | None = None, plain: int = 0
+        self,
+        prediction: Prediction,
+        cloud: np.ndarray,
+        local_map: LocalMap,
+        start: np.ndarray | None = None,
+        plain: int = 0,
     ) -> Fit:
         """Gauss-Newton steps on the sweep's twelve unknowns, from `start`, each against the same prior.
 
@@ -108,12 +113,16 @@ class Registration:
             doubt = Doubt(doubt.turn_variance / 6, doubt.shift_covariance / 6)
         posterior, surprise = self._conclude(state, gain)
         accord = ((votes[1] + FEW_VOTES) / (votes[0] + FEW_VOTES)).reshape(2, 3).min(1)
-        return Fit(posterior, placement_of(state, change), weak, notable, tally.near, tally.agreement, surprise, reach, accord)
+        return Fit(
+            posterior, placement_of(state, change), weak, notable, tally.near, tally.agreement, surprise, reach, accord
+        )
 
     def _conclude(self, state: State, gain: np.ndarray) -> tuple[State, np.ndarray]:
         """The state after the last step, and the surprise."""
         error, learnt = gain @ self._table[:, 24], gain @ self._table[:, 12:24] @ gain.T
         covariance, expected = state.covariance - learnt, learnt.diagonal()[POSE].tolist()
         bias = FIELD_BIAS if self._field_only else 1.0
-        surprise = [math.hypot(*error[part]) ** 2 / (bias * sum(expected[part]) + 1e-18) for part in (ATTITUDE, POSITION)]
+        surprise = [
+            math.hypot(*error[part]) ** 2 / (bias * sum(expected[part]) + 1e-18) for part in (ATTITUDE, POSITION)
+        ]
         return state.corrected(error, (covariance + covariance.T) / 2), np.array(surprise)

@@ -32,7 +32,10 @@ def estimate_of(state: State, fit: Fit | None, T_imu_base: np.ndarray) -> Estima
     if fit is None:
         health, weak = Health.LOST, np.eye(6)
     elif fit.notably_weak:
-        health, weak = Health.WEAK, _plainest_basis(fit.weak[: fit.notably_weak] @ to_base.T * np.repeat([1.0, fit.reach], 3))
+        health, weak = (
+            Health.WEAK,
+            _plainest_basis(fit.weak[: fit.notably_weak] @ to_base.T * np.repeat([1.0, fit.reach], 3)),
+        )
     else:
         health, weak = Health.TRACKING, np.empty((0, 6))
     return Estimate(state.stamp_ns, pose, twist[:3], twist[3:], covariance, twist_covariance, health, weak)

@@ -183,13 +183,13 @@ def surface_rows(
             agrees = _plane_row(rows, count, cell, local, lever, time, doubt)
             _vote(votes, lever, normal_of(cell), agrees)
             count, near, agreement = count + 1, near + 1, agreement + agrees
-        elif cell.shape == ROUGH and cell.count >= BLOB_COUNT:
+        elif cell.shape >= ROUGH and cell.count >= BLOB_COUNT:
             floor = BLOB_FLOOR**2 + (cells.cell_size / cell.count) ** 2
             offset = add_scaled(local, mean_of(cell), -1.0)
             agrees = _blob_rows(rows, count, cell, offset, floor, lever, time, doubt)
             _vote(votes, lever, unit(offset), agrees)
-            count, near, rough, agreement = count + 3, near + 1, rough + 1, agreement + agrees
-        elif cell.shape == ROUGH:
+            count, near, rough, agreement = count + 3, near + 1, rough + (cell.shape == ROUGH), agreement + agrees
+        elif cell.shape >= ROUGH:
             _field_row(rows, count, masks, row(points, i), lever, time, False)
             count += 1
         if i < plain:

@@ -34,6 +34,7 @@ from dlio_py.geometry import levelled, vector_from_rotation
 from dlio_py.sensors.measurements import Sweep
 
 SECONDS = 0.85  # of sweeps to collect before starting
+DOUBTFUL = 0.6  # a rehearsal's accord on its worst shift
 FAINT = 0.06  # m/s^2; the young map's own errors bend the path as much as this acceleration
 
 
@@ -44,6 +45,7 @@ class _Pass(NamedTuple):
 
 
 _LEAP, _CHECK, _REFINE = _Pass(0.15, 2.0, 20.0), _Pass(0.35, 0.8, 2.0), _Pass(math.inf, 0.5, 0.5)
+_BOUND = _Pass(0.15, 4.0, 40.0)
 
 
 class Startup:
@@ -82,11 +84,14 @@ class Startup:
         leap = self._follow(still, _LEAP)
         guess = self._explain(still, leap)
         fits = self._follow(guess, _CHECK)
-        if len(leap[-1].weak) or len(fits[-1].weak):  # the leap may have slid along a corridor
-            rival = self._follow(still, _CHECK)
-            margin = 5.0 if len(fits[-1].weak) else 1.5
-            if _support(fits, guess[VELOCITY]) < margin * _support(rival, guess[VELOCITY]):
-                guess, fits = still, rival
+        if len(leap[-1].weak) or len(fits[-1].weak):
+            # The leap may have slid along a corridor, or have fallen short on a motorway. Rest wins a near tie.
+            rivals = [(guess, fits), (still, self._follow(still, _CHECK))]
+            if fits[-1].accord[1] < DOUBTFUL:
+                bound = self._explain(still, self._follow(still, _BOUND))
+                bound = self._explain(bound, self._follow(bound, _LEAP))
+                rivals.append((bound, self._follow(bound, _CHECK)))
+            guess, fits = max(rivals, key=lambda rival: _agreement(rival[1]) * (1.02 if rival[0] is still else 1.0))
         guess = self._explain(guess, fits)
         return self._explain(guess, self._follow(guess, _REFINE), last=True)
 
@@ -102,7 +107,7 @@ class Startup:
         for imu.gyro_scale in (1.0, DEGREE):  # noqa: B020
             values = self._at_rest()
             values = self._explain(values, self._follow(values, _LEAP))
-            agreement.append(sum(fit.agreement for fit in self._follow(values, _CHECK, gyro_bias=0.0)))
+            agreement.append(_agreement(self._follow(values, _CHECK, gyro_bias=0.0)))
         imu.gyro_scale = DEGREE if agreement[1] > 1.15 * agreement[0] else 1.0
 
     def _at_rest(self) -> np.ndarray:
@@ -164,6 +169,5 @@ def _clear_acceleration(times: np.ndarray, path: np.ndarray, weak_axis: np.ndarr
     return accel if weak_axis is None else accel - weak_axis * (weak_axis @ accel)
 
 
-def _support(fits: Sequence[Fit], direction: np.ndarray) -> float:
-    """How firmly surfaces held a rehearsal along a direction."""
-    return sum(1.0 / (direction @ fit.state.covariance[POSITION, POSITION] @ direction + 1e-18) for fit in fits[1:])
+def _agreement(fits: Sequence[Fit]) -> float:
+    return sum(fit.agreement for fit in fits)

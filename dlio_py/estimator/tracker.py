@@ -130,7 +130,9 @@ class Tracker:
     def accept(self, fit: Fit) -> None:
         before, self.state, self._weak_axis = self.state, fit.state, fit.weakest_shift
         if self._weak_axis is not None and fit.state.trend is not None:
-            self.state = held_if_standing(before, fit.state, self._weak_axis)
+            across = [np.cross(self._weak_axis, (0, 0, 1))] if len(fit.weak) > 1 else []  # as on open ground
+            for axis in (self._weak_axis, *across):
+                self.state = held_if_standing(before, self.state, axis)
         if fit.state.trend is not None:
             self._distrust = np.clip(
                 self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST

@@ -120,7 +120,9 @@ class BlockStore:
     """Blocks and their payload. Kernels stop when `has_room` fails; their callers `grow` the store and go on."""
 
     def __init__(self, width: int, dtype: Any, blank: int = 0, small: bool = False) -> None:
-        self.payload = pool((SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype)
+        self.payload = pool(
+            (SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype
+        )
         self.payload[0] = blank
         self.blocks = Blocks(np.zeros(4096, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
 

@@ -32,7 +32,7 @@ from dlio_py.jit import kernel, subroutine
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
-UNKNOWN, SPARSE, FLAT, ROUGH = range(4)  # what a cell's neighbourhood is like
+UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one is flat along the rays only
 BATCH = 256  # points whose cells are fetched from memory together
 
 CELL = np.dtype(

@@ -8,6 +8,7 @@ from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block
 from dlio_py.field.cells import (
     FLAT,
     ROUGH,
+    SLICED,
     SPARSE,
     Cell,
     Cells,
@@ -153,7 +154,7 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         return ROUGH
     view = unit(view_of(cell))
     if dot(normal, view) ** 2 * dot(view, times(covariance, view)) < EDGE_ON * thickness + SLIVER**2:
-        return ROUGH
+        return SLICED
     _keep(cell, normal, offset, max(thickness, own_spread) + 3 * CLEAN**2 / count)
     if thickness < CLEAN**2:
         _share(cells, cell, found, size, thickness + 6 * CLEAN**2 / count)
