@@ -40,11 +40,11 @@ class Odometry:
         return self._journey.map
 
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
-        """Add a sample, in rad/s and m/s^2 unless the configuration names other units. One that is not newer is ignored."""
+        """Add a sample, in rad/s and m/s^2 unless the configuration says otherwise. An older one is ignored."""
         imu, readings = self._config.imu, [_array(gyro, "gyro"), _array(accel, "accel")]
         if any(reading.shape != (3,) or not (np.abs(reading) < _LARGEST_READING).all() for reading in readings):
             raise DlioError(
-                f"`gyro` and `accel` must be three finite numbers each, not {gyro} and {accel}. Skip this sample."
+                f"`gyro` and `accel` must be three finite numbers each, not {gyro!r} and {accel!r}. Skip this sample."
             )
         rates = np.radians(readings[0]) if imu.gyro_unit == "deg/s" else readings[0]
         forces = readings[1] * (G if imu.accel_unit == "g" else 1.0)
@@ -95,7 +95,7 @@ class Odometry:
         xyz, seconds = xyz[valid], seconds[valid]
         if np.abs(seconds).max(initial=0.0) > LONGEST_SWEEP:
             raise DlioError(
-                f"`times` reaches {np.abs(seconds).max():g}. Give seconds from `stamp_ns`, at most {LONGEST_SWEEP:g} either way."
+                f"`times` reaches {np.abs(seconds).max():g}. Give seconds from `stamp_ns`, within {LONGEST_SWEEP:g}."
             )
         mount, last = self._lidars[name], float(seconds.max()) if len(seconds) else 0.0
         T_imu_lidar = transform(mount.translation or (0, 0, 0), mount.rotation_xyzw or (0, 0, 0, 1))

@@ -41,7 +41,7 @@ def _worth(points: np.ndarray, i: int, limits: Limits) -> float:
 
 @kernel
 def _choose(points: np.ndarray, limits: Limits, wanted: int, seed: int, chosen: np.ndarray) -> int:
-    """Pick about `wanted` points, each with a chance that rises with its worth. The cost does not grow with the scan."""
+    """Pick about `wanted` points, each with a chance that rises with its worth. A larger scan costs no more."""
     looks = min(len(points), len(chosen))
     stride, gain = len(points) / max(looks, 1), 1e9
     if looks > wanted:
@@ -124,7 +124,7 @@ def _one_per_voxel(cloud: np.ndarray, voxel: float, seed: int, taken: np.ndarray
 
 
 class Thinner:
-    """Spreads a number of points evenly through space. Feedback sets the voxel, so rooms and streets need no presets."""
+    """Spreads points evenly through space. Feedback sets the voxel, so rooms and streets need no presets."""
 
     def __init__(self, wanted: int) -> None:
         self._wanted, self._voxel, self._turn = wanted, 0.5, 0

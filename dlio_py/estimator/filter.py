@@ -170,7 +170,7 @@ def coast(state: State, end_ns: int, span: float) -> Prediction:
 
 
 def _transition(dt: float, once: np.ndarray, twice: np.ndarray, gained: np.ndarray, gone: np.ndarray) -> np.ndarray:
-    """`once` and `twice` integrate the attitude over the interval; `gained` and `gone` are the skews of the force's integrals."""
+    """`once` and `twice` are the attitude's integrals; `gained` and `gone` are the skews of the force's."""
     F, step = np.eye(SIZE), dt * _EYE
     F[ATTITUDE, RATE] = F[POSITION, VELOCITY] = F[VELOCITY, GRAVITY] = step
     F[POSITION, GRAVITY] = step * (dt / 2)

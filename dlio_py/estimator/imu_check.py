@@ -118,7 +118,7 @@ class ImuCheck:
         return Turns(starts, ends, vectors), *self._imu.gyro_record(turns[0][0] - 400_000_000, now_ns)
 
     def _miss(self, state: State) -> float | None:
-        """How far the gyro's recent rates are from the scans', as a share of the larger. None if it has no record of them."""
+        """How far the gyro's recent rates are from the scans', as a share of the larger. None without samples."""
         turns, times, gyro = self._record(RECENT_TURNS, state.stamp_ns)
         middles = (turns.starts + turns.ends) / 2 + state.values[TIME_OFFSET]
         if len(times) < 2 or times[0] > middles[0] or times[-1] < -0.3:

@@ -71,7 +71,7 @@ class ImuHistory:
         return times, np.array(self._readings[part]).reshape(-1, 6)[:, :3] * self.gyro_scale
 
     def window(self, end_ns: int, seconds: float) -> ImuWindow | None:
-        """None if the samples do not cover the interval. It reads no further than the first sample at or past the end."""
+        """None if the samples do not cover the interval. It reads up to the first sample at or past the end."""
         first = max(bisect_right(self._stamps, end_ns - round(seconds * 1e9)) - 2, 0)
         stop = bisect_left(self._stamps, end_ns) + 1
         stamps = self._stamps[first:stop]

@@ -130,7 +130,7 @@ class Startup:
             self._imu if values[GRAVITY].any() else None,
         )
         tracker = Tracker.throwaway(self._config, self._limits, imu, state, plan.cell_size)
-        fits = []
+        fits: list[Fit] = []
         for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
             if time > plan.seconds and len(fits) > 1:
                 break

@@ -136,7 +136,7 @@ def _insert(
     done: int,
     found: int,
 ) -> tuple[int, int]:
-    """Add `points[done:]` until a pool is full. Cells that become surface go to `fresh[found:]`. Returns both counts."""
+    """Add `points[done:]` until a pool is full. New surface cells go to `fresh[found:]`. Returns both counts."""
     while done < len(points) and _has_room(cells, BATCH):
         size = min(BATCH, len(points) - done)
         # Three short passes, so that each one's cache misses overlap.
@@ -257,7 +257,10 @@ class SurfaceCells:
 
     def insert(self, points: np.ndarray, sensor: np.ndarray, tag: int = 0) -> np.ndarray:
         """Add (N, 3) points seen from `sensor`, and return the cells that became surface."""
-        points, origin = np.require(points, np.float64, "CW"), (float(sensor[0]), float(sensor[1]), float(sensor[2]))
+        points, origin = (
+            np.require(points, np.float64, ["C", "W"]),
+            (float(sensor[0]), float(sensor[1]), float(sensor[2])),
+        )
         fresh, done, found = np.empty((len(points), 3), np.int64), 0, 0
         while True:
             done, found = _insert(self.cells, points, origin, tag, self._places, fresh, done, found)

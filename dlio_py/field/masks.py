@@ -149,7 +149,7 @@ def descend(masks: Masks, point: Vec) -> tuple[int, int, int]:
     x, y, z = cell_of(point, masks.cell_size)
     level = level_at(masks, x, y, z)
     while 0 < level < len(masks.distances) - 1:
-        best, step = np.float64(level), (0, 0, 0)
+        best, step = float(level), (0, 0, 0)
         # Among equal neighbours, the one on the point's side wins.
         lean = (
             point[0] / masks.cell_size - x - 0.5,
@@ -211,7 +211,7 @@ class DistanceField:
 
     def query(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Distance and gradient at (N, 3) points."""
-        points = np.require(points, np.float64, "CW")
+        points = np.require(points, np.float64, ["C", "W"])
         distances, gradients = np.empty(len(points)), np.empty((len(points), 3))
         _query(self.masks, points, distances, gradients)
         return distances, gradients

@@ -89,7 +89,8 @@ class Window:
     def _nearest(self, points: np.ndarray, sensor: np.ndarray) -> _Nearest:
         surface, size, found = self._map.surface, self._map.cell_size, np.empty(len(points), np.int64)
         x, y, z = sensor.tolist()
-        matching.associate(surface.cells, self._map.field.masks, points, (x, y, z), self._neighbours, found)
+        matching.find_cells(surface.cells, self._map.field.masks, points, found)
+        matching.choose_faces(surface.cells, points, (x, y, z), self._neighbours, found)
         indices = np.flatnonzero(found)
         cells, points = surface.records.take(found[indices]), points[indices]
         normals = np.stack([cells["nx"], cells["ny"], cells["nz"]], -1)
