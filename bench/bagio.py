@@ -37,8 +37,16 @@ def _firing_order(points: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray, 
 
 def _ouster(points: np.ndarray, offsets: np.ndarray, start_ns: int) -> tuple[int, np.ndarray]:
     ranges = np.nan_to_num(np.linalg.norm(points, axis=-1)) * 1000
-    return start_ns, records(points, 48, intensity=("f4", 16, 100), t=("u4", 20, offsets * 1e9), reflectivity=("u2", 24, 20),
-                             ring=("u2", 26, np.arange(len(points))[:, None]), ambient=("u2", 28, 0), range=("u4", 32, ranges))  # fmt: skip
+    return start_ns, records(
+        points,
+        48,
+        intensity=("f4", 16, 100),
+        t=("u4", 20, offsets * 1e9),
+        reflectivity=("u2", 24, 20),
+        ring=("u2", 26, np.arange(len(points))[:, None]),
+        ambient=("u2", 28, 0),
+        range=("u4", 32, ranges),
+    )
 
 
 def _velodyne(points: np.ndarray, offsets: np.ndarray, start_ns: int) -> tuple[int, np.ndarray]:
@@ -131,7 +139,7 @@ def _header(stamp_ns: int, frame: str):
 
 
 def read(folder: Path, info: dict) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield each main-LiDAR scan as points, absolute point times and the new IMU rows (t, accel, gyro) up to its end."""
+    """Each main-LiDAR scan as points, absolute point times and the new IMU rows (t, accel, gyro) up to its end."""
     with AnyReader([folder / "bag"], default_typestore=STORE) as reader:
 
         def messages(topic: str):

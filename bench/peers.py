@@ -1,7 +1,8 @@
 """Run one C++ peer from PyPI on a sequence: `python peers.py PEER SEQUENCE_DIR OUT_DIR`.
 
 Peers get decoded points, exact point times, SI units and the true extrinsic, and use their shipped defaults, but for an
-indoor setting on the Mid-360 and a hint to rko-lio when the start is in motion. Only their own calls are timed. They see the main LiDAR only.
+indoor setting on the Mid-360 and a hint to rko-lio when the start is in motion. Only their own calls are timed.
+They see the main LiDAR only.
 """
 
 from __future__ import annotations

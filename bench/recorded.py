@@ -38,6 +38,15 @@ def convert(name: str, folder: Path) -> None:
                 fields["time"] = ("f4", 16, -np.arctan2(points[..., 1], points[..., 0]) / (2 * np.pi) * period)
             bag.cloud(LIDAR, "velo_link", stamps[i], records(points, 20 if timed else 16, **fields), arrival_ns=arrival)
     np.savetxt(folder / "truth.tum", data["truth"], "%.6f")
-    info = {"lidar": LIDAR, "layout": "velodyne" if timed else "untimed", "beams": 32, "imu": IMU, "accel_unit": 1.0,
-            "xyz": list(xyz), "quat": list(quat), "scans": len(scans), "moving_start": name != "kitti-0060"}  # fmt: skip
+    info = {
+        "lidar": LIDAR,
+        "layout": "velodyne" if timed else "untimed",
+        "beams": 32,
+        "imu": IMU,
+        "accel_unit": 1.0,
+        "xyz": list(xyz),
+        "quat": list(quat),
+        "scans": len(scans),
+        "moving_start": name != "kitti-0060",
+    }
     (folder / "info.json").write_text(json.dumps(info))

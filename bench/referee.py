@@ -62,7 +62,7 @@ def tilt(estimate: np.ndarray, truth: np.ndarray) -> float:
 
 
 def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
-    """Run one system in its own process. A crash, a time-out or poses for under 90% of the scans score an infinite ATE."""
+    """Run one system in its own process. A crash, a time-out or under 90% of the poses give an infinite ATE."""
     scans = json.loads((folder / "info.json").read_text())["scans"]
     with tempfile.TemporaryDirectory() as scratch, open(Path(scratch) / "log", "w+") as log:
         out = Path(scratch) / "out"
@@ -76,8 +76,14 @@ def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
         watchdog.start()
         _, status, usage = os.wait4(child.pid, 0)
         watchdog.cancel()
-        result = {"ate_m": float("inf"), "tilt_deg": float("inf"), "ms_per_scan": float("inf"), "wall_s": time.perf_counter() - started,
-                  "cpu_s": usage.ru_utime + usage.ru_stime, "peak_mb": usage.ru_maxrss / 1024}  # fmt: skip
+        result = {
+            "ate_m": float("inf"),
+            "tilt_deg": float("inf"),
+            "ms_per_scan": float("inf"),
+            "wall_s": time.perf_counter() - started,
+            "cpu_s": usage.ru_utime + usage.ru_stime,
+            "peak_mb": usage.ru_maxrss / 1024,
+        }
         if status or not all((out / name).exists() for name in ("trajectory.tum", "summary.json")):
             log.seek(0)
             print(f"{system} failed on {folder.name}: status {status}: {log.read()[-300:]}", file=sys.stderr)
@@ -104,15 +110,14 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="also write the results here")
     args = parser.parse_args()
     results: dict[str, dict] = {}
-    print(
-        "| sequence | system | ATE m | tilt deg | ms/scan | wall s | CPU s | peak MB |\n|---|---|---|---|---|---|---|---|"
-    )
+    print("| sequence | system | ATE m | tilt deg | ms/scan | wall s | CPU s | peak MB |\n" + "|---" * 8 + "|")
     for name in args.sequences:
         folder = prepare(name, args.seed)
         for system in filter(None, args.systems.split(",")):
             r = results.setdefault(name, {})[system] = score(system, folder, args.dlio, args.limit)
             print(
-                f"| {name} | {system} | {r['ate_m']:.4f} | {r['tilt_deg']:.2f} | {r['ms_per_scan']:.1f} | {r['wall_s']:.1f} | {r['cpu_s']:.1f} | {r['peak_mb']:.0f} |",
+                f"| {name} | {system} | {r['ate_m']:.4f} | {r['tilt_deg']:.2f} | {r['ms_per_scan']:.1f} "
+                f"| {r['wall_s']:.1f} | {r['cpu_s']:.1f} | {r['peak_mb']:.0f} |",
                 flush=True,
             )
     if args.json:
