@@ -9,6 +9,7 @@ from dlio_py.field.cells import FLAT, MAX_COUNT, coordinates_of, points_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.masks import DistanceField, level_distances
 from dlio_py.field.planes import refit_planes
+from dlio_py.mapping.atlas import distinct
 
 SIZE = 0.25
 GRID = np.mgrid[:30, :30, :30].reshape(3, -1).T
@@ -123,3 +124,15 @@ def test_both_faces_of_a_thin_wall_keep_their_own_plane():
     np.testing.assert_allclose(
         SIZE / 2 + records["offset"] * records["nx"], np.where(records["nx"] > 0, 0.18, 0.06), atol=0.004
     )
+
+
+@pytest.mark.parametrize(("second_side", "faces"), [(-1, 2), (1, 1)])
+def test_a_wall_seen_at_a_slant_from_one_end_keeps_one_record_for_each_face(second_side, faces):
+    rng, visits = np.random.default_rng(3), []
+    for side in (1, second_side):
+        visits.append(LocalMap(SIZE))
+        wall = np.c_[rng.normal(0.12 + 0.06 * side, 0.01, 4000), rng.uniform(-1, 1, (4000, 2))]
+        visits[-1].insert(wall, np.array([1.5 * side, 9.0, 0.0]))
+    records, adopter = np.concatenate([visit.surface.records[1:] for visit in visits]), LocalMap(SIZE)
+    adopter.adopt(records)
+    assert len(adopter.surface) == len(distinct(records)) == faces * 64

@@ -27,12 +27,13 @@ from dlio_py.field.blocks import (
 )
 from dlio_py.field.intrinsics import prefetch
 from dlio_py.field.masks import cell_of, in_range
-from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, row, scaled, unit
+from dlio_py.field.vectors import Symmetric, Vec, add_scaled, dot, row, scaled, thinnest_axis, unit
 from dlio_py.jit import kernel, subroutine
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one is flat along the rays only
+THIN = 4.0  # the ratio of two variances from which a cell's own points show a face
 BATCH = 256  # points whose cells are fetched from memory together
 
 CELL = np.dtype(
@@ -99,6 +100,26 @@ def normal_of(cell: Cell) -> Vec:
 def seen_from_behind(cell: Cell, view: Vec) -> bool:
     """`view` is the unit vector toward the sensor. A cell that never was flat has a zero normal, and no behind."""
     return dot(normal_of(cell), view) < BEHIND
+
+
+@subroutine
+def is_other_face(a: Cell, b: Cell) -> bool:
+    """Whether two records of a cell were seen from opposite directions, or from either side of the plane of one.
+
+    From the corridors on both sides of a wall, its two faces are seen at a slant from the same end.
+    """
+    is_other = dot(view_of(a), view_of(b)) < 0
+    for cell in (a, b):
+        axis, thickness, width = thinnest_axis(covariance_of(cell))
+        if cell.count > 3 and width > THIN * thickness:
+            is_other |= dot(axis, view_of(a)) * dot(axis, view_of(b)) < 0
+    return is_other
+
+
+@kernel
+def _compare_faces(records: np.ndarray, others: np.ndarray, differ: np.ndarray) -> None:
+    for n in range(len(records)):
+        differ[n] = is_other_face(records[n], others[n])
 
 
 @subroutine
@@ -179,13 +200,13 @@ def prefetch_record(cells: Cells, index: int) -> None:
 
 @kernel
 def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
-    """Copy `records[done:]` in until a pool is full. A cell takes at most two, and only if seen from opposite sides."""
+    """Copy `records[done:]` in until a pool is full. A cell takes one for each of two faces."""
     while done < len(records) and _has_room(cells, 1):
         given = records[done]
         x, y, z = np.int64(given.i), np.int64(given.j), np.int64(given.k)
         block, place = claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
         first = cells.records[cells.pages[block, place]]
-        if first.count == 0 or (first.twin == 0 and dot(view_of(first), view_of(given)) < 0):
+        if first.count == 0 or (first.twin == 0 and is_other_face(first, given)):
             index = take(cells.free, cells.counts)
             cells.records[index] = records[done]
             cells.records[index].twin = 0
@@ -294,6 +315,13 @@ class SurfaceCells:
         records = pool(2 * len(self._records), 1, CELL)[:, 0]
         records[: len(self._records)] = self._records
         self._records, self._free = records, np.concatenate([self._free, np.zeros_like(self._free)])
+
+
+def are_other_faces(records: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """`is_other_face`, row by row."""
+    differ = np.empty(len(records), np.bool_)
+    _compare_faces(records, others, differ)
+    return differ
 
 
 def coordinates_of(records: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dlio_py.field.cells import CELL, points_of
+from dlio_py.field.cells import CELL, are_other_faces, points_of
 from dlio_py.field.observed import SLAB
 
 Key = tuple[int, int]  # a tile's place along x and y
@@ -120,8 +120,7 @@ def distinct(records: np.ndarray, visits: np.ndarray | int = 0) -> np.ndarray:
     shared = shared[np.lexsort((-records["count"][shared], cells[shared]))]
     is_first = np.r_[True, np.diff(cells[shared]) != 0]
     cell_number = np.cumsum(is_first) - 1
-    views = np.stack([records[name][shared] for name in ("view_x", "view_y", "view_z")], -1)
-    is_behind = (views * views[is_first][cell_number]).sum(1) < 0
+    is_behind = are_other_faces(records.take(shared[is_first][cell_number]), records.take(shared))
     keep = np.ones(len(records), bool)
     keep[shared] = False
     keep[shared[np.unique(2 * cell_number + is_behind, return_index=True)[1]]] = True

@@ -125,17 +125,7 @@ def patches_of(records: np.ndarray, cell_size: float) -> tuple[Patches, np.ndarr
 
 
 def _indexed(records: np.ndarray, cell_size: float) -> Cells:
-    """Keep each cell's two fullest records, whatever their order.
-
-    `adopt` would drop the second unless the two were seen from opposite directions, and from a corridor on either
-    side, both faces of a wall are seen along it.
-    """
-    records = records[np.lexsort([records["x"], -records["count"], records["i"], records["j"], records["k"]])]
-    records["twin"] = 0
-    is_first = np.r_[True, np.diff(coordinates_of(records), axis=0).any(1)][: len(records)]
-    is_second = ~is_first & np.roll(is_first, 1)
+    """Keep the fullest record of each face, whatever their order."""
     surface = SurfaceCells(cell_size)
-    surface.adopt(records[is_first])
-    kept = np.concatenate([surface.records, records[is_second]])
-    kept["twin"][np.cumsum(is_first)[is_second]] = np.arange(len(surface.records), len(kept))
-    return surface.cells._replace(records=kept)
+    surface.adopt(records[np.lexsort([records["x"], -records["count"], records["i"], records["j"], records["k"]])])
+    return surface.cells._replace(records=surface.records)
