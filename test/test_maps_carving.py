@@ -6,7 +6,6 @@ from mapping_runs import track
 from scipy.spatial import cKDTree
 
 from dlio_py.field.cells import coordinates_of
-from dlio_py.field.erasing import erase
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.masks import DistanceField
 from dlio_py.geometry import apply, invert
@@ -52,7 +51,7 @@ def test_what_arrives_and_stays_in_view_is_kept():
 def test_the_field_is_as_if_erased_cells_had_never_been(bits, truncation):
     rng, local = np.random.default_rng(0), LocalMap(0.25, bits, truncation)
     local.insert(rng.uniform(-3, 3, (400, 3)), np.zeros(3))
-    assert len(erase(local, np.arange(1, 200, 2))) == 100
+    assert len(local.remove(np.arange(1, 200, 2))) == 100
     records, anew = local.surface.records, DistanceField(0.25, bits, truncation)
     anew.stamp(coordinates_of(records[records["count"] > 0]))
     points = rng.uniform(-4, 4, (20_000, 3))

@@ -1,13 +1,12 @@
-"""Removes scattered cells from the working map. It repairs the field cell by cell, not block by block."""
+"""Repairs the field around cells that are surface no more. An AND cannot be undone, so it is stamped again there."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import find_block, place_in_block
-from dlio_py.field.cells import Cells
-from dlio_py.field.local_map import LocalMap
-from dlio_py.field.masks import ALL_ONES, Masks
+from dlio_py.field.blocks import BLOCK_EDGE, find_block, place_in_block
+from dlio_py.field.cells import Cells, SurfaceCells, coordinates_of
+from dlio_py.field.masks import ALL_ONES, DistanceField, Masks, unique_rows
 from dlio_py.jit import kernel, subroutine
 
 WIDEST = 3  # cells; for stamps that reach farther, whole blocks are quicker
@@ -70,12 +69,21 @@ def _unstamp(masks: Masks, cells: Cells, emptied: np.ndarray, reach: int, listed
     return found
 
 
-def erase(local: LocalMap, indices: np.ndarray) -> np.ndarray:
-    """The same as `local.remove(indices)`."""
-    surface, field = local.surface, local.field
-    if field.reach > WIDEST:
-        return local.remove(indices)
-    emptied, listed = surface.remove(indices), np.zeros(len(surface.records), np.int8)
+def erase(field: DistanceField, surface: SurfaceCells, emptied: np.ndarray) -> None:
+    """Make `field` what it would be had the `emptied` cells never been stamped."""
+    if len(emptied):
+        field.stamp((_blank_cells if field.reach <= WIDEST else _blank_blocks)(field, surface, emptied))
+
+
+def _blank_cells(field: DistanceField, surface: SurfaceCells, emptied: np.ndarray) -> np.ndarray:
+    """Returns the surface cells whose stamps were damaged, as `_blank_blocks` does."""
+    listed = np.zeros(len(surface.records), np.int8)
     near = np.empty((min(len(listed), len(emptied) * (4 * field.reach + 1) ** 3) + 1, 3), np.int64)
-    field.stamp(near[: _unstamp(field.masks, surface.cells, emptied, field.reach, listed, near)])
-    return emptied
+    return near[: _unstamp(field.masks, surface.cells, emptied, field.reach, listed, near)]
+
+
+def _blank_blocks(field: DistanceField, surface: SurfaceCells, emptied: np.ndarray) -> np.ndarray:
+    blanked, spread = field.blank_around(emptied), -(-field.reach // BLOCK_EDGE)
+    around = np.mgrid[-spread : spread + 1, -spread : spread + 1, -spread : spread + 1].reshape(3, -1).T
+    indices = surface.in_blocks(unique_rows((blanked[:, None] + around).reshape(-1, 3)))
+    return coordinates_of(surface.records.take(indices))

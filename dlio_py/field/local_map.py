@@ -6,7 +6,8 @@ import numpy as np
 
 from dlio_py.field.blocks import BLOCK_EDGE
 from dlio_py.field.cells import SurfaceCells, coordinates_of
-from dlio_py.field.masks import DistanceField, unique_rows
+from dlio_py.field.erasing import erase
+from dlio_py.field.masks import DistanceField
 
 
 class LocalMap:
@@ -30,7 +31,7 @@ class LocalMap:
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records and repair the field around them. Returns the cells that are surface no more."""
         emptied = self.surface.remove(indices)
-        repair(self.field, self.surface, emptied)
+        erase(self.field, self.surface, emptied)
         return emptied
 
     def keep_near(self, center: np.ndarray, radius: float) -> np.ndarray:
@@ -45,14 +46,3 @@ class LocalMap:
         # The masks stay a little longer, so that every remaining cell keeps its whole stamp.
         self.field.store.keep_near(center, radius + 2 * (BLOCK_EDGE + self.field.reach))
         return leaving
-
-
-def repair(field: DistanceField, surface: SurfaceCells, emptied: np.ndarray) -> None:
-    """Make `field` what it would be had the `emptied` cells never been stamped."""
-    if not len(emptied):
-        return
-    blanked = field.blank_around(emptied)
-    spread = -(-field.reach // BLOCK_EDGE)
-    around = np.mgrid[-spread : spread + 1, -spread : spread + 1, -spread : spread + 1].reshape(3, -1).T
-    indices = surface.in_blocks(unique_rows((blanked[:, None] + around).reshape(-1, 3)))
-    field.stamp(coordinates_of(surface.records.take(indices)))

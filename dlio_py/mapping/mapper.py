@@ -12,7 +12,6 @@ from dlio_py.config.schema import MapConfig
 from dlio_py.estimator.estimate import Health, MapChange, Step
 from dlio_py.estimator.map_keeper import NO_CHANGE, WINDOW_STEP
 from dlio_py.field.carving import Carver
-from dlio_py.field.erasing import erase
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.sight import sight_of
 from dlio_py.mapping.atlas import OBSERVED, SURFACE
@@ -101,7 +100,7 @@ class Mapper:
     def _look(self, points: np.ndarray, sensor: np.ndarray, index: int, stamp_ns: int) -> None:
         sight, self._looked_ns = sight_of(points, sensor), stamp_ns
         if self._config.carve:
-            self.planning.note_removed(erase(self._local, self._carver.seen_through(sight, index)))
+            self.planning.note_removed(self._local.remove(self._carver.seen_through(sight, index)))
             self.atlas.changed(SURFACE)
         if math.dist(sensor, self._center) > 2 * WINDOW_STEP * self._config.window_radius:
             self._center = sensor.tolist()
