@@ -25,9 +25,11 @@
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- numba and rosbags come from pip, pinned to the system's NumPy: see docs/install.md. -->
+  <!-- numba, rosbags and backports.zstd come from pip, pinned to the system's NumPy: see docs/install.md. -->
+  <exec_depend>python3-lz4</exec_depend>
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
+  <exec_depend>python3-pil</exec_depend>
   <exec_depend>python3-pip</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>

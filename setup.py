@@ -8,6 +8,9 @@ from setuptools import find_packages, setup
 MANIFEST = ElementTree.parse("package.xml").getroot()
 NAME = MANIFEST.findtext("name")
 NUMBA = "numba>=0.56,!=0.58.0"  # 0.58.0 claims to run on NumPy 1.21, and then refuses to
+ENGINE = ["numpy>=1.21", "scipy>=1.8", NUMBA, "PyYAML"]
+# Before 1.0, each minor version of rosbags may change its interface.
+BAGS = ["rosbags>=0.11,<0.12", "lz4", "backports.zstd; python_version < '3.14'"]
 README = Path("README.md")
 HAS_CPU_BUILD = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 LACKS_CPU_BUILD = "sys_platform != 'linux' or platform_machine != 'x86_64'"
@@ -36,7 +39,7 @@ setup(
         shared("config"),
     ],
     zip_safe=False,  # the kernel cache is keyed by the source files
-    install_requires=["numpy>=1.21", "scipy>=1.8", NUMBA, "PyYAML", "rosbags>=0.11", "matplotlib", "tqdm"],
+    install_requires=[*ENGINE, *BAGS, "matplotlib", "pillow", "tqdm"],
     extras_require={
         "open3d": [f"open3d-cpu; {HAS_CPU_BUILD}", f"open3d; {LACKS_CPU_BUILD}", "scikit-image"],
         "test": ["pytest", "hypothesis"],

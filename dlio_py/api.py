@@ -16,6 +16,7 @@ from dlio_py.journey import Journey
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
 from dlio_py.sensors.measurements import ImuSample, Scan
+from dlio_py.warmup import compile_kernels
 
 _LARGEST_READING = 1e4
 _SILENT_NS = 300_000_000  # after which the next LiDAR stands in for one that has stopped
@@ -30,7 +31,9 @@ class Odometry:
     def __init__(self, config: Config | None = None) -> None:
         self._config = config or load_config()
         self._lidars = self._config.lidars or {"main": LidarConfig()}
-        self._journey = Journey(self._config, Notices(), keep_map=True)
+        notices = Notices()
+        self._journey = Journey(self._config, notices, keep_map=True)
+        compile_kernels(self._config, notices)
         self._held: dict[str, Scan] = {}  # scans that wait for the one that gets the pose
         self._heard_ns: dict[str, int] = {}
         self._posed_ns: int | None = None

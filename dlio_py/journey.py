@@ -22,7 +22,8 @@ class Journey:
     def __init__(self, config: Config, notices: Notices, keep_map: bool, localizer: Localizer | None = None) -> None:
         self._engine = Engine(config, notices)
         self._mapper = Mapper(config.map, self._engine.map, notices, keep_map and not config.map.path)
-        self.map = Map(self._mapper.atlas, self._mapper.planning)
+        self.atlas = self._mapper.atlas
+        self.map = Map(self.atlas, self._mapper.planning)
         self.localizer = localizer or (Localizer(config.map, notices) if config.map.path else None)
         if self.localizer is not None:
             self.localizer.restart()
@@ -41,9 +42,6 @@ class Journey:
         steps = self._follow(self._engine.flush())
         self._mapper.finish()
         return steps
-
-    def close(self) -> None:
-        """Release what is kept outside memory."""
 
     def _follow(self, steps: Iterable[Step]) -> list[Step]:
         done = []

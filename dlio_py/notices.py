@@ -17,6 +17,15 @@ class Notices:
         self.findings: list[str] = []
         self.warnings: list[str] = []
 
+    @classmethod
+    def unheard(cls) -> Notices:
+        """For trial runs, whose findings are not the user's."""
+        return cls(lambda level, text: None)
+
+    def withhold(self, key: str) -> None:
+        """Never give this notice: a better explanation is given instead."""
+        self._keys.add(key)
+
     def info(self, key: str, text: str) -> None:
         self._give(key, logging.INFO, text, self.findings)
 

@@ -11,6 +11,7 @@ import numpy as np
 from dlio_py.config.schema import Config
 from dlio_py.estimator.estimate import Step
 from dlio_py.journey import Journey
+from dlio_py.mapping.atlas import Atlas
 from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
@@ -18,9 +19,6 @@ from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import Frontend
 from dlio_py.sensors.measurements import Event, ImuSample, Restart
-from dlio_py.warmup import compile_kernels
-
-__all__ = ["Pipeline", "compile_kernels"]
 
 
 class Pipeline:
@@ -45,6 +43,10 @@ class Pipeline:
     def map(self) -> Map:
         return self.journey.map
 
+    @property
+    def atlas(self) -> Atlas:
+        return self.journey.atlas
+
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Step]:
         return self._play(self.frontend.add_cloud(topic, message, arrival_ns))
 
@@ -60,11 +62,7 @@ class Pipeline:
 
     def reset(self) -> None:
         """Begin anew at the origin, with an empty map."""
-        self.journey.close()
         self.journey = Journey(self._config, self._notices, self._keep_map, self.journey.localizer)
-
-    def close(self) -> None:
-        self.journey.close()
 
     def _play(self, events: Iterable[Event]) -> list[Step]:
         steps, started = [], time.perf_counter()

@@ -66,7 +66,7 @@ def test_faults_are_measured_and_warned_of_as_in_a_run(check, tmp_path):
     assert (config.imu.gyro_unit, config.imu.accel_unit) == ("deg/s", "g")
     assert float(re.search(r"stamps are ([\d.]+) ms ahead", report)[1]) == pytest.approx(35, abs=6)
     assert "1, the longest 0.60 s" in report
-    of_run = run(tmp_path / "bag", tmp_path / "out", notices=Notices(lambda *_: None))["warnings"]
+    of_run = run(tmp_path / "bag", tmp_path / "out")["warnings"]
     assert of_run and warnings == "".join(f"warning: {text}\n" for text in of_run)
 
 

@@ -1,0 +1,1 @@
+"""The `dlio` command: a module for each subcommand."""

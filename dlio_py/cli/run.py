@@ -37,10 +37,10 @@ def execute(arguments: argparse.Namespace) -> int:
 
 def run_in_terminal(bag: BagPaths, output: str, config: Config, **outputs: bool) -> dict[str, Any]:
     from dlio_py.cli.console import Console
-    from dlio_py.io.run import run
+    from dlio_py.io.run import run_with
 
     with Console() as console:
-        summary = run(bag, output, config, notices=console.notices, progress=console.progress, **outputs)
+        summary = run_with(bag, output, config, console.notices, console.progress, **outputs)
         health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
         console.say(
             f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "

@@ -1,0 +1,1 @@
+"""The parameters: their one definition, and how they are read."""

@@ -1,0 +1,1 @@
+"""Offline work: bags in, and folders of results out."""

@@ -28,7 +28,8 @@ from dlio_py.mapping.localization.localizer import Localizer
 from dlio_py.mapping.mesh.chunks import require_mesher
 from dlio_py.mapping.mesh.whole import export_mesh
 from dlio_py.notices import Notices
-from dlio_py.pipeline import Pipeline, compile_kernels
+from dlio_py.pipeline import Pipeline
+from dlio_py.warmup import compile_kernels
 
 Progress = Callable[[int, int], None]  # clouds read, and clouds in all
 
@@ -41,16 +42,32 @@ def run(
     mesh: bool = False,
     save_map: bool = True,
     close_loops: bool = False,
-    notices: Notices | None = None,
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Runs the odometry on a bag, or on several in a row, writes the results into `output`, and returns the summary.
 
-    `config` is a `Config` or the path of a YAML file. Bad input raises DlioError. After Ctrl-C or SIGTERM, what was
+    `config` is a `Config` or the path of a YAML file. `progress` is called with the clouds read and the clouds in all.
+    Findings and warnings go to the logger `dlio_py`, and bad input raises DlioError. After Ctrl-C or SIGTERM, what was
     computed is written, and then KeyboardInterrupt is raised.
     """
+    config = config if isinstance(config, Config) else load_config(config)
+    return run_with(bag, output, config, Notices(), progress, mesh=mesh, save_map=save_map, close_loops=close_loops)
+
+
+def run_with(
+    bag: BagPaths,
+    output: str | os.PathLike[str],
+    config: Config,
+    notices: Notices,
+    progress: Progress | None,
+    *,
+    mesh: bool = False,
+    save_map: bool = True,
+    close_loops: bool = False,
+) -> dict[str, Any]:
+    """`run`, for a caller that shows the notices itself."""
     folder = Path(os.path.expanduser(output))
-    job = _Run(config if isinstance(config, Config) else load_config(config), notices or Notices(), save_map)
+    job = _Run(config, notices, save_map)
     check_writable(folder)
     if mesh:
         job.plan_mesh()
@@ -100,7 +117,6 @@ class _Run:
     def close(self) -> None:
         """Releases the pipeline and its map."""
         if hasattr(self, "pipeline"):
-            self.pipeline.close()
             del self.pipeline
             self._localizer = self._localized = self.closer = None
             gc.collect()
@@ -160,7 +176,7 @@ class _Run:
         return summary
 
     def _write_mapped(self, staging: Path) -> tuple[TopView, dict[str, Any]]:
-        atlas, extra = self.pipeline.map._atlas, {}
+        atlas, extra = self.pipeline.atlas, {}
         if self.closer is not None:
             self.trajectory.write_tum(staging / "odometry.tum")
             self.trajectory, corrected, extra["loops"] = self.closer.close(self.trajectory)

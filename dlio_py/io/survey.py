@@ -11,6 +11,7 @@ from dlio_py.io.bag.reader import Bag
 from dlio_py.notices import Notices
 from dlio_py.sensors.discovery import Selection, Topic, candidates, choose_topics, is_imu_type
 from dlio_py.sensors.frames import StaticTree
+from dlio_py.warmup import announcing_compiles
 
 _CLOUD_SAMPLES, _IMU_SAMPLES = 3, 20
 _MAX_EMPTY_CLOUDS = 50  # a LiDAR may publish nothing while it spins up
@@ -27,7 +28,8 @@ class Sensors(NamedTuple):
 
 def find_sensors(bag: Bag, config: Config, notices: Notices) -> Sensors:
     tree = static_tree(bag)
-    return Sensors(choose_topics(sampled_topics(bag, config), config, notices, tree), tree)
+    with announcing_compiles(notices):  # telling sensors from their copies decodes clouds
+        return Sensors(choose_topics(sampled_topics(bag, config), config, notices, tree), tree)
 
 
 def static_tree(bag: Bag) -> StaticTree:

@@ -21,7 +21,6 @@ from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.inbox import Delivery, Inbox, Kind
 from dlio_py.ros.inputs import Inputs
 from dlio_py.ros.losses import Losses
-from dlio_py.ros.selector import unheard
 from dlio_py.ros.tracker import Tracker
 from dlio_py.sensors.discovery import choose_topics
 from dlio_py.sensors.headers import stamp_of
@@ -149,7 +148,7 @@ class Diagnostics:
 
     def _graph_problem(self) -> str | None:
         try:
-            lidars = choose_topics(self._inputs.graph, self._config, unheard()).lidars.values()
+            lidars = choose_topics(self._inputs.graph, self._config, Notices.unheard()).lidars.values()
         except DlioError as error:
             return str(error)
         if self._losses:

@@ -19,8 +19,8 @@ from dlio_py.errors import DlioError
 from dlio_py.notices import Notices
 from dlio_py.ros.endpoints import subscribe, take_waiting
 from dlio_py.ros.inbox import Delivery, Kind
-from dlio_py.ros.livox import cloud_from_custom_message
 from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
+from dlio_py.sensors.livox import cloud_from_custom_message
 
 _DEPTH = {Kind.CLOUD: 20, Kind.IMU: 2000, Kind.STATIC_TF: 100}
 _FRESH_SAMPLES = 40  # of a backlog; to publish a pose for each of a longer one would let it grow without end

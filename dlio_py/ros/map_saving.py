@@ -40,9 +40,9 @@ class MapSaving:
         pipeline = self._tracker.pipeline
         if self._parameters.config.map.path:
             raise DlioError("No map is made while `map.path` is set. Start the node without it to make one.")
-        if pipeline is None or not len(pipeline.map._atlas.submaps):
+        if pipeline is None or not len(pipeline.atlas.submaps):
             raise DlioError("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")
-        return pipeline.map._atlas
+        return pipeline.atlas
 
     def _begin(self) -> Future:
         snapshot, answer = self._atlas().snapshot(), Future()

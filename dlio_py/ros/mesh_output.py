@@ -97,7 +97,7 @@ class MeshOutput:
         if self._latest is None or not self._has_libraries():
             return
         step, pipeline = self._latest
-        atlas, found, triangles, deadline = pipeline.map._atlas, [], 0, time.monotonic() + _RUN_SECONDS
+        atlas, found, triangles, deadline = pipeline.atlas, [], 0, time.monotonic() + _RUN_SECONDS
         self._catch_up(atlas)
         while triangles < _MESSAGE_TRIANGLES and time.monotonic() < deadline:
             yield

@@ -13,7 +13,6 @@ from rclpy.node import Node
 
 from dlio_py.config.schema import Config
 from dlio_py.notices import Notices
-from dlio_py.pipeline import compile_kernels
 from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.chores import Chores
 from dlio_py.ros.diagnostics import Diagnostics
@@ -29,6 +28,8 @@ from dlio_py.ros.pose_outputs import PoseOutputs
 from dlio_py.ros.services import offer_trigger
 from dlio_py.ros.tracker import Tracker
 from dlio_py.ros.worker import Worker
+from dlio_py.sensors.lidar import withhold_gaps
+from dlio_py.warmup import compile_kernels
 
 _POLL_PERIOD, _REPORT_PERIOD = 0.1, 1.0  # s
 READY = "Ready: waiting for a LiDAR and an IMU."  # the launch file starts a bag when it reads this
@@ -70,7 +71,6 @@ class DlioNode(Node):
         has_ended = self.worker.stop()
         if has_ended:
             self._saving.close()
-            self._tracker.close()
         return has_ended
 
     def _prepare(self, config: Config) -> None:
@@ -92,6 +92,8 @@ class DlioNode(Node):
             self._poses.on_imu(delivery.message, delivery.is_fresh)
 
     def _feed(self, delivery: Delivery) -> None:
+        if delivery.kind is Kind.CLOUD and self.worker.inbox.dropped[Kind.CLOUD]:
+            withhold_gaps(delivery.topic, self._notices)
         is_starting = self._tracker.step is None
         self._tracker.feed(delivery, self._inputs.topics)
         if is_starting:

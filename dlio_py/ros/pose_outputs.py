@@ -20,6 +20,8 @@ from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.predictor import Predictor
 from dlio_py.sensors.frames import StaticTree
 
+_CLOUD_POINTS = 20_000
+
 
 class _Frames(NamedTuple):
     base: str
@@ -53,7 +55,8 @@ class PoseOutputs:
             self._predictor.anchor(step, pipeline.frontend.to_si)
             self._publish_fast(estimate)  # only where the IMU has not come further: at the start, or without one
         if self._cloud.get_subscription_count():
-            self._cloud.publish(messages.cloud(messages.header(estimate.stamp_ns, self._odom_frame), step.points))
+            header = messages.header(estimate.stamp_ns, self._odom_frame)
+            self._cloud.publish(messages.cloud(header, step.resample(_CLOUD_POINTS)))
 
     def on_restart(self, time_jumped: bool) -> None:
         with self._lock:

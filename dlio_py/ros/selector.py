@@ -9,7 +9,7 @@ from dlio_py.config.schema import Config
 from dlio_py.errors import DlioError
 from dlio_py.notices import Notices
 from dlio_py.ros.inbox import Delivery, Kind
-from dlio_py.sensors.discovery import Selection, Topic, choose_topics, is_imu_type, wants_imu
+from dlio_py.sensors.discovery import Selection, Topic, choose_topics, is_imu_type, name_for, wants_imu
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import FIRST_IMU_WAIT_NS
 from dlio_py.sensors.headers import SECOND, stamp_of
@@ -19,10 +19,6 @@ _SILENT_TOPIC_WAIT_NS = SECOND
 _MAX_HELD_BYTES = 320 * 2**20  # five seconds of the largest sensors
 _MAX_HELD_MESSAGES = 20_000
 _MAX_LEADING_MESSAGES = 2000  # IMU samples from before the first cloud
-
-
-def unheard() -> Notices:
-    return Notices(lambda level, text: None)
 
 
 class Selector:
@@ -44,6 +40,8 @@ class Selector:
         if self.selection is not None:
             if not self._is_chosen(delivery.topic) and delivery.topic not in self.unwanted:
                 return self._consider_late(delivery, self.selection)
+            if delivery.kind is Kind.CLOUD and delivery.cloud_bytes and self._is_chosen(delivery.topic):
+                self._resample(delivery)
             return [delivery] * self._is_chosen(delivery.topic)
         self._sample(delivery)
         self._hold(delivery)
@@ -58,6 +56,10 @@ class Selector:
         samples = self._samples.setdefault(delivery.topic, [])
         if len(samples) < _SAMPLES[delivery.kind] and (delivery.kind is Kind.IMU or delivery.cloud_bytes):
             samples.append(delivery)
+
+    def _resample(self, cloud: Delivery) -> None:
+        """A latecomer is told from a copy by the chosen LiDARs' clouds of the same moment."""
+        self._samples[cloud.topic] = [*self._samples.get(cloud.topic, []), cloud][-_SAMPLES[Kind.CLOUD] :]
 
     def _is_sampled(self, topic: str) -> bool:
         samples = self._samples.get(topic, [])
@@ -105,7 +107,7 @@ class Selector:
         return [delivery for delivery in held if self._is_chosen(delivery.topic)]
 
     def _consider_late(self, delivery: Delivery, selection: Selection) -> list[Delivery]:
-        """A first IMU is adopted. Another LiDAR would change the rig, so the user decides."""
+        """A first IMU and a distinct LiDAR are adopted. Whether one sensor replaces another, the user decides."""
         self._sample(delivery)
         name = delivery.topic
         if not self._is_sampled(name):
@@ -115,7 +117,12 @@ class Selector:
             self._notices.info(f"topic:{name}", f"IMU: {name}")
             return list(self._samples[name])
         with contextlib.suppress(DlioError):
-            afresh = choose_topics(self._topics(), self._config, unheard(), self._tree)
+            afresh = choose_topics(self._topics(), self._config, Notices.unheard(), self._tree)
+            if set(afresh.lidars.values()) == {*selection.lidars.values(), name}:
+                lidar = name_for(name, selection.lidars)
+                self.selection = selection._replace(lidars=selection.lidars | {lidar: name})
+                self._notices.info(f"topic:{name}", f"LiDAR '{lidar}': {name}")
+                return list(self._samples[name])
             if name == afresh.imu or name in afresh.lidars.values():
                 self.has_latecomers = True
                 fix = "To use it, call the reset service, or name the sensors' topics in the configuration."

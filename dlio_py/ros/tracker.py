@@ -47,27 +47,23 @@ class Tracker:
     def reset(self) -> None:
         """Starts anew from the next scans. If sensors have appeared since the choice, it is made again."""
         if self.selector.has_latecomers:
-            self.close()
+            self.pipeline, self._restarts = None, 0
             self.selector = Selector(self._config, self.tree, self._notices)
         elif self.pipeline is not None:
             self.pipeline.reset()
             self._restarts = self.pipeline.restarts
         self._announce_restart(time_jumped=False)
 
-    def close(self) -> None:
-        pipeline, self.pipeline, self._restarts = self.pipeline, None, 0
-        if pipeline is not None:
-            pipeline.close()
-
     def _track(self, delivery: Delivery) -> None:
+        selection = self.selector.selection
+        assert selection is not None
         if self.pipeline is None:
-            assert self.selector.selection is not None
-            self.pipeline = Pipeline(
-                self._config, self.selector.selection, self.tree, self._notices, localizer=self.localizer
-            )
+            self.pipeline = Pipeline(self._config, selection, self.tree, self._notices, localizer=self.localizer)
         pipeline = self.pipeline
         if delivery.kind is Kind.CLOUD:
             self.cloud_received = delivery.received
+            for name, topic in selection.lidars.items():
+                pipeline.frontend.adopt_lidar(name, topic)
             steps = pipeline.add_cloud(delivery.topic, delivery.message, delivery.arrival_ns)
         else:
             steps = pipeline.add_imu(delivery.message, delivery.arrival_ns)

@@ -63,6 +63,10 @@ class Aligner:
         self._reference.settled = True
         self._first_ns: int | None = None  # the reference's first stamp since it last jumped
 
+    def add_lidar(self, clock: Clock) -> None:
+        self._lidars.append(clock)
+        self._clocks.insert(-1, clock)
+
     def add(self, clock: Clock, item: Stamped) -> None:
         if item.jump_ns:
             self._on_jump(clock, item)

@@ -129,9 +129,14 @@ def _choose_lidars(topics: list[Topic], config: Config, tree: StaticTree | None)
         given[name] = found.pop(0)
     lidars = {name: given[name] for name in config.lidars}
     for topic in [] if any(lidar.topic for lidar in config.lidars.values()) else found:
-        name = _slug(topic) if lidars else "main"
-        lidars[name if name not in lidars else f"{name}_{len(lidars)}"] = topic
+        lidars[name_for(topic, lidars)] = topic
     return lidars
+
+
+def name_for(topic: str, lidars: dict[str, str]) -> str:
+    """The name of a LiDAR that was found, and joins these."""
+    name = _slug(topic) if lidars else "main"
+    return name if name not in lidars else f"{name}_{len(lidars)}"
 
 
 def _find_lidars(topics: list[Topic], config: Config, taken: list[str], tree: StaticTree | None) -> list[str]:

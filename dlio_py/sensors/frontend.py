@@ -38,7 +38,7 @@ class Frontend:
         self._imu_clock = Clock(imu_label, self._queue_sample, is_imu=True)
         self._names = {topic: name for name, topic in selection.lidars.items()}
         self._lidars = {name: self._open_lidar(name, topic) for topic, name in self._names.items()}
-        self._clocks = {name: Clock(f"LiDAR {t}", partial(self._queue_scan, name)) for t, name in self._names.items()}
+        self._clocks = {name: self._open_clock(name, topic) for topic, name in self._names.items()}
         self._aligner = Aligner(list(self._clocks.values()), self._imu_clock, self._restart, notices)
         self._arrivals: tuple[int, int] | None = None  # of the first and the latest cloud
         self._events: list[Event] = []
@@ -57,6 +57,14 @@ class Frontend:
     @property
     def uses_imu(self) -> bool:
         return self._placement.imu_frame is not None
+
+    def adopt_lidar(self, name: str, topic: str) -> None:
+        """Take on a LiDAR that began after the selection was made. A known one stays as it is."""
+        if topic not in self._names:
+            self._names[topic] = name
+            self._lidars[name], self._clocks[name] = self._open_lidar(name, topic), self._open_clock(name, topic)
+            self._merger.add_lidar(name)
+            self._aligner.add_lidar(self._clocks[name])
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
         name = self._names[topic]
@@ -141,6 +149,9 @@ class Frontend:
 
         offset = self._config.lidars.get(name, LidarConfig()).time_offset
         return LidarStream(topic, offset, self._config.scan.max_range, imu_time, self._notices)
+
+    def _open_clock(self, name: str, topic: str) -> Clock:
+        return Clock(f"LiDAR {topic}", partial(self._queue_scan, name))
 
     def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
         if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):

@@ -14,7 +14,7 @@ from dlio_py.sensors.azimuth import spread_indices
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.headers import SECOND, frame_of
 from dlio_py.sensors.point_times import Delay, SweepTimer, TimedCloud
-from dlio_py.sensors.stamps import Stamped, StampOrder
+from dlio_py.sensors.stamps import Stamped, StampOrder, notice_key
 
 _FIRST_CLOUDS = 4  # held to learn the period and the convention; start-up waits for more anyway
 _USUAL_PERIOD_NS = 100_000_000
@@ -27,7 +27,7 @@ class LidarStream:
         self, topic: str, time_offset: float, max_range: float, imu_time: Callable[[int], int | None], notices: Notices
     ) -> None:
         self.topic = topic
-        self.order = StampOrder(f"LiDAR {topic}", notices, fast=False)
+        self.order = StampOrder(_label(topic), notices, fast=False)
         self.frame: str | None = None
         self.convention = ""
         self.flaw = ""  # of the last malformed message
@@ -97,7 +97,7 @@ class LidarStream:
             self._warn("empty", "some scans have no points. Is the sensor covered?")
         elif not self.convention and (len(timed.points) >= 100 or self.messages > 20):
             self.convention = self._timer.convention
-            self._notices.info(f"lidar.times:{self.topic}", f"LiDAR {self.topic}: point times: {self.convention}.")
+            self._notices.info(f"lidar.times:{self.topic}", f"{_label(self.topic)}: point times: {self.convention}.")
             if self._timer.untimed:
                 self._warn("untimed", "its points have no times. If it is a real sensor, make the driver publish them.")
             nearest = float(np.linalg.norm(timed.points[spread_indices(len(timed.points))], axis=1).min())
@@ -106,7 +106,16 @@ class LidarStream:
                 self._warn("far", f"its points are {nearest:.0f} m away and more, beyond `scan.max_range`. {fix}")
 
     def _warn(self, key: str, text: str) -> None:
-        self._notices.warn(f"lidar.{key}:{self.topic}", f"LiDAR {self.topic}: {text}")
+        self._notices.warn(f"lidar.{key}:{self.topic}", f"{_label(self.topic)}: {text}")
+
+
+def withhold_gaps(topic: str, notices: Notices) -> None:
+    """For a caller that drops scans itself, and says so: the gaps that this leaves are not the sensor's."""
+    notices.withhold(notice_key("gap", _label(topic)))
+
+
+def _label(topic: str) -> str:
+    return f"LiDAR {topic}"
 
 
 def _delay(arrivals: list[int] | list[int | None], stamps: list[int]) -> float | None:

@@ -71,6 +71,10 @@ class Merger:
     def _now_ns(self) -> int:
         return max(scan.end_ns for scan in self._newest.values())
 
+    def add_lidar(self, name: str) -> None:
+        """It ranks below the others."""
+        self._scans[name] = deque()
+
     def add_sample(self, sample: ImuSample) -> None:
         stale = self._imu_dead and self._lead is not None and sample.stamp_ns <= self._lead[1]
         if stale or (self._queued_imu_ns is not None and sample.stamp_ns <= self._queued_imu_ns):

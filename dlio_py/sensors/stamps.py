@@ -20,6 +20,10 @@ class Stamped(NamedTuple):
     jump_ns: int = 0  # how far the clock jumped just before it
 
 
+def notice_key(kind: str, label: str) -> str:
+    return f"stamps.{kind}:{label}"
+
+
 class StampOrder:
     """A message that comes when it is due passes at once. Any other waits until later ones bear it out."""
 
@@ -165,4 +169,4 @@ class StampOrder:
             self._warn("stray", "has messages with stray or late stamps, which are dropped. Check the driver's clock.")
 
     def _warn(self, key: str, text: str) -> None:
-        self._notices.warn(f"stamps.{key}:{self._label}", f"{self._label} {text}")
+        self._notices.warn(notice_key(key, self._label), f"{self._label} {text}")

@@ -135,7 +135,7 @@ def test_under_overload_the_oldest_scans_are_dropped(probe):
     probe.play([item for item in stamped if item[0] == POINTS], rate=40)
     probe.wait(lambda: odometry and stamp_of(odometry[-1]) > START_NS + 8 * 10**9)
     probe.wait(lambda: diagnostics and int(values_of(diagnostics[-1])["scans_dropped_by_overload"]) > 0)
-    assert probe.log.count("oldest are dropped") == 1
+    assert probe.log.count("oldest are dropped") == 1 and "cable" not in probe.log
 
 
 @pytest.mark.parametrize(

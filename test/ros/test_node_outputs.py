@@ -70,7 +70,6 @@ def test_odometry_is_what_the_pipeline_gives_offline(run):
             steps += pipeline.add_imu(message, arrival_ns)
         else:
             steps += pipeline.add_cloud(topic, message, arrival_ns)
-    pipeline.close()
     assert [stamp_of(message) for message in run.odom] == [step.estimate.stamp_ns for step in steps]
     assert len(steps) >= len(run.recording.scans) - 2
     for message, step in zip(run.odom, steps, strict=True):

@@ -1,5 +1,6 @@
 """The node's parts that need no second process."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,12 +12,13 @@ from dlio_py.estimator.estimate import Estimate, Health, Inertial
 from dlio_py.geometry import rigid, rotation_from_vector
 from dlio_py.notices import Notices
 from dlio_py.ros.inbox import CAPACITY, MAX_WAIT, Delivery, Inbox, Kind
-from dlio_py.ros.livox import cloud_from_custom_message
 from dlio_py.ros.path_output import MAX_POSES, Route
 from dlio_py.ros.predictor import Predictor
 from dlio_py.ros.selector import Selector
+from dlio_py.ros.tracker import Tracker
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.frames import StaticTree
+from dlio_py.sensors.livox import cloud_from_custom_message
 from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
 from dlio_py.sim.messages import IMU_TOPIC, messages
 from dlio_py.sim.recording import START_NS, simulate
@@ -110,13 +112,34 @@ def test_a_silent_topic_is_not_chosen_and_nothing_is_lost_meanwhile():
     assert passed == [item[:2] for item in stamped]
 
 
-def test_a_lidar_that_starts_late_is_reported_unless_it_was_named():
-    late = Lidar("rear", rigid(np.eye(3), (1, 0, 0)), phase=1.53)
-    stamped = messages(simulate(2.0, lidars=[Lidar(), late]))[1:]
-    named = {"lidars.front.topic": "/lidar/points", "lidars.rear.topic": "/rear/points"}
-    for overrides in ({}, named):
-        notices = Notices()
-        selector = Selector(load_config(None, overrides), StaticTree(), notices)
-        topics = {topic for topic, _ in offer_all(selector, stamped, frozenset({"/lidar/points", IMU_TOPIC}))}
-        assert ("/rear/points" in topics) == bool(overrides)
-        assert selector.has_latecomers == bool(notices.warnings) == (not overrides)
+def late_run(stamped, overrides=None):
+    tracker, steps = Tracker(load_config(None, overrides), notices := Notices()), []
+    tracker.listeners.append(SimpleNamespace(on_step=lambda step, _: steps.append(step)))
+    for topic, arrival_ns, message in sorted(stamped, key=lambda item: item[1]):
+        kind = {IMU_TOPIC: Kind.IMU, "/tf_static": Kind.STATIC_TF}.get(topic, Kind.CLOUD)
+        delivery = Delivery(kind, topic, message.__msgtype__, message, arrival_ns)
+        tracker.feed(delivery, frozenset({"/lidar/points", IMU_TOPIC}))
+    return tracker.selector, steps, notices.warnings
+
+
+@pytest.mark.parametrize("named", [{}, {"lidars.a.topic": "/lidar/points", "lidars.b.topic": "/rear/points"}])
+def test_a_lidar_that_starts_late_is_adopted(named):
+    recording = simulate(3.5, lidars=[Lidar(), Lidar("rear", rigid(np.eye(3), (1, 0, 0)), phase=1.53)])
+    _, steps, warnings = late_run(messages(recording), named)
+    assert [len(step.sweep) for step in steps[:10] + steps[-5:]] == [1] * 10 + [2] * 5 and not warnings
+    assert recording.ate([s.estimate.stamp_ns for s in steps], [s.estimate.pose[:3, 3] for s in steps]) < 0.03
+
+
+def test_a_late_copy_in_another_frame_is_not_adopted():
+    recording = simulate(2.5, lidars=[Lidar(), Lidar("moved", rigid(np.eye(3), (1, 0, 0)))])
+    scans = [scan for scan in recording.scans if scan.lidar.name == "lidar"]
+    scans += [replace(s, lidar=recording.lidars[1], points=s.points - np.float32((1, 0, 0))) for s in scans[15:]]
+    selector, _, warnings = late_run(messages(replace(recording, scans=scans)))
+    assert selector.unwanted == {"/moved/points"} and not warnings
+
+
+def test_a_late_original_of_a_chosen_copy_is_reported():
+    stamped = messages(simulate(2.5))
+    late = [("/lidar/a", *rest) for topic, *rest in stamped if topic == "/lidar/points"][15:]
+    selector, _, warnings = late_run(stamped + late)
+    assert selector.has_latecomers and "/lidar/a began after" in warnings[0]

@@ -21,9 +21,9 @@ from dlio_py.io.check.stretch import Stretch, choose_stretch, silences
 from dlio_py.io.check.tracking import Track
 from dlio_py.io.survey import Sensors, find_sensors
 from dlio_py.notices import Notices
-from dlio_py.pipeline import compile_kernels
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.rig import Extrinsics, Sensor
+from dlio_py.warmup import compile_kernels
 
 USABLE_SIGMA = math.radians(5.0)
 

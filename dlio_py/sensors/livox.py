@@ -1,0 +1,44 @@
+"""Reads a serialized Livox CustomMsg as the cloud that its bytes form: an object per point would be too slow."""
+
+from __future__ import annotations
+
+import struct
+from types import SimpleNamespace
+
+import numpy as np
+
+from dlio_py.sensors.headers import SECOND
+
+_UINT32, _FLOAT32 = 6, 7  # PointField datatypes
+_FIELDS = [
+    SimpleNamespace(name=name, offset=4 * index, datatype=_FLOAT32 if index else _UINT32, count=1)
+    for index, name in enumerate(("offset_time", "x", "y", "z"))
+]
+_POINT_BYTES = 19
+
+
+def cloud_from_custom_message(data: bytes | memoryview, is_cdr: bool = True) -> SimpleNamespace | None:
+    """What stands in for a PointCloud2, or None unless `data` is a whole CustomMsg in CDR or in ROS 1's encoding."""
+    order = ">" if is_cdr and bytes(data[1:2]) == b"\0" else "<"
+    body = memoryview(data)[4:]  # after CDR's encapsulation, or ROS 1's sequence number
+    try:
+        sec, nanosec, length = struct.unpack_from(order + "iII", body)
+        frame_id = str(body[12 : 12 + length], "utf-8").rstrip("\0")
+        position = 12 + length + (-(12 + length) % 8 if is_cdr else 0)
+        timebase, count = struct.unpack_from(order + "Q8xI", body, position)
+    except (struct.error, UnicodeDecodeError):
+        return None
+    step, payload = _POINT_BYTES + is_cdr, body[position + 20 :]  # CDR pads every point but the last to four bytes
+    sec, nanosec = (sec, nanosec) if sec or nanosec else divmod(timebase, SECOND)
+    if not -is_cdr <= len(payload) - count * step <= 3 or sec >= 2**31:
+        return None
+    return SimpleNamespace(
+        header=SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id=frame_id),
+        height=1,
+        width=count,
+        fields=_FIELDS,
+        is_bigendian=order == ">",
+        point_step=step,
+        row_step=count * step,
+        data=np.frombuffer(b"".join((payload, b"\0")), np.uint8, count * step),
+    )
