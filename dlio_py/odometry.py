@@ -120,11 +120,9 @@ class Engine:
 
     def _start(self, sweeps: list[Sweep]) -> Tracker:
         config, limits = self._config, limits_of(self._config, self._T_imu_base)
-        state = startup.Startup(config, limits, self._imu, sweeps).first_state()
-        self._timing.decide_at_start(limits, self._imu, state, sweeps)
-        if self._timing.prepared(sweeps[0]) is not sweeps[0]:
-            state = startup.Startup(config, limits, self._imu, list(map(self._timing.prepared, sweeps))).first_state()
-        return Tracker(config, limits, self._imu, state, self.map)
+        start = startup.Startup(config, limits, self._imu, sweeps)
+        self._timing.decide_at_start(limits, self._imu, start.rough_state(), sweeps)
+        return Tracker(config, limits, self._imu, start.first_state(self._timing.prepared), self.map)
 
     def _follow_the_rig(self, tracker: Tracker, scan: Scan) -> None:
         """When an IMU joins late, the state moves over from the LiDAR's frame to the IMU's."""

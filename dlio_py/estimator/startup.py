@@ -7,7 +7,8 @@ the guess then bends all sweeps alike, so their positions come out right, and gi
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -56,20 +57,25 @@ class Startup:
         self._start_ns = sweeps[0][0].end_ns
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
-    def first_state(self) -> State:
+    def rough_state(self) -> State:
+        """Like `first_state`, from the first few sweeps."""
+        return self._state_of(self._guess.copy())
+
+    def first_state(self, prepared: Callable[[Sweep], Sweep] | None = None) -> State:
         """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw."""
-        values, R_base_imu = self._rehearse(), self._limits.T_base_imu[:3, :3]
+        guess, self._sweeps = self._guess, list(map(prepared, self._sweeps)) if prepared else self._sweeps
+        return self._state_of(self._explain(guess, self._follow(guess, _REFINE), last=True))
+
+    def _state_of(self, values: np.ndarray) -> State:
+        R_base_imu = self._limits.T_base_imu[:3, :3]
         rotation = levelled(R_base_imu @ -values[GRAVITY]) @ R_base_imu if values[GRAVITY].any() else R_base_imu.copy()
         for part in (VELOCITY, RATE, GRAVITY):
             values[part] = rotation @ values[part]
         values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
         sigmas = np.zeros(SIZE)
         sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.1, 0.2
-        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = (
-            0.02,
-            0.1,
-            0.03 * self._config.imu.estimate_time_offset,
-        )
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = 0.02, 0.1
+        sigmas[TIME_OFFSET] = 0.03 if self._config.imu.estimate_time_offset else 0.0
         return State(self._start_ns, rotation, values, np.diag(sigmas**2))
 
     def last_state(self) -> State:
@@ -77,8 +83,9 @@ class Startup:
         tracker = Tracker.throwaway(self._config, self._limits, self._imu, self.first_state(), _REFINE.cell_size)
         return [tracker.follow(sweep) for sweep in self._sweeps][-1].state
 
-    def _rehearse(self) -> np.ndarray:
-        """The first state's values, with zero gravity if there is no IMU."""
+    @cached_property
+    def _guess(self) -> np.ndarray:
+        """The first state's values, roughly, with zero gravity if there is no IMU."""
         self._choose_gyro_unit()
         still = self._at_rest()
         leap = self._follow(still, _LEAP)
@@ -92,8 +99,7 @@ class Startup:
                 bound = self._explain(bound, self._follow(bound, _LEAP))
                 rivals.append((bound, self._follow(bound, _CHECK)))
             guess, fits = max(rivals, key=lambda rival: _agreement(rival[1]) * (1.02 if rival[0] is still else 1.0))
-        guess = self._explain(guess, fits)
-        return self._explain(guess, self._follow(guess, _REFINE), last=True)
+        return self._explain(guess, fits)
 
     def _choose_gyro_unit(self) -> None:
         """A gyro in deg/s seems to turn briskly even at rest. Then the unit that gives the sharper map wins."""

@@ -60,7 +60,7 @@ class TimingCheck:
     def decide_at_start(self, limits: Limits, imu: ImuHistory, first: State, sweeps: Sequence[Sweep]) -> None:
         speed, rate = math.hypot(*first.values[VELOCITY]), math.hypot(*first.values[RATE])
         if self._is_open(sweeps[0]) and _skew(speed, rate, sweeps[0]) >= TELLING_SKEW:
-            self._compare(limits, imu, first, sweeps[: max(len(sweeps) * 2 // 3, 2)])
+            self._compare(limits, imu, first, sweeps[: max(len(sweeps) * 2 // 5, 2)])
 
     def _compare(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
         """`first` is the state at the first sweep's end."""

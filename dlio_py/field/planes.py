@@ -26,6 +26,7 @@ CLEAN = 0.028  # m; a neighbourhood this thin is one plane and range noise
 THICKEST = 0.045  # m; a thicker one is no plane
 ON_PLANE = 0.05  # m; a neighbour whose points lie farther from the plane belongs to something else
 NARROWEST = 0.18  # cells; points that spread less across their line fix no plane
+TANGLED = 0.35  # cells; so thick a neighbourhood gives no hint of a plane
 FEWEST = 6  # points
 # One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
@@ -148,6 +149,8 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
             own, own_thickness, own_width = thinnest_axis(covariance_of(cell))
             if cell.count >= FEWEST and own_width > max(narrowest / 2, 3 * own_thickness):
                 normal = _facing(own, cell)
+            elif thickness > (TANGLED * cells.cell_size) ** 2:
+                return ROUGH
             offset = dot(normal, mean_of(cell))
     own_spread = _spread(cell, normal, offset)
     if thickness > THICKEST**2 or 4 * thickness > width or own_spread > ON_PLANE**2:
