@@ -44,7 +44,8 @@ def main() -> None:
     queries = (cells[rng.integers(len(cells), size=100_000)] + rng.normal(size=(100_000, 3))) * CELL
     fresh = cells[rng.integers(len(cells), size=2000)] + (0, 0, 1)
     print(
-        f"{len(cells)} surface cells\n\n| method | build, ms | add 2000 cells, ms | 100,000 queries, ms |\n|---|---|---|---|"
+        f"{len(cells)} surface cells\n\n"
+        "| method | build, ms | add 2000 cells, ms | 100,000 queries, ms |\n|---|---|---|---|"
     )
     for bits, truncation in ((8, 3), (64, 8)):
         field = masks.DistanceField(CELL, bits, truncation)

@@ -72,7 +72,8 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args, pooled = parser.parse_args(), []
     print(
-        "| sequence | inside, % | weak, % | 99th percentile, ms | slowest, ms | to older map, mm |\n|---|---|---|---|---|---|"
+        "| sequence | inside, % | weak, % | 99th percentile, ms | slowest, ms | to older map, mm |\n"
+        "|---|---|---|---|---|---|"
     )
     for name in args.sequences:
         folder, estimates, seconds, clouds = referee.prepare(name, args.seed), [], [], []

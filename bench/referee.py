@@ -21,7 +21,8 @@ from scipy.spatial.transform import Rotation
 HERE = Path(__file__).resolve().parent
 CACHE = Path(os.environ.get("REFEREE_CACHE", Path.home() / ".cache/dlio-referee")).resolve()
 SIMULATED = ["walk", "dense", "shake", "drone", "office", "drive", "rolling", "tunnel", "thicket", "revisit"]
-RECORDED = sorted(path.stem for path in (HERE / "recorded").glob("*.npz"))
+RECORDINGS = Path(os.environ.get("REFEREE_RECORDED", HERE / "recorded"))
+RECORDED = sorted(path.stem for path in RECORDINGS.glob("*.npz"))
 
 
 def prepare(name: str, seed: int) -> Path:

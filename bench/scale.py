@@ -40,7 +40,7 @@ def driving(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def run(motion: Motion, seconds: int) -> None:
     odometry, rng, sweeps = Odometry(), np.random.default_rng(0), {}
-    print("| after s | ms per scan | slowest ms | peak MB | distance from the start off by, m |\n|---|---|---|---|---|")
+    print("| after s | ms per scan | slowest ms | peak MB | error in distance, m |\n|---|---|---|---|---|")
     for part in np.split(np.arange(10 * seconds), PARTS):
         spent = []
         for n in part.tolist():

@@ -153,6 +153,8 @@ def test_accuracy_is_the_same_100_km_from_the_origin(stroll, monkeypatch):
 
     first_state, offset = Startup.first_state, np.r_[0, 0, 0, 1e5, -1e5, 0, np.zeros(19)]
     near = track(stroll)
-    monkeypatch.setattr(Startup, "first_state", lambda *args: replace(s := first_state(*args), values=s.values + offset))
+    monkeypatch.setattr(
+        Startup, "first_state", lambda *args: replace(s := first_state(*args), values=s.values + offset)
+    )
     far = track(stroll)
     np.testing.assert_allclose(far.poses[:, :3, 3] - offset[3:6], near.poses[:, :3, 3], atol=3e-3)

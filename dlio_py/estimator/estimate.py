@@ -30,9 +30,7 @@ class Estimate:
     covariance: np.ndarray  # 6x6 of x, y, z and rotation about odom's X, Y, Z; per step, not accumulated
     twist_covariance: np.ndarray  # 6x6 of the two velocities
     health: Health
-    weak_directions: (
-        np.ndarray
-    )  # (K, 6) unit rows, ordered like `covariance`; a turn counts by how far it moves the points
+    weak_directions: np.ndarray  # (K, 6) unit rows in that order; a turn counts by how far it moves the points
     map_pose: np.ndarray | None = None  # 4x4 T_map_base, while localized in a given map
     route_offset: RouteOffset | None = None  # while localized in a map that holds the path it was made on
 
