@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
 
 from dlio_py.field import blocks
-from dlio_py.field.cells import FLAT, MAX_COUNT, coordinates_of, points_of
+from dlio_py.field.cells import FLAT, coordinates_of, points_of
 from dlio_py.field.local_map import LocalMap
 from dlio_py.field.masks import DistanceField, level_distances
 from dlio_py.field.planes import refit_planes
+from dlio_py.field.surface import MAX_COUNT
 from dlio_py.mapping.atlas import distinct
 
 SIZE = 0.25
@@ -73,7 +74,7 @@ def test_wild_points_are_far_from_everything_and_never_inserted():
 
 def test_pools_grow_past_their_reserve(monkeypatch):
     monkeypatch.setattr(blocks, "RESERVED_BYTES", 1 << 16)
-    monkeypatch.setattr("dlio_py.field.cells.RESERVED_BYTES", 1 << 16)
+    monkeypatch.setattr("dlio_py.field.surface.RESERVED_BYTES", 1 << 16)
     cells = np.unique(np.random.default_rng(0).integers(-500, 500, (5000, 3)), axis=0)
     local = LocalMap(SIZE)
     local.insert(centers(cells), np.zeros(3))

@@ -11,8 +11,9 @@ from collections import deque
 
 import numpy as np
 
-from dlio_py.field.cells import Cell, Cells, SurfaceCells, center_of, find_cell, mean_of, prefetch_record
+from dlio_py.field.cells import Cell, Cells, center_of, find_cell, mean_of, prefetch_record
 from dlio_py.field.sight import COLUMNS, FARTHEST, OUT, PIXEL, ROWS, Sight, f32, pixel_of, return_at
+from dlio_py.field.surface import SurfaceCells
 from dlio_py.field.suspects import BEYOND, UNDER_SKY, Sieve
 from dlio_py.field.vectors import add_scaled
 from dlio_py.jit import kernel, subroutine

@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from dlio_py.field.blocks import BLOCK_EDGE
-from dlio_py.field.cells import SurfaceCells, coordinates_of
+from dlio_py.field.cells import coordinates_of
 from dlio_py.field.erasing import erase
 from dlio_py.field.masks import DistanceField
+from dlio_py.field.surface import SurfaceCells
 
 
 class LocalMap:

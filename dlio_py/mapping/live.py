@@ -7,8 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dlio_py.field.cells import CELL, SurfaceCells
+from dlio_py.field.cells import CELL
 from dlio_py.field.observed import SLAB, ObservedSpace, merged
+from dlio_py.field.surface import SurfaceCells
 from dlio_py.mapping.atlas import OBSERVED, SURFACE, Atlas, Key, distinct, groups, joined, select
 from dlio_py.mapping.route import RouteRecorder
 from dlio_py.mapping.spill import Spill

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.cells import SurfaceCells
+from dlio_py.field.surface import SurfaceCells
 from dlio_py.geometry import angle_between, apply, invert
 from dlio_py.mapping.localization.outline import outline_of
 from dlio_py.mapping.localization.search import Hint, search

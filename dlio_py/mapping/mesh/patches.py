@@ -6,19 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.cells import (
-    FLAT,
-    Cell,
-    Cells,
-    SurfaceCells,
-    coordinates_of,
-    covariance_of,
-    find_cell,
-    mean_of,
-    normal_of,
-    view_of,
-)
+from dlio_py.field.cells import FLAT, Cell, Cells, coordinates_of, covariance_of, find_cell, mean_of, normal_of, view_of
 from dlio_py.field.planes import WIDEST, refit_planes
+from dlio_py.field.surface import SurfaceCells
 from dlio_py.field.vectors import Vec, add_scaled, cross, dot, row, set_row, times, unit
 from dlio_py.jit import kernel, subroutine
 

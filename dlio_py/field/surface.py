@@ -1,0 +1,218 @@
+"""The store of surface cells: points and records go in, and records are listed and removed."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dlio_py.field.blocks import (
+    BLOCK_CELLS,
+    RESERVED_BYTES,
+    SMALL_BYTES,
+    TOP,
+    USED,
+    BlockStore,
+    claim_block,
+    find_block,
+    give_back,
+    has_room,
+    place_in_block,
+    pool,
+    take,
+)
+from dlio_py.field.cells import CELL, Cell, Cells, center_of, is_other_face, prefetch_record, seen_from_behind
+from dlio_py.field.intrinsics import prefetch
+from dlio_py.field.masks import cell_of, in_range
+from dlio_py.field.vectors import Vec, add_scaled, row, unit
+from dlio_py.jit import kernel, subroutine
+
+MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
+BATCH = 256  # points whose cells are fetched from memory together
+
+
+@subroutine
+def _new_record(cells: Cells, x: int, y: int, z: int, tag: int) -> int:
+    index = take(cells.free, cells.counts)
+    cells.records[index] = cells.records[0]
+    cell = cells.records[index]
+    cell.i, cell.j, cell.k, cell.tag = x, y, z, tag
+    return index
+
+
+@subroutine
+def _add_point(cell: Cell, point: Vec, view: Vec, cell_size: float) -> None:
+    x, y, z = add_scaled(point, center_of(cell, cell_size), -1.0)
+    cell.count += 1
+    cell.x, cell.y, cell.z = cell.x + x, cell.y + y, cell.z + z
+    cell.xx, cell.xy, cell.xz = cell.xx + x * x, cell.xy + x * y, cell.xz + x * z
+    cell.yy, cell.yz, cell.zz = cell.yy + y * y, cell.yz + y * z, cell.zz + z * z
+    cell.view_x, cell.view_y, cell.view_z = cell.view_x + view[0], cell.view_y + view[1], cell.view_z + view[2]
+
+
+@subroutine
+def _has_room(cells: Cells, more: int) -> bool:
+    return has_room(cells.blocks, more) and cells.counts[USED] + more < len(cells.records)
+
+
+@kernel
+def _insert(
+    cells: Cells,
+    points: np.ndarray,
+    sensor: Vec,
+    tag: int,
+    places: np.ndarray,
+    fresh: np.ndarray,
+    done: int,
+    found: int,
+) -> tuple[int, int]:
+    """Add `points[done:]` until a pool is full. New surface cells go to `fresh[found:]`. Returns both counts."""
+    while done < len(points) and _has_room(cells, BATCH):
+        size = min(BATCH, len(points) - done)
+        # Three short passes, so that each one's cache misses overlap.
+        for n in range(size):
+            places[n] = 0
+            if in_range(row(points, done + n), cells.cell_size):
+                x, y, z = cell_of(row(points, done + n), cells.cell_size)
+                places[n] = claim_block(
+                    cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3
+                ) * BLOCK_CELLS + place_in_block(x, y, z)
+                prefetch(cells.pages, places[n])
+        for n in range(size):
+            prefetch_record(cells, np.int64(cells.pages[places[n] >> 9, places[n] & 511]))  # type: ignore[arg-type]
+        for n in range(size):
+            block, place, point = places[n] >> 9, places[n] & 511, row(points, done + n)
+            if block == 0:
+                continue
+            if cells.pages[block, place] == 0:
+                x, y, z = cell_of(point, cells.cell_size)
+                cells.pages[block, place] = _new_record(cells, x, y, z, tag)
+                fresh[found, 0], fresh[found, 1], fresh[found, 2] = x, y, z
+                found += 1
+            cell, view = cells.records[cells.pages[block, place]], unit(add_scaled(sensor, point, -1.0))
+            if seen_from_behind(cell, view):
+                if cell.twin == 0:
+                    cell.twin = _new_record(cells, np.int64(cell.i), np.int64(cell.j), np.int64(cell.k), tag)  # type: ignore[arg-type]
+                cell = cells.records[cell.twin]
+            cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
+            if cell.count < MAX_COUNT:
+                _add_point(cell, point, view, cells.cell_size)
+        done += size
+    return done, found
+
+
+@kernel
+def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
+    """Copy `records[done:]` in until a pool is full. A cell takes one for each of two faces."""
+    while done < len(records) and _has_room(cells, 1):
+        given = records[done]
+        x, y, z = np.int64(given.i), np.int64(given.j), np.int64(given.k)
+        block, place = claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
+        first = cells.records[cells.pages[block, place]]
+        if first.count == 0 or (first.twin == 0 and is_other_face(first, given)):
+            index = take(cells.free, cells.counts)
+            cells.records[index] = records[done]
+            cells.records[index].twin = 0
+            if first.count == 0:
+                cells.pages[block, place] = index
+            else:
+                first.twin = index
+        done += 1
+    return done
+
+
+@kernel
+def _remove(cells: Cells, indices: np.ndarray, emptied: np.ndarray) -> int:
+    """Free records. Cells that are left with none go to `emptied`; returns their number."""
+    found = 0
+    for index in indices:
+        cell = cells.records[index]
+        if cell.count == 0:
+            continue
+        x, y, z = np.int64(cell.i), np.int64(cell.j), np.int64(cell.k)
+        block, place = find_block(cells.blocks, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
+        if cells.pages[block, place] != index:
+            cells.records[cells.pages[block, place]].twin = 0
+        else:
+            cells.pages[block, place] = cell.twin
+            if cell.twin == 0:
+                emptied[found, 0], emptied[found, 1], emptied[found, 2] = x, y, z
+                found += 1
+        cell.count = 0
+        give_back(cells.free, cells.counts, index)
+    return found
+
+
+@kernel
+def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
+    found = 0
+    for n in range(len(blocks)):
+        block = find_block(cells.blocks, blocks[n, 0], blocks[n, 1], blocks[n, 2])
+        for place in range(BLOCK_CELLS if block else 0):
+            index = cells.pages[block, place]
+            while index != 0:
+                indices[found] = index
+                found += 1
+                index = cells.records[index].twin
+    return found
+
+
+class SurfaceCells:
+    """The surface cells of a map. A record's index holds until that record is removed."""
+
+    def __init__(self, cell_size: float, small: bool = False) -> None:
+        self.cell_size = float(cell_size)
+        self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
+        self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
+        self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
+        self._places = np.zeros(BATCH, np.int64)
+
+    def __len__(self) -> int:
+        return int(self._counts[USED])
+
+    @property
+    def cells(self) -> Cells:
+        return Cells(self.store.blocks, self.store.payload, self._records, self._free, self._counts, self.cell_size)
+
+    @property
+    def records(self) -> np.ndarray:
+        """A view of all records by index; unused ones have a zero count."""
+        return self._records[: self._counts[TOP] + 1]
+
+    def insert(self, points: np.ndarray, sensor: np.ndarray, tag: int = 0) -> np.ndarray:
+        """Add (N, 3) points seen from `sensor`, and return the cells that became surface."""
+        points, origin = (
+            np.require(points, np.float64, ["C", "W"]),
+            (float(sensor[0]), float(sensor[1]), float(sensor[2])),
+        )
+        fresh, done, found = np.empty((len(points), 3), np.int64), 0, 0
+        while True:
+            done, found = _insert(self.cells, points, origin, tag, self._places, fresh, done, found)
+            if done == len(points):
+                return fresh[:found]
+            self._grow()
+
+    def adopt(self, records: np.ndarray) -> None:
+        """Add CELL records from elsewhere. Cells that are here already stay as they are."""
+        records, done = np.ascontiguousarray(records[records["count"] > 0]), 0
+        while (done := _adopt(self.cells, records, done)) < len(records):
+            self._grow()
+
+    def remove(self, indices: np.ndarray) -> np.ndarray:
+        """Free these records, and return the cells that are surface no more."""
+        emptied = np.empty((len(indices), 3), np.int64)
+        return emptied[: _remove(self.cells, np.ascontiguousarray(indices, np.int64), emptied)]
+
+    def in_blocks(self, blocks: np.ndarray) -> np.ndarray:
+        """The indices of the records in these (N, 3) blocks."""
+        blocks, parts = np.ascontiguousarray(blocks, np.int64), [np.empty(0, np.int64)]
+        indices = np.empty(2 * BLOCK_CELLS * BATCH, np.int64)
+        for start in range(0, len(blocks), BATCH):
+            parts.append(indices[: _list_blocks(self.cells, blocks[start : start + BATCH], indices)].copy())
+        return np.concatenate(parts)
+
+    def _grow(self) -> None:
+        if len(self) + BATCH < len(self._records):
+            self.store.grow()
+            return
+        records = pool(2 * len(self._records), 1, CELL)[:, 0]
+        records[: len(self._records)] = self._records
+        self._records, self._free = records, np.concatenate([self._free, np.zeros_like(self._free)])
