@@ -17,6 +17,7 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
     ("io",),
     ("sim",),
     ("pipeline", "warmup"),
+    ("rehearsal",),
     ("journey",),
     ("mapping",),
     ("odometry",),

@@ -6,6 +6,7 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from dlio_py.cli import options
+from dlio_py.cli.startup import load_quickly
 from dlio_py.errors import DlioError
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def run_in_terminal(bag: BagPaths, output: str, config: Config, **outputs: bool) -> dict[str, Any]:
+    load_quickly("dlio_py.io.run")
     from dlio_py.cli.console import Console
     from dlio_py.io.run import run_with
 
