@@ -19,6 +19,8 @@ from dlio_py.sensors.measurements import ImuSample, Sweep
 
 
 class Journey:
+    """`map` is the public face of `atlas`. Without `keep_map`, what leaves the working window is dropped."""
+
     def __init__(self, config: Config, notices: Notices, keep_map: bool, localizer: Localizer | None = None) -> None:
         self._engine = Engine(config, notices)
         self._mapper = Mapper(config.map, self._engine.map, notices, keep_map and not config.map.path)

@@ -10,9 +10,9 @@ import numpy as np
 from dlio_py.mapping.atlas import OBSERVED, SURFACE, TILE_VOXELS, Atlas
 from dlio_py.mapping.atomic import replacing
 from dlio_py.mapping.map import Map
+from dlio_py.mapping.planning import TRUNCATION
 
 MOST_PIXELS = 2000  # along a side
-_REACH = 2.0  # m
 
 
 def write_slice(path: Path, atlas: Atlas, height: float) -> None:
@@ -29,7 +29,7 @@ def write_slice(path: Path, atlas: Atlas, height: float) -> None:
     axes.set_title(f"Distance to the nearest surface at z = {z:.2f} m. Grey: not observed.")
     extent = (corner[0], corner[0] + columns * pixel, corner[1], corner[1] + rows * pixel)
     image = axes.imshow(
-        distances, "viridis", vmin=0, vmax=_REACH, origin="lower", extent=extent, interpolation="nearest"
+        distances, "viridis", vmin=0, vmax=TRUNCATION, origin="lower", extent=extent, interpolation="nearest"
     )
     axes.plot(*route[:, :2].T, color="#d7191c", linewidth=1.2)
     figure.colorbar(image, label="m", shrink=0.7, extend="max")

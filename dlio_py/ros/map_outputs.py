@@ -11,6 +11,7 @@ from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
 from dlio_py.mapping.grid import Gridder
+from dlio_py.mapping.planning import TRUNCATION
 from dlio_py.ros import messages
 from dlio_py.ros.chores import Chore, Chores
 from dlio_py.ros.endpoints import advertise
@@ -22,7 +23,6 @@ _MAX_MAP_POINTS = 500_000
 _MAX_GRID_REACH = 1000  # cells from the base
 _MAX_SLICE_SIDE = 500  # cells
 _TILE = 32  # cells along the side of one piece of a slice
-_REACH = 2.0  # m, at which a slice reads 0
 
 
 class MapOutputs:
@@ -75,7 +75,7 @@ class MapOutputs:
             yield
         header = messages.header(step.estimate.stamp_ns, self._frame)
         if self._slice.get_subscription_count():
-            closeness = np.rint(100 * np.clip(1 - distance / _REACH, 0, 1))
+            closeness = np.rint(100 * np.clip(1 - distance / TRUNCATION, 0, 1))
             self._slice.publish(messages.occupancy_grid(header, np.where(observed, closeness, -1), resolution, corner))
         if self._slice_cloud.get_subscription_count():
             rows = np.c_[centres[observed], distance[observed]]

@@ -18,10 +18,8 @@ PER_METRE = np.diag(np.repeat([5e-4, 5e-3], 3) ** 2)
 PER_SWEEP = np.diag(np.repeat([1e-4, 1e-3], 3) ** 2)
 ADRIFT = np.diag(np.repeat([0.01, 0.1], 3) ** 2)  # for each sweep of dead reckoning
 SOME = 0.25  # the explained share from which a view corrects the pose
-SUSPECT, GOOD = (
-    0.94,
-    0.8,
-)  # of the usual share: below them, a view is fitted more freely, and checked for contradictions
+# Of the usual share: below these, a view is fitted more freely, and checked for contradictions.
+SUSPECT, GOOD = 0.94, 0.8
 CLEARLY = 0.03  # a freer fit always explains a little more
 JOLT = 0.1  # a fall of the share from one view to the next
 CONTRADICTED, STRAY = 0.3, 0.05  # rays through walls: for each explained ray, and of all rays on top
