@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -28,8 +30,8 @@ class Odometry:
     Each LiDAR's pose in the IMU frame comes from `lidars.<name>` in the configuration, and is identity if unset.
     """
 
-    def __init__(self, config: Config | None = None) -> None:
-        self._config = config or load_config()
+    def __init__(self, config: Config | str | os.PathLike[str] | None = None) -> None:
+        self._config = config if isinstance(config, Config) else load_config(config)
         self._lidars = self._config.lidars or {"main": LidarConfig()}
         notices = Notices()
         self._journey = Journey(self._config, notices, keep_map=True)

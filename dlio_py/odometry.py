@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from dlio_py.estimator import startup
 from dlio_py.estimator.elevator import Elevator
 from dlio_py.estimator.estimate import MapChange, Step
 from dlio_py.estimator.filter import GRAVITY, TIME_OFFSET
+from dlio_py.estimator.grouping import Grouper
 from dlio_py.estimator.imu_check import ImuCheck, with_new_gravity
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.map_keeper import NO_CHANGE, MapKeeper
@@ -32,14 +34,15 @@ class Engine:
 
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
-        self._imu, self._keeper, self._plumb = ImuHistory(), MapKeeper(config.map), PlumbLine()
+        self._imu, self._keeper, self._plumb = ImuHistory(), MapKeeper(config), PlumbLine()
         self._recovery, self._elevator = Recovery(config, notices), Elevator(self._imu, notices)
         self._imu_check, self._timing = ImuCheck(config, self._imu, notices), TimingCheck(config, notices)
         self._tracker: Tracker | None = None
         self._waiting: list[Sweep] = []
         self._mounts: dict[str, np.ndarray] = {}  # each LiDAR's T_imu_lidar
         self._T_imu_base = np.eye(4)
-        self._steps = 0
+        self._grouper, self._steps = Grouper(), 0
+        self._last: tuple[Step, Fit | None] | None = None
 
     @property
     def map(self) -> LocalMap:
@@ -58,8 +61,9 @@ class Engine:
         if self._tracker is None and not self._waiting:
             self._T_imu_base = T_imu_base  # if the IMU's frame changes later, the sweeps tell
             if is_blind(sweep, self._config.scan):
-                yield self._step(self._start([sweep]), sweep, time.perf_counter())
-                self._mounts.clear()
+                step = self._step(self._start([sweep]), sweep, time.perf_counter())
+                self._last, self._mounts = None, {}
+                yield step
                 return
         self._waiting.append(sweep)
         if self._tracker is not None or (sweep[0].end_ns - self._waiting[0][0].end_ns) * 1e-9 >= startup.SECONDS:
@@ -69,11 +73,26 @@ class Engine:
         sweeps, self._waiting, started = self._waiting, [], time.perf_counter()
         if not sweeps:
             return
+        groups = [self._grouper.add(sweep, sweeps[1:]) for sweep in sweeps]
         if self._tracker is None:
-            self._tracker = self._start([sweep for sweep in sweeps if not is_blind(sweep, self._config.scan)])
-        shared_seconds = (time.perf_counter() - started) / len(sweeps)
-        for sweep in sweeps:
-            yield self._step(self._tracker, sweep, time.perf_counter() - shared_seconds)
+            groups = groups if any(groups) else [*groups[:-1], sweeps[-1]]
+            whole = [group for group in groups if group]
+            self._tracker = self._start([g for g in whole if not is_blind(g, self._config.scan)] or whole)
+        shared_seconds, early = (time.perf_counter() - started) / len(sweeps), []
+        for sweep, group in zip(sweeps, groups, strict=True):
+            started = time.perf_counter() - shared_seconds
+            if group is not None:
+                self._steps += len(early)
+                step = self._step(self._tracker, group, started)
+                for n, slice_ in enumerate(early, step.index - len(early)):
+                    yield self._between(self._tracker, slice_, n, time.perf_counter())
+                early.clear()
+                yield step
+            elif self._last is None:
+                early.append(sweep)
+            else:
+                self._steps += 1
+                yield self._between(self._tracker, sweep, self._steps - 1, started)
 
     def _step(self, tracker: Tracker, sweep: Sweep, started: float) -> Step:
         self._follow_the_rig(tracker, sweep[0])
@@ -91,7 +110,7 @@ class Engine:
         change = self._keeper.add(points, tracker.state, self._steps) if is_keyframe else NO_CHANGE
         if fit is None and self._recovery.gives_up(tracker):
             change = self._keeper.start_anew()
-            tracker.map = self.map
+            tracker.map = self._keeper.tracked
         if fit is not None and not self._elevator.riding:
             tracker.state = self._plumb.advanced(tracker.state)
             self._imu_check.watch(tracker, sweep[0])
@@ -116,13 +135,22 @@ class Engine:
 
         estimate = estimate_of(state, fit, self._T_imu_base)
         inertial = inertial_of(state, self._T_imu_base, self._imu.gyro_scale)
-        return Step(estimate, inertial, points, time.perf_counter() - started, index, change, seen.sweep, resample)
+        step = Step(estimate, inertial, points, time.perf_counter() - started, index, change, seen.sweep, resample)
+        self._last = step, fit
+        return step
+
+    def _between(self, tracker: Tracker, sweep: Sweep, index: int, started: float) -> Step:
+        """For a slice that is registered with others: the last group's step, carried to the slice's end."""
+        assert self._last is not None
+        (step, fit), state = self._last, self._elevator.lifted(tracker.state_at(sweep[0].end_ns))
+        estimate, inertial = estimate_of(state, fit, self._T_imu_base), inertial_of(state, self._T_imu_base, self._imu.gyro_scale)
+        return replace(step, estimate=estimate, inertial=inertial, compute_seconds=time.perf_counter() - started, index=index, change=NO_CHANGE)
 
     def _start(self, sweeps: list[Sweep]) -> Tracker:
         config, limits = self._config, limits_of(self._config, self._T_imu_base)
         start = startup.Startup(config, limits, self._imu, sweeps)
         self._timing.decide_at_start(limits, self._imu, start.rough_state(), sweeps)
-        return Tracker(config, limits, self._imu, start.first_state(self._timing.prepared), self.map)
+        return Tracker(config, limits, self._imu, start.first_state(self._timing.prepared), self._keeper.tracked)
 
     def _follow_the_rig(self, tracker: Tracker, scan: Scan) -> None:
         """When an IMU joins late, the state moves over from the LiDAR's frame to the IMU's."""

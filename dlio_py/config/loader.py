@@ -25,6 +25,8 @@ def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[s
     """The defaults, then the YAML file at `path`, then `overrides` (dotted or nested keys)."""
     values: dict[str, Any] = {}
     if path is not None:
+        if not isinstance(path, str | os.PathLike):
+            raise DlioError(f"A configuration is a file's path, not {path!r}. Pass values as `load_config(overrides=...)`.")
         file = Path(os.path.expanduser(path))
         for key, value, line in read_entries(file, _SECTIONS):
             try:

@@ -51,11 +51,12 @@ class Elevator:
         closed = fit.reach < CABIN and (np.hypot(*(fit.state.rotation[:2] @ cloud[:, :3].T)) > CABIN).mean() < 0.05
         if self._boarded is not None:
             self._ride(self._boarded, before, fit.state)
+            _stand(tracker, self._boarded)
             if not closed or self._stopped > ARRIVED_SECONDS:
                 self._alight(tracker, self._boarded)
         else:
             if closed and fit.state.trend is not None:
-                self._wait(tracker)
+                self._wait(tracker, fit)
             else:
                 self._history.clear()
             if not self.riding:
@@ -66,7 +67,7 @@ class Elevator:
             state=state, placement=fit.placement._replace(position=(x, y, z)), weak=np.eye(6)[5:], notably_weak=1
         )
 
-    def _wait(self, tracker: Tracker) -> None:
+    def _wait(self, tracker: Tracker, fit: Fit) -> None:
         history = self._history
         history.append(tracker.state)
         while tracker.state.stamp_ns - history[0].stamp_ns > MEMORY_NS:
@@ -74,8 +75,11 @@ class Elevator:
         first, last = history[0], history[-1]
         gained, gone = self._felt(first, first, last)
         seconds, seen = (last.stamp_ns - first.stamp_ns) * 1e-9, last.values - first.values
-        slip = gained - seen[VELOCITY]
-        if abs(slip[2]) > max(MOVING, 3 * math.hypot(*slip[:2])) and abs(seen[POSITION][2]) < 0.1:
+        rises = abs(gained[2]) > max(MOVING, 3 * math.hypot(*(gained - seen[VELOCITY])[:2]))
+        axis = fit.weakest_shift  # a narrow view shows too little of floor and ceiling to contradict the IMU
+        is_unseen = abs(seen[POSITION][2]) < 0.8 * abs(gone[2]) or (axis is not None and abs(axis[2]) > 0.9)
+        if rises and is_unseen and abs(first.values[VELOCITY][2]) < MOVING / 2:
+            _stand(tracker, first)
             self._boarded, self._speed, self._seconds, self._stopped = first, gained[2], seconds, 0.0
             self._height, tracker.imu = gone[2], None
             history.clear()
@@ -107,3 +111,9 @@ class Elevator:
         moved = preintegrate(window.samples, sound.values[GYRO_BIAS], sound.values[ACCEL_BIAS], -seconds, 0.0)
         fall = sound.values[GRAVITY] * seconds
         return start.rotation @ moved.velocities[-1] + fall, start.rotation @ moved.positions[-1] + fall * seconds / 2
+
+
+def _stand(tracker: Tracker, boarded: State) -> None:
+    """In the cabin's frame the robot stays on the floor."""
+    height, climb = slice(POSITION.stop - 1, POSITION.stop), slice(VELOCITY.stop - 1, VELOCITY.stop)
+    tracker.state = tracker.state.reset(height, boarded.values[height], 0.005).reset(climb, 0.0, 0.005)

@@ -10,7 +10,7 @@ import numpy as np
 
 from dlio_py.estimator.imu_history import ImuWindow
 from dlio_py.estimator.preintegration import INTERVALS, Samples, preintegrate
-from dlio_py.geometry import rigid, rotation_from_vector, skew
+from dlio_py.geometry import Vector, rigid, rotation_from_vector, skew
 
 # The error state. Attitude errors turn about odom's axes: R = exp(error) @ R_estimate.
 ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in range(0, 21, 3))
@@ -67,7 +67,7 @@ class State:
         rotation = rotation @ (1.5 * _EYE - 0.5 * rotation.T @ rotation)  # keeps rounding errors from piling up
         return State(self.stamp_ns, rotation, values, covariance, self.trend)
 
-    def reset(self, part: slice, value: np.ndarray | float, sigma: float) -> State:
+    def reset(self, part: slice, value: Vector | float, sigma: float) -> State:
         """The same state with one part known anew, and independent of the rest."""
         values, covariance = self.values.copy(), self.covariance.copy()
         values[part], covariance[part], covariance[:, part] = value, 0.0, 0.0

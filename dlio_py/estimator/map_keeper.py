@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from dlio_py.config.schema import MapConfig
+from dlio_py.config.schema import Config, MapConfig
 from dlio_py.estimator.estimate import MapChange
 from dlio_py.estimator.filter import POSITION, State
 from dlio_py.field.cells import CELL
@@ -17,15 +17,19 @@ SPACING_NS = 250_000_000  # a few dense keyframes make a better map than many th
 NEW_VIEW = 15.0  # deg; after such a turn a keyframe does not wait
 NEWBORN_NS = 250_000_000  # nor in a map this young
 STANDING_NS = 1_000_000_000  # a robot at rest still adds a sweep this often
+FINEST_TRACKED = 0.2  # m; around smaller cells, the rings of a sparse LiDAR are too far apart to give planes
 WINDOW_STEP = 0.08  # of the window's radius, travelled between two moves of it
 
 NO_CHANGE = MapChange(False, np.empty((0, 3), np.int64), np.empty(0, CELL), False)
 
 
 class MapKeeper:
-    def __init__(self, config: MapConfig) -> None:
-        self._config = config
-        self.map = self._new_map()
+    """`map` is the one that users get, and `tracked` the one that sweeps are registered against: mostly the same."""
+
+    def __init__(self, config: Config) -> None:
+        self._config = config.map
+        self._is_too_fine = config.map.cell_size < FINEST_TRACKED and config.registration.residual != "field"
+        self._begin()
         self._born_ns = 0
         self._keyframe: State | None = None
         self._center = np.zeros(3)
@@ -48,12 +52,18 @@ class MapKeeper:
         radius = self._config.window_radius
         if math.dist(position, self._center) > WINDOW_STEP * radius:
             self._center, forgotten = position, self.map.keep_near(position, radius)
+            if self._is_too_fine:
+                self.tracked.keep_near(position, radius)
+        if self._is_too_fine:
+            self.tracked.insert(points, position)
         return MapChange(True, self.map.insert(points, position, tag), forgotten, False)
 
     def start_anew(self) -> MapChange:
         records = self.map.surface.records
-        self.map, self._keyframe = self._new_map(), None
+        self._keyframe = None
+        self._begin()
         return NO_CHANGE._replace(forgotten=records[records["count"] > 0], is_new_map=True)
 
-    def _new_map(self) -> LocalMap:
-        return LocalMap(self._config.cell_size, self._config.mask_bits, self._config.truncation_cells)
+    def _begin(self) -> None:
+        self.map = LocalMap(self._config.cell_size, self._config.mask_bits, self._config.truncation_cells)
+        self.tracked = LocalMap(MapConfig.cell_size) if self._is_too_fine else self.map

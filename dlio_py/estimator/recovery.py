@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.estimator import startup
-from dlio_py.estimator.filter import ATTITUDE, POSITION, RATE, VELOCITY, State, coast
+from dlio_py.estimator.filter import ACCEL_BIAS, ATTITUDE, GRAVITY, POSITION, RATE, VELOCITY, G, State, coast
 from dlio_py.estimator.registration import Fit, Registration
 from dlio_py.estimator.tracker import Observation, Tracker, span_of
 from dlio_py.field.cells import points_of
 from dlio_py.field.local_map import LocalMap
-from dlio_py.geometry import vector_from_rotation
+from dlio_py.geometry import rotation_from_vector, vector_from_rotation, yaw_of
 from dlio_py.notices import Notices
 from dlio_py.sensors.measurements import Sweep
 
 FEWEST_POINTS = 20
 COVERED = 0.8  # m; a sensor that sees nothing farther is covered
+BLOCKED, BLOCKED_NS = 2.0, 15_000_000_000  # so is, for this long, one whose wide view has shrunk to so many metres
+UPRIGHT = 0.97  # the cosine of the most that a fit may tilt away from the IMU's prediction
 SUSPECT, HOPELESS = 0.8, 0.5  # a fit's grades, as a share of the usual ones
 # Those stay between these. At rest every point meets itself, which says nothing of how well a scene fits in motion.
 WORST_USUAL, BEST_USUAL = 0.45, 0.8
@@ -31,13 +34,13 @@ COARSE_CELL, COARSE_RANGE = 1.5, 60.0  # m
 PATIENCE_NS = 1_500_000_000  # for which sweeps with a clear view may miss the map, before a new one is begun
 
 
-def is_blind(sweep: Sweep, config: ScanConfig) -> bool:
+def is_blind(sweep: Sweep, config: ScanConfig, covered: float = COVERED) -> bool:
     """Whether the sweep is empty or the sensor is covered."""
     far = 0
     for scan in sweep:
         probes = scan.points[:: 1 + len(scan.points) // 1000]
         ranges = np.sqrt(np.einsum("ij,ij->i", probes, probes))
-        far += int(((ranges > max(COVERED, config.min_range)) & (ranges <= config.max_range)).sum())
+        far += int(((ranges > max(covered, config.min_range)) & (ranges <= config.max_range)).sum())
     return far < FEWEST_POINTS
 
 
@@ -45,7 +48,7 @@ class Recovery:
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
         self._usual = np.full(3, BEST_USUAL)
-        self._first_ns, self._was_weak = 0, True
+        self._first_ns, self._blind_sweeps, self._was_weak, self._reach = 0, 0, True, 0.0
         self._last_good: State | None = None
         self._coarse: LocalMap | None = None  # lasts while the map does not change
         self._coarse_registration = Registration()
@@ -68,7 +71,9 @@ class Recovery:
                 return seen, None
             seen, fit = self._second_try(tracker, seen, fit, judged, self._last_good)
         if self._is_adrift(seen):
-            is_lost = self._grade(fit, judged) < SUSPECT
+            predicted = seen.prediction.state
+            is_toppled = predicted.trend is not None and fit.state.rotation[2] @ predicted.rotation[2] < UPRIGHT
+            is_lost = self._grade(fit, judged) < SUSPECT or is_toppled
         else:  # where there is no map to meet, a prediction that is still sure carries on, and extends it
             is_lost = fit.near >= FEWEST_POINTS and self._grade(fit, 2) < HOPELESS
         if is_lost or not np.isfinite(fit.state.values.sum() + fit.state.covariance.sum()):
@@ -77,6 +82,7 @@ class Recovery:
         change = np.array([fit.quality, *fit.accord]) - self._usual
         self._usual = np.clip(self._usual + 0.05 * min(fit.near / 200, 1.0) * change, WORST_USUAL, BEST_USUAL)
         self._coarse, self._last_good, self._was_weak = None, fit.state, len(fit.weak) > 0
+        self._reach += 0.2 * (fit.reach - self._reach)
         self._strays.clear()
         return seen, fit
 
@@ -88,6 +94,11 @@ class Recovery:
         self._notices.warn("lost", f"{text} Poses before and after may not line up. `dlio check` may tell why.")
         recent = [sweep for sweep in self._strays if (tracker.state.stamp_ns - sweep[0].end_ns) * 1e-9 <= 1.0]
         last = startup.Startup(self._config, tracker.limits, tracker.imu, recent).last_state()
+        if last.trend is not None:  # the attitude may have gone astray too: keep only its heading
+            heading = yaw_of(tracker.state.rotation @ last.rotation.T)
+            upright = rotation_from_vector((0, 0, heading)) @ last.rotation
+            if upright[2] @ tracker.state.rotation[2] < 0.998:
+                tracker.state = replace(tracker.state, rotation=upright).reset(GRAVITY, (0, 0, -G), 0.2).reset(ACCEL_BIAS, 0.0, 0.1)
         turn = tracker.state.rotation @ last.rotation.T
         for part in (VELOCITY, RATE):
             tracker.state = tracker.state.reset(part, turn @ last.values[part], 0.2)
@@ -96,7 +107,18 @@ class Recovery:
         return True
 
     def _is_blind(self, seen: Observation) -> bool:
-        return len(seen.picked) < FEWEST_POINTS or is_blind(seen.sweep, self._config.scan)
+        is_recent = self._last_good is not None and seen.sweep[0].end_ns - self._last_good.stamp_ns < BLOCKED_NS
+        covered = min(max(self._reach / 3, COVERED), BLOCKED) if is_recent else COVERED
+        if len(seen.picked) >= FEWEST_POINTS and not is_blind(seen.sweep, self._config.scan, covered):
+            return False
+        self._blind_sweeps += 1
+        if self._blind_sweeps == 10:
+            self._notices.warn(
+                "blind",
+                "Some scans show nothing, so their poses are dead reckoning. Check that the LiDAR is not covered, and "
+                "that `scan.min_range`, `scan.max_range` and the body box leave it some points.",
+            )
+        return True
 
     def _is_adrift(self, seen: Observation) -> bool:
         """Doubt that has built up along a weak direction does not count: the map has drifted along with the pose."""

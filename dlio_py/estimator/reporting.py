@@ -13,6 +13,7 @@ from dlio_py.geometry import skew
 
 # The filter takes the map for true. Over a second the map's own errors add as much again, and more with speed.
 CAUTION = 1.6
+UNSEEN = np.repeat([0.05, 0.01], 3)  # m and rad: the least doubt of a pose that no scan confirms
 SLIP = 1e-4  # m per metre travelled
 
 
@@ -31,6 +32,7 @@ def estimate_of(state: State, fit: Fit | None, T_imu_base: np.ndarray) -> Estima
     twist_covariance = CAUTION * to_twist @ state.covariance[6:12, 6:12] @ to_twist.T
     if fit is None:
         health, weak = Health.LOST, np.eye(6)
+        covariance.ravel()[::7] += UNSEEN**2
     elif fit.notably_weak:
         health, weak = (
             Health.WEAK,

@@ -54,6 +54,7 @@ class Startup:
 
     def __init__(self, config: Config, limits: Limits, imu: ImuHistory | None, sweeps: Sequence[Sweep]) -> None:
         self._config, self._limits, self._imu, self._sweeps = config, limits, imu, sweeps
+        self._offset_sigma = 0.03 if config.imu.estimate_time_offset else 0.0
         self._start_ns = sweeps[0][0].end_ns
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
@@ -64,7 +65,12 @@ class Startup:
     def first_state(self, prepared: Callable[[Sweep], Sweep] | None = None) -> State:
         """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw."""
         guess, self._sweeps = self._guess, list(map(prepared, self._sweeps)) if prepared else self._sweeps
-        return self._state_of(self._explain(guess, self._follow(guess, _REFINE), last=True))
+        for _ in range(3):
+            fits, offset = self._follow(guess, _REFINE), guess[TIME_OFFSET]
+            guess = self._explain(guess, fits, last=True)
+            if abs(guess[TIME_OFFSET] - offset) < 0.01:  # else the rehearsal's first sweeps were bent by the offset
+                break
+        return self._state_of(guess)
 
     def _state_of(self, values: np.ndarray) -> State:
         R_base_imu = self._limits.T_base_imu[:3, :3]
@@ -75,7 +81,7 @@ class Startup:
         sigmas = np.zeros(SIZE)
         sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.1, 0.2
         sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = 0.02, 0.1
-        sigmas[TIME_OFFSET] = 0.03 if self._config.imu.estimate_time_offset else 0.0
+        sigmas[TIME_OFFSET] = self._offset_sigma
         return State(self._start_ns, rotation, values, np.diag(sigmas**2))
 
     def last_state(self) -> State:
@@ -131,6 +137,7 @@ class Startup:
     def _follow(self, values: np.ndarray, plan: _Pass, gyro_bias: float = 0.02) -> list[Fit]:
         sigmas = np.zeros(SIZE)
         sigmas[RATE], sigmas[GYRO_BIAS] = 0.5, gyro_bias
+        sigmas[TIME_OFFSET] = self._offset_sigma if plan is _REFINE else 0.0
         state, imu = (
             State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)),
             self._imu if values[GRAVITY].any() else None,
@@ -149,10 +156,10 @@ class Startup:
         values, times = guess.copy(), self._times[: len(fits)]
         path = np.array([fit.state.values[POSITION] for fit in fits])
         if last:
-            values[GYRO_BIAS] = fits[-1].state.values[GYRO_BIAS]
+            values[GYRO_BIAS], values[TIME_OFFSET] = (fits[-1].state.values[part] for part in (GYRO_BIAS, TIME_OFFSET))
         if len(fits) < 2:
             return values
-        window = self._imu.window(fits[-1].state.stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
+        window = self._imu.window(fits[-1].state.imu_stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
         values[RATE] = vector_from_rotation(fits[1].state.rotation) / times[1]
         if window is not None:
             for i, time in enumerate(times):

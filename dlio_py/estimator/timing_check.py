@@ -20,13 +20,15 @@ from dlio_py.notices import Notices
 from dlio_py.sensors.measurements import Sweep
 
 TELLING_SKEW = 0.12  # m that a point 10 m away moves during a sweep; with less, the two ways look alike
+SLOW = 0.15  # s; scans this far apart may be every second sweep
 CLEARLY = 1.01
 ATTEMPTS = 5
 
 
-def as_instant(sweep: Sweep) -> Sweep:
+def shortened(sweep: Sweep, share: float) -> Sweep:
+    """With inferred times scaled to a share of their span; to none, for scans that are one instant."""
     return tuple(
-        scan if scan.instant_offset is None else replace(scan, offsets=np.full_like(scan.offsets, scan.instant_offset))
+        scan if (at := scan.instant_offset) is None else replace(scan, offsets=np.float32(at) + np.float32(share) * (scan.offsets - np.float32(at)))
         for scan in sweep
     )
 
@@ -38,10 +40,10 @@ class TimingCheck:
         self._config, self._notices = config, notices
         self._recent: deque[tuple[State, Sweep]] = deque()
         self._attempts = 0
-        self._is_skewed: bool | None = None
+        self._share: float | None = None
 
     def prepared(self, sweep: Sweep) -> Sweep:
-        return as_instant(sweep) if self._is_skewed is False else sweep
+        return sweep if self._share in (None, 1.0) else shortened(sweep, self._share or 0.0)
 
     def watch(self, tracker: Tracker, before: State, sweep: Sweep) -> None:
         """Call after each tracked sweep, with the state before it."""
@@ -64,22 +66,19 @@ class TimingCheck:
 
     def _compare(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
         """`first` is the state at the first sweep's end."""
-        skewed, instant = (
-            self._sharpness(limits, imu, first, way) for way in (sweeps, [as_instant(sweep) for sweep in sweeps])
-        )
+        shares = (0.0, 1.0, 0.5) if span_of(sweeps[0]) > SLOW else (0.0, 1.0)
+        instant, *skewed = (self._sharpness(limits, imu, first, [shortened(s, share) for s in sweeps]) for share in shares)
         self._attempts += 1
-        if skewed > CLEARLY * instant:
-            self._is_skewed = True
+        if max(skewed) > CLEARLY * instant:
+            self._share = shares[1 + skewed.index(max(skewed))]
             self._notices.info("timing", "Point times inferred from the azimuth sharpen registration, and are used.")
-        elif instant > CLEARLY * skewed or self._attempts == ATTEMPTS:
-            self._is_skewed = False
-            self._notices.info(
-                "timing",
-                "Point times inferred from the azimuth do not sharpen registration: each scan is taken as one instant.",
-            )
+        elif instant > CLEARLY * max(skewed) or self._attempts == ATTEMPTS:
+            self._share = 0.0
+            text = "Point times inferred from the azimuth do not sharpen registration"
+            self._notices.info("timing", f"{text}: each scan is taken as one instant.")
 
     def _is_open(self, sweep: Sweep) -> bool:
-        return self._is_skewed is None and any(scan.instant_offset is not None for scan in sweep)
+        return self._share is None and any(scan.instant_offset is not None for scan in sweep)
 
     def _sharpness(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> float:
         tracker = Tracker.throwaway(self._config, limits, imu, first.loosened(np.repeat([0.0, 0.0, 0.0, 0.1], 3)), 0.35)

@@ -13,7 +13,7 @@ import numpy as np
 from dlio_py.config.schema import Config, RegistrationConfig
 from dlio_py.estimator.corridor import held_if_standing, landmarks
 from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
-from dlio_py.estimator.filter import GRAVITY, TIME_OFFSET, Motion, Noise, Prediction, State, coast, propagate
+from dlio_py.estimator.filter import GRAVITY, POSE, RATE, SIZE, TIME_OFFSET, VELOCITY, Motion, Noise, Prediction, State, coast, propagate
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.registration import Fit, Registration, placed
 from dlio_py.field.local_map import LocalMap
@@ -111,6 +111,15 @@ class Tracker:
             picks, marked = picks[~marks[picks]], np.flatnonzero(marks)
             picks, plain = np.concatenate([picks, marked[:: 1 + len(marked) // LANDMARK_POINTS]]), len(picks)
         return Observation(sweep, prediction, cloud, cloud.take(picks, axis=0), plain, resample)
+
+    def state_at(self, stamp_ns: int) -> State:
+        """What is expected at an instant near the state's own, before or after it."""
+        state, seconds = self.state, (stamp_ns - self.state.stamp_ns) * 1e-9
+        if seconds > 0:
+            return self._predict(stamp_ns, 1e-3).state
+        back = np.zeros(SIZE)
+        back[POSE] = seconds * state.values[RATE.start : VELOCITY.stop]
+        return replace(state.corrected(back, state.covariance), stamp_ns=stamp_ns)
 
     def _predict(self, end_ns: int, span: float) -> Prediction:
         state, least = self.state, self._config.imu

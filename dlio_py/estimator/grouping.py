@@ -1,0 +1,31 @@
+"""Very short sweeps are slices of one view. They are registered a tenth of a second at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from dlio_py.sensors.measurements import Sweep
+
+SHORT_NS, GROUP_NS = 40_000_000, 95_000_000
+
+
+class Grouper:
+    def __init__(self) -> None:
+        self._parts: Sweep = ()
+        self._last_ns: int | None = None
+        self._since_ns: int | None = None  # the end of the last group
+
+    def add(self, sweep: Sweep, later: Sequence[Sweep]) -> Sweep | None:
+        """The group that this sweep completes, if it does. The very first sweep's period is told by the `later` ones."""
+        end_ns, self._parts = sweep[0].end_ns, sweep + self._parts
+        if self._last_ns is not None:
+            period_ns = end_ns - self._last_ns
+        else:
+            period_ns = later[0][0].end_ns - end_ns if later else GROUP_NS
+        self._last_ns = end_ns
+        if self._since_ns is None:
+            self._since_ns = end_ns - period_ns
+        if period_ns < SHORT_NS and end_ns - self._since_ns < GROUP_NS:
+            return None
+        group, self._parts, self._since_ns = self._parts, (), end_ns
+        return group
