@@ -40,7 +40,7 @@ def driving(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def run(motion: Motion, seconds: int) -> None:
     odometry, rng, sweeps = Odometry(), np.random.default_rng(0), {}
-    print("| after s | ms per scan | slowest ms | peak MB | error in distance, m |\n|---|---|---|---|---|")
+    print("| after s | ms per scan | slowest ms | peak MB | error, m |\n|---|---|---|---|---|")
     for part in np.split(np.arange(10 * seconds), PARTS):
         spent = []
         for n in part.tolist():
@@ -60,7 +60,7 @@ def run(motion: Motion, seconds: int) -> None:
         error = abs(np.linalg.norm(estimates[-1].pose[:3, 3]) - np.linalg.norm(place[1] - place[2]))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         print(
-            f"| {(n + 1) / 10:.0f} | {1000 * np.mean(spent):.2f} | {1000 * max(spent):.1f} | {peak:.0f} | {error:.3f} |",
+            f"| {(n + 1) // 10} | {1000 * np.mean(spent):.2f} | {1000 * max(spent):.1f} | {peak:.0f} | {error:.3f} |",
             flush=True,
         )
 

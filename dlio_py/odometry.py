@@ -78,7 +78,8 @@ class Engine:
             groups = groups if any(groups) else [*groups[:-1], sweeps[-1]]
             whole = [group for group in groups if group]
             self._tracker = self._start([g for g in whole if not is_blind(g, self._config.scan)] or whole)
-        shared_seconds, early = (time.perf_counter() - started) / len(sweeps), []
+        shared_seconds = (time.perf_counter() - started) / len(sweeps)
+        early: list[Sweep] = []  # slices of the very first group
         for sweep, group in zip(sweeps, groups, strict=True):
             started = time.perf_counter() - shared_seconds
             if group is not None:
@@ -143,8 +144,18 @@ class Engine:
         """For a slice that is registered with others: the last group's step, carried to the slice's end."""
         assert self._last is not None
         (step, fit), state = self._last, self._elevator.lifted(tracker.state_at(sweep[0].end_ns))
-        estimate, inertial = estimate_of(state, fit, self._T_imu_base), inertial_of(state, self._T_imu_base, self._imu.gyro_scale)
-        return replace(step, estimate=estimate, inertial=inertial, compute_seconds=time.perf_counter() - started, index=index, change=NO_CHANGE)
+        estimate, inertial = (
+            estimate_of(state, fit, self._T_imu_base),
+            inertial_of(state, self._T_imu_base, self._imu.gyro_scale),
+        )
+        return replace(
+            step,
+            estimate=estimate,
+            inertial=inertial,
+            compute_seconds=time.perf_counter() - started,
+            index=index,
+            change=NO_CHANGE,
+        )
 
     def _start(self, sweeps: list[Sweep]) -> Tracker:
         config, limits = self._config, limits_of(self._config, self._T_imu_base)

@@ -140,6 +140,7 @@ def test_two_lidars_hold_a_corridor_that_one_cannot():
         (lambda o: o.add_scan(0, np.ones((5, 3)), lidar="other"), "no LiDAR 'other'"),
         (lambda o: [o.add_scan(7, np.ones((5, 3))) for _ in range(2)], "in order"),
         (lambda o: o.add_imu(0, (0, 0, np.nan), (0, 0, 9.8)), "finite"),
+        (lambda o: dlio_py.Odometry({"map.carve": False}), "overrides"),
         (lambda o: o.add_imu(0, "abc", (0, 0, 9.8)), "array of numbers"),
     ],
 )
@@ -158,3 +159,8 @@ def test_accuracy_is_the_same_100_km_from_the_origin(stroll, monkeypatch):
     )
     far = track(stroll)
     np.testing.assert_allclose(far.poses[:, :3, 3] - offset[3:6], near.poses[:, :3, 3], atol=3e-3)
+
+
+def test_a_fine_map_costs_no_accuracy(stroll):
+    run = track(stroll, {"map.cell_size": 0.05})
+    assert run.engine.map.cell_size == 0.05 and len(run.engine.map.surface) > 20_000 and ate(stroll, run) < 0.005

@@ -72,7 +72,7 @@ def test_blind_scans_are_lost_and_leave_the_map_alone(dance, blind, count):
     run = track(dance, scans=[without_points(s, count) if n in blind else s for n, s in enumerate(scans_of(dance))])
     assert [n for n, health in enumerate(run.healths) if health == "lost"] == list(blind)
     assert not any(run.steps[n].change.is_keyframe for n in blind)
-    assert ate(dance, run, slice(blind.stop, None)) < 0.005 and not run.warnings
+    assert ate(dance, run, slice(blind.stop, None)) < 0.005 and ("covered" in run.warnings) == (len(blind) >= 10)
 
 
 @pytest.mark.parametrize("with_imu", [True, False])
@@ -152,3 +152,32 @@ def test_no_nan_leaves_the_engine(dance, seed):
         scans[n] = replace(scans[n], points=points.astype(np.float32))
     run = track(dance, imu=imu, scans=scans)
     assert len(run.estimates) == 45 and all(np.isfinite(e.velocity).all() for e in run.estimates)
+
+
+def test_slices_of_a_sweep_each_get_a_pose():
+    recording, slices = simulate(3.0), []
+    for scan in scans_of(recording):
+        for points, offsets in zip(np.array_split(scan.points, 10), np.array_split(scan.offsets, 10), strict=True):
+            end_ns = scan.end_ns + round(float(offsets[-1]) * 1e9)
+            slices.append(replace(scan, end_ns=end_ns, points=points, offsets=offsets - offsets[-1]))
+    run = track(recording, scans=slices)
+    assert [estimate.stamp_ns for estimate in run.estimates] == [part.end_ns for part in slices]
+    assert [step.index for step in run.steps] == list(range(300)) and ate(recording, run) < 0.005
+
+
+def test_a_cover_at_arms_length_costs_no_map(dance):
+    scans = [without_points(s, 2000, 1.2) if 40 <= n < 70 else s for n, s in enumerate(scans_of(dance))]
+    run = track(dance, scans=scans)
+    assert run.healths.count("lost") == 30 and "covered" in run.warnings and ate(dance, run, slice(70, None)) < 0.005
+    assert not any(step.change.is_new_map for step in run.steps)
+
+
+def test_inferred_times_fit_every_second_sweep(dance):
+    run = track(dance, scans=[replace(s, offsets=2 * s.offsets, instant_offset=0.0) for s in scans_of(dance)[::2]])
+    assert ate(dance, run) < 0.02 and "time_offset" not in run.warnings
+
+
+def test_a_clock_offset_does_not_tilt_a_moving_start():
+    recording = simulate(3.0, motion=wander(3.0, wait=None))
+    run = track(recording, imu=[sample._replace(stamp_ns=sample.stamp_ns + 35_000_000) for sample in recording.imu])
+    assert recording.truth(run.estimates[-1].stamp_ns)[2, :3] @ run.poses[-1, 2, :3] > np.cos(np.radians(1.0))

@@ -26,7 +26,9 @@ def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[s
     values: dict[str, Any] = {}
     if path is not None:
         if not isinstance(path, str | os.PathLike):
-            raise DlioError(f"A configuration is a file's path, not {path!r}. Pass values as `load_config(overrides=...)`.")
+            raise DlioError(
+                f"A configuration is a file's path, not {path!r}. Pass values as `load_config(overrides=...)`."
+            )
         file = Path(os.path.expanduser(path))
         for key, value, line in read_entries(file, _SECTIONS):
             try:

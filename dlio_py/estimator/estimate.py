@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.geometry import apply, invert
 from dlio_py.sensors.measurements import Sweep
 
 
@@ -80,8 +79,3 @@ class Step:
     change: MapChange
     sweep: Sweep
     resample: Callable[[int], np.ndarray]  # like `points`, but about as many as asked for
-
-    @property
-    def cloud(self) -> np.ndarray:
-        """`points` as float32, in the IMU frame at the estimate's instant."""
-        return apply(invert(self.inertial.T_odom_imu), self.points).astype(np.float32)

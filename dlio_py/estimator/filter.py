@@ -20,7 +20,7 @@ SIZE = 25
 POSE = slice(0, 6)
 
 G = 9.80665
-MAX_TIME_OFFSET = 0.25  # s
+MAX_TIME_OFFSET, OFFSET_STEP = 0.25, 0.05  # s
 GYRO_BIAS_WALK, ACCEL_BIAS_WALK, GRAVITY_WALK, TIME_OFFSET_WALK = 5e-5, 1e-3, 2e-4, 1e-4  # per sqrt(s)
 GYRO_SCALE_ERROR = 0.004
 # What a robot may do unseen: its angular and linear acceleration.
@@ -62,7 +62,10 @@ class State:
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
         values = self.values + error
         values[ATTITUDE] = 0.0
-        values[TIME_OFFSET] = min(max(values[TIME_OFFSET], -MAX_TIME_OFFSET), MAX_TIME_OFFSET)
+        offset = self.values[TIME_OFFSET] + min(max(error[TIME_OFFSET], -OFFSET_STEP), OFFSET_STEP)
+        if abs(error[TIME_OFFSET]) > OFFSET_STEP:  # too far for the linearisation: go part of the way, and stay unsure
+            covariance = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * OFFSET_STEP**2)
+        values[TIME_OFFSET] = min(max(offset, -MAX_TIME_OFFSET), MAX_TIME_OFFSET)
         rotation = rotation_from_vector(error[ATTITUDE]) @ self.rotation
         rotation = rotation @ (1.5 * _EYE - 0.5 * rotation.T @ rotation)  # keeps rounding errors from piling up
         return State(self.stamp_ns, rotation, values, covariance, self.trend)

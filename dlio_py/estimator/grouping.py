@@ -16,7 +16,7 @@ class Grouper:
         self._since_ns: int | None = None  # the end of the last group
 
     def add(self, sweep: Sweep, later: Sequence[Sweep]) -> Sweep | None:
-        """The group that this sweep completes, if it does. The very first sweep's period is told by the `later` ones."""
+        """The group that this sweep completes, if any. The `later` ones tell the very first one's period."""
         end_ns, self._parts = sweep[0].end_ns, sweep + self._parts
         if self._last_ns is not None:
             period_ns = end_ns - self._last_ns

@@ -13,7 +13,7 @@ from dlio_py.estimator.calibration import WRONG_ROTATION, Calibration, Turns, ca
 from dlio_py.estimator.filter import ACCEL_BIAS, GRAVITY, GYRO_BIAS, TIME_OFFSET, G, State
 from dlio_py.estimator.imu_history import DEGREE, ImuHistory
 from dlio_py.estimator.tracker import Tracker
-from dlio_py.geometry import vector_from_rotation
+from dlio_py.geometry import Vector, vector_from_rotation
 from dlio_py.notices import Notices
 from dlio_py.sensors.measurements import Scan
 
@@ -29,10 +29,11 @@ NOTABLE_OFFSET = 0.01  # s
 
 class ImuCheck:
     def __init__(self, config: Config, imu: ImuHistory, notices: Notices) -> None:
+        self._is_level: bool | None = None  # whether odom was levelled by this IMU
         self._config, self._imu, self._notices = config, imu, notices
         self._turns: deque[tuple[int, int, np.ndarray, np.ndarray]] = deque(maxlen=KEPT_TURNS)
         self._last: State | None = None
-        self._count = self._set_aside_at = 0
+        self._count, self._contradictions, self._set_aside_at = 0, 0, -KEPT_TURNS
 
     def skip(self) -> None:
         """This scan's attitude is not the scans' own."""
@@ -41,6 +42,8 @@ class ImuCheck:
     def watch(self, tracker: Tracker, scan: Scan) -> None:
         """Call after each tracked sweep."""
         state, last = tracker.state, self._last
+        if self._is_level is None:
+            self._is_level = state.trend is not None and state.values[GRAVITY][2] < -0.99 * G
         if last is not None and state.stamp_ns - last.stamp_ns < TURN_SECONDS * 1e9:
             return
         self._last = state
@@ -69,15 +72,19 @@ class ImuCheck:
         miss = self._miss(tracker.state)
         if miss is None:
             return
-        if tracker.imu is not None and miss > CONTRADICTS:
+        # Once may be a time offset that the filter is just finding.
+        self._contradictions = self._contradictions + 1 if miss > CONTRADICTS else 0
+        if tracker.imu is not None and self._contradictions > 2:
             tracker.imu, self._set_aside_at = None, self._count
-        if self._count % CALIBRATE_EVERY == 0:
+        if self._count % CALIBRATE_EVERY == 0 or 0 < self._count - self._set_aside_at < 3 * CALIBRATE_EVERY:
             found = calibrate(*self._record(len(self._turns), tracker.state.stamp_ns))
             if found is not None and found.is_sound:
-                self._mend(tracker, found, scan)
-                miss = self._miss(tracker.state) or 0.0
+                miss = 0.0 if self._mend(tracker, found, scan) else miss
         if tracker.imu is None and miss < AGREES and not self._is_still():
-            tracker.imu, tracker.state = self._imu, with_new_gravity(tracker.state, self._imu)
+            tracker.imu, state = self._imu, tracker.state
+            tracker.state = (
+                _relearning(state, (0, 0, -G), 0.3) if self._is_level else with_new_gravity(state, self._imu)
+            )
         elif tracker.imu is None and miss > CONTRADICTS and self._count - self._set_aside_at > KEPT_TURNS // 3:
             self._notices.warn(
                 "imu.contradicts",
@@ -85,12 +92,12 @@ class ImuCheck:
                 "Check the extrinsic, `imu.topic` and the gyro's range; `dlio check` may tell which.",
             )
 
-    def _mend(self, tracker: Tracker, found: Calibration, scan: Scan) -> None:
-        """Correct the unit and the time offset, and report a wrong rotation."""
+    def _mend(self, tracker: Tracker, found: Calibration, scan: Scan) -> bool:
+        """Correct the unit and the time offset, and report a wrong rotation. Returns whether all is well then."""
         scales = (1.0, DEGREE) if self._config.imu.gyro_unit == "auto" else (self._imu.gyro_scale,)
         fitting = [scale for scale in scales if 0.7 < found.scale * self._imu.gyro_scale / scale < 1.4]
         if not fitting:
-            return
+            return False
         self._imu.gyro_scale = fitting[0]
         slip = abs(found.time_offset - tracker.state.values[TIME_OFFSET])
         if self._config.imu.estimate_time_offset and slip > max(0.015, 3 * found.time_offset_sigma):
@@ -99,6 +106,11 @@ class ImuCheck:
         is_ripe = len(self._turns) == KEPT_TURNS or (len(self._turns) > KEPT_TURNS // 3 and found.rotation_sigma < 0.01)
         if is_ripe and found.least_rotation > max(WRONG_ROTATION, found.misfit):
             self._report_rotation(found, scan)
+        return (
+            found.least_rotation < 3 * WRONG_ROTATION
+            and found.misfit < 2 * AGREES
+            and abs(found.time_offset - tracker.state.values[TIME_OFFSET]) < 0.03
+        )
 
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:
         text = (
@@ -110,16 +122,16 @@ class ImuCheck:
         lines = rotation_lines(scan.lidar, found.rotation @ scan.T_imu_lidar[:3, :3], scan.T_imu_lidar[:3, 3])
         self._notices.warn("imu.rotation", f"{text} This rotation fits:\n{lines}")
 
-    def _record(self, count: int, now_ns: int) -> tuple[Turns, np.ndarray, np.ndarray]:
+    def _record(self, count: int, now_ns: int, lead_ns: int = 0) -> tuple[Turns, np.ndarray, np.ndarray]:
         """The latest turns, and the gyro's record around them, in seconds from now."""
         turns = list(self._turns)[-count:]
         starts, ends = (np.array([(turn[i] - now_ns) * 1e-9 for turn in turns]) for i in (0, 1))
         vectors = np.array([vector_from_rotation(before.T @ after) for _, _, before, after in turns])
-        return Turns(starts, ends, vectors), *self._imu.gyro_record(turns[0][0] - 400_000_000, now_ns)
+        return Turns(starts, ends, vectors), *self._imu.gyro_record(turns[0][0] - 400_000_000, now_ns + lead_ns, now_ns)
 
     def _miss(self, state: State) -> float | None:
         """How far the gyro's recent rates are from the scans', as a share of the larger. None without samples."""
-        turns, times, gyro = self._record(RECENT_TURNS, state.stamp_ns)
+        turns, times, gyro = self._record(RECENT_TURNS, state.stamp_ns, state.imu_stamp_ns - state.stamp_ns)
         middles = (turns.starts + turns.ends) / 2 + state.values[TIME_OFFSET]
         if len(times) < 2 or times[0] > middles[0] or times[-1] < -0.3:
             return None
@@ -136,14 +148,13 @@ class ImuCheck:
 
 
 def with_new_gravity(state: State, imu: ImuHistory) -> State:
-    """Forget the biases, and take gravity from the latest readings: for an IMU that joins, or joins again."""
+    """For an IMU that joins late: gravity from its latest readings."""
     window = imu.window(state.imu_stamp_ns, 0.3) or imu.window(state.imu_stamp_ns, 0.0)
     force = np.zeros(3) if window is None else state.rotation @ window.samples.accel.mean(0)
-    if not force.any():
-        return state
-    state = (
-        state.reset(GRAVITY, -G * force / math.hypot(*force), 2.0)
-        .reset(GYRO_BIAS, 0.0, 0.02)
-        .reset(ACCEL_BIAS, 0.0, 0.1)
-    )
+    return _relearning(state, -G * force / math.hypot(*force), 2.0) if force.any() else state
+
+
+def _relearning(state: State, gravity: Vector, sigma: float) -> State:
+    """The state without what it has learnt from the IMU."""
+    state = state.reset(GRAVITY, gravity, sigma).reset(GYRO_BIAS, 0.0, 0.02).reset(ACCEL_BIAS, 0.0, 0.1)
     return replace(state, trend=None)

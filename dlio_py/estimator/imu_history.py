@@ -64,9 +64,9 @@ class ImuHistory:
             stale = bisect_left(self._stamps, stamp_ns - KEPT_SECONDS * 1e9)
             del self._stamps[:stale], self._readings[:stale]
 
-    def gyro_record(self, start_ns: int, now_ns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The samples' seconds from `now_ns`, and their turn rates, between the two instants."""
-        part = slice(bisect_left(self._stamps, start_ns), bisect_right(self._stamps, now_ns))
+    def gyro_record(self, start_ns: int, end_ns: int, now_ns: int) -> tuple[np.ndarray, np.ndarray]:
+        """The samples' seconds from `now_ns`, and their turn rates, from start to end."""
+        part = slice(bisect_left(self._stamps, start_ns), bisect_right(self._stamps, end_ns))
         times = (np.array(self._stamps[part], np.int64) - now_ns) * 1e-9
         return times, np.array(self._readings[part]).reshape(-1, 6)[:, :3] * self.gyro_scale
 

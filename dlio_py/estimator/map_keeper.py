@@ -13,7 +13,7 @@ from dlio_py.field.cells import CELL
 from dlio_py.field.local_map import LocalMap
 from dlio_py.geometry import angle_between
 
-SPACING_NS = 250_000_000  # a few dense keyframes make a better map than many thin ones, and cost less
+SPACING_NS = 250_000_000  # while an IMU bridges them, a few dense keyframes beat many thin ones, and cost less
 NEW_VIEW = 15.0  # deg; after such a turn a keyframe does not wait
 NEWBORN_NS = 250_000_000  # nor in a map this young
 STANDING_NS = 1_000_000_000  # a robot at rest still adds a sweep this often
@@ -39,7 +39,7 @@ class MapKeeper:
         if last is None:
             return True
         age_ns, turn = state.stamp_ns - last.stamp_ns, math.degrees(angle_between(state.rotation, last.rotation))
-        if age_ns < SPACING_NS:
+        if age_ns < SPACING_NS and state.trend is not None:
             return turn > max(NEW_VIEW, config.keyframe_angle) or state.stamp_ns - self._born_ns < NEWBORN_NS
         has_moved = math.dist(state.values[POSITION], last.values[POSITION]) >= config.keyframe_distance
         return has_moved or turn >= config.keyframe_angle or age_ns > STANDING_NS

@@ -98,7 +98,9 @@ class Recovery:
             heading = yaw_of(tracker.state.rotation @ last.rotation.T)
             upright = rotation_from_vector((0, 0, heading)) @ last.rotation
             if upright[2] @ tracker.state.rotation[2] < 0.998:
-                tracker.state = replace(tracker.state, rotation=upright).reset(GRAVITY, (0, 0, -G), 0.2).reset(ACCEL_BIAS, 0.0, 0.1)
+                tracker.state = (
+                    replace(tracker.state, rotation=upright).reset(GRAVITY, (0, 0, -G), 0.2).reset(ACCEL_BIAS, 0.0, 0.1)
+                )
         turn = tracker.state.rotation @ last.rotation.T
         for part in (VELOCITY, RATE):
             tracker.state = tracker.state.reset(part, turn @ last.values[part], 0.2)
@@ -148,7 +150,8 @@ class Recovery:
     ) -> Iterator[tuple[Observation, np.ndarray]]:
         """Other predictions, each with the change to start from: a looser one, one without the IMU, and from afar."""
         loose = _loosened(seen, LOOSE)
-        yield loose, np.zeros(12)
+        if seen.prediction.state.trend is not None or self._grade(fit, 2) < HOPELESS:  # else it was loose already
+            yield loose, np.zeros(12)
         end_ns = seen.sweep[0].end_ns
         if seen.prediction.state.trend is not None and end_ns - last_good.stamp_ns < PATIENCE_NS:
             loose = _loosened(tracker.observe(seen.sweep, coast(last_good, end_ns, span_of(seen.sweep))), LOOSE)

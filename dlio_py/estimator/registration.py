@@ -17,6 +17,7 @@ from dlio_py.geometry import rotation_from_vector
 
 ITERATIONS = 8
 CONVERGED = 0.01  # m that the last step moved the points
+CARE = 3  # without an IMU the start is far off, and steps among rough cells are short: be this much more thorough
 SHARP = 0.02  # m; the robust scale starts from the prediction's doubt, which must first have shrunk to this
 REASSOCIATE = 0.03  # m that the points may move before their cells are looked up again
 OVERGROWN = 0.4  # above this share of rough cells they are vegetation, not just the edges between planes
@@ -89,17 +90,18 @@ class Registration:
         doubt = Doubt((prior[0, 0] + prior[1, 1] + prior[2, 2]) / 3, prior[POSITION, POSITION].copy())
         change = np.zeros(12) if start is None else start.copy()
         rows, found, moved = self._rows, np.zeros(len(cloud), np.int64), math.inf
-        for _ in range(ITERATIONS):
+        care = 1 if state.trend is not None else CARE
+        for _ in range(ITERATIONS * care):
             placement, votes = placement_of(state, change), np.zeros((2, 6))
             points, sensor = placed(cloud, placement), placement.position
             if self._field_only:
                 tally = field_rows(masks, cloud, points, sensor, rows)
             else:
-                if moved > REASSOCIATE:
+                if moved > REASSOCIATE / care:
                     find_cells(cells, masks, points, found)
                     choose_faces(cells, points, sensor, self._neighbours, found)
                 tally = surface_rows(cells, masks, cloud, points, found, plain, sensor, doubt, rows, votes)
-            if moved > REASSOCIATE:
+            if moved > REASSOCIATE / care:
                 overgrown, moved = tally.rough > OVERGROWN * tally.near, 0.0
                 weak, duals, notable, reach = weak_directions(rows, tally.rows, overgrown)
             if len(weak):
@@ -108,7 +110,7 @@ class Registration:
             solve(rows, tally.rows, prior, change, self._table)
             step = math.dist(before[POSITION], change[POSITION]) + reach * math.dist(before[:3], change[:3])
             moved += step
-            if not step >= CONVERGED and math.sqrt(doubt.turn_variance) * reach < SHARP:
+            if not step >= CONVERGED / care and math.sqrt(doubt.turn_variance) * reach < SHARP:
                 break
             doubt = Doubt(doubt.turn_variance / 6, doubt.shift_covariance / 6)
         posterior, surprise = self._conclude(state, gain)

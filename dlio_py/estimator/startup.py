@@ -159,7 +159,9 @@ class Startup:
             values[GYRO_BIAS], values[TIME_OFFSET] = (fits[-1].state.values[part] for part in (GYRO_BIAS, TIME_OFFSET))
         if len(fits) < 2:
             return values
-        window = self._imu.window(fits[-1].state.imu_stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
+        window = (
+            self._imu.window(fits[-1].state.imu_stamp_ns, times[-1]) if self._imu and guess[GRAVITY].any() else None
+        )
         values[RATE] = vector_from_rotation(fits[1].state.rotation) / times[1]
         if window is not None:
             for i, time in enumerate(times):

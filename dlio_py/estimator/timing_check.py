@@ -28,7 +28,9 @@ ATTEMPTS = 5
 def shortened(sweep: Sweep, share: float) -> Sweep:
     """With inferred times scaled to a share of their span; to none, for scans that are one instant."""
     return tuple(
-        scan if (at := scan.instant_offset) is None else replace(scan, offsets=np.float32(at) + np.float32(share) * (scan.offsets - np.float32(at)))
+        scan
+        if (at := scan.instant_offset) is None
+        else replace(scan, offsets=np.float32(at) + np.float32(share) * (scan.offsets - np.float32(at)))
         for scan in sweep
     )
 
@@ -67,7 +69,9 @@ class TimingCheck:
     def _compare(self, limits: Limits, imu: ImuHistory | None, first: State, sweeps: Sequence[Sweep]) -> None:
         """`first` is the state at the first sweep's end."""
         shares = (0.0, 1.0, 0.5) if span_of(sweeps[0]) > SLOW else (0.0, 1.0)
-        instant, *skewed = (self._sharpness(limits, imu, first, [shortened(s, share) for s in sweeps]) for share in shares)
+        instant, *skewed = (
+            self._sharpness(limits, imu, first, [shortened(s, share) for s in sweeps]) for share in shares
+        )
         self._attempts += 1
         if max(skewed) > CLEARLY * instant:
             self._share = shares[1 + skewed.index(max(skewed))]

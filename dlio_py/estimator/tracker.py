@@ -13,7 +13,20 @@ import numpy as np
 from dlio_py.config.schema import Config, RegistrationConfig
 from dlio_py.estimator.corridor import held_if_standing, landmarks
 from dlio_py.estimator.deskew import Limits, Thinner, deskewed_sample
-from dlio_py.estimator.filter import GRAVITY, POSE, RATE, SIZE, TIME_OFFSET, VELOCITY, Motion, Noise, Prediction, State, coast, propagate
+from dlio_py.estimator.filter import (
+    GRAVITY,
+    POSE,
+    RATE,
+    SIZE,
+    TIME_OFFSET,
+    VELOCITY,
+    Motion,
+    Noise,
+    Prediction,
+    State,
+    coast,
+    propagate,
+)
 from dlio_py.estimator.imu_history import ImuHistory
 from dlio_py.estimator.registration import Fit, Registration, placed
 from dlio_py.field.local_map import LocalMap
