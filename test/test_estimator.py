@@ -122,7 +122,7 @@ def test_residual_jacobians_match_finite_differences(kind):
     state = eskf.State(0, np.eye(3), np.zeros(eskf.SIZE), np.eye(eskf.SIZE))
     cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
     matching.find_cells(cells, masks, placed(cloud, placement_of(state)), found)
-    matching.choose_faces(cells, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found)
+    matching.choose_faces(cells, placed(cloud, placement_of(state)), (0.0, 0.0, 0.0), neighbour_buffer(), found, 1)
 
     def rows_at(change):
         placement, rows = placement_of(state, change), np.zeros((residuals.ROW_SIZE, 150), np.float32)

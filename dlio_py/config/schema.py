@@ -73,7 +73,7 @@ class RegistrationConfig:
         "`both`: surface fits and the field. `field`: the paper's residual and loss alone.",
         choices=("both", "field"),
     )
-    points: int = _parameter(1000, "Points registered per scan.", limits=(100, 100_000))
+    points: int = _parameter(900, "Points registered per scan.", limits=(100, 100_000))
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dlio_py.field.vectors import add_scaled, dot, rotated, row, scaled, set_row
 from dlio_py.jit import kernel, subroutine
 
 TIME = 3  # a cloud is (N, 4) float32: x, y, z in the IMU frame, and seconds from the sweep's end
-LOOKS = 3  # points looked at for each one that is wanted
+LOOKS = 2  # points looked at for each one that is wanted
 PROBES = 256  # points from which the chance of being kept is set
 
 

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlio_py.estimator import transition
 from dlio_py.estimator.imu_history import ImuWindow
 from dlio_py.estimator.preintegration import INTERVALS, Samples, preintegrate
 from dlio_py.geometry import Vector, rigid, rotation_from_vector, skew
 
-# The error state. Attitude errors turn about odom's axes: R = exp(error) @ R_estimate.
+# The error state, as `transition` lays it out.
 ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in range(0, 21, 3))
 TIME_OFFSET = 21
 SAG = slice(22, 25)  # the part of gravity that is due to the map having bent since the start
@@ -29,13 +30,9 @@ LONGEST_SPIN = 0.3  # s for which a turn is assumed to go on without an IMU
 UNSEEN_TURN = 0.1  # rad/s after that
 LONGEST_COAST = 5.0  # s
 
-_EYE = np.eye(3)
+_EYE, _IDENTITY = np.eye(3), np.eye(SIZE)
 _ZERO = np.zeros(3)
 _SHARE = np.linspace(0, 1, INTERVALS + 1)
-_TRAPEZOID = np.r_[0.5, np.ones(INTERVALS - 1), 0.5] / INTERVALS
-_INTEGRALS = np.array(
-    [_TRAPEZOID, _TRAPEZOID * (1 - _SHARE)]
-)  # knots -> their integral and double integral over [0, 1]
 _WALKS = np.zeros(SIZE)
 _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS], _WALKS[GRAVITY] = GYRO_BIAS_WALK**2, ACCEL_BIAS_WALK**2, GRAVITY_WALK**2
 _WALKS[TIME_OFFSET] = TIME_OFFSET_WALK**2
@@ -67,7 +64,6 @@ class State:
             covariance = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * OFFSET_STEP**2)
         values[TIME_OFFSET] = min(max(offset, -MAX_TIME_OFFSET), MAX_TIME_OFFSET)
         rotation = rotation_from_vector(error[ATTITUDE]) @ self.rotation
-        rotation = rotation @ (1.5 * _EYE - 0.5 * rotation.T @ rotation)  # keeps rounding errors from piling up
         return State(self.stamp_ns, rotation, values, covariance, self.trend)
 
     def reset(self, part: slice, value: Vector | float, sigma: float) -> State:
@@ -114,16 +110,11 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     dt, R, old = (end_ns - state.stamp_ns) * 1e-9, state.rotation, state.values
     gravity, biases = old[GRAVITY], (old[GYRO_BIAS], old[ACCEL_BIAS])
     moved = preintegrate(imu.samples, *biases, -dt, 0.0)
-    rotation, gained, gone = R @ moved.rotations[-1], R @ moved.velocities[-1], R @ moved.positions[-1]
-    new = old.copy()
-    new[POSITION] += (old[VELOCITY] + gravity * (dt / 2)) * dt + gone
-    new[VELOCITY] += gravity * dt + gained
+    rotation, new, F = R @ moved.rotations[-1], old.copy(), _IDENTITY.copy()
+    transition.advance(R, moved, dt, new, F)
     new[RATE] = rotation @ (imu.last_gyro - biases[0])
-
-    once, twice = R @ (_INTEGRALS @ moved.rotations.reshape(-1, 9)).reshape(2, 3, 3)
-    F = _transition(dt, once * dt, twice * (dt * dt), skew(gained), skew(gone))
     trend, jacobian = np.zeros(SIZE), _sweep_jacobian(new)
-    trend[ATTITUDE], trend[POSITION] = new[RATE], new[VELOCITY]
+    trend[POSE] = new[RATE.start : VELOCITY.stop]
     trend[VELOCITY] = rotation @ (imu.last_accel - biases[1]) + gravity
     if state.trend is not None:
         # Reading the IMU a little later slides along the same trajectory, from a start that slid too.
@@ -142,14 +133,11 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     P[RATE], P[:, RATE] = 0.0, 0.0
     P[RATE, RATE] = rate_variance * _EYE
     P = F @ P @ F.T
-    _add_noise(P, dt, noise.accel**2 + (PUSH_JOLT * unseen) ** 2 * dt)
+    transition.add_noise(P, dt, noise.accel**2 + (PUSH_JOLT * unseen) ** 2 * dt, _WALKS)
 
     back = preintegrate(imu.samples, *biases, 0.0, -span)
-    before = -span * _SHARE[:, None]
-    drift = before * (new[VELOCITY] @ rotation + before * (gravity @ rotation / 2))
-    return Prediction(
-        State(end_ns, rotation, new, P, trend), Motion(back.rotations, back.positions + drift, span), jacobian
-    )
+    transition.add_drift(rotation, new, span, back.positions)
+    return Prediction(State(end_ns, rotation, new, P, trend), Motion(back.rotations, back.positions, span), jacobian)
 
 
 def coast(state: State, end_ns: int, span: float) -> Prediction:
@@ -165,36 +153,14 @@ def coast(state: State, end_ns: int, span: float) -> Prediction:
     P[RATE, RATE] += TURN_JOLT**2 * 0.1 * spin * _EYE
     P = F @ P @ F.T
     P[ATTITUDE, ATTITUDE] += ((TURN_JOLT * spin**2 / 6) ** 2 + (UNSEEN_TURN * (dt - spin)) ** 2) * _EYE
-    _add_noise(P, dt, PUSH_JOLT**2 * 0.1)
+    transition.add_noise(P, dt, PUSH_JOLT**2 * 0.1, _WALKS)
     steady = Samples(np.array([0.0, 1.0]), np.tile(new[RATE] @ rotation, (2, 1)), np.zeros((2, 3)))
     back = preintegrate(steady, _ZERO, _ZERO, 0.0, -span)
     motion = Motion(back.rotations, -span * _SHARE[:, None] * (new[VELOCITY] @ rotation), span)
     return Prediction(State(end_ns, rotation, new, P), motion, _sweep_jacobian(new))
 
 
-def _transition(dt: float, once: np.ndarray, twice: np.ndarray, gained: np.ndarray, gone: np.ndarray) -> np.ndarray:
-    """`once` and `twice` are the attitude's integrals; `gained` and `gone` are the skews of the force's."""
-    F, step = np.eye(SIZE), dt * _EYE
-    F[ATTITUDE, RATE] = F[POSITION, VELOCITY] = F[VELOCITY, GRAVITY] = step
-    F[POSITION, GRAVITY] = step * (dt / 2)
-    F[ATTITUDE, GYRO_BIAS] = F[VELOCITY, ACCEL_BIAS] = -once
-    F[POSITION, ACCEL_BIAS] = -twice
-    F[VELOCITY, ATTITUDE], F[POSITION, ATTITUDE] = -gained, -gone
-    F[VELOCITY, GYRO_BIAS], F[POSITION, GYRO_BIAS] = gained @ once / 2, gone @ once / 3
-    F[VELOCITY, RATE], F[POSITION, RATE] = gained * (-dt / 2), gone * (-dt / 3)
-    return F
-
-
 def _sweep_jacobian(values: np.ndarray) -> np.ndarray:
-    jacobian = np.eye(12, SIZE)
+    jacobian = _IDENTITY[:12].copy()
     jacobian[VELOCITY, ATTITUDE] = skew(values[VELOCITY])  # turning the deskewed sweep must not turn its velocity
     return jacobian
-
-
-def _add_noise(P: np.ndarray, dt: float, accel_density: float) -> None:
-    P[VELOCITY, VELOCITY] += accel_density * dt * _EYE
-    P[POSITION, POSITION] += accel_density * dt**3 / 3 * _EYE
-    shared = accel_density * dt**2 / 2 * _EYE
-    P[POSITION, VELOCITY] += shared
-    P[VELOCITY, POSITION] += shared
-    P.ravel()[:: SIZE + 1] += _WALKS * dt

@@ -11,7 +11,7 @@ from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block, prefet
 from dlio_py.field.cells import Cells, prefetch_record, seen_from_behind
 from dlio_py.field.intrinsics import prefetch
 from dlio_py.field.masks import Masks, cell_of, descend, in_range, prefetch_masks
-from dlio_py.field.planes import prefetch_neighbours, refresh_plane
+from dlio_py.field.planes import WIDEST, prefetch_neighbours, refresh_plane
 from dlio_py.field.vectors import Vec, add_scaled, cross, dot, row, scaled, set_row, unit
 from dlio_py.jit import kernel, subroutine
 
@@ -68,15 +68,20 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray
 
 
 @kernel
-def choose_faces(cells: Cells, points: np.ndarray, sensor: Vec, neighbours: np.ndarray, found: np.ndarray) -> None:
-    """Bring the found records' planes up to date, and swap those seen from behind for their twins."""
+def choose_faces(
+    cells: Cells, points: np.ndarray, sensor: Vec, neighbours: np.ndarray, found: np.ndarray, thrift: int
+) -> None:
+    """Bring the found records' planes up to date, and swap those seen from behind for their twins.
+
+    Wide neighbourhoods cost most, so only one point in `thrift` may have them searched.
+    """
     for i in range(len(points)):
         if i + AHEAD < len(points):
             prefetch_neighbours(cells, cells.records[found[i + AHEAD]])
         view = unit(add_scaled(sensor, row(points, i), -1.0))
         while found[i] != 0:
             cell = cells.records[found[i]]
-            refresh_plane(cells, cell, neighbours)
+            refresh_plane(cells, cell, neighbours, 1 if i % thrift else WIDEST)
             if not seen_from_behind(cell, view):
                 break
             found[i] = cell.twin

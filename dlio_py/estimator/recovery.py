@@ -47,7 +47,7 @@ def is_blind(sweep: Sweep, config: ScanConfig, covered: float = COVERED) -> bool
 class Recovery:
     def __init__(self, config: Config, notices: Notices) -> None:
         self._config, self._notices = config, notices
-        self._usual = np.full(3, BEST_USUAL)
+        self._usual = [BEST_USUAL] * 3
         self._first_ns, self._blind_sweeps, self._was_weak, self._reach = 0, 0, True, 0.0
         self._last_good: State | None = None
         self._coarse: LocalMap | None = None  # lasts while the map does not change
@@ -79,8 +79,8 @@ class Recovery:
         if is_lost or not np.isfinite(fit.state.values.sum() + fit.state.covariance.sum()):
             self._strays.append(seen.sweep)
             return seen, None
-        change = np.array([fit.quality, *fit.accord]) - self._usual
-        self._usual = np.clip(self._usual + 0.05 * min(fit.near / 200, 1.0) * change, WORST_USUAL, BEST_USUAL)
+        rate, pairs = 0.05 * min(fit.near / 200, 1.0), zip(_marks(fit), self._usual, strict=True)
+        self._usual = [min(max(usual + rate * (mark - usual), WORST_USUAL), BEST_USUAL) for mark, usual in pairs]
         self._coarse, self._last_good, self._was_weak = None, fit.state, len(fit.weak) > 0
         self._reach += 0.2 * (fit.reach - self._reach)
         self._strays.clear()
@@ -124,13 +124,13 @@ class Recovery:
 
     def _is_adrift(self, seen: Observation) -> bool:
         """Doubt that has built up along a weak direction does not count: the map has drifted along with the pose."""
-        known = 0.0 if self._last_good is None else self._last_good.covariance[POSITION, POSITION].trace()
-        return bool(seen.prediction.state.covariance[POSITION, POSITION].trace() > ADRIFT**2 + 2 * known)
+        known = 0.0 if self._last_good is None else _spread(self._last_good)
+        return _spread(seen.prediction.state) > ADRIFT**2 + 2 * known
 
     def _grade(self, fit: Fit, judged: int) -> float:
         """The worst of the first `judged` of: quality, and accord on turns and on shifts; each over its usual value."""
-        grades = np.array([fit.quality, *fit.accord]) / self._usual
-        return float(grades[:judged].min()) if fit.near >= FEWEST_POINTS else 0.0
+        grades = [mark / usual for mark, usual in zip(_marks(fit), self._usual, strict=True)]
+        return min(grades[:judged]) if fit.near >= FEWEST_POINTS else 0.0
 
     def _second_try(
         self, tracker: Tracker, seen: Observation, fit: Fit, judged: int, last_good: State
@@ -181,6 +181,14 @@ class Recovery:
             change[ATTITUDE] = vector_from_rotation(rough.rotation @ state.rotation.T)
             change[POSITION] = rough.values[POSITION] - position
         return change
+
+
+def _spread(state: State) -> float:
+    return sum(state.covariance.diagonal()[POSITION].tolist())
+
+
+def _marks(fit: Fit) -> tuple[float, ...]:
+    return fit.quality, *fit.accord.tolist()
 
 
 def _loosened(seen: Observation, sigmas: np.ndarray) -> Observation:

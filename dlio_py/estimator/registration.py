@@ -16,10 +16,11 @@ from dlio_py.field.planes import neighbour_buffer
 from dlio_py.geometry import rotation_from_vector
 
 ITERATIONS = 8
-CONVERGED = 0.01  # m that the last step moved the points
-CARE = 3  # without an IMU the start is far off, and steps among rough cells are short: be this much more thorough
+CONVERGED = 0.015  # m that the last step moved the points
+CARE = 4  # without an IMU the start is far off, and steps among rough cells are short: be this much more thorough
+THRIFT, PLENTY = 4, 0.3  # few wide plane fits are tried while this share of the points finds a surface
 SHARP = 0.02  # m; the robust scale starts from the prediction's doubt, which must first have shrunk to this
-REASSOCIATE = 0.03  # m that the points may move before their cells are looked up again
+REASSOCIATE = 0.05  # m that the points may move before their cells are looked up again
 OVERGROWN = 0.4  # above this share of rough cells they are vegetation, not just the edges between planes
 FEW_VOTES = 5.0  # points; so few decide nothing
 FIELD_BIAS = 30.0  # the field's residual errs by a share of a cell, in step across points: that is no surprise
@@ -49,8 +50,10 @@ class Fit(NamedTuple):
         return self.agreement / max(self.near, 1)
 
 
-def placement_of(state: State, change: np.ndarray = np.zeros(12)) -> Placement:  # noqa: B008 (never written to)
+def placement_of(state: State, change: np.ndarray | None = None) -> Placement:
     """The placement after a change to the sweep's turn, shift and their rates."""
+    if change is None:
+        return Placement(state.rotation, tuple(state.values[POSITION].tolist()), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
     x, y, z = (state.values[POSITION] + change[POSITION]).tolist()
     rotation = rotation_from_vector(change[ATTITUDE]) @ state.rotation
     return Placement(rotation, (x, y, z), tuple(change[RATE].tolist()), tuple(change[VELOCITY].tolist()))
@@ -68,6 +71,7 @@ class Registration:
     def __init__(self, field_only: bool = False) -> None:
         self._field_only = field_only
         self._rows = np.empty((ROW_SIZE, 0), np.float32)
+        self._thrift = 1
         self._table = np.empty((12, 25))
         self._neighbours = neighbour_buffer()
 
@@ -91,15 +95,15 @@ class Registration:
         change = np.zeros(12) if start is None else start.copy()
         rows, found, moved = self._rows, np.zeros(len(cloud), np.int64), math.inf
         care = 1 if state.trend is not None else CARE
-        for _ in range(ITERATIONS * care):
-            placement, votes = placement_of(state, change), np.zeros((2, 6))
+        for iteration in range(ITERATIONS * care):
+            placement, votes = placement_of(state, change if iteration or start is not None else None), np.zeros((2, 6))
             points, sensor = placed(cloud, placement), placement.position
             if self._field_only:
                 tally = field_rows(masks, cloud, points, sensor, rows)
             else:
                 if moved > REASSOCIATE / care:
                     find_cells(cells, masks, points, found)
-                    choose_faces(cells, points, sensor, self._neighbours, found)
+                    choose_faces(cells, points, sensor, self._neighbours, found, self._thrift)
                 tally = surface_rows(cells, masks, cloud, points, found, plain, sensor, doubt, rows, votes)
             if moved > REASSOCIATE / care:
                 overgrown, moved = tally.rough > OVERGROWN * tally.near, 0.0
@@ -113,6 +117,7 @@ class Registration:
             if not step >= CONVERGED / care and math.sqrt(doubt.turn_variance) * reach < SHARP:
                 break
             doubt = Doubt(doubt.turn_variance / 6, doubt.shift_covariance / 6)
+        self._thrift = THRIFT if tally.near > PLENTY * len(cloud) and not len(weak) else 1
         posterior, surprise = self._conclude(state, gain)
         accord = ((votes[1] + FEW_VOTES) / (votes[0] + FEW_VOTES)).reshape(2, 3).min(1)
         return Fit(

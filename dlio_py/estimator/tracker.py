@@ -36,7 +36,7 @@ from dlio_py.sensors.measurements import Sweep
 LONGEST_SWEEP = 1.0  # s
 # Samples of a sweep, in multiples of the points that are registered: to pick those from, to seek landmarks in, to add
 # to the map, and to found it with, which must give planes all by itself.
-PICKED_FROM, SEARCHED, MAPPED, FOUNDING = 3, 7, 9, 18
+PICKED_FROM, SEARCHED, MAPPED, FOUNDING = 3, 6, 9, 18
 LANDMARK_POINTS = 400
 THROWAWAY_POINTS = 800
 MOST_DISTRUST = 1e4
@@ -93,7 +93,7 @@ class Tracker:
         self._config = config
         self._thinner = Thinner(config.registration.points)
         self._registration = Registration(config.registration.residual == "field")
-        self._distrust = np.ones(2)  # factors on the gyro's and the accelerometer's variance
+        self._distrust = [1.0, 1.0]  # factors on the gyro's and the accelerometer's variance
         self._count = 0
         self._weak_axis: np.ndarray | None = None
 
@@ -107,7 +107,7 @@ class Tracker:
 
     @property
     def distrusts_gyro(self) -> bool:
-        return bool(self._distrust[0] > 5.0)
+        return self._distrust[0] > 5.0
 
     def doubt_gyro(self) -> None:
         """A sweep only fitted once the gyro's prediction was let go."""
@@ -156,9 +156,8 @@ class Tracker:
             for axis in (self._weak_axis, *across):
                 self.state = held_if_standing(before, self.state, axis)
         if fit.state.trend is not None:
-            self._distrust = np.clip(
-                self._distrust * np.clip(fit.surprise / CALM, 0.2, 100.0) ** 0.3, 1.0, MOST_DISTRUST
-            )
+            factors = (min(max(surprise / CALM, 0.2), 100.0) ** 0.3 for surprise in fit.surprise.tolist())
+            self._distrust = [min(max(d * f, 1.0), MOST_DISTRUST) for d, f in zip(self._distrust, factors, strict=True)]
 
     def for_mapping(self, seen: Observation) -> np.ndarray:
         """The denser cloud that a keyframe adds."""

@@ -186,17 +186,17 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
 
 
 @subroutine
-def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray) -> None:
+def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
     """Fit a cell's plane when its turn has come: soon after a failure, and less often as it settles."""
     if cell.refit_count > 0:
         cell.refit_count -= 1
         return
     for reach in (1, 2, WIDEST):
         cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
-        if cell.shape != SPARSE:
+        if cell.shape != SPARSE or reach >= widest:
             break
     if cell.shape != FLAT:
-        cell.refit_count = PATIENCE + min(int(cell.count), UNSETTLED if cell.shape == SPARSE else SETTLED)
+        cell.refit_count = PATIENCE + (UNSETTLED if cell.shape == SPARSE else min(3 * int(cell.count), SETTLED))
 
 
 @kernel
@@ -205,7 +205,7 @@ def _refit(cells: Cells, indices: np.ndarray, found: np.ndarray) -> None:
         cell = cells.records[index]
         if cell.count > 0:
             cell.refit_count = 0
-            refresh_plane(cells, cell, found)
+            refresh_plane(cells, cell, found, WIDEST)
 
 
 def refit_planes(cells: Cells, indices: np.ndarray) -> None:

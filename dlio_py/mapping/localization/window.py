@@ -90,7 +90,7 @@ class Window:
         surface, size, found = self._map.surface, self._map.cell_size, np.empty(len(points), np.int64)
         x, y, z = sensor.tolist()
         matching.find_cells(surface.cells, self._map.field.masks, points, found)
-        matching.choose_faces(surface.cells, points, (x, y, z), self._neighbours, found)
+        matching.choose_faces(surface.cells, points, (x, y, z), self._neighbours, found, 1)
         indices = np.flatnonzero(found)
         cells, points = surface.records.take(found[indices]), points[indices]
         normals = np.stack([cells["nx"], cells["ny"], cells["nz"]], -1)
