@@ -9,7 +9,7 @@ from engine_runs import ate, track
 import dlio_py
 from dlio_py import geometry
 from dlio_py.field.cells import points_of
-from dlio_py.sim.devices import Lidar
+from dlio_py.sim.devices import Imu, Lidar
 from dlio_py.sim.motion import rest, straight, wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import Box, corridor, open_ground
@@ -63,7 +63,7 @@ def test_health_names_the_weak_directions(world, axes):
     assert last.health == dlio_py.Health.WEAK
     assert sorted(np.abs(last.weak_directions).argmax(1)) == axes and np.abs(last.weak_directions).max(1).min() > 0.99
     assert last.covariance[0, 0] > 20 * last.covariance[2, 2]
-    assert last.pose[0, 3] == pytest.approx(1.5, abs=0.3)  # the IMU carries it, and the scans do not hold it back
+    assert last.pose[0, 3] == pytest.approx(1.5, abs=0.1)  # the IMU carries it, and the scans do not hold it back
 
 
 def test_body_box_and_range_limits_keep_points_out_of_the_map():
@@ -119,7 +119,9 @@ def test_api_tracks_and_answers_map_queries(stroll):
 def test_two_lidars_hold_a_corridor_that_one_cannot():
     """The first sees 6 m. Only the second, out of phase, reaches the wall at the end."""
     near, far = Lidar("near", max_range=6.0), Lidar("far", MOUNT, 16, 512, (-12.0, 12.0), phase=0.04)
-    recording = simulate(12.0, corridor().plus(Box((20, 0, 1), (1, 4, 4))), straight(), [near, far])
+    recording = simulate(
+        12.0, corridor().plus(Box((20, 0, 1), (1, 4, 4))), straight(), [near, far], Imu(accel_noise=0.01)
+    )
     lidars = {"lidars.near.translation": [0, 0, 0], "lidars.far.translation": [0.1, -0.2, 0.15]}
     config = dlio_py.load_config(None, lidars | {"lidars.far.rotation_xyzw": [0, 0, 0.6, 0.8]})
     errors = []

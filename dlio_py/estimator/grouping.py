@@ -12,6 +12,7 @@ SHORT_NS, GROUP_NS = 40_000_000, 95_000_000
 class Grouper:
     def __init__(self) -> None:
         self._parts: Sweep = ()
+        self._period_ns = 0
         self._last_ns: int | None = None
         self._since_ns: int | None = None  # the end of the last group
 
@@ -25,7 +26,9 @@ class Grouper:
         self._last_ns = end_ns
         if self._since_ns is None:
             self._since_ns = end_ns - period_ns
-        if period_ns < SHORT_NS and end_ns - self._since_ns < GROUP_NS:
+        # One short step between whole sweeps is jitter.
+        is_slice, self._period_ns = max(period_ns, self._period_ns) < SHORT_NS, period_ns
+        if is_slice and end_ns - self._since_ns < GROUP_NS:
             return None
         group, self._parts, self._since_ns = self._parts, (), end_ns
         return group

@@ -36,6 +36,7 @@ from dlio_py.sensors.measurements import Sweep
 
 SECONDS = 0.85  # of sweeps to collect before starting
 DOUBTFUL = 0.6  # a rehearsal's accord on its worst shift
+STILL = 0.08  # m/s
 FAINT = 0.06  # m/s^2; the young map's own errors bend the path as much as this acceleration
 
 
@@ -78,11 +79,14 @@ class Startup:
         for part in (VELOCITY, RATE, GRAVITY):
             values[part] = rotation @ values[part]
         values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
-        sigmas = np.zeros(SIZE)
-        sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.1, 0.2
-        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = 0.02, 0.1
-        sigmas[TIME_OFFSET] = self._offset_sigma
-        return State(self._start_ns, rotation, values, np.diag(sigmas**2))
+        # The rehearsal has measured gravity and the accelerometer's bias only together, and best at rest.
+        is_still = math.hypot(*values[VELOCITY]) < STILL
+        sigmas, level = np.zeros(SIZE), 0.02 if is_still else 0.15
+        sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = 0.2, 0.03 if is_still else 0.1, (level, level, 0.15)
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, self._offset_sigma
+        root = np.diag(sigmas)
+        root[GRAVITY, ACCEL_BIAS][:2] = rotation[:2] * sigmas[ACCEL_BIAS]
+        return State(self._start_ns, rotation, values, root @ root.T)
 
     def last_state(self) -> State:
         """The state at the last sweep's end."""
