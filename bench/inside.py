@@ -22,7 +22,8 @@ from dlio_py.estimator.estimate import Estimate, Step
 from dlio_py.io.bag.reader import Bag
 from dlio_py.io.survey import find_sensors
 from dlio_py.notices import Notices
-from dlio_py.pipeline import Pipeline, compile_kernels
+from dlio_py.pipeline import Pipeline
+from dlio_py.warmup import compile_kernels
 
 SECOND = 10  # scans
 
