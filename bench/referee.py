@@ -1,4 +1,4 @@
-"""Score dlio_py beside C++ peers on the same recordings. See README.md."""
+"""Score dlio_py beside C++ peers on the same recordings. See docs/benchmarks.md."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """Play a sequence to a live node over DDS and score its odometry: `python replay.py SEQUENCE_DIR [RATE [COMMAND...]]`.
 
-Run it with a Python that has rclpy, inside a network namespace (see README.md). The last line is JSON.
+Run it with a Python that has rclpy, inside a network namespace (see docs/benchmarks.md). The last line is JSON.
 """
 
 from __future__ import annotations
