@@ -181,3 +181,9 @@ def test_a_clock_offset_does_not_tilt_a_moving_start():
     recording = simulate(3.0, motion=wander(3.0, wait=None))
     run = track(recording, imu=[sample._replace(stamp_ns=sample.stamp_ns + 35_000_000) for sample in recording.imu])
     assert recording.truth(run.estimates[-1].stamp_ns)[2, :3] @ run.poses[-1, 2, :3] > np.cos(np.radians(1.0))
+
+
+def test_rough_surroundings_without_an_imu_get_a_warning():
+    recording = simulate(3.0, lidars=[Lidar(beams=32, noise=0.15)])
+    assert "few flat surfaces" in track(recording, imu=[]).warnings
+    assert "few flat surfaces" not in track(recording).warnings

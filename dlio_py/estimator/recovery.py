@@ -49,6 +49,7 @@ class Recovery:
         self._config, self._notices = config, notices
         self._usual = [BEST_USUAL] * 3
         self._first_ns, self._blind_sweeps, self._was_weak, self._reach = 0, 0, True, 0.0
+        self._unaided = 0  # sweeps in a row
         self._last_good: State | None = None
         self._coarse: LocalMap | None = None  # lasts while the map does not change
         self._coarse_registration = Registration()
@@ -82,6 +83,7 @@ class Recovery:
         rate, pairs = 0.05 * min(fit.near / 200, 1.0), zip(_marks(fit), self._usual, strict=True)
         self._usual = [min(max(usual + rate * (mark - usual), WORST_USUAL), BEST_USUAL) for mark, usual in pairs]
         self._coarse, self._last_good, self._was_weak = None, fit.state, len(fit.weak) > 0
+        self._watch_for_undergrowth(fit)
         self._reach += 0.2 * (fit.reach - self._reach)
         self._strays.clear()
         return seen, fit
@@ -107,6 +109,16 @@ class Recovery:
         tracker.state = tracker.state.reset(POSITION, tracker.state.values[POSITION], 0.0).reset(ATTITUDE, 0.0, 0.0)
         self._coarse, self._last_good, self._strays = None, None, []
         return True
+
+    def _watch_for_undergrowth(self, fit: Fit) -> None:
+        """Rough cells agree with almost any pose, so without an IMU a wrong one cannot be told from the fit."""
+        self._unaided = self._unaided + 1 if fit.overgrown and fit.state.trend is None else 0
+        if self._unaided == 15:
+            self._notices.warn(
+                "undergrowth",
+                "With no IMU and few flat surfaces in sight, as in dense vegetation, the poses may drift by metres "
+                "while health says tracking. Use an IMU here.",
+            )
 
     def _is_blind(self, seen: Observation) -> bool:
         is_recent = self._last_good is not None and seen.sweep[0].end_ns - self._last_good.stamp_ns < BLOCKED_NS

@@ -31,6 +31,7 @@ class Fit(NamedTuple):
     placement: Placement
     weak: np.ndarray  # (K, 6): turns about the IMU and shifts, along odom's axes, that the cloud hardly constrains
     notably_weak: int  # how many of those health reports
+    overgrown: bool  # much of the cloud met rough cells
     near: int  # points that had a surface to be compared with
     agreement: float  # how well they lie on it, summed
     surprise: np.ndarray  # the squared correction over its expected size: of the attitude, and of the position
@@ -121,7 +122,16 @@ class Registration:
         posterior, surprise = self._conclude(state, gain)
         accord = ((votes[1] + FEW_VOTES) / (votes[0] + FEW_VOTES)).reshape(2, 3).min(1)
         return Fit(
-            posterior, placement_of(state, change), weak, notable, tally.near, tally.agreement, surprise, reach, accord
+            posterior,
+            placement_of(state, change),
+            weak,
+            notable,
+            overgrown,
+            tally.near,
+            tally.agreement,
+            surprise,
+            reach,
+            accord,
         )
 
     def _conclude(self, state: State, gain: np.ndarray) -> tuple[State, np.ndarray]:
