@@ -13,7 +13,7 @@ from dlio_py.errors import DlioError
 from dlio_py.estimator.estimate import Estimate
 from dlio_py.estimator.filter import G
 from dlio_py.estimator.tracker import LONGEST_SWEEP
-from dlio_py.geometry import transform
+from dlio_py.geometry import as_numbers, transform
 from dlio_py.journey import Journey
 from dlio_py.mapping.map import Map
 from dlio_py.notices import Notices
@@ -46,7 +46,7 @@ class Odometry:
 
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Add a sample, in rad/s and m/s^2 unless the configuration says otherwise. An older one is ignored."""
-        imu, readings = self._config.imu, [_array(gyro, "gyro"), _array(accel, "accel")]
+        imu, readings = self._config.imu, [as_numbers(gyro, "gyro"), as_numbers(accel, "accel")]
         if any(reading.shape != (3,) or not (np.abs(reading) < _LARGEST_READING).all() for reading in readings):
             raise DlioError(
                 f"`gyro` and `accel` must be three finite numbers each, not {gyro!r} and {accel!r}. Skip this sample."
@@ -88,10 +88,10 @@ class Odometry:
             raise DlioError(
                 f"There is no LiDAR {name!r}, only {', '.join(self._lidars)}. Add `lidars.{name}` to the configuration."
             )
-        xyz = _array(points, "points")
+        xyz = as_numbers(points, "points")
         if xyz.ndim != 2 or xyz.shape[1] != 3:
             raise DlioError(f"`points` must have the shape (N, 3), not {xyz.shape}. Pass x, y and z only.")
-        seconds = np.zeros(len(xyz)) if times is None else _array(times, "times")
+        seconds = np.zeros(len(xyz)) if times is None else as_numbers(times, "times")
         if seconds.shape != (len(xyz),):
             raise DlioError(
                 f"`times` must have one value per point: its shape is {seconds.shape}, for {len(xyz)} points."
@@ -108,13 +108,6 @@ class Odometry:
         return Scan(
             name, end_ns, np.ascontiguousarray(xyz, np.float32), (seconds - last).astype(np.float32), T_imu_lidar
         )
-
-
-def _array(values: ArrayLike, name: str) -> np.ndarray:
-    try:
-        return np.asarray(values, np.float64)
-    except (TypeError, ValueError) as error:
-        raise DlioError(f"`{name}` must be an array of numbers: {error}") from None
 
 
 def _stamp(stamp_ns: int) -> int:

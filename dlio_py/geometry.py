@@ -6,8 +6,19 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from dlio_py.errors import DlioError
 
 Vector = Sequence[float] | np.ndarray
+
+
+def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
+    """A caller's argument as a float64 array."""
+    try:
+        return np.asarray(values, np.float64)
+    except (TypeError, ValueError) as error:
+        raise DlioError(f"`{name}` must be an array of numbers: {error}") from None
 
 
 def skew(v: Vector) -> np.ndarray:

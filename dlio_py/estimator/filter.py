@@ -14,7 +14,7 @@ from dlio_py.estimator.preintegration import INTERVALS, Samples, preintegrate
 from dlio_py.geometry import Vector, rigid, rotation_from_vector, skew
 
 # The error state, as `transition` lays it out.
-ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in range(0, 21, 3))
+ATTITUDE, POSITION, RATE, VELOCITY, GYRO_BIAS, ACCEL_BIAS, GRAVITY = (slice(i, i + 3) for i in transition.STARTS)
 TIME_OFFSET = 21
 SAG = slice(22, 25)  # the part of gravity that is due to the map having bent since the start
 SIZE = 25

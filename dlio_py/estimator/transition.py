@@ -9,7 +9,8 @@ from dlio_py.field.vectors import Vec, add_scaled, cross, dot, rotated, row, sca
 from dlio_py.jit import kernel, subroutine
 
 # Where each part starts. Attitude errors turn about odom's axes: R = exp(error) @ R_estimate.
-TURN, PLACE, SPIN, SPEED, GYRO, ACCEL, DOWN = range(0, 21, 3)
+STARTS = range(0, 21, 3)
+TURN, PLACE, SPIN, SPEED, GYRO, ACCEL, DOWN = STARTS
 
 
 @subroutine

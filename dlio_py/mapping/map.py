@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import GridConfig
 from dlio_py.errors import DlioError
+from dlio_py.geometry import as_numbers
 from dlio_py.mapping.atlas import Atlas
 from dlio_py.mapping.exports import write_grid, write_pcd
 from dlio_py.mapping.grid import Grid, Gridder
@@ -72,10 +73,7 @@ class Map:
 
 
 def _points(values: ArrayLike, name: str) -> np.ndarray:
-    try:
-        points = np.asarray(values, np.float64)
-    except (TypeError, ValueError) as error:
-        raise DlioError(f"`{name}` must be an array of numbers: {error}") from None
+    points = as_numbers(values, name)
     if points.shape in ((0,), (3,)):
         points = points.reshape(-1, 3)
     if points.ndim != 2 or points.shape[1] != 3:
