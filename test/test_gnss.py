@@ -12,7 +12,7 @@ from routes import planar
 
 from dlio_py import DlioError, load_config, run
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.gnss import FIX_TYPE, FixReader, fix_topic
+from dlio_py.backend.fixes import FIX_TYPE, FixReader, fix_topic
 from dlio_py.backend.submaps import Sample
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector

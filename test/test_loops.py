@@ -9,14 +9,15 @@ from routes import circle, displaced, drifted, lined, planar, steps_along
 
 from dlio_py import DlioError, Map, load_config
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.process import BackendProcess, LiveBackend
+from dlio_py.backend.live import LiveBackend
+from dlio_py.backend.process import BackendProcess
 from dlio_py.backend.submaps import Sampler
 from dlio_py.cli.main import main
 from dlio_py.common import extras
 from dlio_py.common.geometry import angle_between, apply, invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
 from dlio_py.localization.localizer import Localizer
-from dlio_py.localization.reference import TaughtPath
+from dlio_py.localization.taught_path import TaughtPath
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
 from dlio_py.mapping.tiled_map import GRAVITY, LOOP, ODOMETRY, ROUTE

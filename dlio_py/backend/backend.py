@@ -24,7 +24,7 @@ from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES
 from dlio_py.mapping.live import RouteRecorder
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
-from dlio_py.mapping.tiled_map import FACTOR, GRAVITY, LOCALIZED, LOOP, ODOMETRY, SUBMAP, Origin, TiledMap
+from dlio_py.mapping.tiled_map import FACTOR, GNSS, GRAVITY, LOCALIZED, LOOP, ODOMETRY, SUBMAP, Origin, TiledMap
 
 NEGLIGIBLE = 0.06  # m; a loop is measured no better, so closing one that is this near would only add noise
 SURPRISE = 0.3  # m by which a loop must move the graph, for it to be solved before the next search
@@ -206,7 +206,7 @@ class Backend:
     def placed_submaps(self) -> Iterator[tuple[int, Submap]]:
         """Those that belong in the map. After a loss of tracking, a given map takes none until it is found again."""
         epochs = {submap.epoch for submap in self.submaps if submap.T_map_odom is not None or self.base is None}
-        epochs |= {self.submaps[node].epoch for node in self._factors["first"][self._factors["kind"] == gnss.GNSS]}
+        epochs |= {self.submaps[node].epoch for node in self._factors["first"][self._factors["kind"] == GNSS]}
         for node, submap in enumerate(self.submaps):
             if submap.epoch in epochs:
                 yield node, submap

@@ -1,1 +1,1 @@
-"""What is made of the map: queries, storage, carving, grids, meshes, localization and loops."""
+"""What is made of the map: queries, storage, carving, grids, clouds and meshes."""

@@ -13,8 +13,9 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from sensor_msgs.msg import NavSatFix, PointCloud2
 
-from dlio_py.backend.gnss import FIX_TYPE, HISTORY, FixReader, fix_topic
-from dlio_py.backend.process import BackendProcess, Solution
+from dlio_py.backend.fixes import FIX_TYPE, HISTORY, FixReader, fix_topic
+from dlio_py.backend.live import Solution
+from dlio_py.backend.process import BackendProcess
 from dlio_py.backend.submaps import Sampler
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce

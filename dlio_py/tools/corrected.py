@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from dlio_py.backend import gnss
 from dlio_py.backend.backend import Backend, spare
+from dlio_py.backend.fixes import FixReader, fix_topic
+from dlio_py.backend.gnss import KNOWN_HEADING
 from dlio_py.backend.submaps import Sampler
 from dlio_py.bags.reader import Bag
 from dlio_py.common.errors import NotLocalizedError
@@ -29,12 +30,12 @@ class CorrectedResults:
         self.backend, self._sampler = Backend(config, log), Sampler()
         spare(config, output)
         self.topics: list[str] = []  # that it reads itself
-        self._fixes: gnss.FixReader | None = None
+        self._fixes: FixReader | None = None
 
     def start(self, bag: Bag, tree: StaticTree) -> None:
         if self._config.gnss.enabled:
-            self.topics = [gnss.fix_topic(bag.types, self._config.gnss)]
-            self._fixes = gnss.FixReader(self._config.gnss, tree, self._log)
+            self.topics = [fix_topic(bag.types, self._config.gnss)]
+            self._fixes = FixReader(self._config.gnss, tree, self._log)
 
     def add_fix(self, message: Any, arrival_ns: int) -> None:
         assert self._fixes is not None
@@ -93,7 +94,7 @@ class CorrectedResults:
                 f"No message on {self.topics[0]} holds a fix from the time of the scans, so the results are not placed "
                 "on the Earth by GNSS. Check the receiver's `status`, and `gnss.time_offset`.",
             )
-        elif track.heading_sigma > gnss.KNOWN_HEADING and self.backend.base is None:
+        elif track.heading_sigma > KNOWN_HEADING and self.backend.base is None:
             self._log.warn(
                 "gnss.heading",
                 f"The fixes span too little ground to tell north: the map may be turned by "

@@ -1,0 +1,104 @@
+"""The back end as the node needs it: the latest correction, a path and a view of the map, and saving."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.backend.backend import Backend, spare
+from dlio_py.backend.submaps import Submap
+from dlio_py.common.errors import DlioError
+from dlio_py.common.geometry import apply
+from dlio_py.config.schema import Config
+from dlio_py.field.cells import intensity_of, points_of
+from dlio_py.localization.views import at_most, grid_keys
+from dlio_py.mapping.exports import write_all
+from dlio_py.mapping.live import Stored
+from dlio_py.mapping.tiled_map import Origin
+
+MOST_SEARCHES = 3  # in one update; when it is behind, the older submaps are passed over
+MOST_POSES, MOST_POINTS = 1000, 500_000  # of the path and the view: RViz still draws these fluently
+SUBMAP_POINTS, VIEW_FRAMES = 30_000, 12  # that a submap adds to the view at most, and the keyframes they come from
+
+
+class Solution(NamedTuple):
+    """The graph's latest word."""
+
+    T_map_odom: np.ndarray | None  # None while the map frame is not settled
+    origin: Origin | None
+    submaps: int
+    loops: int
+    fixes: int  # in use
+    path: list[tuple[int, np.ndarray]]  # stamps and T_map_base, if asked for
+    view: np.ndarray | None  # (N, 4) x, y, z and intensity in the map frame, if asked for
+
+
+class LiveBackend(Backend):
+    """Also owns a sample of each submap's points, for the view."""
+
+    def restart(self) -> None:
+        super().restart()
+        self._samples: dict[int, Stored] = {}
+        self._base_sample: np.ndarray | None = None
+
+    def solution(self, wants_path: bool, wants_view: bool) -> Solution:
+        self.update(most_searches=MOST_SEARCHES)
+        self.report_slips()
+        counts = len(self.submaps), len(self.finder.loops), self.track.used
+        if not self.is_anchored:
+            return Solution(None, None, *counts, [], None)
+        path, view = self._path() if wants_path else [], self._view() if wants_view else None
+        return Solution(self.corrections[-1], self.origin, *counts, path, view)
+
+    def save(self, folder: Path, config: Config) -> list[str]:
+        spare(config, folder)
+        self.update(is_last=True, most_searches=MOST_SEARCHES)
+        if not self.submaps:
+            raise DlioError("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")
+        if self.base is not None and not self.is_anchored:
+            raise DlioError("There is nothing to add yet, as the robot is not localized in the map. See /diagnostics.")
+        if not self.is_anchored:
+            self._log.warn("gnss.early", "The map is saved before GNSS could tell north. Drive farther and save again.")
+        return write_all(folder, self.tiled_map(), config.grid)
+
+    def _move(self, T_new_old: np.ndarray) -> None:
+        super()._move(T_new_old)
+        self._samples.clear()
+
+    def _path(self) -> list[tuple[int, np.ndarray]]:
+        frames, correction = [frame for submap in self.submaps for frame in submap.frames], self.correction()
+        chosen = (frames[n] for n in np.unique(np.linspace(0, len(frames) - 1, MOST_POSES).round().astype(int)))
+        return [(frame.stamp_ns, correction(frame.stamp_ns, frame.pose[:3, 3]) @ frame.pose) for frame in chosen]
+
+    def _view(self) -> np.ndarray:
+        """Each submap's own points at its pose: unlike the saved map, it is not carved."""
+        kept = [(node, submap) for node, submap in self.placed_submaps() if submap.has_points]
+        self._samples = {node: self._samples[node] for node, _ in kept if node in self._samples}
+        parts = [self._sample_of_base()]
+        for node, submap in kept:
+            rows = self._sample_of(node, submap)[: (MOST_POINTS - len(parts[0])) // len(kept) + 1]
+            parts.append(np.c_[apply(self.corrections[node] @ submap.T_odom_submap, rows[:, :3]), rows[:, 3]])
+        return np.concatenate(parts).astype(np.float32)
+
+    def _sample_of(self, node: int, submap: Submap) -> np.ndarray:
+        """In the submap's frame, and shuffled, so that any first part of it is a sample too."""
+        if node in self._samples:
+            return np.frombuffer(self._samples[node](), np.float32).reshape(-1, 4)
+        clouds = [frame.cloud() for frame in submap.frames[:: len(submap.frames) // VIEW_FRAMES + 1]]
+        rows = np.concatenate([np.c_[cloud.points - submap.position, cloud.intensity] for cloud in clouds])
+        firsts = np.unique(grid_keys(rows[:, :3], self._map_config.cell_size), return_index=True)[1]
+        rows = rows[np.random.default_rng(0).permutation(firsts)[:SUBMAP_POINTS]].astype(np.float32)
+        if node < len(self.submaps) - 1:  # the last one still grows
+            self._samples[node] = self.submaps.store(rows.tobytes())
+        return rows
+
+    def _sample_of_base(self) -> np.ndarray:
+        if self.base is None:
+            return np.empty((0, 4))
+        if self._base_sample is None:
+            share, size = MOST_POINTS // 2 // max(len(self.base.near(None, None)), 1) + 1, self.base.cell_size
+            tiles = (at_most(np.c_[points_of(tile, size), intensity_of(tile)], share) for tile in self.base.tiles())
+            self._base_sample = np.concatenate([np.empty((0, 4)), *tiles])
+        return self._base_sample
