@@ -15,12 +15,13 @@ from dlio_py import DlioError, Map, Odometry, load_config
 from dlio_py.cli.main import main
 from dlio_py.common import extras
 from dlio_py.common.errors import NotLocalizedError
-from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector
+from dlio_py.common.geometry import angle_between, apply, invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
 from dlio_py.localization import localizer as localizer_module
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.mapping.mapper import Keyframe, Mapper
+from dlio_py.sim.devices import Imu
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import START_NS, RawScan, simulate
@@ -102,6 +103,14 @@ def test_it_finds_itself_again_after_being_carried_away(hall, covered):
     assert errors(estimates[:20], before, hall[1]).max() < 0.03
     later = errors(estimates[20:], after, hall[1])
     assert later[-10:].max() < 0.03 and later[np.isfinite(later)].max() < 0.05
+
+
+def test_the_pose_in_the_map_does_not_jump_when_odom_is_levelled(hall, caplog):
+    caplog.set_level("INFO", "dlio_py")
+    leaning = simulate(4.0, motion=wander(3.0), imu=Imu(accel_bias=(0.28, 0.0, 0.0)), seed=1)
+    estimates = track(Odometry(in_map(hall[0])), leaning)
+    turns = [angle_between(e.map_pose[:3, :3], (hall[1] @ leaning.truth(e.stamp_ns))[:3, :3]) for e in estimates]
+    assert "was levelled" in caplog.text and np.degrees(max(turns)) < 0.2
 
 
 def test_a_wrong_initial_pose_is_not_believed(hall, caplog):
