@@ -1,18 +1,25 @@
 """What users may rely on for good. A name here may gain company, but never change or go."""
 
+import ast
 import dataclasses
 import inspect
+import json
+import re
 from pathlib import Path
 
 import pytest
 
 import dlio_py
-from dlio_py import Estimate, Health, Map, Odometry, load_config, run
+from dlio_py import DlioError, Estimate, Health, Map, Odometry, load_config, run
+from dlio_py.cli.main import main
 from dlio_py.estimator.estimate import RouteOffset
 from dlio_py.mapping.grid import Grid
 from dlio_py.mapping.mesh.chunks import Mesh
 from dlio_py.mapping.planning import Distances
+from dlio_py.sim.messages import messages, write_bag
+from dlio_py.sim.recording import simulate
 
+ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
     run: "bag output config mesh save_map close_loops progress dense",
     load_config: "path overrides",
@@ -20,11 +27,13 @@ ARGUMENTS = {
     Odometry.add_imu: "self stamp_ns gyro accel",
     Odometry.add_scan: "self stamp_ns points times lidar intensity",
     Odometry.add_wheels: "self stamp_ns velocity T_imu_wheels",
+    Odometry.flush: "self",
     Map.load: "path",
     Map.save: "self path",
     Map.points: "self center radius",
     Map.distance: "self points",
     Map.grid: "self min_height max_height storey",
+    Map.mesh: "self",
 }
 FIELDS = {
     Estimate: "stamp_ns pose velocity angular_velocity covariance twist_covariance health weak_directions map_pose "
@@ -34,6 +43,43 @@ FIELDS = {
     Grid: "cells resolution origin",
     Mesh: "vertices triangles",
 }
+OPTIONS = {
+    "run": "-o --output --map --extend --close-loops --gnss --mesh --dense --no-map --config --set",
+    "check": "--config --set",
+    "export": "-o --output --mesh --cloud --grid --slice --config --set",
+    "view": "--picture",
+    "demo": "-o --output --config --set",
+}
+PARAMETERS = {
+    "lidars.main": "topic translation rotation_xyzw time_offset point_times time_unit time_origin",
+    "imu": "topic accel_unit gyro_unit gyro_noise accel_noise estimate_time_offset estimate_extrinsic "
+    "follow_elevators gyro_signs accel_signs accel_bias",
+    "frames": "base odom map",
+    "scan": "min_range max_range body_min body_max range_noise bearing_noise",
+    "registration": "residual points use_intensity",
+    "map": "cell_size mask_bits truncation_cells window_radius keyframe_distance keyframe_angle carve path "
+    "initial_pose save_directory save_on_exit close_loops extend keep unit",
+    "slice": "height extent",
+    "grid": "min_height max_height storey",
+    "node": "publish_tf player ceilings",
+    "wheels": "topic",
+    "gnss": "enabled topic translation time_offset origin",
+    "dense": "voxel_size",
+}
+FILES = "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm"
+SUMMARY = (
+    "bags base_frame lidars imu wheels scans health doubtful counts duration path_length segments interrupted "
+    "compute_seconds wall_seconds findings warnings config origin files"
+)
+STATES = "stamp,health,vx,vy,vz,wx,wy,wz,sigma_m,sigma_deg,weak"
+NODE_NAMES = (
+    "odom odom_imu cloud path map grid slice slice_cloud mesh robot saved_map map_pose route_offset corrected_path "
+    "corrected_map origin reset save_map"
+)
+LAUNCH_ARGUMENTS = (
+    "lidar_topic imu_topic config_file namespace namespace_tf rviz bag use_sim_time map close_loops gnss extend "
+    "odom_topic"
+)
 
 
 def public_names(thing):
@@ -63,7 +109,44 @@ def test_results(kind):
     assert " ".join(names) == FIELDS[kind]
 
 
+@pytest.mark.parametrize("command", OPTIONS)
+def test_options(command, capsys):
+    with pytest.raises(SystemExit):
+        main([command, "--help"])
+    assert set(OPTIONS[command].split()) <= set(re.findall(r"-[\w-]+", capsys.readouterr().out))
+
+
+def test_parameters():
+    load_config(overrides={f"{group}.{name}": None for group, names in PARAMETERS.items() for name in names.split()})
+    with pytest.raises(DlioError, match="Unknown parameter"):
+        load_config(overrides={"map.gone": None})
+
+
+def test_result_files(tmp_path):
+    summary = run(write_bag(tmp_path / "bag", messages(simulate(1.5))), out := tmp_path / "out")
+    assert set(FILES.split()) <= {file.name for file in out.iterdir()}
+    assert set(SUMMARY.split()) <= summary.keys() == json.loads((out / "summary.json").read_text()).keys()
+    assert (out / "states.csv").read_text().startswith(STATES)
+
+
+def strings_in(*paths):
+    nodes = (node for path in paths for node in ast.walk(ast.parse(path.read_text())))
+    return {node.value for node in nodes if isinstance(node, ast.Constant)}
+
+
+def test_names_in_ros():
+    """By the source, so that it runs without ROS too. test/ros tries what they do."""
+    assert {f"~/{name}" for name in NODE_NAMES.split()} <= strings_in(*ROOT.glob("dlio_py/ros/**/*.py"))
+    assert set(LAUNCH_ARGUMENTS.split()) <= strings_in(ROOT / "launch/dlio.launch.py")
+
+
+def test_extras():
+    nodes = ast.walk(ast.parse((ROOT / "setup.py").read_text()))
+    (extras,) = (node.value for node in nodes if isinstance(node, ast.keyword) and node.arg == "extras_require")
+    assert {"open3d", "gtsam", "test", "dev"} <= {key.value for key in extras.keys}
+
+
 def test_a_config_of_the_first_release_loads():
-    config = load_config(Path(__file__).parent / "data/version-1.yaml")
+    config = load_config(ROOT / "test/data/version-1.yaml")
     assert config.lidars["front"].translation == (0.1, 0.0, 0.2)
     assert (config.imu.gyro_unit, config.map.window_radius, config.node.publish_tf) == ("deg/s", 90.0, False)
