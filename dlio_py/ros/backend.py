@@ -23,15 +23,14 @@ from dlio_py.config.schema import Config
 from dlio_py.mapping.tiled_map import Origin
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
-from dlio_py.ros import messages
+from dlio_py.ros import cdr, messages
+from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise, subscribe
 from dlio_py.ros.localization import VALID_NS
-from dlio_py.ros.pose_outputs import Broadcaster
 from dlio_py.ros.tracker import Tracker
 from dlio_py.ros.worker import DeferredPublisher, Worker
 
 _PERIOD = 0.5  # s, at least, between two paths or maps
-_POSES_PER_PIECE = 100  # a few ms of work
 
 
 class BackendOutputs:
@@ -84,7 +83,7 @@ class BackendOutputs:
         if self._pose is None or T_map_odom is None:
             return
         if self._broadcaster is not None:
-            self._broadcaster.send(estimate.stamp_ns + VALID_NS, frames.map, frames.odom, T_map_odom)
+            self._broadcaster.send(estimate.stamp_ns + VALID_NS, frames.map, frames.odom, cdr.pose_of(T_map_odom))
         if self._pose.get_subscription_count():
             self._pose.publish(messages.pose_stamped(estimate.stamp_ns, frames.map, T_map_odom @ estimate.pose))
 
@@ -151,12 +150,9 @@ class BackendOutputs:
 
     def _publish_path(self) -> Iterator[None]:
         if (solution := self._unsent.pop("path", None)) is not None:
-            poses = []
-            for stamp_ns, pose in solution.path:
-                poses.append(messages.pose_stamped(max(stamp_ns - self._setback_ns, 0), self._config.frames.map, pose))
-                if len(poses) % _POSES_PER_PIECE == 0:
-                    yield
-            self._path.publish(Path(header=poses[-1].header, poses=poses))
+            poses = [(max(stamp_ns - self._setback_ns, 0), cdr.pose_of(pose)) for stamp_ns, pose in solution.path]
+            yield
+            self._path.publish(cdr.path(self._config.frames.map, poses))
 
     def _publish_map(self) -> Iterator[None]:
         solution, step = self._unsent.pop("map", None), self._tracker.step

@@ -1,4 +1,4 @@
-"""The messages that go out at IMU rate, as CDR bytes: building rclpy's objects for them takes far longer.
+"""The frequent messages as CDR bytes, read and written here: rclpy's objects for them take far longer to build.
 
 After four bytes that give the byte order, each number is aligned to its own size, and a text is its length, its
 bytes and a zero.
@@ -6,35 +6,117 @@ bytes and a zero.
 
 from __future__ import annotations
 
+import functools
 import struct
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from rclpy.serialization import deserialize_message
+from sensor_msgs.msg import Imu
 
 from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.odometry.estimate import Estimate
+from dlio_py.sensors.headers import SECOND
 
 _LITTLE_ENDIAN = b"\0\1\0\0"
+_COUNT, _STAMP, _HEADER = struct.Struct("<I"), struct.Struct("<iI"), struct.Struct("<iII")
+_POSE, _TWIST = struct.Struct("<7d"), struct.Struct("<6d")
+_READINGS = struct.Struct("<104x4d64x4d64x")  # no orientation; each vector with its first covariance, -1 if absent
+_ONE_TRANSFORM = _LITTLE_ENDIAN + _COUNT.pack(1)
 
 
-def odometry(estimate: Estimate, odom_frame: str, base_frame: str) -> bytes:
+class Odometry(NamedTuple):
+    """The numbers of a nav_msgs/Odometry."""
+
+    stamp_ns: int
+    pose: Sequence[float]  # as `pose_of` gives it
+    twist: Sequence[float]  # linear, then angular
+    covariance: np.ndarray
+    twist_covariance: np.ndarray
+
+
+class _Vector(NamedTuple):
+    x: float
+    y: float
+    z: float
+
+
+class _Stamp(NamedTuple):
+    sec: int
+    nanosec: int
+
+
+class _Header(NamedTuple):
+    stamp: _Stamp
+    frame_id: str
+
+
+class _Imu(NamedTuple):
+    """What `sensors` reads of a sensor_msgs/Imu."""
+
+    header: _Header
+    angular_velocity: _Vector
+    angular_velocity_covariance: tuple[float]
+    linear_acceleration: _Vector
+    linear_acceleration_covariance: tuple[float]
+
+
+def read_imu(data: bytes) -> Any:
+    """None if it is no Imu message. Any other encoding than the usual one is left to rclpy."""
+    try:
+        if not data.startswith(_LITTLE_ENDIAN[:2]):
+            return deserialize_message(data, Imu)
+        sec, nanosec, length = _HEADER.unpack_from(data, 4)
+        wx, wy, wz, w_variance, ax, ay, az, a_variance = _READINGS.unpack_from(data, 16 + length + (4 - length) % 8)
+    except (struct.error, RuntimeError):
+        return None
+    header = _Header(_Stamp(sec, nanosec), data[16 : 15 + length].decode(errors="replace"))
+    return _Imu(header, _Vector(wx, wy, wz), (w_variance,), _Vector(ax, ay, az), (a_variance,))
+
+
+def pose_of(T: np.ndarray) -> list[float]:
+    """x, y, z, and the quaternion's x, y, z, w."""
+    return [*T[:3, 3].tolist(), *quaternion_from_rotation(T[:3, :3]).tolist()]
+
+
+def odometry_of(estimate: Estimate) -> Odometry:
+    twist = *estimate.velocity.tolist(), *estimate.angular_velocity.tolist()
+    return Odometry(estimate.stamp_ns, pose_of(estimate.pose), twist, estimate.covariance, estimate.twist_covariance)
+
+
+def odometry(numbers: Odometry, odom_frame: str, base_frame: str) -> bytes:
     """A nav_msgs/Odometry."""
-    twist = estimate.velocity, estimate.angular_velocity, estimate.twist_covariance.ravel()
-    numbers = np.concatenate((*_pose(estimate.pose), estimate.covariance.ravel(), *twist))
-    return _between_frames(b"", estimate.stamp_ns, odom_frame, base_frame, numbers)
+    stamp_ns, pose, twist, covariance, twist_covariance = numbers
+    head = _LITTLE_ENDIAN, _stamp(stamp_ns), _frames(8, odom_frame, base_frame)
+    return b"".join((*head, _POSE.pack(*pose), covariance.tobytes(), _TWIST.pack(*twist), twist_covariance.tobytes()))
 
 
-def tf_message(stamp_ns: int, parent: str, child: str, T_parent_child: np.ndarray) -> bytes:
+def tf_message(stamp_ns: int, parent: str, child: str, pose: Sequence[float]) -> bytes:
     """A tf2_msgs/TFMessage of one transform."""
-    return _between_frames(struct.pack("<I", 1), stamp_ns, parent, child, np.concatenate(_pose(T_parent_child)))
+    return _ONE_TRANSFORM + _stamp(stamp_ns) + _frames(12, parent, child) + _POSE.pack(*pose)
 
 
-def _pose(T: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return T[:3, 3], quaternion_from_rotation(T[:3, :3])
+def path(frame: str, poses: Sequence[tuple[int, Sequence[float]]]) -> bytes:
+    """A nav_msgs/Path of stamped poses, which has the stamp of the last."""
+    head = _stamp(poses[-1][0]) + _text(frame) + _COUNT.pack(len(poses))
+    frames = [_frames(len(head) + 8, frame), *[_frames(8, frame)] * (len(poses) - 1)]
+    rows = (_stamp(stamp_ns) + text + _POSE.pack(*pose) for (stamp_ns, pose), text in zip(poses, frames, strict=True))
+    return b"".join((_LITTLE_ENDIAN, head, *rows))
 
 
-def _between_frames(body: bytes, stamp_ns: int, parent: str, child: str, numbers: np.ndarray) -> bytes:
-    """`body`, then a header, a child frame and float64 numbers."""
-    body += struct.pack("<iI", *divmod(int(stamp_ns), 10**9))
-    for text in (parent.encode(), child.encode()):
-        body += bytes(-len(body) % 4) + struct.pack("<I", len(text) + 1) + text + b"\0"
-    return _LITTLE_ENDIAN + body + bytes(-len(body) % 8) + numbers.astype("<f8").tobytes()
+def _stamp(stamp_ns: int) -> bytes:
+    return _STAMP.pack(*divmod(stamp_ns, SECOND))
+
+
+def _text(text: str) -> bytes:
+    """With the padding that a 32-bit number after it needs."""
+    data = text.encode() + b"\0"
+    return _COUNT.pack(len(data)) + data + bytes(-len(data) % 4)
+
+
+@functools.lru_cache
+def _frames(offset: int, *names: str) -> bytes:
+    """Texts that begin at `offset`, with the padding that a float64 after them needs."""
+    data = b"".join(map(_text, names))
+    return data + bytes(-(offset + len(data)) % 8)

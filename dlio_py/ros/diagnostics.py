@@ -19,8 +19,8 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.ros import messages
 from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.inputs import Delivery, Inputs, Kind
+from dlio_py.ros.message_queue import MessageQueue
 from dlio_py.ros.tracker import Tracker
-from dlio_py.ros.worker import MessageQueue
 from dlio_py.sensors.discovery import choose_topics
 from dlio_py.sensors.headers import stamp_of
 

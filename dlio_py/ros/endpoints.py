@@ -56,18 +56,6 @@ def guarded(log: LogOnce, output: str) -> Iterator[None]:
         log.warn(f"output:{output}:{type(error)}", f"The output {output} has failed, and odometry goes on. {cause}")
 
 
-def take_waiting(subscription: Subscription, at_most: int | None = None) -> list[Any]:
-    """The messages that the executor has yet to deliver. It takes only one per topic and round, so fast topics lag."""
-    messages = []
-    with subscription.handle:
-        for _ in range(at_most or subscription.qos_profile.depth):
-            taken = subscription.handle.take_message(subscription.msg_type, subscription.raw)
-            if taken is None:
-                break
-            messages.append(taken[0])
-    return messages
-
-
 def _qos(depth: int, reliable: bool, latched: bool) -> QoSProfile:
     return QoSProfile(
         depth=depth,

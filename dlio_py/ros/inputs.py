@@ -6,7 +6,7 @@ import importlib
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from enum import Enum
+from enum import IntEnum
 from functools import partial
 from typing import Any
 
@@ -19,20 +19,18 @@ from tf2_msgs.msg import TFMessage
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
-from dlio_py.ros.endpoints import subscribe, take_waiting
+from dlio_py.ros import cdr
+from dlio_py.ros.endpoints import subscribe
+from dlio_py.ros.executor import Executor
 from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
 from dlio_py.sensors.livox import cloud_from_custom_message
 
 
-class Kind(Enum):
-    CLOUD = "cloud"
-    IMU = "imu"
-    STATIC_TF = "static_tf"
-    TF = "tf"
-    WHEELS = "wheels"
+class Kind(IntEnum):
+    CLOUD, IMU, STATIC_TF, TF, WHEELS = range(5)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Delivery:
     """One message, with where and when it came."""
 
@@ -54,7 +52,10 @@ _FRESH_SAMPLES = 40  # of a backlog; to publish a pose for each of a longer one 
 class Inputs:
     """Owns the sensors' subscriptions, on the executor's thread. Any thread may read `graph` and `topics`."""
 
-    def __init__(self, node: Node, config: Config, log: LogOnce, deliver: Callable[[Delivery], None]) -> None:
+    def __init__(
+        self, node: Node, executor: Executor, config: Config, log: LogOnce, deliver: Callable[[Delivery], None]
+    ) -> None:
+        self._executor, self._clock = executor, node.get_clock()
         self._node, self._config, self._log, self._deliver = node, config, log, deliver
         self._subscriptions: dict[str, Subscription] = {}
         self._imus: dict[str, Topic] = {}
@@ -94,8 +95,7 @@ class Inputs:
     def drain(self) -> None:
         """Passes on what DDS still holds."""
         for subscription in (*self._aids.values(), *self._subscriptions.values()):
-            for message in take_waiting(subscription):
-                subscription.callback(message)
+            self._executor.deliver_waiting(subscription)
 
     def _near(self, topics: list[Topic]) -> list[Topic]:
         """With several robots in one graph, a node keeps to the kinds of sensor that its own namespace has."""
@@ -118,7 +118,7 @@ class Inputs:
             self._disconnect(topic.name)
         kind, callback, raw = Kind.CLOUD, self._on_cloud, topic.msgtype.endswith("/CustomMsg")
         if is_imu_type(topic.msgtype):
-            kind, callback, self._imus[topic.name] = Kind.IMU, self._on_imu, topic
+            kind, callback, raw, self._imus[topic.name] = Kind.IMU, self._on_imu, True, topic
         depth = _DEPTH[kind] * (_PACED_DEPTH if self._config.node.player else 1)
         self._subscriptions[topic.name] = subscribe(
             self._node, message_class, topic.name, partial(callback, topic), depth, reliable=reliable, raw=raw
@@ -150,8 +150,7 @@ class Inputs:
         for imu in self._imus.values():  # a cloud must not overtake the samples that came before it
             self._pass_on_samples(imu, self._waiting(imu))
         for aid in self._aids.values():
-            for message in take_waiting(aid):
-                aid.callback(message)
+            self._executor.deliver_waiting(aid)
         for message in clouds:
             if isinstance(message, bytes) and (message := cloud_from_custom_message(message)) is None:
                 text = f"{topic.name} is not laid out as Livox's CustomMsg. Set the driver's xfer_format to 0."
@@ -160,14 +159,18 @@ class Inputs:
                 self._pass_on(Kind.CLOUD, topic, message)
 
     def _waiting(self, topic: Topic) -> list[Any]:
-        return take_waiting(self._subscriptions[topic.name]) if topic.name in self._subscriptions else []
+        subscription = self._subscriptions.get(topic.name)
+        return [] if subscription is None else self._executor.take_waiting(subscription)
 
-    def _pass_on_samples(self, topic: Topic, samples: list[Any]) -> None:
-        for index, message in enumerate(samples):
-            self._pass_on(Kind.IMU, topic, message, is_fresh=len(samples) - index <= _FRESH_SAMPLES)
+    def _pass_on_samples(self, topic: Topic, samples: list[bytes]) -> None:
+        for index, data in enumerate(samples):
+            if (message := cdr.read_imu(data)) is None:
+                self._log.warn(f"layout:{topic.name}", f"{topic.name} has damaged messages. Check the driver.")
+            else:
+                self._pass_on(Kind.IMU, topic, message, is_fresh=len(samples) - index <= _FRESH_SAMPLES)
 
     def _pass_on(self, kind: Kind, topic: Topic, message: Any, is_fresh: bool = True) -> None:
-        now_ns = self._node.get_clock().now().nanoseconds or time.time_ns()  # simulated time is 0 without /clock
+        now_ns = self._clock.now().nanoseconds or time.time_ns()  # simulated time is 0 without /clock
         self._deliver(Delivery(kind, topic.name, topic.msgtype, message, now_ns, is_fresh))
 
 

@@ -17,11 +17,11 @@ from dlio_py.config.schema import FramesConfig
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
-from dlio_py.ros import messages
+from dlio_py.ros import cdr, messages
+from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise, guarded, subscribe
 from dlio_py.ros.map_outputs import finished, surface_rows
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.pose_outputs import Broadcaster
 from dlio_py.ros.view import RobotView
 from dlio_py.sensors.headers import frame_of
 
@@ -75,8 +75,8 @@ class LocalizationOutputs:
         if estimate.map_pose is None:
             return
         if self._broadcaster is not None:
-            T_map_odom = estimate.map_pose @ invert(estimate.pose)
-            self._broadcaster.send(estimate.stamp_ns + VALID_NS, self._frames.map, self._frames.odom, T_map_odom)
+            correction = cdr.pose_of(estimate.map_pose @ invert(estimate.pose))
+            self._broadcaster.send(estimate.stamp_ns + VALID_NS, self._frames.map, self._frames.odom, correction)
         pose = messages.pose_stamped(estimate.stamp_ns, self._frames.map, estimate.map_pose)
         self._pose.publish(pose)
         if offset is not None:

@@ -38,7 +38,6 @@ def _spin(stopping: threading.Event) -> None:
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from dlio_py.ros.executor import Executor
     from dlio_py.ros.node import DlioNode
     from dlio_py.warmup import load_numba_without_blas
 
@@ -49,11 +48,10 @@ def _spin(stopping: threading.Event) -> None:
     except RuntimeError as error:
         raise DlioError(f"ROS cannot start: {error}\nCheck the arguments after --ros-args.") from None
     node = DlioNode()
-    executor = Executor(node)
     while not stopping.is_set() and node.worker.failure is None:
-        executor.spin_round()
+        node.callbacks.spin_round()
     has_ended = node.close()
-    executor.shutdown()
+    node.callbacks.shutdown()
     node.destroy_node()
     rclpy.try_shutdown()
     if node.worker.failure is not None:

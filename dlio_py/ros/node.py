@@ -16,18 +16,23 @@ from dlio_py.backend.backend import is_wanted
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.ros.backend import BackendOutputs
+from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.diagnostics import Diagnostics
 from dlio_py.ros.endpoints import guarded
+from dlio_py.ros.executor import Executor
 from dlio_py.ros.inputs import Delivery, Inputs, Kind, resolve_topics
 from dlio_py.ros.localization import LocalizationOutputs, SavedMap
-from dlio_py.ros.map_outputs import MapOutputs, MapSaving
+from dlio_py.ros.map_outputs import MapOutputs
+from dlio_py.ros.map_saving import MapSaving
 from dlio_py.ros.mesh_output import MeshOutput
+from dlio_py.ros.message_queue import MessageQueue
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.pose_outputs import Broadcaster, PathOutput, PoseOutputs
+from dlio_py.ros.path_output import PathOutput
+from dlio_py.ros.pose_outputs import PoseOutputs
 from dlio_py.ros.replay import Replay
 from dlio_py.ros.tracker import Tracker
 from dlio_py.ros.view import RobotView
-from dlio_py.ros.worker import MessageQueue, Worker
+from dlio_py.ros.worker import Worker
 from dlio_py.sensors.lidar import withhold_gaps
 from dlio_py.warmup import compile_kernels
 
@@ -48,7 +53,8 @@ class DlioNode(Node):
         self._tracker = tracker = Tracker(config, log)
         queue = MessageQueue()
         self.worker = worker = Worker(queue, log, lambda: self._prepare(config), self._feed, lambda: parameters.config)
-        self._inputs = Inputs(self, config, log, self._on_delivery)
+        self.callbacks = Executor(self)
+        self._inputs = Inputs(self, self.callbacks, config, log, self._on_delivery)
 
         self._broadcaster = Broadcaster(self, log) if config.node.publish_tf else None
         self._poses = PoseOutputs(self, config, tracker.tree, log, self._broadcaster)
@@ -81,6 +87,7 @@ class DlioNode(Node):
         steady = Clock(clock_type=ClockType.STEADY_TIME)  # simulated time may stand still
         self.create_timer(_POLL_PERIOD, self._poll, clock=steady)
         self.create_timer(_REPORT_PERIOD, self._report, clock=steady)
+        self.callbacks.try_direct_access()
         self.worker.start()
 
     def close(self) -> bool:

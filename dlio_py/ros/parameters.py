@@ -36,7 +36,12 @@ class Parameters:
 
         ROS reads `[]`, which `ros2 param dump` writes, as no value. rclpy's public way to list overrides fails on that.
         """
-        given = {name: parameter.value for name, parameter in self._node._parameter_overrides.items()}
+        overrides = getattr(self._node, "_parameter_overrides", None)
+        if overrides is None:  # it is private, and may go
+            listing = Node(self._node.get_name(), automatically_declare_parameters_from_overrides=True)
+            overrides = listing.get_parameters_by_prefix("")
+            listing.destroy_node()
+        given = {name: parameter.value for name, parameter in overrides.items()}
         return {name: [] if value is None else value for name, value in given.items() if name not in _OWNED_BY_RCLPY}
 
     def _declare(self, name: str, value: Any, spec: Spec) -> None:

@@ -1,32 +1,36 @@
-"""Carries the latest estimate on to each new IMU sample. It never feeds back into the filter."""
+"""Carries the latest estimate on to each new IMU sample. It never feeds back into the filter.
+
+It works on plain floats and quaternions: at this size, one call into NumPy or a kernel costs more than the arithmetic.
+"""
 
 from __future__ import annotations
 
+import math
 from collections import deque
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dlio_py.common.geometry import rigid, skew
-from dlio_py.odometry.estimate import Estimate, Step
-from dlio_py.odometry.imu import preintegrate, samples_of
+from dlio_py.odometry.estimate import Step
+from dlio_py.ros.cdr import Odometry, pose_of
 from dlio_py.sensors.measurements import ImuSample
 
 ToSi = Callable[[Any], ImuSample | None]
+Floats = Sequence[float]  # a vector; a quaternion x, y, z, w; or a pose, which is one after the other
 _HISTORY = 2000  # messages: must span the time from a sweep's end to its estimate
 _HORIZON_NS = 5 * 10**9  # beyond this, the IMU alone is metres off
 _MAX_GAP_NS = 250 * 10**6  # a sample further from the one before may have a stray stamp
 
 
 class Predictor:
-    """Feed it every IMU message with `add`, and every step with `anchor`."""
+    """Owns the latest IMU messages. Feed it every one with `add`, and every step with `anchor`."""
 
     def __init__(self) -> None:
         self._messages: deque[Any] = deque(maxlen=_HISTORY)
         self._anchor: tuple[Step, ToSi] | None = None
-        self._motion: _Motion | None = None
+        self._motion: Motion | None = None
 
     def anchor(self, step: Step, to_si: ToSi) -> None:
         self._anchor = (step, to_si) if step.inertial.uses_imu else None
@@ -37,19 +41,20 @@ class Predictor:
     def add(self, message: Any) -> None:
         self._messages.append(message)
 
-    def predict(self) -> Estimate | None:
-        """The estimate at the newest sample, if that sample allows one."""
+    def predict(self) -> Motion | None:
+        """The motion up to the newest sample, if that sample allows it."""
         anchor = self._anchor
         if anchor is None:
             return None
         step, to_si = anchor
         if self._motion is None or self._motion.step is not step:
-            self._motion = _Motion(step)
-        samples = self._samples_from(self._motion.stamp_ns, to_si)
+            self._motion = Motion(step)
+        samples = self._samples_from(self._motion.imu_stamp_ns, to_si)
         if not samples or samples[-1].stamp_ns - step.inertial.imu_stamp_ns > _HORIZON_NS:
             return None
-        self._motion.advance(samples)
-        return self._motion.estimate()
+        for before, after in zip(samples, samples[1:] or samples, strict=False):  # a lone sample is held
+            self._motion.advance(before, after)
+        return self._motion
 
     def _samples_from(self, stamp_ns: int, to_si: ToSi) -> list[ImuSample]:
         """Those after `stamp_ns` and the one before them, in rising order; none if the newest is unfit."""
@@ -68,40 +73,84 @@ class Predictor:
         return samples[::-1]
 
 
-class _Motion:
+class Motion:
     """Owns the IMU's pose and velocity, from one step on."""
 
     def __init__(self, step: Step) -> None:
-        self.step, self.stamp_ns = step, step.inertial.imu_stamp_ns
-        self._R, self._position = step.inertial.T_odom_imu[:3, :3], step.inertial.T_odom_imu[:3, 3]
-        self._velocity, self._gyro = step.inertial.velocity, np.zeros(3)
+        inertial = step.inertial
+        self.step, self.imu_stamp_ns = step, inertial.imu_stamp_ns
+        self._pose, self._mount = pose_of(inertial.T_odom_imu), pose_of(inertial.T_imu_base)
+        self._velocity, self._gravity = inertial.velocity.tolist(), inertial.gravity.tolist()
+        biases = *inertial.gyro_bias.tolist(), *inertial.accel_bias.tolist()
+        self._axes = list(zip(inertial.scales.tolist(), biases, strict=True))
+        self._last: ImuSample | None = None
 
-    def advance(self, samples: list[ImuSample]) -> None:
-        """Go on to the last of these samples."""
-        inertial, R, dt = self.step.inertial, self._R, (samples[-1].stamp_ns - self.stamp_ns) * 1e-9
-        signal = samples_of(
-            [s.stamp_ns for s in samples], [(*s.gyro, *s.accel) for s in samples], self.stamp_ns, inertial.scales
-        )
-        moved = preintegrate(signal, inertial.gyro_bias, inertial.accel_bias, 0.0, dt)
-        self._position = self._position + (self._velocity + inertial.gravity * dt / 2) * dt + R @ moved.positions[-1]
-        self._velocity = self._velocity + inertial.gravity * dt + R @ moved.velocities[-1]
-        self._R, self._gyro = R @ moved.rotations[-1], signal.gyro[-1] - inertial.gyro_bias
-        self.stamp_ns = samples[-1].stamp_ns
+    @property
+    def stamp_ns(self) -> int:
+        """On the LiDAR's clock."""
+        return self.step.estimate.stamp_ns + self.imu_stamp_ns - self.step.inertial.imu_stamp_ns
 
-    def estimate(self) -> Estimate:
-        start, T_imu_base, gyro = self.step.estimate, self.step.inertial.T_imu_base, self._gyro
-        elapsed_ns = self.stamp_ns - self.step.inertial.imu_stamp_ns
-        pose = rigid(self._R, self._position) @ T_imu_base
-        R_base_imu = T_imu_base[:3, :3].T
-        spread = np.zeros((6, 6))  # how an error in the twist moves the pose
-        spread[:3, :3] = spread[3:, 3:] = pose[:3, :3] * (elapsed_ns * 1e-9)
-        return replace(
-            start,
-            stamp_ns=start.stamp_ns + elapsed_ns,
-            pose=pose,
-            velocity=R_base_imu @ (self._R.T @ self._velocity + skew(gyro) @ T_imu_base[:3, 3]),
-            angular_velocity=R_base_imu @ gyro,
-            covariance=start.covariance + spread @ start.twist_covariance @ spread.T,
-            map_pose=None,
-            route_offset=None,
-        )
+    @property
+    def pose(self) -> Floats:
+        """Of the base, in odom."""
+        return composed(self._pose, self._mount)
+
+    def advance(self, before: ImuSample, after: ImuSample) -> None:
+        """One midpoint step, up to `after`. The signal is linear between the two samples, and constant before them."""
+        ahead_ns = after.stamp_ns - self.imu_stamp_ns
+        share, dt = min(ahead_ns / 2 / (after.stamp_ns - before.stamp_ns or 1), 1.0), ahead_ns * 1e-9
+        readings = zip((*before.gyro, *before.accel), (*after.gyro, *after.accel), self._axes, strict=True)
+        wx, wy, wz, *force = [(new + share * (old - new)) * scale - bias for old, new, (scale, bias) in readings]
+        rate = math.hypot(wx, wy, wz) + 1e-12
+        sine = math.sin(rate * dt / 4) / rate
+        half_turn = wx * sine, wy * sine, wz * sine, math.cos(rate * dt / 4)
+        halfway = _product(self._pose[3:], half_turn)
+        (x, y, z), (vx, vy, vz), (gx, gy, gz) = self._pose[:3], self._velocity, self._gravity
+        ax, ay, az = _rotated(halfway, force)
+        self._velocity = ux, uy, uz = vx + (ax + gx) * dt, vy + (ay + gy) * dt, vz + (az + gz) * dt
+        position = x + (vx + ux) * dt / 2, y + (vy + uy) * dt / 2, z + (vz + uz) * dt / 2
+        self._pose, self.imu_stamp_ns, self._last = [*position, *_product(halfway, half_turn)], after.stamp_ns, after
+
+    def odometry(self) -> Odometry:
+        assert self._last is not None
+        start, (x, y, z, *to_imu) = self.step.estimate, self._mount
+        wx, wy, wz = [rate * scale - bias for rate, (scale, bias) in zip(self._last.gyro, self._axes, strict=False)]
+        (vx, vy, vz), to_base = _rotated(_inverse(self._pose[3:]), self._velocity), _inverse(to_imu)
+        velocity = vx + wy * z - wz * y, vy + wz * x - wx * z, vz + wx * y - wy * x  # v + w x lever
+        twist, stamp_ns = (*_rotated(to_base, velocity), *_rotated(to_base, (wx, wy, wz))), self.stamp_ns
+        covariance = start.covariance + ((stamp_ns - start.stamp_ns) * 1e-9) ** 2 * self._spread
+        return Odometry(stamp_ns, self.pose, twist, covariance, start.twist_covariance)
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        """The twist's covariance along odom's axes. Times t^2, it is what that error adds to the pose's."""
+        start, turn = self.step.estimate, np.zeros((6, 6))
+        turn[:3, :3] = turn[3:, 3:] = start.pose[:3, :3]
+        return turn @ start.twist_covariance @ turn.T
+
+
+def composed(first: Floats, second: Floats) -> Floats:
+    """As T_a_b @ T_b_c. Like `pose_of`, it gives w >= 0."""
+    (x, y, z), (i, j, k, w) = _rotated(first[3:], second[:3]), _product(first[3:], second[3:])
+    return first[0] + x, first[1] + y, first[2] + z, *((i, j, k, w) if w >= 0 else (-i, -j, -k, -w))
+
+
+def _product(p: Floats, q: Floats) -> Floats:
+    (a, b, c, s), (x, y, z, w) = p, q
+    return (
+        s * x + w * a + b * z - c * y,
+        s * y + w * b + c * x - a * z,
+        s * z + w * c + a * y - b * x,
+        s * w - a * x - b * y - c * z,
+    )
+
+
+def _inverse(q: Floats) -> Floats:
+    return -q[0], -q[1], -q[2], q[3]
+
+
+def _rotated(q: Floats, v: Floats) -> Floats:
+    """v + w t + q x t, with t = 2 q x v."""
+    (a, b, c, w), (x, y, z) = q, v
+    tx, ty, tz = 2 * (b * z - c * y), 2 * (c * x - a * z), 2 * (a * y - b * x)
+    return x + w * tx + b * tz - c * ty, y + w * ty + c * tx - a * tz, z + w * tz + a * ty - b * tx

@@ -11,9 +11,9 @@ from visualization_msgs.msg import Marker, MarkerArray
 from dlio_py.config.schema import FramesConfig
 from dlio_py.odometry.estimate import Health, Step
 from dlio_py.pipeline import Pipeline
-from dlio_py.ros import messages
+from dlio_py.ros import cdr, messages
+from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise
-from dlio_py.ros.pose_outputs import Broadcaster
 
 _COLORS = {
     Health.TRACKING: ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0),
@@ -35,6 +35,7 @@ class RobotView:
         self._frames, self._broadcaster = frames, broadcaster
         self._frame = node.get_fully_qualified_name().lstrip("/") + "_view"
         self._publisher = advertise(node, MarkerArray, "~/robot")
+        self._message = MarkerArray(markers=[Marker(ns="robot", type=Marker.ARROW, points=_ARROW, scale=_THICKNESS)])
         self.lookout = np.eye(4)  # in the map
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
@@ -47,13 +48,12 @@ class RobotView:
             self.lookout = self.lookout if estimate.map_pose is None else estimate.map_pose
             parent, pose = self._frames.map, self.lookout
         if self._broadcaster is not None:
-            self._broadcaster.send(estimate.stamp_ns, parent, self._frame, pose)
-        arrow = Marker(header=messages.header(estimate.stamp_ns, parent), ns="robot", type=Marker.ARROW)
-        arrow.points, arrow.scale, arrow.color = _ARROW, _THICKNESS, _COLORS[estimate.health]
+            self._broadcaster.send(estimate.stamp_ns, parent, self._frame, cdr.pose_of(pose))
+        (arrow,) = self._message.markers
+        arrow.header, arrow.color = messages.header(estimate.stamp_ns, parent), _COLORS[estimate.health]
         messages.fill_pose(arrow.pose, pose)
-        if pipeline.localizer is not None and estimate.map_pose is None:
-            arrow.action = Marker.DELETE
-        self._publisher.publish(MarkerArray(markers=[arrow]))
+        arrow.action = Marker.DELETE if pipeline.localizer is not None and estimate.map_pose is None else Marker.ADD
+        self._publisher.publish(self._message)
 
     def on_restart(self, time_jumped: bool) -> None:
         """The next step moves the arrow."""

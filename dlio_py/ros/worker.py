@@ -1,4 +1,4 @@
-"""The one thread that touches the pipeline, so that registration never holds up a ROS callback, and what it serves."""
+"""The one thread that touches the pipeline, so that registration never holds up a ROS callback."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import gc
 import math
 import threading
 import time
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import median
@@ -21,79 +21,14 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.ros.endpoints import guarded
 from dlio_py.ros.inputs import Delivery, Kind
+from dlio_py.ros.message_queue import MessageQueue
 
-Request = Callable[[], None]
-CAPACITY = dict.fromkeys(Kind, 10_000) | {Kind.CLOUD: 40}  # messages: bounds the memory under overload
-MAX_WAIT = 1.0  # s in the queue, after which a scan is too old to steer by
 _IDLE_WAIT = 0.05  # s between looks for new subscribers, and for the end
 _COMMON_SHARE = 0.07  # of a core, which the map, the grid and the mesh divide among those that have subscribers
 _CLEARANCE = 0.04  # s before the next pose is due, after which a piece of an output could hold up its scan
 _GAP = 0.02  # s after a pose in which a piece may start, however fast the LiDAR
 _INTERVALS = 9  # from which the next pose is foreseen
 _LULL = 0.3  # s without a scan after which none is expected
-
-
-class MessageQueue:
-    """Owns what waits for the worker, in order of arrival. A stale scan gives way to a newer one from its LiDAR."""
-
-    def __init__(self) -> None:
-        self.is_paced = False  # its source pauses when it grows, so nothing need be dropped
-        self._changed = threading.Condition()
-        self._deliveries: deque[Delivery] = deque()
-        self._requests: deque[Request] = deque()
-        self._last_request: Request | None = None
-        self._waiting: Counter[Kind | str] = Counter()  # by kind, and by topic
-        self.excused_until = 0.0  # waiting before this moment was for start-up, and is no sign of overload
-        self.is_awaited = False  # a scan waits for other messages; otherwise they are not worth waking the worker for
-        self.dropped: Counter[Kind] = Counter()
-
-    def put(self, delivery: Delivery) -> None:
-        with self._changed:
-            if not self.is_paced and self._waiting[delivery.kind] >= CAPACITY[delivery.kind]:
-                self._drop(next(other for other in self._deliveries if other.kind is delivery.kind))
-            self._deliveries.append(delivery)
-            self._waiting.update((delivery.kind, delivery.topic))
-            if delivery.kind is Kind.CLOUD or self.is_awaited:
-                self._changed.notify()
-
-    @property
-    def waiting_scans(self) -> int:
-        return self._waiting[Kind.CLOUD]
-
-    def request(self, request: Request) -> None:
-        """Requests go ahead of all messages."""
-        with self._changed:
-            self._requests.append(request)
-            self._changed.notify()
-
-    def request_when_empty(self, request: Request) -> None:
-        with self._changed:
-            self._last_request = request
-            self._changed.notify()
-
-    def take(self, timeout: float) -> Delivery | Request | None:
-        with self._changed:
-            self._changed.wait_for(lambda: self._requests or self._deliveries or self._last_request, timeout)
-            if self._requests:
-                return self._requests.popleft()
-            while self._deliveries and not self.is_paced and self._is_stale(self._deliveries[0]):
-                self._drop(self._deliveries[0])
-            if self._deliveries:
-                return self._remove(self._deliveries[0])
-            request, self._last_request = self._last_request, None
-            return request
-
-    def _is_stale(self, delivery: Delivery) -> bool:
-        is_superseded = delivery.kind is Kind.CLOUD and self._waiting[delivery.topic] > 1
-        return is_superseded and time.monotonic() - max(delivery.received, self.excused_until) > MAX_WAIT
-
-    def _drop(self, delivery: Delivery) -> None:
-        self.dropped[self._remove(delivery).kind] += 1
-
-    def _remove(self, delivery: Delivery) -> Delivery:
-        self._deliveries.remove(delivery)
-        self._waiting.subtract((delivery.kind, delivery.topic))
-        return delivery
 
 
 @dataclass(eq=False)

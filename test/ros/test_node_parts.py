@@ -6,12 +6,12 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from harness import pose_of
-from nav_msgs.msg import Odometry
+from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import deserialize_message
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 from tf2_msgs.msg import TFMessage
 
-from dlio_py.common.geometry import rigid, rotation_from_vector
+from dlio_py.common.geometry import invert, rigid, rotation_from_vector, transform, vector_from_rotation
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.odometry.estimate import Estimate, Health, Inertial
@@ -19,20 +19,23 @@ from dlio_py.pipeline import Session
 from dlio_py.ros import cdr
 from dlio_py.ros.inputs import Delivery, Kind
 from dlio_py.ros.map_outputs import finished, surface_rows
-from dlio_py.ros.pose_outputs import MAX_POSES, PathOutput
+from dlio_py.ros.message_queue import CAPACITY, MAX_WAIT, MessageQueue
+from dlio_py.ros.path_output import MAX_POSES, PathOutput
 from dlio_py.ros.predictor import Predictor
 from dlio_py.ros.selector import Selector
 from dlio_py.ros.tracker import Tracker
-from dlio_py.ros.worker import CAPACITY, MAX_WAIT, MessageQueue
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import stamp_of
+from dlio_py.sensors.imu import reading_of
 from dlio_py.sensors.livox import cloud_from_custom_message
 from dlio_py.sensors.measurements import ImuSample
 from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
-from dlio_py.sim.messages import IMU_TOPIC, messages
+from dlio_py.sim.messages import IMU_TOPIC, TYPES, messages
 from dlio_py.sim.recording import START_NS, simulate
 from dlio_py.sim.world import Box, World
+
+FRAMES = ["", "l", "os", "lid", "odom", "robot_1/lidar", "größe"]  # every alignment of what follows
 
 
 def drain(queue):
@@ -60,7 +63,7 @@ def test_the_route_stays_bounded_and_keeps_both_ends(probe):
     route = PathOutput(probe.node, "odom", SimpleNamespace(deferred=[]))
     for step in range(10 * MAX_POSES):
         estimate = SimpleNamespace(stamp_ns=step, pose=rigid(np.eye(3), (0.1 * step, 0, 0)))
-        route.on_step(SimpleNamespace(estimate=estimate), None)
+        route.on_step(SimpleNamespace(estimate=estimate, change=SimpleNamespace(T_new_old=None)), None)
         assert len(route.poses) <= MAX_POSES and (route.poses[0][0], route.poses[-1][0]) == (0, step)
     assert np.diff([stamp for stamp, _ in route.poses]).max() < 100
 
@@ -83,10 +86,18 @@ def test_the_predictor_follows_the_truth_and_skips_a_stray_stamp():
     samples[450] = samples[450]._replace(stamp_ns=samples[450].stamp_ns + 2 * 10**9)
     for sample in samples:
         predictor.add(sample)
-        results += filter(None, [predictor.predict()])
+        if motion := predictor.predict():
+            results.append(motion.odometry())
     assert len(results) == 97 and results[-1].stamp_ns == samples[-1].stamp_ns - offset_ns
     for result in results:
-        np.testing.assert_allclose(result.pose, recording.truth(result.stamp_ns + offset_ns) @ T_imu_base, atol=1e-3)
+        before, truth, after = (
+            recording.truth(result.stamp_ns + offset_ns + ns) @ T_imu_base for ns in (-1000, 0, 1000)
+        )
+        np.testing.assert_allclose(transform(result.pose[:3], result.pose[3:]), truth, atol=1e-3)
+        change = invert(before) @ after
+        np.testing.assert_allclose(
+            result.twist, np.r_[change[:3, 3], vector_from_rotation(change[:3, :3])] / 2e-6, atol=0.01
+        )
     assert results[-1].covariance[0, 0] > results[0].covariance[0, 0] > 1
 
 
@@ -110,18 +121,54 @@ def test_a_serialized_livox_message_decodes_like_the_message(frame):
     assert all(cloud_from_custom_message(raw[:size]) is None for size in range(len(raw)))
 
 
-@pytest.mark.parametrize("frame", ["", "l", "os", "lid", "robot_1/lidar", "größe"])
+@pytest.mark.parametrize("frame", FRAMES)
 def test_rclpy_reads_the_bytes_of_a_pose(frame):
     rng = np.random.default_rng(0)
     pose, square = rigid(rotation_from_vector((1, -2, 0.5)), (4e5, 2, 3)), rng.normal(size=(6, 6))
     estimate = Estimate(START_NS + 7, pose, square[0, :3], square[1, :3], square, square.T, Health.TRACKING, square[:0])
-    odometry = deserialize_message(cdr.odometry(estimate, frame, frame[1:]), Odometry)
-    (link,) = deserialize_message(cdr.tf_message(START_NS + 7, frame, frame[1:], pose), TFMessage).transforms
+    odometry = deserialize_message(cdr.odometry(cdr.odometry_of(estimate), frame, frame[1:]), Odometry)
+    (link,) = deserialize_message(
+        cdr.tf_message(START_NS + 7, frame, frame[1:], cdr.pose_of(pose)), TFMessage
+    ).transforms
     for message in (odometry, link):
         assert (stamp_of(message), message.header.frame_id, message.child_frame_id) == (START_NS + 7, frame, frame[1:])
         np.testing.assert_allclose(pose_of(message), pose, atol=1e-12)
     assert (odometry.twist.twist.linear.z, odometry.twist.twist.angular.x) == (square[0, 2], square[1, 0])
     np.testing.assert_equal([odometry.pose.covariance, odometry.twist.covariance], [square.ravel(), square.T.ravel()])
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+def test_rclpy_reads_the_bytes_of_a_path(frame):
+    poses = {START_NS + n: rigid(rotation_from_vector((n, -2, 0.5)), (n, 2, 3)) for n in range(3)}
+    path = deserialize_message(cdr.path(frame, [(ns, cdr.pose_of(T)) for ns, T in poses.items()]), Path)
+    assert [(stamp_of(m), m.header.frame_id) for m in (*path.poses, path)] == [(n, frame) for n in (*poses, max(poses))]
+    np.testing.assert_allclose(list(map(pose_of, path.poses)), list(poses.values()), atol=1e-12)
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+@pytest.mark.parametrize("is_little_endian", [True, False])
+def test_the_bytes_of_an_imu_sample_read_like_the_message(frame, is_little_endian):
+    message = next(message for topic, _, message in messages(simulate(0.1, lidars=[])) if topic == IMU_TOPIC)
+    message.header.frame_id, message.linear_acceleration_covariance = frame, np.arange(1.0, 10.0)
+    data = bytes(TYPES.serialize_cdr(message, message.__msgtype__, little_endian=is_little_endian))
+    read = cdr.read_imu(data)
+    assert (stamp_of(read), read.header.frame_id, reading_of(read)) == (stamp_of(message), frame, reading_of(message))
+    assert (read.angular_velocity_covariance[0], read.linear_acceleration_covariance[0]) == (0, 1)
+    assert all(cdr.read_imu(data[:size]) is None for size in range(0, len(data), 7))
+
+
+def test_the_path_turns_with_a_levelled_map(probe):
+    route, turn = (
+        PathOutput(probe.node, "odom", SimpleNamespace(deferred=[])),
+        rigid(rotation_from_vector((0.1, 0, 0)), (0, 0, 0)),
+    )
+    poses = [rigid(rotation_from_vector((0, 0, n)), (0, n, 0)) for n in range(4)]
+    for n, pose in enumerate(poses):
+        estimate = SimpleNamespace(stamp_ns=n, pose=turn @ pose if n >= 2 else pose)
+        route.on_step(
+            SimpleNamespace(estimate=estimate, change=SimpleNamespace(T_new_old=turn if n == 2 else None)), None
+        )
+    np.testing.assert_allclose([transform(pose[:3], pose[3:]) for _, pose in route.poses], turn @ poses, atol=1e-12)
 
 
 def test_a_cutaway_drops_the_ceiling_and_keeps_the_floor_and_the_walls():
