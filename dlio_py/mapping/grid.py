@@ -6,17 +6,18 @@ import heapq
 import math
 import zlib
 from collections.abc import Generator, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from dlio_py.common.pieces import finished
 from dlio_py.config.schema import GridConfig
-from dlio_py.field.cells import covariance_of
-from dlio_py.jit.compiler import kernel
+from dlio_py.field.cells import Cell, covariance_of
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import thinnest_axis
 from dlio_py.mapping.carving import CONFIRMED
-from dlio_py.mapping.free_space import ONE, Volume, volume_of, words_at
-from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEEPEST, STEP, WELL_SEEN, Ground, columns_of
+from dlio_py.mapping.free_space import ONE, SUNK, Volume, is_seen, volume_of
+from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground, Survey, columns_of
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap, groups
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
@@ -37,6 +38,24 @@ class Grid(NamedTuple):
     cells: np.ndarray  # int8 (row along y, column along x): 0 free, 100 occupied, -1 unknown
     resolution: float  # m
     origin: np.ndarray  # x and y of the low corner of cells[0, 0]
+
+
+class _Surfaces(NamedTuple):
+    """A tile's records, one a row."""
+
+    row: np.ndarray  # of the grid, from the tile's corner
+    column: np.ndarray
+    place: np.ndarray  # the column of voxels, 64 y + x
+    z: np.ndarray
+    count: np.ndarray
+    is_static: np.ndarray
+    is_from_above: np.ndarray
+
+
+class _Tile(NamedTuple):
+    cells: bytes  # compressed
+    flags: bytes  # of its columns, compressed
+    all_flags: int  # their union
 
 
 class Gridder:
@@ -60,7 +79,7 @@ class Gridder:
         start = route[:1] if center is None else np.array([[*center, 2.0**31]])
         self._storey = heights.storey + start[:, 2].sum()
         self._paths = _paths_by_tile(route if center is None else np.r_[route, start], self._keys, tiled_map)
-        self._done: dict[Key, tuple[bytes, bytes]] = {}  # each tile's cells, and its columns' flags
+        self._done: dict[Key, _Tile] = {}
 
     def pieces(self) -> Iterator[tuple[int, int, np.ndarray] | None]:
         """The first row, the first column and the cells of each tile, with a None wherever the caller may pause."""
@@ -80,12 +99,7 @@ class Gridder:
         return grid
 
     def whole(self) -> Grid:
-        building = self.build()
-        while True:
-            try:
-                next(building)
-            except StopIteration as end:
-                return end.value
+        return finished(self.build())
 
     def _classify_all(self) -> Iterator[None]:
         """The path's tiles come first, from the wanted storey on, and each hands its ground to its neighbours.
@@ -123,14 +137,11 @@ class Gridder:
         return [((x, y), other) for x, y in _STEPS if (other := (key[0] + x, key[1] + y)) in self._keys]
 
     def _classify(self, key: Key, rims: dict[Key, np.ndarray], may_guess: bool) -> Ground | None:
-        tiled_map, shift = self._tiled_map, self._tiled_map.shift
-        records, slabs = tiled_map.read(SURFACE, key), tiled_map.read(OBSERVED, key)
-        volume = volume_of(slabs)
-        is_static = ~_is_transient(records, volume, shift)
-        row, column = records["j"] % self.side, records["i"] % self.side
-        z = (records["k"] + 0.5) * tiled_map.cell_size + records["z"] / records["count"]
-        place = (row >> shift) * TILE_VOXELS + (column >> shift)
-        columns = columns_of(place[is_static], z[is_static], records["count"][is_static])
+        tiled_map = self._tiled_map
+        records, volume = tiled_map.read(SURFACE, key), volume_of(tiled_map.read(OBSERVED, key))
+        surfaces = _Surfaces(*(np.empty(len(records), kind) for kind in (*[np.int64] * 3, float, float, bool, bool)))
+        _locate(records, volume, tiled_map.cell_size, tiled_map.shift, surfaces)
+        columns = columns_of(*(values[surfaces.is_static] for values in (surfaces.place, surfaces.z, surfaces.count)))
         ground = Ground(columns, volume, tiled_map.voxel_size, rims)
         path = self._paths.get(key, np.empty((0, 4))) - (*np.multiply(key, tiled_map.tile_size), 0.0, 0.0)
         path = path[ground.follow(path, np.abs(path[:, 2] - self._storey))]
@@ -138,37 +149,37 @@ class Gridder:
             if not may_guess:
                 return None
             ground.start_from_lowest(path[0] if len(path) else None)
-        if not ground.has_seeds:
-            return ground
-
-        level, gaps, heights = ground.heights, ground.gaps, self._heights
-        height = z - level.ravel()[place]
-        cells = np.where(self._is_seen(slabs, level), FREE, UNKNOWN).astype(np.int8)
-        cells[_is_steep(level, gaps == 0, tiled_map.voxel_size)] = OCCUPIED
-        cells = self._in_cells(cells)
-        is_low = (np.abs(height) < heights.min_height) & (cells[row, column] != OCCUPIED)
-        is_obstacle = is_static & (height >= heights.min_height) & (height <= heights.max_height)
-        is_obstacle &= ~_is_speck(row * self.side + column, records["count"], height - heights.min_height, is_low)
-        passed = self._track(path, level)
-        on_track = np.isfinite(passed)
-        is_obstacle &= ~on_track[row, column] | _has_come_since(records, row, column, is_obstacle, passed)
-        cells[row[is_low], column[is_low]] = cells[on_track] = FREE
-        cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
-
-        flags = self._drop_flags(slabs, level, gaps, place, height, records)
-        flags[ground.is_under_cliff] |= _UNDER_CLIFF
-        flags[on_track[:: 1 << shift, :: 1 << shift]] &= _FIRM
-        self._done[key] = zlib.compress(cells.tobytes(), 1), zlib.compress(flags.tobytes(), 1)
+        if ground.has_seeds:
+            self._done[key] = self._draw(records, surfaces, volume, ground.survey, path)
         return ground
 
-    def _in_cells(self, columns: np.ndarray) -> np.ndarray:
-        return columns.repeat(1 << self._tiled_map.shift, 0).repeat(1 << self._tiled_map.shift, 1)
+    def _draw(
+        self, records: np.ndarray, surfaces: _Surfaces, volume: Volume, survey: Survey, path: np.ndarray
+    ) -> _Tile:
+        size, shift, heights = self._tiled_map.voxel_size, self._tiled_map.shift, self._heights
+        span = min(max(math.floor((heights.max_height - heights.min_height) / size), 1), 63)
+        states, flags, points = (np.zeros(survey.heights.shape, kind) for kind in (np.int8, np.uint8, float))
+        _judge_columns(surfaces, volume, survey, size, float(heights.min_height), span, states, flags, points)
+        cells, (row, column, place, z, count, is_static, _) = self._in_cells(states), surfaces
+        height = z - survey.heights.ravel()[place]
+        is_low = (np.abs(height) < heights.min_height) & (cells[row, column] != OCCUPIED)
+        is_obstacle = is_static & (height >= heights.min_height) & (height <= heights.max_height)
+        is_obstacle &= ~_is_speck(row * self.side + column, count, height - heights.min_height, is_low)
+        cells[row[is_low], column[is_low]] = FREE
+        if len(path):
+            passed = self._track(path, survey.heights)
+            on_track = np.isfinite(passed)
+            is_obstacle &= ~on_track[row, column] | _has_come_since(records, row, column, is_obstacle, passed)
+            cells[on_track] = FREE
+            flags[on_track[:: 1 << shift, :: 1 << shift]] &= _FIRM
+        cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
+        return _Tile(
+            zlib.compress(cells.tobytes(), 1), zlib.compress(flags.tobytes(), 1), int(np.bitwise_or.reduce(flags, None))
+        )
 
-    def _is_seen(self, slabs: np.ndarray, level: np.ndarray) -> np.ndarray:
-        """Whether the sensor has looked through each column, between the two heights."""
-        size, heights = self._tiled_map.voxel_size, self._heights
-        count = min(max(math.floor((heights.max_height - heights.min_height) / size), 1), 63)
-        return _words_from(slabs, (level + heights.min_height) / size) & ((ONE << np.uint64(count)) - ONE) != 0
+    def _in_cells(self, columns: np.ndarray) -> np.ndarray:
+        shift = self._tiled_map.shift
+        return columns.repeat(1 << shift, 0).repeat(1 << shift, 1) if shift else columns
 
     def _track(self, path: np.ndarray, level: np.ndarray) -> np.ndarray:
         """The step at which the robot last drove over each cell, or NaN. Flying high over one proves nothing."""
@@ -183,35 +194,18 @@ class Gridder:
         passed[y, x] = path[np.nonzero(is_covered)[0], 3]
         return passed
 
-    def _drop_flags(
-        self,
-        slabs: np.ndarray,
-        level: np.ndarray,
-        gaps: np.ndarray,
-        place: np.ndarray,
-        height: np.ndarray,
-        records: np.ndarray,
-    ) -> np.ndarray:
-        """`place`, `height` and `records` describe the tile's surfaces."""
-        is_from_above = records["view_z"] > 0
-        size, depth = self._tiled_map.voxel_size, DROP + BEND * np.minimum(gaps, 10.0)
-        # The ceiling of the storey below is as good a sign of a floor as the floor itself.
-        is_support = (height > np.where(is_from_above, -DROP, -HEADROOM / 2)) & (height < HEADROOM)
-        is_lower = is_from_above & (height < -depth.ravel()[place]) & (height > -HEADROOM)
-        is_bare = np.bincount(place[is_support], minlength=level.size).reshape(level.shape) == 0
-        has_lower = np.bincount(place[is_lower], minlength=level.size).reshape(level.shape) > 0
-        bottom = np.floor((level - depth) / size - 0.5)
-        shaft = (ONE << np.minimum(np.floor(level / size) + 1 - bottom, 63).astype(np.uint64)) - ONE
-        is_open = _words_from(slabs, bottom) & shaft == shaft
-        is_firm = (
-            np.bincount(place, records["count"] * (np.abs(height) < STEP), level.size).reshape(level.shape) >= FIRM
-        )
-        return (is_bare * (_NO_GROUND + _SEEN_BELOW * (is_open | has_lower)) + _FIRM * is_firm).astype(np.uint8)
-
     def _with_drops(self, key: Key) -> np.ndarray:
         """A drop is a hole in the ground at least five columns wide, with a view down into it; or a step in it."""
-        cells = np.frombuffer(zlib.decompress(self._done[key][0]), np.int8).reshape(self.side, self.side)
-        flags = np.block([[self._flags((key[0] + x, key[1] + y)) for x in (-1, 0, 1)] for y in (-1, 0, 1)])
+        cells = np.frombuffer(zlib.decompress(self._done[key].cells), np.int8).reshape(self.side, self.side)
+        around = [(key[0] + x, key[1] + y) for y in (-1, 0, 1) for x in (-1, 0, 1)]
+        if not any(self._done[near].all_flags & (_SEEN_BELOW | _UNDER_CLIFF) for near in around if near in self._done):
+            return cells
+        flags = (
+            np.array([*map(self._flags, around)])
+            .reshape(3, 3, TILE_VOXELS, -1)
+            .swapaxes(1, 2)
+            .reshape(3 * TILE_VOXELS, -1)
+        )
         margin = 2 * SHADOW + 6
         flags = flags[TILE_VOXELS - margin : margin - TILE_VOXELS, TILE_VOXELS - margin : margin - TILE_VOXELS]
         is_ground = flags & _NO_GROUND == 0
@@ -230,7 +224,7 @@ class Gridder:
     def _flags(self, key: Key) -> np.ndarray:
         if key not in self._done:
             return np.full((TILE_VOXELS, TILE_VOXELS), _NO_GROUND, np.uint8)
-        return np.frombuffer(zlib.decompress(self._done[key][1]), np.uint8).reshape(TILE_VOXELS, TILE_VOXELS)
+        return np.frombuffer(zlib.decompress(self._done[key].flags), np.uint8).reshape(TILE_VOXELS, TILE_VOXELS)
 
 
 def _paths_by_tile(route: np.ndarray, keys: set[Key], tiled_map: TiledMap) -> dict[Key, np.ndarray]:
@@ -250,23 +244,88 @@ def _paths_by_tile(route: np.ndarray, keys: set[Key], tiled_map: TiledMap) -> di
     return {key: path[np.unique(members // 4)] for key, members in tiles if key in keys}
 
 
-def _is_transient(records: np.ndarray, volume: Volume, shift: int) -> np.ndarray:
-    """People and dust: cells amid space that was seen empty, which have more misses than hits.
+@subroutine
+def _is_transient(cell: Cell, volume: Volume, x: int, y: int, z: int) -> bool:
+    """People and dust: cells amid space that was seen empty, which have more misses than hits. It is in voxel x, y, z.
 
     Rays that graze a wall seem to miss it too, but nothing behind a wall is ever seen. While hits and misses are
     about even, a cell stays only if its points show a surface.
     """
-    x, y, z = (records[axis] >> shift for axis in "ijk")
-    is_doubted = (records["evidence"] < CONFIRMED) & volume.eroded().at(x % TILE_VOXELS, y % TILE_VOXELS, z)
-    _clear_surfaces(records, is_doubted)
-    return is_doubted
+    if cell.evidence >= CONFIRMED:
+        return False
+    for u, v in ((x, y), (x - 1, y), (x + 1, y), (x, y - 1), (x, y + 1)):
+        if not is_seen(volume, min(max(u, 0), TILE_VOXELS - 1), min(max(v, 0), TILE_VOXELS - 1), z):
+            return False
+    if cell.evidence < 0 or cell.count < WELL_SEEN:
+        return True
+    return thinnest_axis(covariance_of(cell))[1] > DIFFUSE**2 * (1 - 3 / cell.count)
 
 
 @kernel
-def _clear_surfaces(records: np.ndarray, is_doubted: np.ndarray) -> None:
+def _locate(records: np.ndarray, volume: Volume, cell_size: float, shift: int, surfaces: _Surfaces) -> None:
     for n in range(len(records)):
-        if is_doubted[n] and records[n].evidence >= 0 and records[n].count >= WELL_SEEN:
-            is_doubted[n] = thinnest_axis(covariance_of(records[n]))[1] > DIFFUSE**2 * (1 - 3 / records[n].count)
+        cell, last = records[n], (TILE_VOXELS << shift) - 1
+        row, column = cell.j & last, cell.i & last
+        surfaces.row[n], surfaces.column[n], surfaces.count[n] = row, column, cell.count
+        surfaces.place[n] = (row >> shift) * TILE_VOXELS + (column >> shift)
+        surfaces.z[n] = (cell.k + 0.5) * cell_size + cell.z / cell.count
+        surfaces.is_static[n] = not _is_transient(cell, volume, column >> shift, row >> shift, cell.k >> shift)
+        surfaces.is_from_above[n] = cell.view_z > 0
+
+
+@subroutine
+def _seen_from(volume: Volume, x: int, y: int, z: int) -> Any:
+    """Bit b tells if the voxel (x, y, z + b) is observed."""
+    word = np.uint64(0)
+    for layer in range(len(volume.layers)):
+        bit = z + SUNK - 64 * volume.layers[layer]
+        if abs(bit) < 64:
+            seen = volume.words[layer, y, x]
+            word |= seen >> np.uint64(bit) if bit >= 0 else seen << np.uint64(-bit)
+    return word
+
+
+@kernel(exact=True)
+def _judge_columns(
+    surfaces: _Surfaces,
+    volume: Volume,
+    survey: Survey,
+    size: float,
+    bottom: float,
+    span: int,
+    states: np.ndarray,
+    flags: np.ndarray,
+    points: np.ndarray,
+) -> None:
+    """Each column's state, before obstacles, and its flags. `points` is zero, and gets those of its ground.
+
+    A column is free if the sensor has looked through any of the `span` voxels from `bottom` above its ground.
+    """
+    for y in range(TILE_VOXELS):
+        for x in range(TILE_VOXELS):
+            level = survey.heights[y, x]
+            is_free = _seen_from(volume, x, y, math.floor((level + bottom) / size)) & ((ONE << np.uint64(span)) - ONE)
+            states[y, x] = OCCUPIED if survey.is_steep[y, x] else FREE if is_free else UNKNOWN
+            low = math.floor((level - _drop_depth(survey, x, y)) / size - 0.5)
+            shaft = (ONE << np.uint64(min(math.floor(level / size) + 1 - low, 63))) - ONE
+            is_open = _seen_from(volume, x, y, low) & shaft == shaft
+            flags[y, x] = _NO_GROUND + _SEEN_BELOW * is_open + _UNDER_CLIFF * survey.is_under_cliff[y, x]
+    for n in range(len(surfaces.z)):
+        y, x = divmod(surfaces.place[n], TILE_VOXELS)
+        height, is_from_above = surfaces.z[n] - survey.heights[y, x], surfaces.is_from_above[n]
+        # The ceiling of the storey below is as good a sign of a floor as the floor itself.
+        if (-DROP if is_from_above else -HEADROOM / 2) < height < HEADROOM:
+            flags[y, x] &= _FIRM | _UNDER_CLIFF
+        elif is_from_above and -HEADROOM < height < -_drop_depth(survey, x, y) and flags[y, x] & _NO_GROUND:
+            flags[y, x] |= _SEEN_BELOW
+        points[y, x] += surfaces.count[n] * (abs(height) < STEP)
+        flags[y, x] |= _FIRM * (points[y, x] >= FIRM)
+
+
+@subroutine
+def _drop_depth(survey: Survey, x: int, y: int) -> float:
+    """How far below a column's ground something must be to tell of a drop."""
+    return DROP + BEND * min(survey.gaps[y, x], 10.0)
 
 
 def _has_come_since(
@@ -288,23 +347,22 @@ def _is_speck(place: np.ndarray, count: np.ndarray, excess: np.ndarray, is_groun
     return (count <= 2) & (excess < SPECK) & (on_ground >= 3 * count)
 
 
-def _is_steep(level: np.ndarray, is_ground: np.ndarray, size: float) -> np.ndarray:
-    """Stairs and banks: seen ground that rises by more than STEEPEST over five columns."""
-    padded = np.pad(np.where(is_ground, level, np.nan), 2, constant_values=np.nan)
-    rises = np.nan_to_num([padded[2:-2, 4:] - padded[2:-2, :-4], padded[4:, 2:-2] - padded[:-4, 2:-2]])
-    return is_ground & (np.hypot(*rises) > STEEPEST * 4 * size)
-
-
-def _words_from(slabs: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """For each of a tile's columns, the observed voxels from the height `bottom` up, which is in voxels."""
-    y, x = np.indices(bottom.shape).reshape(2, -1)
-    return words_at(slabs, x, y, np.floor(bottom).astype(np.int64).ravel()).reshape(bottom.shape)
-
-
 def _dilated(image: np.ndarray, pixels: int) -> np.ndarray:
     """In all eight directions."""
     image = image.copy()
-    for view in (image, image.T) * pixels:
-        view[1:] |= view[:-1].copy()
-        view[:-1] |= view[1:].copy()
+    _dilate(image.view(np.uint8), pixels, np.zeros((len(image), image.shape[1] + 2), np.uint8))
     return image
+
+
+@kernel
+def _dilate(image: np.ndarray, pixels: int, padded: np.ndarray) -> None:
+    rows, columns = image.shape
+    for _ in range(pixels):
+        for y in range(rows):
+            below, here, above, wider = image[max(y - 1, 0)], image[y], image[min(y + 1, rows - 1)], padded[y]
+            for x in range(columns):
+                wider[x + 1] = below[x] | here[x] | above[x]
+        for y in range(rows):
+            here, wider = image[y], padded[y]
+            for x in range(columns):
+                here[x] = wider[x] | wider[x + 1] | wider[x + 2]

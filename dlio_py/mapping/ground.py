@@ -7,7 +7,7 @@ the last ground on the way stands in. Reflections, roofs and other storeys conne
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,7 @@ HEADROOM = 1.8  # m; a floor and what stands on it. Levels that are farther apar
 WELL_SEEN = 4  # points; a cell with fewer may be the side of a thing, seen by one ring
 UNDERFOOT = 80  # positions, which span 10 m, that must agree with the floor that is found under one
 NEARBY = 10.0  # m within which the lowest surface is the floor, if none was seen under the path
+_LEAST_COST = 0.1  # voxels; what a step onto a column without ground costs at least
 
 SIDE = TILE_VOXELS + 2  # a tile, and the rim of its neighbours
 # What a column knows: the last ground's height, its slope, the way from there (m), and how rough the way was.
@@ -43,24 +44,75 @@ class Columns(NamedTuple):
     is_floor: np.ndarray  # nothing stands right on it
 
 
+class Survey(NamedTuple):
+    """A tile's ground, as (64, 64) images by y and x."""
+
+    heights: np.ndarray
+    gaps: np.ndarray  # m from the ground that gave the column its height; inf if there is none
+    is_steep: np.ndarray  # stairs and banks: seen ground that rises by more than STEEPEST over five columns
+    is_under_cliff: np.ndarray  # lower than its neighbour by more than a way between them could descend
+
+
 def columns_of(place: np.ndarray, heights: np.ndarray, counts: np.ndarray) -> Columns:
-    keys = place * 1e6 + heights.clip(-4e5, 4e5)
-    order = np.argsort(keys)
-    keys = keys[order]
-    is_floor = np.searchsorted(keys, keys + WALL[0]) == np.searchsorted(keys, keys + WALL[1])
-    return Columns(
-        np.searchsorted(place[order], np.arange(TILE_VOXELS**2 + 1)), heights[order], counts[order], is_floor
-    )
+    size = len(place)
+    columns = Columns(np.zeros(TILE_VOXELS**2 + 1, np.int64), np.empty(size), np.empty(size), np.empty(size, bool))
+    _sort_columns(place.astype(np.int64), heights, counts.astype(float), columns)
+    return columns
+
+
+@kernel(exact=True)
+def _sort_columns(place: np.ndarray, heights: np.ndarray, counts: np.ndarray, columns: Columns) -> None:
+    """A counting sort by column, which fills each from its end, with an insertion sort within it."""
+    starts = columns.starts
+    for n in range(len(place)):
+        starts[place[n]] += 1
+    for column in range(1, len(starts)):
+        starts[column] += starts[column - 1]
+    for n in range(len(place) - 1, -1, -1):
+        starts[place[n]] -= 1
+        columns.heights[starts[place[n]]], columns.counts[starts[place[n]]] = heights[n], counts[n]
+    for column in range(len(starts) - 1):
+        first, end = starts[column], starts[column + 1]
+        for row in range(first + 1, end):
+            height, count, at = columns.heights[row], columns.counts[row], row
+            while at > first and columns.heights[at - 1] > height:
+                columns.heights[at], columns.counts[at] = columns.heights[at - 1], columns.counts[at - 1]
+                at -= 1
+            columns.heights[at], columns.counts[at] = height, count
+        above = first
+        for row in range(first, end):
+            while above < end and columns.heights[above] < columns.heights[row] + WALL[0]:
+                above += 1
+            columns.is_floor[row] = above == end or columns.heights[above] >= columns.heights[row] + WALL[1]
+
+
+@subroutine
+def _length(x: float, y: float) -> float:
+    """`math.hypot` is ten times slower."""
+    return math.sqrt(x * x + y * y)
 
 
 @subroutine
 def _enqueue(queue: np.ndarray, pixel: int, cost: float) -> None:
     """`queue` is a tournament tree: its second half holds the pixels' costs, and each node the least of its two."""
-    node = len(queue) // 2 + pixel
-    queue[node] = cost
-    while node > 1:
+    node = (len(queue) >> 1) + pixel
+    while node > 0 and cost < queue[np.uint64(node)]:
+        queue[np.uint64(node)] = cost
         node >>= 1
-        queue[node] = min(queue[2 * node], queue[2 * node + 1])
+
+
+@subroutine
+def _dequeue(queue: np.ndarray) -> int:
+    """Takes out the pixel of least cost."""
+    node, cost = 1, np.inf
+    while node < len(queue) >> 1:
+        node = 2 * node + (queue[np.uint64(2 * node)] != queue[1])
+    pixel = node - (len(queue) >> 1)
+    while node > 0:
+        queue[np.uint64(node)] = cost
+        cost = min(cost, queue[np.uint64(node ^ 1)])
+        node >>= 1
+    return pixel
 
 
 @subroutine
@@ -68,7 +120,7 @@ def _is_raised(columns: Columns, volume: Volume, size: float, x: int, y: int, he
     """Whether a surface has empty space or another surface too close below it to be the ground: a shelf or a bush."""
     for v in range(max(y - 2, 0), min(y + 3, TILE_VOXELS)):
         for u in range(max(x - 2, 0), min(x + 3, TILE_VOXELS)):
-            under = height - STEP - STEEPEST * size * math.hypot(u - x, v - y)
+            under = height - STEP - STEEPEST * size * _length(u - x, v - y)
             if is_seen(volume, u, v, math.floor(under / size) - 1):
                 return True
             for row in range(columns.starts[v * TILE_VOXELS + u], columns.starts[v * TILE_VOXELS + u + 1]):
@@ -78,11 +130,20 @@ def _is_raised(columns: Columns, volume: Volume, size: float, x: int, y: int, he
 
 
 @subroutine
-def _reach(state: np.ndarray, p: int, q: int, columns: Columns, volume: Volume, size: float) -> bool:
-    """Carry the ground from pixel `p` to its neighbour `q`, if no better way leads there."""
-    x, y, step_x, step_y = q % SIDE - 1, q // SIDE - 1, (q % SIDE - p % SIDE) * size, (q // SIDE - p // SIDE) * size
-    way_x, way_y = state[p, WAY_X] + step_x, state[p, WAY_Y] + step_y
-    gap, trend = math.hypot(way_x, way_y), state[p, SLOPE_X] * way_x + state[p, SLOPE_Y] * way_y
+def _reach(
+    state: np.ndarray,
+    p: Any,
+    q: Any,
+    x: int,
+    y: int,
+    way_x: float,
+    way_y: float,
+    columns: Columns,
+    volume: Volume,
+    size: float,
+) -> bool:
+    """Carry the ground from pixel `p` to its neighbour `q`, the column (x, y), if no better way leads there."""
+    gap, trend = _length(way_x, way_y), state[p, SLOPE_X] * way_x + state[p, SLOPE_Y] * way_y
     level, bend = state[p, HEIGHT], BEND * max(gap - 1.5 * size, 0.0)
     least, found = np.inf, 0.0
     for row in range(columns.starts[y * TILE_VOXELS + x], columns.starts[y * TILE_VOXELS + x + 1]):
@@ -96,7 +157,7 @@ def _reach(state: np.ndarray, p: int, q: int, columns: Columns, volume: Volume, 
     if least < np.inf:
         roughness = cost = MEMORY * state[p, ROUGHNESS] + ROUGH_COST * least * min(2 * size / gap, 1.0)
     else:  # it costs more than its way so far, so that no path comes back on itself
-        roughness, cost = state[p, ROUGHNESS], max(state[p, ROUGHNESS] + gap, state[p, COST] + 0.1 * size)
+        roughness, cost = state[p, ROUGHNESS], max(state[p, ROUGHNESS] + gap, state[p, COST] + _LEAST_COST * size)
     if cost >= state[q, COST]:
         return False
     gain = 0.0
@@ -117,17 +178,51 @@ def _grow(
         if state[pixel, COST] < np.inf:
             _enqueue(queue, pixel, state[pixel, COST])
     while queue[1] < np.inf:
-        p = 1
-        while p < len(queue) // 2:
-            p = 2 * p + (queue[2 * p] != queue[p])
-        p -= len(queue) // 2
-        _enqueue(queue, p, np.inf)
+        pixel = _dequeue(queue)
+        p, (v, u) = np.uint64(pixel), divmod(pixel, SIDE)
         is_final[p] = state[p, WAY_X] == 0.0 and state[p, WAY_Y] == 0.0
-        for y in range(max(p // SIDE - 1, 1), min(p // SIDE + 2, SIDE - 1)):
-            for x in range(max(p % SIDE - 1, 1), min(p % SIDE + 2, SIDE - 1)):
-                q = y * SIDE + x
-                if q != p and not is_final[q] and _reach(state, p, q, columns, volume, size):
-                    _enqueue(queue, q, state[q, COST])
+        for y in range(max(v - 2, 0), min(v + 1, TILE_VOXELS)):
+            for x in range(max(u - 2, 0), min(u + 1, TILE_VOXELS)):
+                q = np.uint64((y + 1) * SIDE + x + 1)
+                is_bare = (
+                    columns.starts[np.uint64(y * TILE_VOXELS + x)] == columns.starts[np.uint64(y * TILE_VOXELS + x + 1)]
+                )
+                if (
+                    (q != p)
+                    & (not is_final[q])
+                    & ((not is_bare) | (state[q, COST] > state[p, COST] + _LEAST_COST * size))
+                ):
+                    way_x, way_y = state[p, WAY_X] + (x + 1 - u) * size, state[p, WAY_Y] + (y + 1 - v) * size
+                    if _reach(state, p, q, x, y, way_x, way_y, columns, volume, size):
+                        _enqueue(queue, np.int64(q), state[q, COST])  # type: ignore[arg-type]
+
+
+@kernel(exact=True)
+def _survey(state: np.ndarray, size: float, slack: np.ndarray, survey: Survey) -> None:
+    """`slack` is scratch: by how much each pixel's true height may differ from the one carried there."""
+    for v in range(SIDE):
+        for u in range(SIDE):
+            gap, slope = (
+                _length(state[v, u, WAY_X], state[v, u, WAY_Y]),
+                _length(state[v, u, SLOPE_X], state[v, u, SLOPE_Y]),
+            )
+            slack[v, u] = (BEND + slope) * (gap + size / 2) if state[v, u, COST] < np.inf else np.inf
+            if 0 < u <= TILE_VOXELS and 0 < v <= TILE_VOXELS:
+                survey.heights[v - 1, u - 1] = state[v, u, HEIGHT]
+                survey.gaps[v - 1, u - 1] = gap if state[v, u, COST] < np.inf else np.inf
+    heights, gaps = survey.heights, survey.gaps
+    for y in range(TILE_VOXELS):
+        for x in range(TILE_VOXELS):
+            beside = -np.inf
+            for v, u in ((y, x + 1), (y + 2, x + 1), (y + 1, x), (y + 1, x + 2)):
+                beside = max(beside, state[v, u, HEIGHT] - slack[v, u])
+            survey.is_under_cliff[y, x] = beside > heights[y, x] + slack[y + 1, x + 1] + DROP
+            rise_x = rise_y = 0.0
+            if 2 <= x < TILE_VOXELS - 2 and gaps[y, x - 2] == 0.0 and gaps[y, x + 2] == 0.0:
+                rise_x = heights[y, x + 2] - heights[y, x - 2]
+            if 2 <= y < TILE_VOXELS - 2 and gaps[y - 2, x] == 0.0 and gaps[y + 2, x] == 0.0:
+                rise_y = heights[y + 2, x] - heights[y - 2, x]
+            survey.is_steep[y, x] = gaps[y, x] == 0.0 and _length(rise_x, rise_y) > STEEPEST * 4 * size
 
 
 def _edge(step: tuple[int, int], corners: int) -> tuple[int | slice, ...]:
@@ -146,31 +241,15 @@ class Ground:
         for step, rim in rims.items():
             self._seeds[_edge(step, 1)] = rim
         self._state, self._is_grown = self._seeds, False
+        self.has_seeds = any(np.isfinite(rim[:, COST]).any() for rim in rims.values())
 
     @property
-    def has_seeds(self) -> bool:
-        return bool(np.isfinite(self._seeds[..., COST]).any())
-
-    @property
-    def heights(self) -> np.ndarray:
-        """(64, 64), by y and x."""
-        return self._inside()[..., HEIGHT]
-
-    @property
-    def gaps(self) -> np.ndarray:
-        """How far each column is from the ground that gave it its height; inf if there is none."""
-        state = self._inside()
-        return np.where(np.isfinite(state[..., COST]), np.hypot(state[..., WAY_X], state[..., WAY_Y]), np.inf)
-
-    @property
-    def is_under_cliff(self) -> np.ndarray:
-        """Where the ground is lower than its neighbour's by more than a way between them could descend."""
+    def survey(self) -> Survey:
+        shape = TILE_VOXELS, TILE_VOXELS
+        survey = Survey(np.empty(shape), np.empty(shape), np.empty(shape, bool), np.empty(shape, bool))
         self._inside()
-        heights, gaps = self._state[..., HEIGHT], np.hypot(self._state[..., WAY_X], self._state[..., WAY_Y])
-        slack = (BEND + np.hypot(self._state[..., SLOPE_X], self._state[..., SLOPE_Y])) * (gaps + self._size / 2)
-        least = np.where(np.isfinite(self._state[..., COST]), heights - slack, -np.inf)
-        beside = np.max([least[:-2, 1:-1], least[2:, 1:-1], least[1:-1, :-2], least[1:-1, 2:]], 0)
-        return beside > (heights + slack)[1:-1, 1:-1] + DROP
+        _survey(self._state, self._size, np.empty((SIDE, SIDE)), survey)
+        return survey
 
     def rim(self, step: tuple[int, int]) -> np.ndarray:
         """The edge that faces the neighbour at this step in x and y."""
@@ -189,6 +268,8 @@ class Ground:
         `misfits` are their heights' distances from the wanted storey. One that is farther from it yields to any
         ground that has grown over or under it.
         """
+        if not len(path):
+            return np.zeros(0, bool)
         x, y = (path[:, :2] // self._size).astype(int).clip(0, TILE_VOXELS - 1).T
         floors, waiting, is_shown = (
             self._floors_under(x, y, path[:, 2]),
@@ -200,7 +281,8 @@ class Ground:
             waiting &= ~now
             if self.has_seeds and misfits[now].min() > HEADROOM / 2:
                 under = np.where(np.isfinite(floors), floors, path[:, 2] - HEADROOM / 2)
-                now &= (self.gaps[y, x] > HEADROOM) | (np.abs(under - self.heights[y, x]) < HEADROOM)
+                grown = self.survey
+                now &= (grown.gaps[y, x] > HEADROOM) | (np.abs(under - grown.heights[y, x]) < HEADROOM)
             is_shown |= now
             now &= np.isfinite(floors)
             self._seed(x[now], y[now], floors[now])
@@ -227,6 +309,7 @@ class Ground:
     def _seed(self, x: np.ndarray, y: np.ndarray, heights: np.ndarray) -> None:
         self._seeds[y + 1, x + 1, HEIGHT], self._seeds[y + 1, x + 1, COST] = heights, 0.0
         self._is_grown &= not len(x)
+        self.has_seeds |= bool(len(x))
 
     def _inside(self) -> np.ndarray:
         if not self._is_grown:

@@ -13,6 +13,7 @@ from sensor_msgs.msg import PointCloud2
 
 from dlio_py.common.geometry import invert, rigid, transform
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.pieces import finished
 from dlio_py.config.schema import FramesConfig
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.odometry.estimate import Step
@@ -20,7 +21,7 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
 from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise, guarded, subscribe
-from dlio_py.ros.map_outputs import finished, surface_rows
+from dlio_py.ros.map_outputs import surface_rows
 from dlio_py.ros.parameters import Parameters
 from dlio_py.ros.view import RobotView
 from dlio_py.sensors.headers import frame_of

@@ -101,15 +101,6 @@ def surface_rows(
     return np.concatenate(tiles)
 
 
-def finished(work: Generator[None, None, np.ndarray]) -> np.ndarray:
-    """The result of work that need not pause."""
-    try:
-        while True:
-            next(work)
-    except StopIteration as end:
-        return end.value
-
-
 def _is_ceiling(records: np.ndarray) -> np.ndarray:
     """Seen from below, with nothing right beneath it, as a wall or a trunk would have."""
     keys = (records["i"].astype(np.int64) << 42) + (records["j"].astype(np.int64) << 21) + records["k"]

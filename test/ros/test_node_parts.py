@@ -13,12 +13,13 @@ from tf2_msgs.msg import TFMessage
 
 from dlio_py.common.geometry import invert, rigid, rotation_from_vector, transform, vector_from_rotation
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.pieces import finished
 from dlio_py.config.loader import load_config
 from dlio_py.odometry.estimate import Estimate, Health, Inertial
 from dlio_py.pipeline import Session
 from dlio_py.ros import cdr
 from dlio_py.ros.inputs import Delivery, Kind
-from dlio_py.ros.map_outputs import finished, surface_rows
+from dlio_py.ros.map_outputs import surface_rows
 from dlio_py.ros.message_queue import CAPACITY, MAX_WAIT, MessageQueue
 from dlio_py.ros.path_output import MAX_POSES, PathOutput
 from dlio_py.ros.predictor import Predictor
