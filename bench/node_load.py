@@ -1,7 +1,10 @@
 """The node's CPU time and memory beside a bare rclpy subscriber's: `python node_load.py SEQUENCE_DIR OUTPUTS [ARG...]`.
 
-Both get the same messages in the same run. OUTPUTS names what is subscribed to, and ARGs go to the node. Run it as
-replay.py is run. The last line is JSON.
+All get the same messages in the same run, and only CPU time is compared, so other load hardly moves the ratios.
+OUTPUTS names what is subscribed to, and ARGs go to the node. Run it as replay.py is run. The last line is JSON.
+
+On large clouds, a bare subscriber costs up to twice as much if glibc happens to hand each message's memory back to the
+system. So a second, `steady` one runs too, whose heap never shrinks: that is the least that a bare one can cost.
 """
 
 from __future__ import annotations
@@ -17,11 +20,8 @@ from pathlib import Path
 
 import numpy as np
 import rclpy
-from bagio import LATCHED, STORE
+from playing import message_class, play
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.qos import DurabilityPolicy, QoSProfile, qos_profile_sensor_data
-from replay import message_class
-from rosbags.highlevel import AnyReader
 
 CLOUD, GRID, MARKERS = "sensor_msgs/msg/PointCloud2", "nav_msgs/msg/OccupancyGrid", "visualization_msgs/msg/MarkerArray"
 POSES = {"/dlio/odom": "nav_msgs/msg/Odometry", "/tf": "tf2_msgs/msg/TFMessage"}
@@ -42,6 +42,11 @@ for kind, topic, depth in zip((PointCloud2, Imu), sys.argv[1:], (20, 2000)):  # 
     node.create_subscription(kind, topic, lambda message: None, qos)
 rclpy.spin(node)
 """
+STEADY_HEAP = {
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_TRIM_THRESHOLD_": str(2**30),
+    "MALLOC_TOP_PAD_": str(2**26),
+}
 
 
 def cpu_seconds(processes: list[subprocess.Popen]) -> np.ndarray:
@@ -50,58 +55,50 @@ def cpu_seconds(processes: list[subprocess.Popen]) -> np.ndarray:
     return np.array([int(row[11]) + int(row[12]) for row in fields]) / os.sysconf("SC_CLK_TCK")
 
 
-def measure(folder: Path, info: dict, outputs: dict[str, str], processes: list[subprocess.Popen]) -> dict:
-    node, heard, sent = rclpy.create_node("load"), defaultdict(list), []
+def megabytes(process: subprocess.Popen) -> tuple[int, int]:
+    """The peak of the resident memory so far, less DDS's shared segments; and those, which are mostly the sender's."""
+    status = dict(line.split(":", 1) for line in Path(f"/proc/{process.pid}/status").read_text().splitlines())
+    peak, shared = (int(status[key].split()[0]) // 1024 for key in ("VmHWM", "RssShmem"))
+    return peak - shared, shared
+
+
+def measure(folder: Path, outputs: dict[str, str], processes: list[subprocess.Popen]) -> dict:
+    node, heard = rclpy.create_node("load"), defaultdict(list)
     for topic, kind in outputs.items():
         note = heard[topic].append
         node.create_subscription(message_class(kind), topic, lambda _, note=note: note(time.monotonic()), 100, raw=True)
     executor = SingleThreadedExecutor()
     executor.add_node(node)
     threading.Thread(target=executor.spin, daemon=True).start()
-    with AnyReader([folder / "bag"], default_typestore=STORE) as reader:
-        qos = defaultdict(lambda: qos_profile_sensor_data)
-        qos[LATCHED] = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        publishers = {
-            c.topic: node.create_publisher(message_class(c.msgtype), c.topic, qos[c.topic]) for c in reader.connections
-        }
-        while any(publishers[info[kind]].get_subscription_count() < 2 for kind in ("lidar", "imu")):
-            if any(process.poll() is not None for process in processes):
-                sys.exit("a subscriber has ended")
-            time.sleep(0.1)
-        started, begin, before = time.monotonic() + 1, None, None
-        for connection, arrival_ns, raw in reader.messages():
-            seconds = (arrival_ns - reader.start_time) * 1e-9
-            time.sleep(max(0, started + seconds - time.monotonic()))
-            if begin is None and seconds >= SETTLING:
-                begin, before = time.monotonic(), cpu_seconds(processes)
-            sent += [time.monotonic()] * (connection.topic == info["lidar"])
-            publishers[connection.topic].publish(bytes(raw))
-    span = time.monotonic() - begin
-    own, bare = 100 * (cpu_seconds(processes) - before) / span
+    scans = [(time.monotonic(), cpu_seconds(processes), megabytes(processes[0])) for _ in play(node, folder, processes)]
     time.sleep(1)
     executor.shutdown()
-    status = dict(line.split(":") for line in Path(f"/proc/{processes[0].pid}/status").read_text().splitlines())
+    (begin, before, _), *_, (end, after, (_, shared)) = (scan for scan in scans if scan[0] > scans[0][0] + SETTLING)
+    own, bare, steady = 100 * (after - before) / (end - begin)
     return {
         "node_percent": round(own, 1),
         "bare_percent": round(bare, 1),
-        "ratio": round(own / bare, 2),
-        "peak_mb": int(status["VmHWM"].split()[0]) // 1024,
-        "of_which_dds_shared_mb": int(status["RssShmem"].split()[0]) // 1024,
-        "answered": round(len(heard["/dlio/odom"]) / len(sent), 3),
-        "hz": {topic: round(sum(t > begin for t in times) / span, 1) for topic, times in heard.items()},
+        "steady_percent": round(steady, 1),
+        "times_bare": round(own / bare, 2),
+        "times_steady": round(own / steady, 2),
+        "peak_mb": max(memory[0] for *_, memory in scans),
+        "dds_shared_mb": shared,
+        "answered": round(len(heard["/dlio/odom"]) / len(scans), 3),
+        "hz": {topic: round(sum(begin < t <= end for t in times) / (end - begin), 1) for topic, times in heard.items()},
     }
 
 
 def main() -> None:
     folder = Path(sys.argv[1])
     info = json.loads((folder / "info.json").read_text())
+    bare = [sys.executable, "-c", BARE, info["lidar"], info["imu"]]
     processes = [
         subprocess.Popen([sys.executable, "-m", "dlio_py.ros.main", *sys.argv[3:]], stdout=sys.stderr),
-        subprocess.Popen([sys.executable, "-c", BARE, info["lidar"], info["imu"]], stderr=subprocess.DEVNULL),
+        *(subprocess.Popen(bare, env=os.environ | heap, stderr=subprocess.DEVNULL) for heap in ({}, STEADY_HEAP)),
     ]
     rclpy.init()
     try:
-        result = measure(folder, info, OUTPUTS[sys.argv[2]], processes)
+        result = measure(folder, OUTPUTS[sys.argv[2]], processes)
     finally:
         for process in processes:
             process.terminate()

@@ -5,7 +5,6 @@ Run it with a Python that has rclpy, inside a network namespace (see docs/benchm
 
 from __future__ import annotations
 
-import importlib
 import json
 import signal
 import subprocess
@@ -16,23 +15,13 @@ from pathlib import Path
 
 import numpy as np
 import rclpy
-from bagio import LATCHED, STORE
 from nav_msgs.msg import Odometry
+from playing import play
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from referee import ate
-from rosbags.highlevel import AnyReader
-
-START_LIMIT_S = 120
 
 
-def message_class(name: str) -> type:
-    package, _, message = name.split("/")
-    return getattr(importlib.import_module(f"{package}.msg"), message)
-
-
-def replay(folder: Path, rate: float) -> dict:
-    info = json.loads((folder / "info.json").read_text())
+def replay(folder: Path, child: subprocess.Popen, rate: float) -> dict:
     node, executor = rclpy.create_node("replay"), SingleThreadedExecutor()
     sent, poses, delays = [], [], []
 
@@ -47,26 +36,8 @@ def replay(folder: Path, rate: float) -> dict:
     spinner = threading.Thread(target=executor.spin)
     spinner.start()
     try:
-        with AnyReader([folder / "bag"], default_typestore=STORE) as reader:
-            latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            sensor = QoSProfile(depth=5, reliability=ReliabilityPolicy.BEST_EFFORT)
-            publishers = {
-                c.topic: node.create_publisher(
-                    message_class(c.msgtype), c.topic, latched if c.topic == LATCHED else sensor
-                )
-                for c in reader.connections
-            }
-            deadline = time.perf_counter() + START_LIMIT_S
-            while not all(publishers[info[kind]].get_subscription_count() for kind in ("lidar", "imu")):
-                if time.perf_counter() > deadline:
-                    sys.exit("the node never subscribed to the LiDAR and the IMU")
-                time.sleep(0.1)
-            started = time.perf_counter() + 1
-            for connection, arrival_ns, raw in reader.messages():
-                time.sleep(max(0, started + (arrival_ns - reader.start_time) * 1e-9 / rate - time.perf_counter()))
-                if connection.topic == info["lidar"]:
-                    sent.append((arrival_ns * 1e-9, time.perf_counter()))
-                publishers[connection.topic].publish(bytes(raw))
+        for seconds in play(node, folder, [child], rate):
+            sent.append((seconds, time.perf_counter()))
         time.sleep(1)
     finally:
         executor.shutdown()
@@ -83,10 +54,10 @@ def replay(folder: Path, rate: float) -> dict:
 
 
 def main() -> None:
-    child = subprocess.Popen(sys.argv[3:] or ["dlio_node"], stdout=sys.stderr)
+    child = subprocess.Popen(sys.argv[3:] or [sys.executable, "-m", "dlio_py.ros.main"], stdout=sys.stderr)
     rclpy.init()
     try:
-        result = replay(Path(sys.argv[1]), float(sys.argv[2]) if sys.argv[2:] else 1.0)
+        result = replay(Path(sys.argv[1]), child, float(sys.argv[2]) if sys.argv[2:] else 1.0)
     finally:
         child.send_signal(signal.SIGINT)
         try:

@@ -13,10 +13,10 @@ from scipy.spatial import cKDTree
 from dlio_py import DlioError, Map, Odometry, load_config, run
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import apply
+from dlio_py.common.scratch import Scratch
 from dlio_py.mapping import dense
 from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES, write_cloud
 from dlio_py.mapping.cloud_reader import CloudFile
-from dlio_py.mapping.live import Scratch
 from dlio_py.mapping.mesh.scans import ScannedMap
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate

@@ -20,9 +20,9 @@ from mapping_runs import track
 
 from dlio_py import DlioError, Health, Map, load_config, run
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.scratch import PAGE, Scratch
 from dlio_py.field.cells import intensity_of
 from dlio_py.field.cloud import Cloud
-from dlio_py.mapping.live import PAGE, Scratch
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
 from dlio_py.sim.messages import messages, write_bag

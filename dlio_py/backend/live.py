@@ -11,11 +11,11 @@ from dlio_py.backend.backend import Backend, spare
 from dlio_py.backend.submaps import Submap
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import apply
+from dlio_py.common.scratch import Stored
 from dlio_py.config.schema import Config
 from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.localization.views import at_most, grid_keys
 from dlio_py.mapping.exports import write_all
-from dlio_py.mapping.live import Stored
 from dlio_py.mapping.tiled_map import Origin
 
 MOST_SEARCHES = 3  # in one update; when it is behind, the older submaps are passed over

@@ -12,9 +12,10 @@ import numpy as np
 
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector, vector_from_rotation
+from dlio_py.common.scratch import Scratch, Stored
 from dlio_py.field.cloud import LIDAR, Cloud
 from dlio_py.localization.localizer import Localizer, Status
-from dlio_py.mapping.live import LEAST_MOVE, Scratch, Stored
+from dlio_py.mapping.live import LEAST_MOVE
 from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS
 from dlio_py.odometry.estimate import Health, Step
 

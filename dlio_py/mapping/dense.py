@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.common.geometry import apply, invert
+from dlio_py.common.scratch import Scratch, Stored
 from dlio_py.field.blocks import scatter
 from dlio_py.jit.compiler import kernel
 from dlio_py.jit.vectors import add_scaled, row, unit
 from dlio_py.mapping.carving import vote
-from dlio_py.mapping.live import Scratch, Stored
 from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, range_image_of
 from dlio_py.mapping.tiled_map import Key, groups
 from dlio_py.odometry.estimate import Health, Step

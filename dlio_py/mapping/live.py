@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import copy
 import math
-import os
-import tempfile
-import weakref
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 
-from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.scratch import Scratch
 from dlio_py.field.cells import CELL
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.mapping.free_space import SLAB, ObservedSpace, merged
@@ -35,61 +32,7 @@ from dlio_py.mapping.tiled_map import (
 SUBMAP_LENGTH = 20.0  # m of travel, over which odometry drifts by less than a cell
 LEAST_MOVE = 0.04  # m; a robot at rest adds nothing to its route
 
-PAGE = 4096  # bytes
-
 Part = Callable[[], bytes]  # reads some records
-
-
-class Scratch:
-    """Owns a nameless file, which the system frees when its last reader has gone, even after a kill."""
-
-    def __init__(self) -> None:
-        # /tmp is often held in memory, and /var/tmp is not.
-        on_disk = "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None
-        with tempfile.TemporaryFile(prefix="dlio-", dir=on_disk) as file:
-            self.descriptor, self.size = os.dup(file.fileno()), 0
-        weakref.finalize(self, os.close, self.descriptor)
-        self.free: list[int] = []  # the offsets of pages; any thread may add to it
-
-    def put(self, data: bytes | memoryview) -> Stored:
-        pages = -(-len(data) // PAGE)
-        reused = sorted(self.free.pop() for _ in range(min(pages, len(self.free))))
-        fresh = range(self.size, self.size + (pages - len(reused)) * PAGE, PAGE)
-        self.size = fresh.stop
-        stored, rest = Stored(self, [*reused, *fresh], len(data)), memoryview(data)
-        for offset, size in stored.extents:
-            piece, rest = rest[:size], rest[size:]
-            while len(piece):
-                written = os.pwrite(self.descriptor, piece, offset)
-                piece, offset = piece[written:], offset + written
-        return stored
-
-
-class Stored:
-    """Owns some pages of a `Scratch`. They are used again once nothing, not even a snapshot, refers to them."""
-
-    __slots__ = ("_scratch", "_size", "extents")
-
-    def __init__(self, scratch: Scratch, pages: list[int], size: int) -> None:
-        self._scratch, self._size = scratch, size
-        self.extents: list[tuple[int, int]] = []  # offset and size
-        for offset in pages:
-            start = self.extents.pop()[0] if self.extents and sum(self.extents[-1]) == offset else offset
-            self.extents.append((start, offset + PAGE - start))
-
-    def __call__(self) -> bytes:
-        pieces, left = [], self._size
-        try:
-            for offset, size in self.extents:
-                pieces.append(os.pread(self._scratch.descriptor, min(size, left), offset))
-                left -= size
-        except OSError as error:
-            raise DlioError(f"Cannot read the map's temporary file: {error.strerror}. Check the disk.") from None
-        return b"".join(pieces)
-
-    def __del__(self) -> None:
-        for offset, size in self.extents:
-            self._scratch.free.extend(range(offset, offset + size, PAGE))
 
 
 class DiskCache:

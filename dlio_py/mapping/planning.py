@@ -9,15 +9,17 @@ import numpy as np
 
 from dlio_py.field.cells import coordinates_of
 from dlio_py.field.masks import DistanceField, unique_rows
-from dlio_py.mapping.free_space import ONE, words_at
-from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TiledMap, groups
+from dlio_py.mapping.free_space import Volume, volume_of
+from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, Key, TiledMap, groups
 
 TRUNCATION = 2.0  # m; wider than a planner's inflation radius
 MASK_BITS = 32  # the finest steps of distance that a word holds
 MOST_BLOCKS = 12_000  # of 2 kB each; a field that has more is begun anew
 IDLE_STEPS = 100  # without a question, after which the field is dropped
 FARTHEST = 1e7  # m; no map reaches beyond
-_AROUND = np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1).T
+BATCH_SPAN = 128  # voxels; points that spread farther are answered tile by tile, which bounds the field
+_KEY = np.array([1, 1 << 21, 1 << 42])  # times a block's offset from the origin, it gives that block's key
+_FAR = 1 << 16  # blocks from the origin, beyond which the field is begun anew
 
 
 class Distances(NamedTuple):
@@ -54,76 +56,97 @@ class PlanningField:
 
     def query(self, points: np.ndarray) -> Distances:
         """`points` are (N, 3) and finite."""
-        distance, gradient = np.full(len(points), TRUNCATION), np.zeros((len(points), 3))
-        inside = np.flatnonzero((np.abs(points) < FARTHEST).all(1))
         self._catch_up()
-        for _, members in groups(*self._voxels(points[inside])[:, :2].T >> 6):
-            for _, part in groups(self._voxels(points[inside[members]])[:, 2] >> 7, 0 * members):
+        if len(points) and np.abs(points).max() < FARTHEST and self._is_compact(points):
+            return self._query_batch(points)
+        found = Distances(np.full(len(points), TRUNCATION), np.zeros((len(points), 3)), np.zeros(len(points), bool))
+        inside = np.flatnonzero((np.abs(points) < FARTHEST).all(1))
+        x, y, z = self._voxels(points[inside]).T
+        for _, members in groups(x >> 6, y >> 6):
+            for _, part in groups(z[members] >> 7, 0 * members):
                 rows = inside[members[part]]
-                distance[rows], gradient[rows] = self._field_for(points[rows]).query(points[rows])
-        gradient[distance >= TRUNCATION] = 0.0
-        distance = np.minimum(distance, TRUNCATION)
-        observed = np.zeros(len(points), bool)
-        observed[inside] = self._is_observed(points[inside], distance[inside], gradient[inside])
-        return Distances(distance, gradient, observed)
+                found.distance[rows], found.gradient[rows], found.observed[rows] = self._query_batch(points[rows])
+        return found
 
-    def _is_observed(self, points: np.ndarray, distance: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    def _is_compact(self, points: np.ndarray) -> bool:
+        return all(np.ptp(values) < BATCH_SPAN * self._tiled_map.voxel_size for values in points.T)
+
+    def _query_batch(self, points: np.ndarray) -> Distances:
         """Rays are not marked right up to a surface, so a point beside one goes by the space a step away from it."""
-        size = self._tiled_map.voxel_size
-        observed = self._is_marked(points) | (distance < 0.55 * size)
+        size, voxels, volumes = self._tiled_map.voxel_size, self._voxels(points), dict[Key, Volume]()
+        distance, gradient = self._field_for(voxels >> 3).query(points)
+        gradient[distance >= TRUNCATION] = 0.0
+        observed = self._is_marked(voxels, volumes) | (distance < 0.55 * size)
         beside = np.flatnonzero(~observed & (distance < 2 * size))
         away = gradient[beside] / np.maximum(np.linalg.norm(gradient[beside], axis=1, keepdims=True), 1e-9)
-        observed[beside] = self._is_marked(points[beside] + size * away)
-        return observed
+        observed[beside] = self._is_marked(self._voxels(points[beside] + size * away), volumes)
+        return Distances(np.minimum(distance, TRUNCATION), gradient, observed)
 
-    def _is_marked(self, points: np.ndarray) -> np.ndarray:
-        voxels, marked = self._voxels(points), np.zeros(len(points), bool)
-        for key, members in groups(*voxels[:, :2].T >> 6):
-            marked[members] = words_at(self._tiled_map.read(OBSERVED, key), *voxels[members].T) & ONE
+    def _is_marked(self, voxels: np.ndarray, volumes: dict[Key, Volume]) -> np.ndarray:
+        """`volumes` keeps the tiles that have been read."""
+        (x, y, z), marked = voxels.T, np.zeros(len(voxels), bool)
+        for key, rows in groups(x >> 6, y >> 6):
+            if key not in volumes:
+                volumes[key] = volume_of(self._tiled_map.read(OBSERVED, key))
+            marked[rows] = volumes[key].at(x[rows] & 63, y[rows] & 63, z[rows])
         return marked
 
     def _voxels(self, points: np.ndarray) -> np.ndarray:
         return np.floor(points / self._tiled_map.voxel_size).astype(np.int64)
 
     def _keys(self, blocks: np.ndarray) -> np.ndarray:
-        return (blocks - self._origin) @ np.array([1, 1 << 21, 1 << 42])
-
-    def _is_loaded(self, blocks: np.ndarray) -> np.ndarray:
-        return np.isin(self._keys(blocks), self._loaded)
+        return (blocks - self._origin) @ _KEY
 
     def _catch_up(self) -> None:
         field, shift = self._field, self._tiled_map.shift
         fresh, removed, self._fresh, self._removed = self._fresh, self._removed, [], []
         if field is not None and fresh:
-            voxels = np.concatenate(fresh) >> shift
-            field.stamp(unique_rows(voxels[self._is_loaded(voxels >> 3)]))
+            self._stamp(field, np.concatenate(fresh) >> shift, self._loaded)
         if field is not None and removed:
             # What is blanked here is stamped again when it is next asked for.
             voxels = np.concatenate(removed) >> shift
-            blanked = field.blank_around(voxels[np.isin(self._keys(voxels >> 3), self._ever_loaded)])
-            self._loaded = np.setdiff1d(self._loaded, self._keys(self._widened(blanked, field.reach)))
+            blanked = field.blank_around(voxels[_is_among(self._keys(voxels >> 3), self._ever_loaded)])
+            self._loaded = self._loaded[~_is_among(self._loaded, _widened(self._keys(blanked), field.reach))]
 
-    @staticmethod
-    def _widened(blocks: np.ndarray, voxels: int) -> np.ndarray:
-        for _ in range(-(-voxels // 8)):
-            blocks = unique_rows((blocks[:, None] + _AROUND).reshape(-1, 3))
-        return blocks
+    def _stamp(self, field: DistanceField, voxels: np.ndarray, keys: np.ndarray) -> None:
+        """Those of the voxels that lie in the blocks with these keys."""
+        voxels = voxels[_is_among(self._keys(voxels >> 3), keys)]
+        field.stamp(unique_rows(voxels) if self._tiled_map.shift else voxels)
 
-    def _field_for(self, points: np.ndarray) -> DistanceField:
-        """The field, with every surface within reach of these neighbouring points stamped."""
-        blocks = self._widened(unique_rows(self._voxels(points) >> 3), self._truncation)
+    def _field_for(self, blocks: np.ndarray) -> DistanceField:
+        """The field, with every surface within reach of these neighbouring blocks stamped."""
         if self._field is None or len(self._field.store) > MOST_BLOCKS or self._is_overgrown(blocks[0]):
             self.clear()
             self._field = DistanceField(self._tiled_map.voxel_size, MASK_BITS, self._truncation)
             self._origin = blocks[0]
-        blocks = blocks[~self._is_loaded(blocks)]
-        keys = self._keys(blocks)
-        for key, _ in groups(*blocks[:, :2].T >> 3):
-            voxels = coordinates_of(self._tiled_map.read(SURFACE, key)) >> self._tiled_map.shift
-            self._field.stamp(unique_rows(voxels[np.isin(self._keys(voxels >> 3), keys)]))
-        if len(keys):
-            self._loaded, self._ever_loaded = np.union1d(self._loaded, keys), np.union1d(self._ever_loaded, keys)
+        keys = _widened(self._keys(blocks), self._truncation)
+        if len(keys := keys[~_is_among(keys, self._loaded)]):
+            x, y = (((keys + _KEY.sum() * 2 * _FAR) >> 21 * n) % _KEY[1] - 2 * _FAR + self._origin[n] for n in (0, 1))
+            for key, _ in groups(x >> 3, y >> 3):
+                voxels = coordinates_of(self._tiled_map.read(SURFACE, key)) >> self._tiled_map.shift
+                self._stamp(self._field, voxels, keys)
+            self._loaded, self._ever_loaded = (
+                _distinct(np.r_[known, keys]) for known in (self._loaded, self._ever_loaded)
+            )
         return self._field
 
     def _is_overgrown(self, block: np.ndarray) -> bool:
-        return len(self._ever_loaded) > 8 * MOST_BLOCKS or bool(np.abs(block - self._origin).max() > 1 << 16)
+        return len(self._ever_loaded) > 8 * MOST_BLOCKS or bool(np.abs(block - self._origin).max() > _FAR)
+
+
+def _widened(keys: np.ndarray, voxels: int) -> np.ndarray:
+    """The sorted keys of the blocks within so many voxels of these."""
+    keys, reach = _distinct(keys), -(-voxels // 8)
+    for step in _KEY:
+        keys = _distinct((keys + step * np.arange(-reach, reach + 1)[:, None]).ravel())
+    return keys
+
+
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which takes several times as long."""
+    keys = np.sort(keys)
+    return np.concatenate((keys[:1], keys[1:][keys[1:] != keys[:-1]]))
+
+
+def _is_among(keys: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    return ordered[np.searchsorted(ordered[:-1], keys)] == keys if len(ordered) else np.zeros(len(keys), bool)

@@ -10,10 +10,9 @@ from nav_msgs.msg import OccupancyGrid
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2
 
-from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.mapping.grid import Gridder
 from dlio_py.mapping.planning import TRUNCATION
-from dlio_py.mapping.tiled_map import TiledMap, distinct
+from dlio_py.mapping.tiled_map import SURFACE, TiledMap, distinct
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import messages
@@ -92,21 +91,28 @@ def surface_rows(
 ) -> Generator[None, None, np.ndarray]:
     """x, y, z and intensity of the surface cells, evenly thinned. It yields after each tile."""
     tiles, stride = [np.empty((0, 4), np.float32)], 1
-    for records in tiled_map.tiles(center, radius):
-        rows = np.c_[points_of(records := distinct(records), tiled_map.cell_size), intensity_of(records)]
-        tiles.append((rows if ceilings else rows[~_is_ceiling(records)])[::stride].astype(np.float32))
+    for key in tiled_map.near(center, radius):
+        records = distinct(tiled_map.read(SURFACE, key))
+        rows, count = np.empty((len(records), 4), np.float32), np.ascontiguousarray(records["count"])
+        rows[:, 3], squares = records["intensity"] / count, np.zeros(len(records))
+        for axis, (index, total) in enumerate(("ix", "jy", "kz")):
+            rows[:, axis] = values = (records[index] + 0.5) * tiled_map.cell_size + records[total] / count
+            squares += 0.0 if center is None else (values - center[axis]) ** 2
+        is_shown = squares <= (math.inf if radius is None else radius**2)
+        if not ceilings:
+            is_shown[_ceilings(records)] = False
+        tiles.append(rows.take(np.flatnonzero(is_shown)[::stride], axis=0))
         if sum(map(len, tiles)) > _MAX_MAP_POINTS:
             tiles, stride = [tile[::2].copy() for tile in tiles], 2 * stride
         yield
     return np.concatenate(tiles)
 
 
-def _is_ceiling(records: np.ndarray) -> np.ndarray:
-    """Seen from below, with nothing right beneath it, as a wall or a trunk would have."""
+def _ceilings(records: np.ndarray) -> np.ndarray:
+    """The rows that were seen from below, with nothing right beneath them, as a wall or a trunk would have."""
     keys = (records["i"].astype(np.int64) << 42) + (records["j"].astype(np.int64) << 21) + records["k"]
-    ordered = np.sort(keys)
-    beneath = np.searchsorted(ordered, keys - _SUPPORT[0], "right") - np.searchsorted(ordered, keys - _SUPPORT[1])
-    return (records["view_z"] < 0) & (beneath == 0)
+    rows, ordered = np.flatnonzero(records["view_z"] < 0), np.sort(keys)
+    return rows[ordered[np.searchsorted(ordered, keys[rows] - _SUPPORT[1])] > keys[rows] - _SUPPORT[0]]
 
 
 def _lay_out(middle: np.ndarray, extent: float, cell_size: float) -> tuple[np.ndarray, np.ndarray, float]:

@@ -62,8 +62,9 @@ class Selector:
             samples.append(delivery)
 
     def _resample(self, cloud: Delivery) -> None:
-        """A latecomer is told from a copy by the chosen LiDARs' clouds of the same moment."""
-        self._samples[cloud.topic] = [*self._samples.get(cloud.topic, []), cloud][-_SAMPLES[Kind.CLOUD] :]
+        """A latecomer is told from a copy by the chosen LiDARs' clouds of the same moment. Until one comes, one will do."""
+        kept = 1 if all(map(self._is_chosen, self._samples)) else _SAMPLES[Kind.CLOUD]
+        self._samples[cloud.topic] = [*self._samples.get(cloud.topic, []), cloud][-kept:]
 
     def _is_sampled(self, topic: str) -> bool:
         samples = self._samples.get(topic, [])

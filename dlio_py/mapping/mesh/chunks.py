@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from dlio_py.common.extras import load, require
 from dlio_py.field.cells import CELL, coordinates_of
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.mapping.mesh.patches import MARGIN, MAX_NEAR, UNKNOWN, Patches, patches_of, sample, settle
 from dlio_py.mapping.tiled_map import SURFACE, TILE_VOXELS, Key, TiledMap, groups, joined, select
 
@@ -46,13 +46,14 @@ def require_mesher() -> None:
 def compile_mesher() -> None:
     """Compile or load the kernels. This needs no optional library."""
     patches, cells = patches_of(np.zeros(0, CELL), 1.0)
-    _volume(patches, np.zeros(3, np.int64), cells)
+    volume = _volume(patches, np.zeros(3, np.int64), cells)
+    _mark_crossings(volume, np.zeros(volume.shape, bool))
+    _without_crumbs(EMPTY.triangles, EMPTY.on_seam, EMPTY.on_seam)
     settle(patches, np.zeros((0, 3)), _listing(), EMPTY.on_seam, EMPTY.intensity)
 
 
 def load_libraries() -> None:
     load("skimage.measure", "A mesh").marching_cubes  # noqa: B018 (scikit-image loads it on first use)
-    importlib.import_module("scipy.sparse.csgraph")
 
 
 def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
@@ -67,55 +68,92 @@ def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
     vertices = np.ascontiguousarray(corner + (rough.vertices + 0.5) / FINENESS)
     is_sound, is_used = np.zeros((2, len(vertices)), bool)
     settle(patches, vertices, _listing(), is_sound, rough.intensity)
-    triangles = _without_crumbs(rough.triangles[is_sound[rough.triangles].all(1)], rough.on_seam)
+    triangles = _without_crumbs(rough.triangles, rough.on_seam, is_sound)
     is_used[triangles] = True
     renumbered = np.cumsum(is_used, dtype=np.int32) - 1
     return Part(vertices[is_used] * cell_size, renumbered[triangles], rough.on_seam[is_used], rough.intensity[is_used])
 
 
 def _is_near(cells: np.ndarray) -> np.ndarray:
-    return np.logical_and.reduce((cells >= -1) & (cells <= CHUNK_EDGE + 1), axis=1)
+    x, y, z = ((cells >= -1) & (cells <= CHUNK_EDGE + 1)).T
+    return x & y & z
 
 
 def _volume(patches: Patches, corner: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The chunk's samples, and the first layer of the next chunk's. Only those beside a patch are known."""
-    occupied = np.zeros((CHUNK_EDGE + 3,) * 3, bool)
-    occupied[tuple(cells[_is_near(cells)].T + 1)] = True
+    is_beside = np.zeros((CHUNK_EDGE + 3,) * 3, bool)
+    is_beside[tuple(cells[_is_near(cells)].T + 1)] = True
     for _ in range(3):
-        occupied = np.moveaxis(occupied[:-2] | occupied[1:-1] | occupied[2:], 0, 2)
+        is_beside = (is_beside[:-2] | is_beside[1:-1] | is_beside[2:]).transpose(1, 2, 0)
     volume = np.full((CHUNK_EDGE * FINENESS + 1,) * 3, UNKNOWN, np.float32)
-    sample(patches, corner, np.ascontiguousarray(np.argwhere(occupied)), FINENESS, _listing(), volume)
-    volume[np.abs(volume) < 1e-3] = 1e-3  # a vertex right on a sample would be shared by several edges
+    sample(patches, corner, np.ascontiguousarray(np.argwhere(is_beside)), FINENESS, _listing(), volume)
     return volume
 
 
 def _march(volume: np.ndarray) -> Part:
     from skimage.measure import marching_cubes
 
-    known, inside, outside = volume < UNKNOWN, volume < 0, volume > 0
-    for _ in range(3):
-        known = np.moveaxis(known[:-1] & known[1:], 0, 2)
-        inside, outside = (np.moveaxis(side[:-1] | side[1:], 0, 2) for side in (inside, outside))
     mask = np.zeros(volume.shape, bool)
-    mask[1:, 1:, 1:] = known & inside & outside  # scikit-image names a cube by its far corner
-    if not mask.any():
+    if not _mark_crossings(volume, mask):
         return EMPTY
     vertices, triangles, _, _ = marching_cubes(volume, 0.0, mask=mask)
-    on_seam = ((vertices == 0) | (vertices == len(volume) - 1)).any(1)
-    return Part(vertices.astype(np.float64), triangles, on_seam, np.zeros(len(vertices), np.float32))
+    x, y, z = ((vertices == 0) | (vertices == len(volume) - 1)).T
+    return Part(vertices.astype(np.float64), triangles, x | y | z, np.zeros(len(vertices), np.float32))
 
 
-def _without_crumbs(triangles: np.ndarray, on_seam: np.ndarray) -> np.ndarray:
-    """Drop small loose pieces. One that reaches the seam may be large beyond it."""
-    from scipy.sparse import csr_matrix
-    from scipy.sparse.csgraph import connected_components
+@kernel
+def _mark_crossings(volume: np.ndarray, mask: np.ndarray) -> int:
+    """Marks and counts the cubes that the surface crosses, and whose samples are known. scikit-image names a cube by
+    its far corner.
+    """
+    count = 0
+    for i in range(1, len(volume)):
+        for j in range(1, len(volume)):
+            for k in range(1, len(volume)):
+                low = high = volume[i, j, k]
+                if high < UNKNOWN:
+                    for n in range(1, 8):
+                        value = volume[i - (n >> 2), j - (n >> 1 & 1), k - (n & 1)]
+                        low, high = min(low, value), max(high, value)
+                    mask[i, j, k] = low < 0 < high < UNKNOWN
+                    count += mask[i, j, k]
+    return count
 
-    edges = np.repeat(triangles[:, 0], 2), triangles[:, 1:].ravel()
-    graph = csr_matrix((np.ones(len(edges[0])), edges), (len(on_seam),) * 2)
-    count, piece = connected_components(graph, directed=False)
-    is_kept = np.bincount(piece[triangles[:, 0]], minlength=count) >= SMALLEST_PIECE
-    is_kept[piece[on_seam]] = True
-    return triangles[is_kept[piece[triangles[:, 0]]]]
+
+def _without_crumbs(triangles: np.ndarray, on_seam: np.ndarray, is_sound: np.ndarray) -> np.ndarray:
+    """The triangles of sound vertices, less small loose pieces. One that reaches the seam may be large beyond it."""
+    triangles, scratch = np.array(triangles, np.int64, order="C"), np.zeros((2, len(on_seam)), np.int64)
+    return triangles[: _keep_pieces(triangles, on_seam, is_sound, *scratch)].astype(np.int32)
+
+
+@subroutine
+def _root(parents: np.ndarray, vertex: int) -> int:
+    while parents[vertex] != vertex:
+        parents[vertex] = parents[parents[vertex]]
+        vertex = parents[vertex]
+    return vertex
+
+
+@kernel
+def _keep_pieces(
+    triangles: np.ndarray, on_seam: np.ndarray, is_sound: np.ndarray, parents: np.ndarray, sizes: np.ndarray
+) -> int:
+    """Union-find. Moves the triangles that stay to the front, and counts them."""
+    for vertex in range(len(parents)):
+        parents[vertex] = vertex
+    for a, b, c in triangles:
+        if is_sound[a] and is_sound[b] and is_sound[c]:
+            parents[_root(parents, b)] = parents[_root(parents, c)] = _root(parents, a)
+    for a, b, c in triangles:
+        sizes[_root(parents, a)] += is_sound[a] and is_sound[b] and is_sound[c]
+    for vertex in range(len(parents)):
+        sizes[_root(parents, vertex)] += SMALLEST_PIECE * on_seam[vertex]
+    kept = 0
+    for a, b, c in triangles:
+        if is_sound[a] and is_sound[b] and is_sound[c] and sizes[_root(parents, a)] >= SMALLEST_PIECE:
+            triangles[kept, 0], triangles[kept, 1], triangles[kept, 2] = a, b, c
+            kept += 1
+    return kept
 
 
 def _listing() -> np.ndarray:
@@ -144,7 +182,8 @@ def chunks_of(tiled_map: TiledMap, key: Key, pieces: Iterable[np.ndarray]) -> It
     owners, chunks = [], []
     for step in np.ndindex((2 + 2 * MARGIN // CHUNK_EDGE,) * 3):
         chunk = low + step
-        owners.append(np.flatnonzero((chunk <= high).all(1) & (chunk[:, :2] // side == key).all(1)))
+        (x, y, z), (u, v) = (chunk <= high).T, (chunk[:, :2] // side == key).T
+        owners.append(np.flatnonzero(x & y & z & u & v))
         chunks.append(chunk[owners[-1]])
     owner, (x, y, z) = np.concatenate(owners), np.concatenate(chunks).T
     for _, members in groups(x % side * side + y % side, z):

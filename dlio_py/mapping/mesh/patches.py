@@ -119,18 +119,18 @@ def _shape(patches: Patches, near: np.ndarray) -> None:
 
 def patches_of(records: np.ndarray, cell_size: float) -> tuple[Patches, np.ndarray]:
     """The patches of CELL records, and the (N, 3) cells that hold one. Planes are fitted on a copy."""
-    cells = _indexed(records[records["count"] > 0], cell_size)
+    cells = _indexed(records, cell_size)
     count = len(cells.records)
     refit_planes(cells, np.arange(count))
     patches = Patches(cells, np.zeros((count, 3)), np.zeros((count, 3)), np.zeros(count))
     _shape(patches, np.zeros(MAX_NEAR, np.int64))
-    return patches, coordinates_of(cells.records[patches.weights > 0])
+    return patches, coordinates_of(cells.records)[patches.weights > 0]
 
 
 def _indexed(records: np.ndarray, cell_size: float) -> Cells:
     """Keep the fullest record of each face, whatever their order."""
-    surface = SurfaceCells(cell_size)
-    surface.adopt(records[np.lexsort([records["x"], -records["count"], records["i"], records["j"], records["k"]])])
+    surface = SurfaceCells(cell_size, small=True)
+    surface.adopt(records.take(np.lexsort([records["x"], -records["count"], records["i"], records["j"], records["k"]])))
     return surface.cells._replace(records=surface.records)
 
 
@@ -207,7 +207,9 @@ def sample(
             if max(i, j, k) < len(volume):
                 point = add_scaled(origin, (i + 0.5, j + 0.5, k + 0.5), 1.0 / fineness)
                 # A wall thinner than the samples' spacing would slip between them.
-                volume[i, j, k] = _distance(patches, point, listed, size, 1.2 / fineness)[0]
+                distance = _distance(patches, point, listed, size, 1.2 / fineness)[0]
+                # A vertex right on a sample would be shared by several edges.
+                volume[i, j, k] = distance if abs(distance) >= 1e-3 else 1e-3
 
 
 @kernel(exact=True)

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dlio_py.common.scratch import Scratch, Stored
 from dlio_py.field import cloud as record
 from dlio_py.field.cells import CELL
 from dlio_py.field.planes import refit_planes
@@ -14,7 +15,6 @@ from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import add_scaled, dot, row, set_row
 from dlio_py.mapping.dense import INTENSITY, VIEW, Bins, Looks, PlacedScan, merged, static_rows
-from dlio_py.mapping.live import Scratch, Stored
 from dlio_py.mapping.tiled_map import ROUTE, SUBMAP, SURFACE, Key, TiledMap
 
 FINER = 0.8  # times the map's cell size
