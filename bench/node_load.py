@@ -69,10 +69,12 @@ def measure(folder: Path, outputs: dict[str, str], processes: list[subprocess.Po
         node.create_subscription(message_class(kind), topic, lambda _, note=note: note(time.monotonic()), 100, raw=True)
     executor = SingleThreadedExecutor()
     executor.add_node(node)
-    threading.Thread(target=executor.spin, daemon=True).start()
+    spinner = threading.Thread(target=executor.spin, daemon=True)
+    spinner.start()
     scans = [(time.monotonic(), cpu_seconds(processes), megabytes(processes[0])) for _ in play(node, folder, processes)]
     time.sleep(1)
     executor.shutdown()
+    spinner.join()
     (begin, before, _), *_, (end, after, (_, shared)) = (scan for scan in scans if scan[0] > scans[0][0] + SETTLING)
     own, bare, steady = 100 * (after - before) / (end - begin)
     return {
@@ -102,6 +104,7 @@ def main() -> None:
     finally:
         for process in processes:
             process.terminate()
+            process.wait()
     print(json.dumps(result), flush=True)
 
 

@@ -62,7 +62,7 @@ class Selector:
             samples.append(delivery)
 
     def _resample(self, cloud: Delivery) -> None:
-        """A latecomer is told from a copy by the chosen LiDARs' clouds of the same moment. Until one comes, one will do."""
+        """A latecomer is told from a copy by the chosen LiDARs' clouds of the same moment, kept only meanwhile."""
         kept = 1 if all(map(self._is_chosen, self._samples)) else _SAMPLES[Kind.CLOUD]
         self._samples[cloud.topic] = [*self._samples.get(cloud.topic, []), cloud][-kept:]
 
