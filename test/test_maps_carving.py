@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from mapping_runs import track
+from routes import lined, planar
 from scipy.spatial import cKDTree
 
 from dlio_py.common.geometry import apply, invert
@@ -10,6 +11,8 @@ from dlio_py.field.cells import coordinates_of
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.masks import DistanceField
 from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.mapping.carving import Carver
+from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import rest, straight
 from dlio_py.sim.recording import simulate
@@ -57,3 +60,19 @@ def test_the_field_is_as_if_erased_cells_had_never_been(bits, truncation):
     anew.stamp(coordinates_of(records[records["count"] > 0]))
     points = rng.uniform(-4, 4, (20_000, 3))
     assert np.array_equal(local.field.query(points)[0], anew.query(points)[0])
+
+
+@pytest.mark.parametrize(("speed", "looks"), [(0.0, 3), (10.0, 5)])
+def test_a_calm_scene_is_looked_at_half_as_often_and_a_scan_does_one_stage(monkeypatch, speed, looks):
+    scans, stages = [], []
+
+    def count(owner, name):
+        stage = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *arguments: stages.append((name, len(scans))) or stage(*arguments))
+
+    count(Carver, "count_hits"), count(Carver, "seen_through"), count(ObservedSpace, "add")
+    recording = simulate(8.0, lined([planar(x, 0, 0) for x in range(-7, 90)]), straight((speed, 0, 0), wait=None))
+    track(recording, scans.append)
+    during = [(name, scan) for name, scan in stages if 19 < scan < len(scans)]  # the start gives its poses together
+    assert len({scan for _, scan in during}) == len(during)
+    assert looks <= sum(name == "count_hits" for name, _ in during) <= looks + (speed > 0)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,9 +20,9 @@ from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import Vec, add_scaled, row
 from dlio_py.mapping.range_image import (
+    BATCH,
     COLUMNS,
     FARTHEST,
-    OUT,
     PIXEL,
     ROWS,
     RangeImage,
@@ -36,8 +37,8 @@ BEYOND = 0.7  # m that a ray must go on behind a cell to have seen through it
 UNDER_SKY = 0.6  # m above a column's highest ray that still count as seen
 ABOVE_GROUND = 0.2  # m; lower cells may be the ground itself
 RING, RINGS = 2.0, 64  # the width in m, and the number, of the rings round the sensor
-BATCH = 1024  # cells whose scratch arrays fit the L1 cache
 LOW, HIGH = range(2)
+BORN = 3  # the row of `places`, after the cell's coordinates, that holds the number of looks before it was made
 GAP = 5  # pixels; a column with no return for this long saw nothing there
 CLEARANCE = 0.15  # m in front of the line between two returns
 BETWEEN_RAYS = 0.4, 0.15  # m by which the nearer of two passing rays may miss a glimpsed, and a well seen, cell
@@ -46,15 +47,18 @@ PAST_EDGE = 0.05  # m by which a ray may miss it, if the other one stopped short
 ASIDE = 0.3  # m across the ray within which a return counts as near
 OVERHEAD = 1.0  # m above the sensor; what hangs higher is more often a leaf than something that moves
 FEW = 6  # points; a cell with no more was only glimpsed
-OVERHEAD_TURNS = 3  # looks among which the cells overhead are shared out
-MOST_TESTED, MOST_REMOVED = 25_000, 2000  # in one look, which bounds the time that its scan takes
-PAST_IMAGES = 4  # one of every two looks, so 8 s
+TURNS = 3  # looks among which the cells overhead are shared out, and the far ones that have outlasted YOUNG looks
+YOUNG = 2  # most traces go within so many looks
+NEAR = 40.0  # m; farther off, rays are too sparse to see through much
+MOST_TESTED, MOST_REMOVED = 25_000, 2000  # in one look, which bounds the time that it takes
+PAST_IMAGES, PAST_SPACING_NS = 4, 1_500_000_000  # one in 2 s is kept, so they go back 8 s
 SAME_THING = 0.2  # m from a point, within which a return hits what it is part of
 NEAR_MISS = 0.1  # m by which a ray may miss a point of the dense cloud, and still see through it
-TO_REMOVE = 255  # in `misses`
-# A cell's `evidence`: each look adds one if it has a return in the cell, and takes one if it sees through it.
+TO_REMOVE = 255  # in `misses`; each later hit takes one off
+# A cell's `evidence`: a look adds its `weight`, the seconds that it stands for, if it has a return in the cell, and
+# takes it off if it sees through it.
 LEAST_EVIDENCE, MOST_EVIDENCE = -3, 8  # clamped as in OctoMap, so that a change shows within seconds
-CONFIRMED = 3  # a walker does not stay in a cell for three looks
+CONFIRMED = 3  # a walker does not stay in a cell for three seconds
 WEIGHED_WITHIN = 15.0  # m; farther off, a pixel is wider than a pole, and misses come too easily
 
 
@@ -87,47 +91,74 @@ def _fill_bounds(image: RangeImage, rows: np.ndarray, bounds: np.ndarray, reach:
             reach[j] = min(_bound(image, j, rows[:found], side, bounds) - BEYOND, RING * RINGS - 1)
 
 
+class _Sieve(NamedTuple):
+    """Scratch arrays for one batch of cells."""
+
+    columns: np.ndarray
+    outs: np.ndarray
+    ups: np.ndarray
+    is_due: np.ndarray
+    due: np.ndarray
+
+
+@subroutine
+def _locate_cells(places: np.ndarray, start: int, end: int, frame: np.ndarray, home: np.ndarray, sieve: _Sieve) -> None:
+    """Differences are taken modulo 2^16, far more cells than a window is wide, so that places fit 16 bits."""
+    xs, ys, zs, births = places[0, start:end], places[1, start:end], places[2, start:end], places[BORN, start:end]
+    (i, j, k, look), (x0, y0, z0, size) = (home[0], home[1], home[2], home[3]), (frame[0], frame[1], frame[2], frame[3])
+    for n in range(len(xs)):
+        x, y = f32(np.int16(xs[n] - i)) * size + x0, f32(np.int16(ys[n] - j)) * size + y0
+        out, up = np.sqrt(x * x + y * y), f32(np.int16(zs[n] - k)) * size + z0
+        sieve.columns[n], sieve.outs[n], sieve.ups[n] = np.int32(azimuth_of(x, y)) & (COLUMNS - 1), out, up
+        sieve.is_due[n] = (up < f32(OVERHEAD)) & ((out < f32(NEAR)) | (np.uint16(look - births[n]) < YOUNG))
+
+
 @kernel
 def _select_candidates(
-    places: tuple[np.ndarray, np.ndarray, np.ndarray],
-    size: np.float32,
+    places: np.ndarray,
+    count: int,
+    frame: np.ndarray,
     home: np.ndarray,
-    offset: np.ndarray,
+    turn: int,
     bounds: np.ndarray,
     reach: np.ndarray,
-    columns: np.ndarray,
-    outs: np.ndarray,
+    sieve: _Sieve,
     candidates: np.ndarray,
 ) -> int:
-    """`home` is the sensor's cell, and `offset` the way from the sensor to its centre."""
-    found, i, j, k, x0, y0, z0 = 0, home[0], home[1], home[2], offset[0], offset[1], offset[2]
-    for start in range(0, len(places[0]), BATCH):
-        xs, ys, zs = places[0][start : start + BATCH], places[1][start:], places[2][start:]
-        for n in range(len(xs)):
-            x, y = f32(np.int32(xs[n] - i)) * size + x0, f32(np.int32(ys[n] - j)) * size + y0
-            columns[n], outs[n] = np.int32(azimuth_of(x, y)) & (COLUMNS - 1), np.sqrt(x * x + y * y)
-        for n in range(len(xs)):
-            column, ring = np.uint32(columns[n]), np.uint32(np.int32(outs[n] * f32(1 / RING)) & (RINGS - 1))
-            up = f32(zs[n] - k) * size + z0
+    """`home` is the sensor's cell and this look's number; `frame` the way to that cell's centre, and its size."""
+    found = 0
+    for start in range(0, count, BATCH):
+        size, due, has_turn = min(BATCH, count - start), 0, start // BATCH % TURNS == turn
+        _locate_cells(places, start, start + size, frame, home, sieve)
+        for n in range(size):
+            sieve.due[np.uint64(due)] = n
+            due += has_turn | sieve.is_due[n]
+        for m in range(due):
+            n = sieve.due[m]
+            column, out, up = sieve.columns[n], sieve.outs[n], sieve.ups[n]
+            ring = np.uint32(np.int32(out * f32(1 / RING)) & (RINGS - 1))
             candidates[np.uint64(found)] = start + n
-            found += (outs[n] < reach[column]) & (up > bounds[column, ring, LOW]) & (up < bounds[column, ring, HIGH])
+            found += (out < reach[column]) & (up > bounds[column, ring, LOW]) & (up < bounds[column, ring, HIGH])
     return found
 
 
 class SeenVolume:
     """Owns one range image, and the lowest and highest height that it saw through in each column and ring."""
 
-    def __init__(self, image: RangeImage) -> None:
-        self.image = image
+    def __init__(self, image: RangeImage, index: int, cell_size: float) -> None:
+        self.image, self.index = image, index  # of its step
         self._bounds, self._reach = np.empty((COLUMNS, RINGS, 2), f32), np.empty(COLUMNS, f32)
         _fill_bounds(image, np.empty(ROWS + 1, np.int64), self._bounds, self._reach)
+        self._home = [math.floor(value / cell_size) for value in image.sensor]
+        way = [(cell + 0.5) * cell_size - value for cell, value in zip(self._home, image.sensor, strict=True)]
+        self._frame = np.array([*way, cell_size], f32)
 
-    def candidates(self, places: np.ndarray, cell_size: float) -> np.ndarray:
-        """Which of the (3, N) int32 cells lie within it."""
-        home = np.floor(np.divide(self.image.sensor, cell_size))
-        frame = f32(cell_size), home.astype(np.int32), ((home + 0.5) * cell_size - self.image.sensor).astype(f32)
-        scratch, candidates = (np.empty(BATCH, np.int32), np.empty(BATCH, f32)), np.empty(places.shape[1] + 1, np.int32)
-        return candidates[: _select_candidates(tuple(places), *frame, self._bounds, self._reach, *scratch, candidates)]
+    def candidates(self, places: np.ndarray, count: int, look: int, turn: int = -1) -> np.ndarray:
+        """Which of the first `count` cells lie within it, and are due or have their `turn`."""
+        home, candidates = np.array([*self._home, look]).astype(np.int16), np.empty(count + 1, np.int32)
+        sieve = _Sieve(*(np.empty(BATCH + 1, kind) for kind in (np.uint32, f32, f32, np.bool_, np.uint32)))
+        view = self._frame, home, turn, self._bounds, self._reach
+        return candidates[: _select_candidates(places, count, *view, sieve, candidates)]
 
 
 @subroutine
@@ -136,7 +167,7 @@ def _next_return(image: RangeImage, i: int, j: int, step: int) -> int:
     for _ in range(GAP):
         if not 0 <= i < ROWS:
             break
-        if image.returns[j, i, OUT] > 0:
+        if return_at(image, i, j)[0] > 0:
             return i
         i += step
     return -1
@@ -169,14 +200,19 @@ def _has_return_near(image: RangeImage, i: int, j: int, out: float, up: float, l
     Returns below `lowest` do not count.
     """
     spread = min(int(ASIDE / (PIXEL * math.sqrt(out * out + up * up)) + 1.5), 12)
-    for column in range(j - spread, j + spread + 1):
-        may_screen = or_screen & (abs(column - j) == 1)
-        for other in range(max(i - spread, 0), min(i + spread + 1, ROWS)):
+    near, far, floor = f32(max(out - BEYOND, 0.0)), f32(out + BEYOND), f32(lowest)
+    for column in (j - 1, j + 1):
+        for other in range(max(i - 1, 0), min(i + 2, ROWS) * or_screen):
             other_out, other_up = return_at(image, other, column & (COLUMNS - 1))
-            screens = may_screen & (abs(other - i) < 2) & (other_up > min(up, 0.0))
-            is_near = (other_out > out - BEYOND) & (other_up > lowest)
-            if (other_out > 0) & (other_out < out + BEYOND) & (screens | is_near):
+            if (other_out > 0) & (other_out < far) & (other_up > min(up, 0.0)):
                 return True
+    for step in range(2 * spread + 1):  # from the middle outward, where a return is likeliest
+        column, is_near = (j + ((step + 1) >> 1) * (1 - 2 * (step & 1))) & (COLUMNS - 1), False
+        for other in range(max(i - spread, image.rows[0]), min(i + spread + 1, image.rows[1])):
+            other_out, other_up = return_at(image, other, column)
+            is_near |= (other_out > near) & (other_out < far) & (other_up > floor)
+        if is_near:
+            return True
     return False
 
 
@@ -194,6 +230,8 @@ def _count_misses(
     image: RangeImage,
     now: RangeImage,
     born_after: int,
+    born_until: int,
+    weight: int,
     candidates: np.ndarray,
     to_remove: np.ndarray,
     found: int,
@@ -201,18 +239,22 @@ def _count_misses(
     """Counts a miss on each candidate that `image` sees through, and adds those with enough to `to_remove[:found]`.
 
     An image from the past gives its step as `born_after`, and tests only what was glimpsed since and is gone `now`.
+    Cells that were made after the step of `now`, which is `born_until`, are left alone.
     """
     for n in range(len(candidates)):
+        if found + 1 >= len(to_remove):
+            break
         prefetch_record(cells, np.int64(candidates[min(n + 8, len(candidates) - 1)]))  # type: ignore[arg-type]
         cell = cells.records[candidates[n]]
         is_well_seen, is_past = cell.count > FEW, born_after >= 0
-        if cell.count == 0 or cell.misses == TO_REMOVE or (is_past and (is_well_seen or cell.tag <= born_after)):
+        is_settled = (cell.count == 0) | (cell.misses == TO_REMOVE) | (cell.tag > born_until)
+        if is_settled | (is_past & (is_well_seen | (cell.tag <= born_after))):
             continue
         i, j, out, up = _find_in(image, cell, cells.cell_size)
         if (is_past and up > OVERHEAD) or not _is_passed(image, i, j, out, up, BETWEEN_RAYS[int(is_well_seen)]):
             continue
         if not is_past and out < WEIGHED_WITHIN:
-            cell.evidence = max(cell.evidence - 1, LEAST_EVIDENCE)
+            cell.evidence = max(cell.evidence - weight, LEAST_EVIDENCE)
         # The ground under a cell does not count, or the wheels of passing cars would stay.
         drop = FARTHEST if is_well_seen or up > 0 else CLEARANCE
         if is_past:
@@ -223,21 +265,35 @@ def _count_misses(
             continue
         if cell.misses < is_well_seen + (up > OVERHEAD):
             cell.misses += 1
-        elif found + 1 < len(to_remove):
+        else:
             to_remove[found], to_remove[found + 1], cell.misses = candidates[n], cell.back_face, TO_REMOVE
             found += 1 + (cell.back_face != 0)
+            cells.records[cell.back_face].misses = TO_REMOVE * (cell.back_face != 0)
     return found
 
 
 @kernel
-def _count_hits(cells: Cells, points: np.ndarray, sensor: Vec, is_hit: np.ndarray) -> None:
+def _count_hits(
+    cells: Cells, points: np.ndarray, sensor: Vec, weight: int, is_hit: np.ndarray, hit: np.ndarray
+) -> None:
+    """Short passes with few branches, so that each one's cache misses overlap. `hit` is scratch."""
+    near = found = 0
     for n in range(len(points)):
-        if (points[n, 0] - sensor[0]) ** 2 + (points[n, 1] - sensor[1]) ** 2 < WEIGHED_WITHIN**2:
-            x, y, z = cell_of(row(points, n), cells.cell_size)
-            index = find_cell(cells, x, y, z)
-            while index != 0 and not is_hit[index]:
-                cell, is_hit[index] = cells.records[index], True
-                cell.evidence, index = min(cell.evidence + 1, MOST_EVIDENCE), np.int64(cell.back_face)  # type: ignore[assignment]
+        hit[np.uint64(near)] = n
+        near += (points[n, 0] - sensor[0]) ** 2 + (points[n, 1] - sensor[1]) ** 2 < WEIGHED_WITHIN**2
+    for n in range(near):
+        x, y, z = cell_of(row(points, hit[n]), cells.cell_size)
+        hit[n] = find_cell(cells, x, y, z)
+    is_hit[0] = True
+    for n in range(near):
+        index = hit[np.uint64(found)] = hit[n]
+        found, is_hit[index] = found + (not is_hit[index]), True
+    for n in range(found):
+        prefetch_record(cells, np.int64(hit[min(n + 8, found - 1)]))  # type: ignore[arg-type]
+        index = np.int64(hit[n])
+        while index != 0:
+            cell = cells.records[index]
+            cell.evidence, index = min(cell.evidence + weight, MOST_EVIDENCE), np.int64(cell.back_face)
 
 
 @kernel
@@ -258,11 +314,11 @@ def vote(image: RangeImage, points: np.ndarray, hits: np.ndarray, misses: np.nda
 
 
 @kernel
-def _note(cells: Cells, fresh: np.ndarray, places: np.ndarray, indices: np.ndarray) -> None:
+def _note(cells: Cells, fresh: np.ndarray, look: int, places: np.ndarray, indices: np.ndarray) -> None:
     for n in range(len(fresh)):
-        indices[n] = find_cell(cells, fresh[n, 0], fresh[n, 1], fresh[n, 2])
-        for axis in range(3):
-            places[axis, indices[n]] = fresh[n, axis]
+        at = np.uint64(find_cell(cells, fresh[n, 0], fresh[n, 1], fresh[n, 2]))
+        indices[n] = at
+        places[0, at], places[1, at], places[2, at], places[BORN, at] = fresh[n, 0], fresh[n, 1], fresh[n, 2], look
 
 
 class Carver:
@@ -270,34 +326,42 @@ class Carver:
 
     def __init__(self, surface: SurfaceCells) -> None:
         self._surface = surface
-        self._places = np.zeros((3, 1 << 20), np.int32)  # each record's cell, packed so that all are quickly read
-        self._young: deque[list[np.ndarray]] = deque([[]], maxlen=2)  # the records made since each of the last looks
-        self._past: deque[tuple[int, SeenVolume]] = deque(maxlen=PAST_IMAGES)
-        self._looks = 0
+        self._places = np.zeros((4, 1 << 18), np.int16)  # each record's cell and BORN, packed to be quickly read
+        self._young: deque[list[np.ndarray]] = deque([[]], maxlen=YOUNG)  # the records made since each look
+        self._past: deque[SeenVolume] = deque(maxlen=PAST_IMAGES)
+        self._looks = self._kept_ns = 0
 
     def note(self, fresh: np.ndarray) -> None:
         """To be told of every cell that becomes surface."""
         while self._places.shape[1] < len(self._surface.records):
             self._places = np.hstack([self._places, np.zeros_like(self._places)])
         self._young[-1].append(np.empty(len(fresh), np.int32))
-        _note(self._surface.cells, fresh, self._places, self._young[-1][-1])
+        _note(self._surface.cells, fresh, self._looks, self._places, self._young[-1][-1])
 
-    def seen_through(self, image: RangeImage, cloud: Cloud, index: int) -> np.ndarray:
-        """The records that the caller must remove, given the image and the points of step `index`."""
-        cells, volume, to_remove = self._surface.cells, SeenVolume(image), np.empty(MOST_REMOVED, np.int64)
-        _count_hits(cells, cloud.records, image.sensor, np.zeros(len(self._surface.records), bool))
-        candidates = volume.candidates(self._places[:, : len(self._surface.records)], cells.cell_size)
-        is_low = self._places[2].take(candidates) * cells.cell_size < image.sensor[2] + OVERHEAD
-        candidates = candidates[is_low | (candidates % OVERHEAD_TURNS == self._looks % OVERHEAD_TURNS)]
+    def count_hits(self, cloud: Cloud, sensor: Vec, weight: int) -> None:
+        is_hit, scratch = np.zeros(len(self._surface.records), bool), np.empty(len(cloud.records) + 1, np.uint32)
+        _count_hits(self._surface.cells, cloud.records, sensor, weight, is_hit, scratch)
+
+    def seen_through(self, image: RangeImage, index: int, stamp_ns: int, weight: int) -> np.ndarray:
+        """The records that the caller must remove, given the image of step `index`."""
+        cells, to_remove, look = self._surface.cells, np.empty(MOST_REMOVED, np.int64), self._looks
+        volume = SeenVolume(image, index, cells.cell_size)
+        candidates = volume.candidates(self._places, len(self._surface.records), look, look % TURNS)
         stride = len(candidates) // MOST_TESTED + 1
-        found = _count_misses(cells, image, image, -1, candidates[self._looks % stride :: stride].copy(), to_remove, 0)
+        candidates = candidates[look % stride :: stride].copy()
+        found = _count_misses(cells, image, image, -1, index, weight, candidates, to_remove, 0)
         young = np.concatenate([np.empty(0, np.int32), *(part for parts in self._young for part in parts)])
         places = self._places.take(young, axis=1)
-        for then, past in self._past:
-            candidates = young[past.candidates(places, cells.cell_size)]
-            found = _count_misses(cells, past.image, image, then, candidates, to_remove, found)
-        if self._looks % 2 == 0:
-            self._past.append((index, volume))
+        for past in self._past:
+            candidates = young[past.candidates(places, len(young), look)]
+            found = _count_misses(cells, past.image, image, past.index, index, 0, candidates, to_remove, found)
+        if not self._past or stamp_ns - self._kept_ns > PAST_SPACING_NS:
+            self._past.append(volume)
+            self._kept_ns = stamp_ns
         self._looks += 1
         self._young.append([])
         return to_remove[:found]
+
+    def still_marked(self, indices: np.ndarray) -> np.ndarray:
+        """Of an earlier `seen_through`, the records that have not been given to another cell since."""
+        return indices[self._surface.records["misses"][indices] > TO_REMOVE // 2]

@@ -1,7 +1,7 @@
 """Observed space: one bit for each voxel that the sensor has looked through.
 
 A column of 64 voxels is one word, and 8 x 8 columns are a slab. Each column of an image is first drawn into such words,
-one for each distance from the sensor. Marking a column of voxels then takes two look-ups and an OR.
+one for each distance from the sensor. Marking a column of voxels then takes a look-up, a shift and an OR.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, azimuth_of, f
 # Bit b of columns[8 * v + u] is the voxel (8 x + u, 8 y + v, 64 z + b - SUNK).
 SLAB = np.dtype([("x", "<i4"), ("y", "<i4"), ("z", "<i4"), ("columns", "<u8", (64,))])
 SUNK = 16  # voxels; one slab then holds the ground below the origin too
-REACH, HEIGHT = 240, 32  # voxels from the sensor, outward and up or down, that are marked
+REACH, HEIGHT = 240, 32  # voxels from the sensor, outward and up or down, that are marked; 2 HEIGHT fill a word
 ROW_GAP, COLUMN_GAP = 8, 4  # pixels; the space between two rays that are closer is taken as seen
 LEVEL = 0.15  # two returns on a gentler slope lie on the ground or a ceiling, and the space along it is seen
 SECTOR = 16  # columns that share one bound on their reach, by which whole slabs are skipped
@@ -106,8 +106,8 @@ def _draw(
 
 
 @kernel
-def _pair(lengths: np.ndarray, pairs: np.ndarray, sectors: np.ndarray) -> None:
-    """For the way between columns j - 1 and j: the nearest drawn column on each side, and how far both reach."""
+def _pair(fan: np.ndarray, lengths: np.ndarray, wedges: np.ndarray, reaches: np.ndarray, sectors: np.ndarray) -> None:
+    """The wedge between columns j - 1 and j is what the nearest drawn column on each side has seen."""
     for j in range(COLUMNS):
         left, right = j - 1, j
         while right - left < COLUMN_GAP and lengths[left & (COLUMNS - 1)] == 0:
@@ -115,9 +115,22 @@ def _pair(lengths: np.ndarray, pairs: np.ndarray, sectors: np.ndarray) -> None:
         while right - left < COLUMN_GAP and lengths[right & (COLUMNS - 1)] == 0:
             right += 1
         left, right = left & (COLUMNS - 1), right & (COLUMNS - 1)
-        pairs[j, 0], pairs[j, 1], pairs[j, 2] = left, right, min(lengths[left], lengths[right])
+        reaches[j], wedge = min(lengths[left], lengths[right]), wedges[j * REACH :]
+        for step in range(reaches[j]):
+            wedge[step] = fan[left, step] & fan[right, step]
         for sector in range(j // SECTOR - 1, j // SECTOR + 2):
-            sectors[sector % len(sectors)] = max(sectors[sector % len(sectors)], pairs[j, 2])
+            sectors[sector % len(sectors)] = max(sectors[sector % len(sectors)], reaches[j])
+
+
+@subroutine
+def _find_spots(x0: float, y0: float, reaches: np.ndarray, spots: np.ndarray) -> None:
+    """Where in the wedges each column of a slab lies. Beyond a wedge's reach, that is the last word, which is empty."""
+    for n in range(64):
+        u, v = x0 + f32(np.int32(n & 7)), y0 + f32(np.int32(n >> 3))
+        spots[n] = np.int32(azimuth_of(u, v) + f32(0.5)) & (COLUMNS - 1)  # type: ignore[arg-type]
+        spots[64 + n] = np.int32(np.sqrt(u * u + v * v) + f32(0.5))
+    for n in range(64):
+        spots[n] = spots[n] * REACH + spots[64 + n] if spots[64 + n] < reaches[spots[n]] else COLUMNS * REACH
 
 
 @kernel
@@ -125,46 +138,37 @@ def _mark(
     blocks: Blocks,
     words: np.ndarray,
     sensor: tuple[float, float],
-    z: int,
-    reach: int,
-    fan: np.ndarray,
-    pairs: np.ndarray,
+    bottom: int,
+    wedges: np.ndarray,
+    reaches: np.ndarray,
     sectors: np.ndarray,
     spots: np.ndarray,
+    seen: np.ndarray,
 ) -> bool:
-    """False if the store became full; marking again does no harm."""
-    for y in range(math.floor(sensor[1] - reach) >> 3, (math.floor(sensor[1] + reach) >> 3) + 1):
-        for x in range(math.floor(sensor[0] - reach) >> 3, (math.floor(sensor[0] + reach) >> 3) + 1):
+    """Bit 0 of a wedge's words is `bottom` voxels up. False if the store became full; marking again does no harm."""
+    shift = np.uint64(bottom & 63)
+    for y in range(math.floor(sensor[1] - REACH) >> 3, (math.floor(sensor[1] + REACH) >> 3) + 1):
+        for x in range(math.floor(sensor[0] - REACH) >> 3, (math.floor(sensor[0] + REACH) >> 3) + 1):
             x0, y0 = f32(8 * x + 0.5 - sensor[0]), f32(8 * y + 0.5 - sensor[1])
             sector = (int(azimuth_of(x0 + f32(3.5), y0 + f32(3.5))) & (COLUMNS - 1)) // SECTOR  # type: ignore[arg-type]
             if (x0 + 3.5) ** 2 + (y0 + 3.5) ** 2 > max(sectors[sector] + 6, 32) ** 2:
                 continue
-            if not has_room(blocks, 1):
+            if not has_room(blocks, 2):
                 return False
+            _find_spots(x0, y0, reaches, spots)  # type: ignore[arg-type]
+            heights = np.uint64(0)
             for n in range(64):
-                u, v = x0 + f32(np.int32(n & 7)), y0 + f32(np.int32(n >> 3))
-                spots[n] = np.int32(azimuth_of(u, v) + f32(0.5)) & (COLUMNS - 1)  # type: ignore[arg-type]
-                spots[64 + n] = np.int32(np.sqrt(u * u + v * v) + f32(0.5))
-            slab = 0
-            for n in range(64):
-                j, step = spots[n], spots[64 + n]
-                seen = fan[pairs[j, 0], step] & fan[pairs[j, 1], step] if step < pairs[j, 2] else np.uint64(0)
-                if seen != 0:
-                    slab = slab if slab else claim_block(blocks, words, x, y, z)
-                    words[np.uint64(slab), n] |= seen
+                seen[n] = wedges[spots[n]]
+                heights |= seen[n]
+            if heights << shift:
+                slab = words[claim_block(blocks, words, x, y, bottom >> 6)]
+                for n in range(64):
+                    slab[n] |= seen[n] << shift
+            if heights >> ONE >> (np.uint64(63) - shift):
+                slab = words[claim_block(blocks, words, x, y, (bottom >> 6) + 1)]
+                for n in range(64):
+                    slab[n] |= seen[n] >> ONE >> (np.uint64(63) - shift)
     return True
-
-
-@kernel
-def _height_span(image: RangeImage, reach: float) -> tuple[float, float]:
-    """How far below and above the sensor its rays get within `reach`."""
-    low = high = 0.0
-    for j in range(0, COLUMNS, 3):
-        for i in range(image.rows[0], image.rows[1]):
-            out, up = return_at(image, i, j)
-            up = up * reach / max(out, reach) if out > 0 else 0.0
-            low, high = min(low, up), max(high, up)
-    return low, high
 
 
 class ObservedSpace:
@@ -174,19 +178,17 @@ class ObservedSpace:
         self.voxel_size = voxel_size
         self.store = BlockStore(64, np.uint64)
         self._fan, self._pen = np.zeros((COLUMNS, REACH), np.uint64), np.zeros((2, REACH), np.uint64)
+        self._wedges = np.zeros(COLUMNS * REACH + 1, np.uint64)
 
     def add(self, image: RangeImage) -> None:
         x, y, z = (value / self.voxel_size for value in image.sensor)
-        span = np.clip(np.divide(_height_span(image, REACH * self.voxel_size), self.voxel_size), -HEIGHT, HEIGHT)
-        lowest, highest = (math.floor(z + SUNK + height) >> 6 for height in span)
-        lengths, pairs = np.empty(COLUMNS, np.uint32), np.empty((COLUMNS, 3), np.uint32)
-        for layer in range(lowest, highest + 1):
-            rows, sectors = np.empty(ROWS + 1, np.int64), np.zeros(COLUMNS // SECTOR, np.int64)
-            _draw(image, 1 / self.voxel_size, z + SUNK - 64 * layer, rows, self._pen, self._fan, lengths)
-            _pair(lengths, pairs, sectors)
-            view = (x, y), layer, int(sectors.max()), self._fan, pairs, sectors, np.empty(128, np.uint32)
-            while not _mark(self.store.blocks, self.store.payload, *view):
-                self.store.grow()
+        bottom, (lengths, reaches) = math.floor(z) + SUNK - HEIGHT, np.empty((2, COLUMNS), np.uint32)
+        rows, sectors = np.empty(ROWS + 1, np.int64), np.zeros(COLUMNS // SECTOR, np.int64)
+        _draw(image, 1 / self.voxel_size, z + SUNK - bottom, rows, self._pen, self._fan, lengths)
+        _pair(self._fan, lengths, self._wedges, reaches, sectors)
+        view = (x, y), bottom, self._wedges, reaches, sectors, np.empty(128, np.uint32), np.empty(64, np.uint64)
+        while not _mark(self.store.blocks, self.store.payload, *view):
+            self.store.grow()
 
     def slabs(self, places: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """SLAB records of some of `store.listing()`."""

@@ -191,7 +191,7 @@ class LiveMap(_SplitMap):
         if layer not in self._windows:
             store, shift = (self.surface.store, 3 + self.shift) if layer == SURFACE else (self.observed.store, 3)
             table = np.column_stack(store.listing())
-            self._windows[layer] = {key: table[rows] for key, rows in groups(*(table[:, :2].T >> shift))}
+            self._windows[layer] = {key: table.take(rows, 0) for key, rows in groups(*(table[:, :2].T >> shift))}
         return self._windows[layer]
 
     def _fetch(self, layer: int, members: np.ndarray) -> np.ndarray:

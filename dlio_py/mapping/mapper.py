@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,9 +21,13 @@ from dlio_py.odometry.estimate import Health, MapChange, Step
 from dlio_py.odometry.local_map import LocalMap
 from dlio_py.odometry.tuning import WINDOW_STEP
 
-LOOK_NS = 950_000_000  # between two sweeps that carve and mark free space: every tenth at 10 Hz, despite jitter
+# A look carves with one sweep, and marks the space that it saw as observed.
+LOOK_NS = 950_000_000  # between two looks: every tenth sweep at 10 Hz, despite jitter
+CALM_LOOK_NS = 1_950_000_000  # likewise, while neither of these two is exceeded:
+CALM_TRAVEL = 8.0  # m since the last look; from so near, the sensor sees much the same
+CALM_REMOVED = 350  # cells that it removed: the traces of two or three walkers
+REMOVED_AT_ONCE = 500  # cells in one stage, since the field around each must be repaired
 LOOK_POINTS = 20_000  # of such a sweep: enough to fill its range image
-_PUT_OFF_NS = 150_000_000  # by which carving waits after a move of the window, so that one scan does not pay for both
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,11 @@ class Mapper:
         self._renewal = Renewal(self.tiled_map, config.carve)
         self.planning = PlanningField(self.tiled_map)
         self._carver = Carver(local.surfaces.surface)
-        self._looked_ns: int | None = None
+        self._looked: tuple[int, list[float]] | None = None  # when, and from where
+        self._stages: Iterator[bool] = iter(())  # what remains of that look
+        self._removed = 0  # cells, by it
+        self._has_renewed = True  # since it began
+        self._skipped = 0  # steps in a row that did no upkeep
         self._unseen: Step | None = None  # the latest step, if it was tracked and has not carved yet
         self._center = [0.0, 0.0, 0.0]  # of the window of observed space
 
@@ -57,69 +65,107 @@ class Mapper:
     ) -> Mapper:
         """A map of keyframes whose poses are known, in order of time. They renew and extend `base`."""
         local = LocalMap(replace(config, truncation_cells=1))  # nothing is registered against it
-        mapper, last = cls(config, local, log, base=base), None
+        mapper, last, looked_ns = cls(config, local, log, base=base), None, None
         for last in keyframes:
             mapper._note(local.insert(last.cloud, last.index), last.pose, last.index, last.stamp_ns)
-            if mapper._is_due(last.stamp_ns):
-                mapper._look(last.cloud, last.index, last.stamp_ns)
-        if last is not None and last.stamp_ns != mapper._looked_ns:
-            mapper._look(last.cloud, last.index, last.stamp_ns)
+            mapper._renew()
+            if looked_ns is None or last.stamp_ns - looked_ns >= LOOK_NS:
+                looked_ns = last.stamp_ns
+                list(mapper._look(last.cloud, last.index, last.stamp_ns))
+        if last is not None and last.stamp_ns != looked_ns:
+            list(mapper._look(last.cloud, last.index, last.stamp_ns))
         return mapper
 
     def follow(self, step: Step) -> None:
-        """Call before the odometry takes its next step."""
-        if step.change.is_new_map:
+        """Call before the odometry takes its next step. It does one piece of the upkeep, so that no scan is slow."""
+        change, estimate = step.change, step.estimate
+        if change.is_new_map:
             self.tiled_map.surface = self._local.surfaces.surface
             self._carver = Carver(self._local.surfaces.surface)
-            self._looked_ns = None
+            self._looked, self._stages = None, iter(())
             self.planning.clear()
             self.tiled_map.recorder.cut()
-        if step.change.T_new_old is not None:
-            self.tiled_map.recorder.move(step.change.T_new_old)
-        self._note(step.change, step.estimate.pose, step.index, step.estimate.stamp_ns)
-        self._unseen = None if step.estimate.health is Health.LOST else step
-        if self._is_due(step.estimate.stamp_ns - (_PUT_OFF_NS if len(step.change.forgotten) else 0)):
+        if change.T_new_old is not None:
+            self.tiled_map.recorder.move(change.T_new_old)
+        self._note(change, estimate.pose, step.index, estimate.stamp_ns)
+        self._unseen = None if estimate.health is Health.LOST else step
+        if self._looked is None:  # a planner may ask at once
             self.finish()
+            return
+        # A keyframe has had its share of work, and a move of the window more, unless every scan is like that.
+        self._skipped = self._skipped + 1 if self._skipped < change.is_keyframe + bool(len(change.forgotten)) else 0
+        if self._skipped:
+            return
+        since_ns = estimate.stamp_ns - self._looked[0]
+        if since_ns < CALM_LOOK_NS and next(self._stages, False):
+            return
+        is_calm = self._removed <= CALM_REMOVED and math.dist(estimate.pose[:3, 3], self._looked[1]) <= CALM_TRAVEL
+        if self._unseen is not None and since_ns >= (CALM_LOOK_NS if is_calm else LOOK_NS):
+            self._begin_look(step)
+        if not next(self._stages, False):
+            self._renew()
 
     def finish(self) -> None:
-        """Carves with the latest sweep, so that a map ends without the traces of its last moments."""
-        step, self._unseen = self._unseen, None
-        if step is not None:
-            self._look(step.resample(LOOK_POINTS), step.index, step.estimate.stamp_ns)
+        """Looks with the latest sweep, so that a map ends without the traces of its last moments."""
+        if self._unseen is not None:
+            self._begin_look(self._unseen)
+        list(self._stages)
 
     def close(self) -> TiledMap:
         """Ends the visit of every place, so that what it renews is there only once. No step may follow."""
+        list(self._stages)
         forgotten = self._local.start_anew().forgotten
         self.tiled_map.surface = self._local.surfaces.surface
         self._put_away(SURFACE, forgotten)
         self._renewal.advance(everything=True)
         return self.tiled_map.snapshot()
 
-    def _is_due(self, stamp_ns: int) -> bool:
-        return self._looked_ns is None or stamp_ns - self._looked_ns >= LOOK_NS
-
     def _note(self, change: MapChange, pose: np.ndarray, index: int, stamp_ns: int) -> None:
         self._put_away(SURFACE, change.forgotten)
-        for removed in self._renewal.advance():
-            self.planning.note_removed(removed)
         self.planning.note(change.fresh)
         if change.is_keyframe and self._keep:
             self.tiled_map.recorder.add(stamp_ns, index, pose)
         if self._config.carve and len(change.fresh):
             self._carver.note(change.fresh)
 
-    def _look(self, cloud: Cloud, index: int, stamp_ns: int) -> None:
+    def _renew(self) -> None:
+        self._has_renewed = True
+        for removed in self._renewal.advance():
+            self.planning.note_removed(removed)
+
+    def _begin_look(self, step: Step) -> None:
+        list(self._stages)
+        if not self._has_renewed:  # the scans come so slowly that none was left for it
+            self._renew()
+        self._has_renewed = False
+        stamp_ns = step.estimate.stamp_ns
+        weight = 2 if self._looked is not None and stamp_ns - self._looked[0] >= CALM_LOOK_NS else 1
+        self._looked, self._unseen = (stamp_ns, step.estimate.pose[:3, 3].tolist()), None
+        self._stages = self._look(step.resample(LOOK_POINTS), step.index, stamp_ns, weight)
+
+    def _look(self, cloud: Cloud, index: int, stamp_ns: int, weight: int = 1) -> Iterator[bool]:
+        """Yields True after each of its stages."""
         sensor = cloud.origins[0]
-        image, self._looked_ns = range_image_of(cloud.points, sensor), stamp_ns
+        image = range_image_of(cloud.records, sensor)
         if self._config.carve:
-            self.planning.note_removed(self._local.remove(self._carver.seen_through(image, cloud, index)))
-            self.tiled_map.changed(SURFACE)
+            self._carver.count_hits(cloud, image.sensor, weight)
+        yield True
+        if self._config.carve:
+            seen_through = self._carver.seen_through(image, index, stamp_ns, weight)
+            self._removed = len(seen_through)
+            yield True
+            for start in range(0, len(seen_through), REMOVED_AT_ONCE):
+                marked = self._carver.still_marked(seen_through[start : start + REMOVED_AT_ONCE])
+                self.planning.note_removed(self._local.remove(marked))
+                self.tiled_map.changed(SURFACE)
+                yield True
         if math.dist(sensor, self._center) > 2 * WINDOW_STEP * self._config.window_radius:
             self._center = sensor.tolist()
             self._put_away(OBSERVED, self.tiled_map.observed.keep_near(sensor, self._config.window_radius))
         self.tiled_map.observed.add(image)
         self.tiled_map.changed(OBSERVED)
         self._renewal.note_look(sensor, stamp_ns)
+        yield True
 
     def _put_away(self, layer: int, rows: np.ndarray) -> None:
         self.tiled_map.changed(layer)

@@ -27,7 +27,7 @@ from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import Vec, add_scaled, dot, scaled, set_row, thinnest_axis, unit
 from dlio_py.mapping.free_space import ONE, SLAB, merged, words_at
 from dlio_py.mapping.live import LiveMap
-from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, Key, distinct, groups, joined, select
+from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, distinct, groups, joined, select
 
 SAME_SPOT = 0.6  # cells between two means that stand for one piece of surface; neighbours are a whole cell apart
 ON_PLANE = 0.4  # voxels by which a new cell may be off an old one's plane, and still agree with it
@@ -48,8 +48,10 @@ FACING = 5  # the directions of planes: four horizontal ones, 45 degrees apart, 
 NOT_FLAT = FACING
 AGREES, REPLACED, ACCOMPANIED = 1, 2, 4  # what the new visit has near an old cell
 OLD, NEW, AGREED = range(3)  # the rows of a tile's votes, which count flat cells by direction
-_COLUMN = 1 << 32  # between the sorting keys of two neighbouring columns of voxels
-_UNDER = np.array([(128 * x + y) * _COLUMN - z for x in (-1, 0, 1) for y in (-1, 0, 1) for z in (0, 1)])  # or beside
+_EDGE = TILE_VOXELS + 2  # columns of voxels along a tile, with an empty one at each end
+_COLUMN = 1 << 32  # between the sorting keys of two neighbouring columns
+_BESIDE = tuple(_EDGE * x + y for x in (-1, 0, 1) for y in (-1, 0, 1))
+_UNDER = np.array([beside * _COLUMN - z for beside in _BESIDE for z in (0, 1)])  # or beside
 
 
 @subroutine
@@ -71,15 +73,6 @@ def _orient(cells: np.ndarray, directions: np.ndarray, fronts: np.ndarray) -> No
             set_row(fronts, n, scaled(normal, math.copysign(1.0, dot(normal, view))))
 
 
-@subroutine
-def _first_from(keys: np.ndarray, wanted: int) -> int:
-    low, high = 0, len(keys)
-    while low < high:
-        middle = (low + high) >> 1
-        low, high = (middle + 1, high) if keys[middle] < wanted else (low, middle)
-    return low
-
-
 @kernel
 def _compare(
     old: np.ndarray,
@@ -87,17 +80,24 @@ def _compare(
     fronts: np.ndarray,
     new: np.ndarray,
     new_keys: np.ndarray,
+    starts: np.ndarray,
     cell_size: float,
     voxel_size: float,
     found: np.ndarray,
 ) -> None:
-    """Sets the bits of `found` for each old cell, from the new ones in the voxels around it. `new_keys` are sorted."""
+    """Sets the bits of `found` for each old cell, from the new ones in the voxels around it.
+
+    `new_keys` are sorted, and those of column c begin at `starts[c]`.
+    """
     for n in range(len(old)):
         position, front = _position_of(old[n], cell_size), (fronts[n, 0], fronts[n, 1], fronts[n, 2])
-        for column in range(9):
-            key = old_keys[n] + (128 * (column // 3 - 1) + column % 3 - 1) * _COLUMN
-            m = _first_from(new_keys, key - 1)
-            while m < len(new) and new_keys[m] <= key + 2:
+        for beside in _BESIDE:
+            key = old_keys[n] + beside * _COLUMN
+            for m in range(starts[key // _COLUMN], starts[key // _COLUMN + 1]):
+                if new_keys[m] < key - 1:
+                    continue
+                if new_keys[m] > key + 2:
+                    break
                 gap = add_scaled(_position_of(new[m], cell_size), position, -1.0)
                 if dot(gap, gap) < voxel_size**2 and abs(dot(gap, front)) < ON_PLANE * voxel_size:
                     found[n] |= AGREES
@@ -106,7 +106,6 @@ def _compare(
                 is_fit = dot(gap, gap) < (SAME_SPOT * cell_size) ** 2 and new[m].count >= min(old[n].count, FEW)
                 if is_fit and not is_other_face(old[n], new[m]):
                     found[n] |= REPLACED
-                m += 1
 
 
 class Comparison:
@@ -118,7 +117,8 @@ class Comparison:
         order = np.argsort(new_keys)
         new, new_keys = new.take(order), new_keys[order]
         (self.directions, self.fronts), (new_directions, _) = _oriented(old), _oriented(new)
-        _compare(old, old_keys, self.fronts, new, new_keys, cell_size, cell_size * (1 << shift), self.found)
+        starts = np.r_[0, np.bincount(new_keys // _COLUMN, minlength=_EDGE**2).cumsum()]
+        _compare(old, old_keys, self.fronts, new, new_keys, starts, cell_size, cell_size * (1 << shift), self.found)
         # Only the ground that both visits cover counts, in squares of 8 x 8 voxels.
         ours, theirs = ((cells["i"] >> 3 + shift & 7) * 8 + (cells["j"] >> 3 + shift & 7) for cells in (old, new))
         old_counts, new_counts = np.bincount(ours, minlength=64), np.bincount(theirs, minlength=64)
@@ -136,9 +136,8 @@ def _oriented(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _voxel_keys(cells: np.ndarray, shift: int) -> np.ndarray:
     """Within one tile, by column and then by height."""
-    return ((cells["i"] >> shift & 63) * 128 + (cells["j"] >> shift & 63)).astype(np.int64) * _COLUMN + (
-        cells["k"] >> shift
-    )
+    columns = ((cells["i"] >> shift & 63) + 1) * _EDGE + (cells["j"] >> shift & 63) + 1
+    return columns.astype(np.int64) * _COLUMN + _COLUMN // 2 + (cells["k"] >> shift)
 
 
 def lines_up(votes: np.ndarray) -> bool | None:
@@ -170,7 +169,7 @@ class _History:
 
 
 class Renewal:
-    """Owns each tile's history, and the queue of tiles to compare. One tile is done per step, to spread the work."""
+    """Owns each tile's history, and the queue of tiles to compare. One is compared per step, to spread the work."""
 
     def __init__(self, live: LiveMap, carve: bool) -> None:
         self._live, self._cache, self._carve = live, live.disk_cache, carve
@@ -186,7 +185,7 @@ class Renewal:
         tiles, remaining, removed = dict(self._live.sort(SURFACE, rows)), self._live.window_keys(), []
         blocks = _blocks_of(rows)
         for key, members in tiles.items():
-            history, leaving = self._histories.setdefault(key, _History()), set(np.unique(blocks[members]).tolist())
+            history, leaving = self._histories.setdefault(key, _History()), _set_of(blocks[members])
             if not history.blocks.isdisjoint(leaving):  # the robot was back, though part of the tile never left
                 removed.append(self._end_visit(key, rows.take(members)))
             history.blocks |= leaving
@@ -221,14 +220,19 @@ class Renewal:
 
     def advance(self, everything: bool = False) -> list[np.ndarray]:
         """Does the next tile in the queue, or all. Returns the cells that were removed."""
-        removed = []
+        removed: list[np.ndarray] = []
         for key in list(self._queue)[: None if everything else 1]:
+            if not everything and self._histories[key].current:
+                for other in self._voters(key):
+                    if other != key and self._is_stale(other):
+                        self._compare(other)
+                        return removed
             removed.append(self._end_visit(key) if self._queue.pop(key) else self._remove_what_has_gone(key))
         return removed
 
     def _remove_what_has_gone(self, key: Key) -> np.ndarray:
         history = self._histories[key]
-        if not history.blocks.isdisjoint(np.unique(_blocks_of(self._live.in_window(SURFACE, key))).tolist()):
+        if history.blocks and not history.blocks.isdisjoint(_set_of(_blocks_of(self._live.in_window(SURFACE, key)))):
             return self._end_visit(key)
         if not history.current:
             return np.empty((0, 3), np.int64)
@@ -281,13 +285,18 @@ class Renewal:
     def _lines_up(self, key: Key) -> bool | None:
         """The neighbours vote too: bare ground, or one wall, would agree in spite of drift."""
         votes = np.zeros((3, FACING), np.int64)
-        for other in ((key[0] + x, key[1] + y) for x in (-1, 0, 1) for y in (-1, 0, 1)):
-            history = self._histories.get(other)
-            if history is not None and history.current:
-                if history.votes is None or self._now_ns - history.voted_ns > AGAIN_AT_REST_NS:
-                    self._compare(other)
-                votes += history.votes  # type: ignore[arg-type]
+        for other in self._voters(key):
+            votes += self._compare(other).votes if self._is_stale(other) else self._histories[other].votes  # type: ignore[arg-type]
         return lines_up(votes)
+
+    def _voters(self, key: Key) -> list[Key]:
+        """The tile and its neighbours, as far as they were visited before."""
+        around = ((key[0] + x, key[1] + y) for x in (-1, 0, 1) for y in (-1, 0, 1))
+        return [other for other in around if other in self._histories and self._histories[other].current]
+
+    def _is_stale(self, key: Key) -> bool:
+        history = self._histories[key]
+        return history.votes is None or self._now_ns - history.voted_ns > AGAIN_AT_REST_NS
 
     def _seen_through(self, comparison: Comparison) -> np.ndarray:
         """The old cells that the current visit has looked through, with nothing new beside them."""
@@ -316,3 +325,8 @@ def _blocks_of(records: np.ndarray) -> np.ndarray:
     return (
         ((records["k"].astype(np.int64) >> 3) << 20) | ((records["j"] >> 3 & 1023) << 10) | (records["i"] >> 3 & 1023)
     )
+
+
+def _set_of(blocks: np.ndarray) -> set[int]:
+    """Records come block by block, so most repeats stand in a row."""
+    return {*blocks[:1].tolist(), *blocks[1:][blocks[1:] != blocks[:-1]].tolist()}

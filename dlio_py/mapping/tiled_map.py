@@ -97,10 +97,15 @@ def groups(x: np.ndarray, y: np.ndarray) -> Iterator[tuple[Key, np.ndarray]]:
     """Each distinct pair of integers, with the indices at which it occurs."""
     if not len(x):
         return
-    packed = (x.astype(np.int64) << 32) + y
-    order = np.argsort(packed, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(packed[order])) + 1):
-        yield (int(x[members[0]]), int(y[members[0]])), members
+    low_x, low_y = int(x.min()), int(y.min())
+    rows = int(y.max()) - low_y + 1
+    packed = (x.astype(np.int64) - low_x) * rows + (y - low_y)
+    # NumPy sorts 16 bits by radix, in one pass for each byte.
+    order = np.argsort(packed.astype(np.uint16) if packed.max() < 1 << 16 else packed, kind="stable")
+    packed = packed[order]
+    starts = [0, *(np.flatnonzero(packed[1:] != packed[:-1]) + 1).tolist()]
+    for start, end, place in zip(starts, [*starts[1:], len(order)], packed[starts].tolist(), strict=True):
+        yield (low_x + place // rows, low_y + place % rows), order[start:end]
 
 
 def select(records: np.ndarray, mask: np.ndarray) -> np.ndarray:
