@@ -46,6 +46,7 @@ class Delivery:
 _DEPTH = {Kind.CLOUD: 20, Kind.IMU: 2000, Kind.STATIC_TF: 100}  # messages that DDS keeps: a stall of 2 s loses none
 _AID_DEPTH = 2000  # the same for /tf and the wheels
 _PACED_DEPTH = 10  # times as many from a bag, whose messages are worth having however late
+_BACKLOG_GAP = 0.002  # s after one sample's end within which the next may be the head of a backlog
 _FRESH_SAMPLES = 40  # of a backlog; to publish a pose for each of a longer one would let it grow without end
 
 
@@ -60,6 +61,7 @@ class Inputs:
         self._subscriptions: dict[str, Subscription] = {}
         self._imus: dict[str, Topic] = {}
         self._aids: dict[Kind, Subscription] = {}
+        self._last_sample = 0.0
         self._tf_name = node.resolve_topic_name("/tf")
         self.graph: list[Topic] = []  # all but our own
         self.topics: frozenset[str] = frozenset()  # those subscribed to
@@ -143,7 +145,9 @@ class Inputs:
             return None
 
     def _on_imu(self, topic: Topic, first: Any) -> None:
-        self._pass_on_samples(topic, [first, *self._waiting(topic)])
+        is_hurried = time.monotonic() - self._last_sample < _BACKLOG_GAP
+        self._pass_on_samples(topic, [first, *self._waiting(topic)] if is_hurried else [first])
+        self._last_sample = time.monotonic()
 
     def _on_cloud(self, topic: Topic, first: Any) -> None:
         clouds = [first, *self._waiting(topic)]

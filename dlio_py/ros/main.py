@@ -8,6 +8,7 @@ import sys
 import threading
 
 from dlio_py.common.errors import DlioError
+from dlio_py.common.heap import keep_freed_memory
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SWITCH_INTERVAL = 0.001  # s; Python's 5 ms would let one thread keep the other from its message
@@ -17,6 +18,7 @@ def main() -> int:
     stopping = threading.Event()
     for number in _STOP_SIGNALS:  # before the imports, which take a second
         signal.signal(number, lambda *_: stopping.set())
+    keep_freed_memory()
     sys.setswitchinterval(_SWITCH_INTERVAL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more threads only take a core from DDS
     try:

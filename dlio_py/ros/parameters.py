@@ -13,6 +13,7 @@ from dlio_py.config.loader import load_config, parameters
 from dlio_py.config.schema import Config, Spec
 
 _CONFIG_FILE = Spec("A YAML file, as `dlio run --config` takes. Other parameters override it.")
+_PRIVATE_OVERRIDES = "_parameter_overrides"  # of a Node; a later rclpy may lack it
 _OWNED_BY_RCLPY = ("use_sim_time", "start_type_description_service")
 
 
@@ -36,11 +37,9 @@ class Parameters:
 
         ROS reads `[]`, which `ros2 param dump` writes, as no value. rclpy's public way to list overrides fails on that.
         """
-        overrides = getattr(self._node, "_parameter_overrides", None)
-        if overrides is None:  # it is private, and may go
-            listing = Node(self._node.get_name(), automatically_declare_parameters_from_overrides=True)
-            overrides = listing.get_parameters_by_prefix("")
-            listing.destroy_node()
+        overrides = getattr(self._node, _PRIVATE_OVERRIDES, None)
+        if overrides is None:
+            overrides = _declared_overrides(self._node.get_name())
         given = {name: parameter.value for name, parameter in overrides.items()}
         return {name: [] if value is None else value for name, value in given.items() if name not in _OWNED_BY_RCLPY}
 
@@ -65,6 +64,22 @@ class Parameters:
         except DlioError as error:
             return SetParametersResult(successful=False, reason=str(error))
         return SetParametersResult(successful=True)
+
+
+def _declared_overrides(name: str) -> dict[str, Parameter]:
+    """The public way: a second node of this name declares them all."""
+    try:
+        node = Node(
+            name,
+            enable_rosout=False,
+            start_parameter_services=False,
+            automatically_declare_parameters_from_overrides=True,
+        )
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise DlioError(f"rclpy cannot list the parameters ({error}). Leave out those that are `[]`.") from None
+    overrides = node.get_parameters_by_prefix("")
+    node.destroy_node()
+    return overrides
 
 
 def _describe(value: Any, spec: Spec) -> ParameterDescriptor:

@@ -18,16 +18,18 @@ from rclpy.task import Future
 from std_srvs.srv import Trigger
 
 from dlio_py.common.errors import DlioError
+from dlio_py.common.heap import release_freed_memory
 from dlio_py.common.log_once import LogOnce
 from dlio_py.ros.endpoints import guarded
 from dlio_py.ros.inputs import Delivery, Kind
 from dlio_py.ros.message_queue import MessageQueue
 
-_IDLE_WAIT = 0.05  # s between looks for new subscribers, and for the end
-_COMMON_SHARE = 0.07  # of a core, which the map, the grid and the mesh divide among those that have subscribers
+_IDLE_WAIT = 0.15  # s between looks for new subscribers, and for the end; at 10 Hz, only scans wake the worker
+_COMMON_SHARE = 0.05  # of a core, which the map, the grid and the mesh divide among those that have subscribers
 _CLEARANCE = 0.04  # s before the next pose is due, after which a piece of an output could hold up its scan
 _GAP = 0.02  # s after a pose in which a piece may start, however fast the LiDAR
 _INTERVALS = 9  # from which the next pose is foreseen
+_SETTLED_STEPS, _RELEASE_STEPS = 20, 100  # after which the start's backlog, and then any other, gives its memory back
 _LULL = 0.3  # s without a scan after which none is expected
 
 
@@ -52,7 +54,7 @@ class DeferredPublisher:
             subscribers = sum(publisher.get_subscription_count() for publisher in self.publishers)
             if self.has_more() or subscribers > self._subscribers or (subscribers and version != self._done_for):
                 self._running, self._done_for = self.work(), version
-                self._due, self._spent = max(self._due, time.monotonic() - self.period / 2), 0.0  # keeps the rate
+                self._due, self._spent = max(self._due, time.monotonic() - self.period), 0.0  # keeps the rate
             self._subscribers = subscribers
         if self._running is None:
             return False
@@ -92,7 +94,7 @@ class Worker(threading.Thread):
         super().__init__(name="dlio worker", daemon=True)
         self._log, self._prepare, self._feed, self._settings = log, prepare, feed, settings
         self._stopping = False
-        self._last_scan = -math.inf
+        self._last_scan, self._steps = -math.inf, 0
         self._intervals = deque([0.0], maxlen=_INTERVALS)  # s between the latest poses
         self.queue = queue
         self.deferred: list[DeferredPublisher] = []
@@ -128,6 +130,9 @@ class Worker(threading.Thread):
         now = time.monotonic()
         self._intervals.append(now - self._last_scan)
         self._last_scan, self.queue.is_awaited = now, False
+        self._steps += 1
+        if self._steps % _RELEASE_STEPS == _SETTLED_STEPS:
+            release_freed_memory()
 
     def on_restart(self, time_jumped: bool) -> None:
         for publisher in self.deferred:
@@ -138,6 +143,7 @@ class Worker(threading.Thread):
             self._prepare()
             gc.collect()
             gc.freeze()  # a full collection over numba's objects would stall a scan
+            release_freed_memory()
             self.is_ready = True
             self._serve()
         except Exception as error:  # raised again on the main thread

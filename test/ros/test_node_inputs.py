@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -80,7 +81,7 @@ def test_another_parent_silences_tf_in_a_namespace(probe):
     recording = simulate(2.0)
     odometry, tf = probe.listen("/robot/dlio/odom"), probe.listen("/tf")
     wheels = probe.node.create_publisher(TFMessage, "/tf", 10)
-    other = tf_message(1, "odom", IMU_FRAME, np.eye(4))
+    other = tf_message(1, "odom", IMU_FRAME, (0, 0, 0, 0, 0, 0, 1))
     probe.node.create_timer(0.05, lambda: wheels.publish(other))
     probe.start("lidars.front.topic:=points", arguments=["-r", "__ns:=/robot"])
     probe.play([(topic.replace("/lidar", "/robot"), *rest) for topic, *rest in messages(recording)])
@@ -171,3 +172,19 @@ def test_a_parameter_dump_loads_back(probe):
     probe.start(arguments=["--params-file", "dump.yaml"])
     height, box = probe.call("/dlio/get_parameters", GetParameters, names=["slice.height", "scan.body_min"]).values
     assert height.double_value == 0.5 and not box.double_array_value
+
+
+def test_the_node_works_where_rclpys_private_parts_are_gone(probe):
+    code = (
+        "import sys, dlio_py.ros.main as main, dlio_py.ros.node, dlio_py.ros.parameters as parameters\n"
+        "del sys.modules['rclpy.impl.implementation_singleton'].rclpy_implementation\n"
+        "parameters._PRIVATE_OVERRIDES = '_renamed'\n"
+        "sys.exit(main.main())"
+    )
+    recording, odometry = simulate(2.0), probe.listen("/dlio/odom")
+    probe.start(command=[sys.executable, "-c", code, "--ros-args", "-p", "dlio:frames.odom:=world"])
+    probe.play(messages(recording), rate=1.5)
+    probe.wait_until_near_end(odometry, recording)
+    assert ate_of(odometry, recording) < 0.03 and odometry[0].header.frame_id == "world"
+    assert probe.call("/dlio/reset", Trigger).success
+    assert probe.stop() == 0 and probe.log.count("WARN") == probe.log.count("other internals") == 1
