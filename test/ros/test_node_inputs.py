@@ -3,11 +3,12 @@
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pytest
 import yaml
-from harness import NODE, ate_of, pose_of, values_of
+from harness import LIMIT, NODE, ate_of, pose_of, values_of
 from rcl_interfaces.srv import GetParameters
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
@@ -159,7 +160,9 @@ def test_a_bad_parameter_ends_with_status_2(ros, parameter, advice):
 def test_sigint_while_compiling_ends_with_status_0(ros, tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
     with subprocess.Popen(NODE, stderr=subprocess.PIPE, text=True) as node:
+        (watchdog := threading.Timer(LIMIT, node.kill)).start()
         assert any("ompiling" in line for line in node.stderr)
+        watchdog.cancel()
         node.send_signal(signal.SIGINT)
         assert node.wait(30) == 0 and "Traceback" not in node.stderr.read()
 
