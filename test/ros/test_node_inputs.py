@@ -179,8 +179,8 @@ def test_a_parameter_dump_loads_back(probe):
 
 def test_the_node_works_where_rclpys_private_parts_are_gone(probe):
     code = (
-        "import sys, dlio_py.ros.main as main, dlio_py.ros.node, dlio_py.ros.parameters as parameters\n"
-        "del sys.modules['rclpy.impl.implementation_singleton'].rclpy_implementation\n"
+        "import sys; from dlio_py.ros import executor, main, parameters\n"
+        "executor._take = lambda subscription: subscription.handle.renamed()\n"
         "parameters._PRIVATE_OVERRIDES = '_renamed'\n"
         "sys.exit(main.main())"
     )
