@@ -7,6 +7,7 @@ import os
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dlio_py.backend import is_wanted
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import as_numbers, transform
 from dlio_py.common.log_once import LogOnce
@@ -39,6 +40,9 @@ class Odometry:
         self._config = config if isinstance(config, Config) else load_config(config)
         self._lidars = self._config.lidars or {"main": LidarConfig()}
         log = LogOnce()
+        if is_wanted(self._config):
+            text = "`Odometry` has no back end, so it ignores `map.close_loops`, `map.extend` and `gnss.enabled`."
+            log.warn("api.backend", f"{text} For those, use `dlio_py.run` on a bag, or the node.")
         self._imu = ImuStream(self._config.imu, "The IMU", log)
         self._wheels = StampOrder("Wheel odometry", log, fast=True)
         self._sync = Synchronizer(list(self._lidars), log, prompt=True)

@@ -5,7 +5,6 @@ The compiler never gives back the 100 MB that it takes, so it works in a process
 
 from __future__ import annotations
 
-import importlib
 import os
 import subprocess
 import sys
@@ -24,6 +23,7 @@ from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.compiler import cache_root, save_errors
+from dlio_py.jit.startup import load_compiler
 from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
 from dlio_py.odometry.carrier import Carrier
@@ -32,7 +32,6 @@ from dlio_py.pipeline import Session
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan
 
-_BLAS = "scipy.linalg.cython_blas"
 _warm: set[str] = set()
 
 
@@ -75,15 +74,6 @@ def compile_kernels(config: Config, log: LogOnce) -> None:
     _warm.add(residual)
 
 
-def load_numba_without_blas() -> None:
-    """For a process of our own. numba would import all of `scipy.linalg`, in search of a BLAS that no kernel calls."""
-    if _BLAS not in sys.modules:
-        sys.modules[_BLAS] = None  # type: ignore[assignment]
-        with suppress(ImportError):
-            importlib.import_module("numba.np.arraymath")
-        del sys.modules[_BLAS]
-
-
 def _announce(log: LogOnce) -> None:
     root = cache_root()
     kept = f"They are kept in {root}." if root else "Set NUMBA_CACHE_DIR to a writable folder to keep them."
@@ -123,7 +113,7 @@ def _fill_cache(residual: str) -> None:
             os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    load_numba_without_blas()
+    load_compiler()
     with event.install_listener("numba:compile", _Listener(end_if_futile)):
         call_every_kernel(residual)
     os._exit(0)

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
-from dlio_py.bags.reader import Bag, decode
+from dlio_py.bags.messages import decode
+from dlio_py.bags.reader import Bag
 from dlio_py.bags.storage import Channel
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce

@@ -1,8 +1,12 @@
 """Whatever has become of the cache, a kernel runs, and is cached again where it can be."""
 
 import importlib.util
+import os
 import resource
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -24,6 +28,7 @@ def start(tmp_path, monkeypatch):
     monkeypatch.setattr(compiler, "cache_root", lambda: tmp_path / "cache")
     monkeypatch.setattr(compiler, "save_errors", [])
     (tmp_path / "summing.py").write_text(SOURCE)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # a full disk would cut that file too
     monkeypatch.syspath_prepend(tmp_path)
 
     def start():
@@ -59,3 +64,20 @@ def test_a_disk_without_room_is_noted_and_leaves_no_debris(start, tmp_path):
 def test_a_file_in_place_of_the_folder_is_noted(start, tmp_path):
     (tmp_path / "cache").touch()
     assert not start() and compiler.save_errors
+
+
+def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_it(tmp_path):
+    (tmp_path / "summing.py").write_text(SOURCE)
+    call = "import sys, numba, numpy as np; from summing import total; x = np.arange(2.0); print(total(x), "
+    loaded = "'numba.np.arraymath' in sys.modules, numba.njit(lambda x: 2 * total(x))(x))"
+    environment = os.environ | {
+        "NUMBA_CACHE_DIR": str(tmp_path),
+        "PYTHONPATH": f"{tmp_path}:{Path(__file__).parents[1]}",
+    }
+    outputs = [subprocess.check_output([sys.executable, "-c", call + loaded], env=environment) for _ in range(2)]
+    assert [output.split() for output in outputs] == [[b"1.0", b"True", b"2.0"], [b"1.0", b"False", b"2.0"]]
+
+
+def test_a_module_that_is_imported_whole_counts_for_the_cache():
+    imported = compiler._read_source(str(Path(compiler.__file__).parents[1] / "odometry/local_map.py"))[1]
+    assert {"tuning.py", "surface_map.py"} <= {Path(path).name for path in imported}

@@ -40,10 +40,6 @@ TILT_ON_EARTH = 0.05  # rad; all of odom leans by the accelerometer's bias, whic
 SAME_PATH, SAME_HEADING, TIED = 3.0, math.radians(45), 200.0
 
 
-def is_wanted(config: Config) -> bool:
-    return config.map.close_loops or config.map.extend or config.gnss.enabled
-
-
 def check(config: Config) -> MapFile | None:
     """Fails before the work if the back end cannot do what is asked. Returns the map to continue."""
     path = config.map.path

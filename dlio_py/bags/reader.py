@@ -11,23 +11,18 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from rosbags.serde import SerdeError
-from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-from rosbags.typesys.store import Typestore
 
 from dlio_py.bags import mcap, ros1, sqlite
-from dlio_py.bags.storage import DAMAGE, ZSTD_MAGIC, Channel, Record, Storage, decompress, decompress_file
+from dlio_py.bags.messages import decode
+from dlio_py.bags.storage import ZSTD_MAGIC, Record, Storage, decompress_file
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
-from dlio_py.sensors.livox import cloud_from_custom_message
 
 BagPaths = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
 _SUFFIX = r"\.(?:mcap|db3|bag)(?:\.zstd|\.active)?"
 _EXPECTED = "Give a ROS 2 bag folder, or a .mcap, .db3 or .bag file."
 
@@ -138,34 +133,6 @@ class Bag:
                 f"bag.cut:{file}",  # one warning per file is enough
                 f"Skipping a damaged part of {file} ({storage.damage}). Copy it again, if you have the original.",
             )
-
-
-def decode(channel: Channel, data: memoryview) -> Any | None:
-    """The message, or None if its bytes are not one of the channel's type."""
-    msgtype = TF_TYPES[0] if channel.msgtype in TF_TYPES else channel.msgtype
-    try:
-        if channel.encoding == "cdr" and data[:4] == ZSTD_MAGIC:  # rosbag2's `message` compression
-            data = decompress("zstd", data)
-        if msgtype.endswith("/CustomMsg"):
-            return cloud_from_custom_message(data, channel.encoding == "cdr")
-        if channel.encoding == "ros1":
-            return _ros1_types().deserialize_ros1(data, msgtype)
-        return _ros2_types().deserialize_cdr(data, msgtype)
-    except (SerdeError, AssertionError, *DAMAGE):
-        return None
-
-
-@cache
-def _ros2_types() -> Typestore:
-    return get_typestore(Stores.ROS2_DASHING)  # the quickest to load; the types read here have not changed since
-
-
-@cache
-def _ros1_types() -> Typestore:
-    store = get_typestore(Stores.ROS1_NOETIC)
-    if TF_TYPES[0] not in store.types:
-        store.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", TF_TYPES[0]))
-    return store
 
 
 def find_files(path: Path, log: LogOnce) -> list[Path]:

@@ -5,14 +5,17 @@ from __future__ import annotations
 import logging
 import os
 import sys
+import time
 from contextlib import nullcontext
-from typing import Any, TextIO
-
-from tqdm import tqdm
+from typing import TYPE_CHECKING, TextIO
 
 from dlio_py.common.log_once import LogOnce
 
-_LOG_STYLE: dict[str, Any] = {"mininterval": 10.0, "bar_format": "{l_bar}{bar}{r_bar}\n"}  # few, whole lines
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_BAR_DELAY = 1.0  # s; a shorter run need not wait for the bar's library to load
+_LOG_INTERVAL = 10.0  # s between lines of progress, where there is no terminal
 
 
 class Console:
@@ -21,6 +24,7 @@ class Console:
     def __init__(self) -> None:
         self.log = LogOnce(self._show)
         self._bar: tqdm | None = None
+        self._since: float | None = None  # the first cloud, or the latest line
 
     def __enter__(self) -> Console:
         return self
@@ -30,17 +34,24 @@ class Console:
             self._bar.close()
 
     def progress(self, done: int, total: int) -> None:
-        if self._bar is None:
-            style = {"dynamic_ncols": True} if sys.stderr.isatty() else _LOG_STYLE
-            self._bar = tqdm(total=total, unit=" clouds", **style)
-        self._bar.update(done - self._bar.n)
-        if done == total:
-            self._bar.close()
+        now = time.monotonic()
+        self._since = self._since or now
+        if self._bar is not None:
+            self._bar.update(done - self._bar.n)
+            if done == total:
+                self._bar.close()
+        elif done == total or (now - self._since > _LOG_INTERVAL and not sys.stderr.isatty()):
+            self._since = now
+            self.say(f"{done}/{total} clouds", sys.stderr)
+        elif now - self._since > _BAR_DELAY and sys.stderr.isatty():
+            from tqdm import tqdm
+
+            self._bar = tqdm(total=total, initial=done, unit=" clouds", dynamic_ncols=True)
 
     def say(self, text: str, stream: TextIO | None = None) -> None:
         stream = stream or sys.stdout
         encoding = stream.encoding or "utf-8"
-        with tqdm.external_write_mode(stream) if sys.stderr.isatty() else nullcontext():
+        with self._bar.external_write_mode(stream) if self._bar is not None else nullcontext():
             try:
                 print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
             except BrokenPipeError:  # as after `| head`; the results are still wanted

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 from dlio_py.cli.console import Console
 from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, NotLocalizedError
+from dlio_py.jit.startup import load_numba
 from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
@@ -128,8 +129,8 @@ def _load_quickly(module: str) -> None:
         return
     gc.disable()
     try:
+        load_numba()
         importlib.import_module(module)
-        importlib.import_module("dlio_py.warmup").load_numba_without_blas()
     finally:
         gc.freeze()
         gc.enable()

@@ -15,7 +15,6 @@ from typing import Any
 
 from dlio_py.common.errors import DlioError
 from dlio_py.config.schema import Config, LidarConfig, Spec
-from dlio_py.config.yaml_file import read_entries
 
 _SECTIONS = tuple(section.name for section in fields(Config))
 _ROS_KEYS = ("use_sim_time", "qos_overrides", "start_type_description_service", "config_file")
@@ -31,6 +30,8 @@ def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[s
             raise DlioError(
                 f"A configuration is a file's path, not {path!r}. Pass values as `load_config(overrides=...)`."
             )
+        from dlio_py.config.yaml_file import read_entries  # PyYAML is slow to load
+
         file = Path(os.path.expanduser(path))
         for key, value, line in read_entries(file, _SECTIONS):
             try:

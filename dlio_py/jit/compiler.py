@@ -16,6 +16,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
@@ -27,7 +28,7 @@ from dlio_py.common.errors import DlioError
 F = TypeVar("F", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(rb"^from dlio_py\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"\nfrom dlio_py\.([\w.]+) import ([\w, ]*)")
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
 save_errors: list[str] = []  # why kernels that this process compiled are not in the cache
 
@@ -57,12 +58,40 @@ def subroutine(function: F) -> F:
     return cast(F, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_options(False)))
 
 
+class _Loader(FunctionCache._impl_class):  # type: ignore[misc, name-defined]
+    """Makes a kernel of its cached machine code, and leaves the rest of the file until the compiler needs it."""
+
+    def rebuild(self, target_context: Any, payload: Any) -> Any:
+        library, description, *rest = payload
+        match library:
+            # Code that calls numba's runtime needs the compiler's set-up after all.
+            case (name, "object", (code, bitcode)) if b"NRT_" not in code:
+                # Of the bitcode, numba only looks up whether it defines the entry point.
+                stub = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
+                library = name, "object", (code, stub.as_bitcode())
+                result = super().rebuild(target_context, (library, description, *rest))
+                result.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
+                return result
+        type(target_context).refresh(target_context)
+        return super().rebuild(target_context, payload)
+
+
 class _Cache(FunctionCache):  # type: ignore[misc]
     """numba's cache of one kernel, on checked files. A kernel that cannot be saved still runs."""
+
+    _impl_class = _Loader
 
     def __init__(self, function: Callable[..., Any], folder: Path) -> None:
         super().__init__(function)
         self._cache_file = _CheckedFiles(folder / self._impl.filename_base)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba would first set up its compiler, in 0.2 s and 30 MB. The caller holds its global lock."""
+        target_context.refresh = lambda: None
+        try:
+            return super().load_overload(sig, target_context)
+        finally:
+            del target_context.refresh
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:
@@ -122,10 +151,21 @@ def _cache_folder(source: Path) -> str:
     if root is None:
         return ""
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
-    sources = [source]
+    sources = [str(source)]
     for path in sources:
-        text = path.read_bytes()
-        digest.update(text)
-        imported = (_PACKAGE / (name.decode().replace(".", "/") + ".py") for name in _IMPORT.findall(text))
-        sources.extend(other for other in imported if other.exists() and other not in sources)
+        checksum, imported = _read_source(path)
+        digest.update(checksum)
+        sources.extend(other for other in imported if other not in sources)
     return str(root / f"{source.stem}-{digest.hexdigest()[:16]}")
+
+
+@functools.cache
+def _read_source(path: str) -> tuple[bytes, list[str]]:
+    """A file's checksum, and the files of this package that it imports, or imports from."""
+    with open(path, "rb") as file:
+        content = file.read()
+    imported = []
+    for module, names in _IMPORT.findall(content.decode()):
+        stem = f"{_PACKAGE}/{module.replace('.', '/')}"
+        imported += [f"{stem}/{name}.py" for name in names.split(", ")] if os.path.isdir(stem) else [f"{stem}.py"]
+    return hashlib.sha256(content).digest(), [other for other in imported if os.path.exists(other)]

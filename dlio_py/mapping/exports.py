@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import os
+import re
 from pathlib import Path
 
 import numpy as np
-import yaml
 
 from dlio_py.common.atomic import replacing
 from dlio_py.config.schema import GridConfig
@@ -40,7 +41,7 @@ def write_grid(path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridC
     """The two files of Nav2's map server: `path` with the suffixes `.yaml` and `.pgm`."""
     gridder, image = Gridder(tiled_map, heights), Path(path).with_suffix(".pgm")
     description = {
-        "image": image.name,
+        "image": image.name if re.fullmatch(r"\w[\w.-]*", image.name) else json.dumps(image.name, ensure_ascii=False),
         "mode": "trinary",
         "resolution": tiled_map.cell_size,
         "origin": [*gridder.origin.tolist(), 0.0],
@@ -49,7 +50,7 @@ def write_grid(path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridC
         "free_thresh": 0.196,  # just under the unknown grey
     }
     with replacing(image.with_suffix(".yaml")) as text, replacing(image) as file:
-        text.write(yaml.safe_dump(description, sort_keys=False, default_flow_style=None).encode())
+        text.write(os.fsencode("".join(f"{key}: {value}\n" for key, value in description.items())))
         text.flush()
         start = file.write(f"P5\n{gridder.columns} {gridder.rows}\n255\n".encode())
         for _ in range(gridder.rows):

@@ -40,10 +40,11 @@ def _spin(stopping: threading.Event) -> None:
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from dlio_py.ros.node import DlioNode
-    from dlio_py.warmup import load_numba_without_blas
+    from dlio_py.jit.startup import load_numba
 
-    load_numba_without_blas()
+    load_numba()
+    from dlio_py.ros.node import DlioNode
+
     try:
         # rclpy's own handlers would shut the context down under the worker's feet.
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)

@@ -12,7 +12,7 @@ import time
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from dlio_py.backend.backend import is_wanted
+from dlio_py.backend import is_wanted
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.ros.backend import BackendOutputs

@@ -6,7 +6,7 @@ import time
 from dataclasses import replace
 from typing import Protocol
 
-from dlio_py.backend.backend import is_wanted
+from dlio_py.backend import is_wanted
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.localization.localizer import Localizer

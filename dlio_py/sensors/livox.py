@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import struct
-from types import SimpleNamespace
 
 import numpy as np
 
+from dlio_py.sensors.cdr import Header, PointCloud2, PointField, Stamp
 from dlio_py.sensors.headers import SECOND
 
 _UINT8, _UINT32, _FLOAT32 = 2, 6, 7  # PointField datatypes
-_FIELDS = [
-    SimpleNamespace(name=name, offset=4 * index, datatype={0: _UINT32, 4: _UINT8}.get(index, _FLOAT32), count=1)
+_FIELDS = tuple(
+    PointField(name, 4 * index, {0: _UINT32, 4: _UINT8}.get(index, _FLOAT32), 1)
     for index, name in enumerate(("offset_time", "x", "y", "z", "reflectivity"))
-]
+)
 _POINT_BYTES = 19
 
 
-def cloud_from_custom_message(data: bytes | memoryview, is_cdr: bool = True) -> SimpleNamespace | None:
+def cloud_from_custom_message(data: bytes | memoryview, is_cdr: bool = True) -> PointCloud2 | None:
     """What stands in for a PointCloud2, or None unless `data` is a whole CustomMsg in CDR or in ROS 1's encoding."""
     order = ">" if is_cdr and bytes(data[1:2]) == b"\0" else "<"
     body = memoryview(data)[4:]  # after CDR's encapsulation, or ROS 1's sequence number
@@ -32,13 +32,7 @@ def cloud_from_custom_message(data: bytes | memoryview, is_cdr: bool = True) -> 
     sec, nanosec = (sec, nanosec) if sec or nanosec else divmod(timebase, SECOND)
     if not -is_cdr <= len(payload) - count * step <= 3 or sec >= 2**31:
         return None
-    return SimpleNamespace(
-        header=SimpleNamespace(stamp=SimpleNamespace(sec=sec, nanosec=nanosec), frame_id=frame_id),
-        height=1,
-        width=count,
-        fields=_FIELDS,
-        is_bigendian=order == ">",
-        point_step=step,
-        row_step=count * step,
-        data=np.frombuffer(b"".join((payload, b"\0")), np.uint8, count * step),
+    points = np.frombuffer(b"".join((payload, b"\0")), np.uint8, count * step)
+    return PointCloud2(
+        Header(Stamp(sec, nanosec), frame_id), 1, count, _FIELDS, order == ">", step, len(points), points
     )

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
+from dlio_py.tools.chart import BAR, DOT, LARGE, RING, SQUARE, Axis, Chart, linear_axis, log_axis, write
 from dlio_py.tools.trajectory import HEALTHS, Trajectory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _HEALTH_COLORS = ("#0072b2", "#e69f00", "#d7191c")  # in the order of HEALTHS
 _PIXELS = 700
 _SAMPLING = 101  # one point in so many sets the frame
-_LABEL_WIDTH = 0.008  # of the time axis, per letter
 _ASPECT = 1.6  # of the top view
+_PAGE, _LEFT, _WIDTH = (1100, 1155), 100, 968  # pixels
 
 
 class TopView(NamedTuple):
@@ -49,77 +47,62 @@ def top_view(clouds: Callable[[], Iterable[np.ndarray]], cell_size: float, posit
 
 
 def write_report(path: Path, title: str, trajectory: Trajectory, view: TopView) -> None:
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 10.5), dpi=110)
-    canvas = FigureCanvasAgg(figure)
-    above = figure.add_axes((0.09, 0.43, 0.88, 0.53))
-    above.set_title(title.encode(errors="replace").decode().replace("$", r"\$"))  # a pair of $ would start a formula
-    _draw_map(above, view)
-    _draw_path(above, trajectory)
-    timing = figure.add_axes((0.09, 0.05, 0.88, 0.09))
-    _draw_scans(figure.add_axes((0.09, 0.305, 0.88, 0.06), sharex=timing), timing, trajectory)
-    _draw_uncertainty(figure.add_axes((0.09, 0.152, 0.88, 0.14), sharex=timing), trajectory)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the font may lack a letter of the bag's name
-        canvas.print_png(path)
+    page, seconds = Image.new("RGB", _PAGE, "white"), trajectory.seconds
+    margin = 0.02 * seconds[-1] or 0.05
+    time = linear_axis(-margin, seconds[-1] + margin, 10)
+    write(page, title, (_LEFT + _WIDTH / 2, 40), (0.5, 1), LARGE)
+    _path_chart(trajectory, view).draw_on(page)
+    _health_chart(trajectory, time).draw_on(page)
+    _uncertainty_chart(trajectory, time).draw_on(page, legend_below=True)
+    _compute_chart(trajectory, time._replace(label="time since the first scan (s)")).draw_on(page)
+    page.save(path, "PNG", compress_level=1)
 
 
-def _draw_map(axes: Axes, view: TopView) -> None:
-    from matplotlib.image import PcolorImage
-
-    shade = np.sqrt(view.counts)
+def _path_chart(trajectory: Trajectory, view: TopView) -> Chart:
+    shade = np.sqrt(view.counts[::-1], dtype=np.float32)
     darkest = np.percentile(shade[shade > 0], 99.5) if shade.any() else 1.0
-    grey = (255 - 215 * np.minimum(shade / darkest, 1)).astype(np.uint8)
-    x, y = np.linspace(*view.extent[:2], grey.shape[1] + 1), np.linspace(*view.extent[2:], grey.shape[0] + 1)
-    rgba = np.dstack([grey, grey, grey, np.full_like(grey, 255)])
-    axes.add_image(PcolorImage(axes, x, y, rgba, extent=view.extent))  # imshow resamples in floats: 20 MB more
-    axes.set(xlabel="x (m)", ylabel="y (m)", xlim=view.extent[:2], ylim=view.extent[2:], aspect="equal")
-
-
-def _draw_path(axes: Axes, trajectory: Trajectory) -> None:
+    grey = Image.fromarray((255 - 215 * np.minimum(shade / darkest, 1)).astype(np.uint8))
+    scale = min(_WIDTH / grey.width, _WIDTH / _ASPECT / grey.height)
+    box = _LEFT, 48, round(scale * grey.width), round(scale * grey.height)
+    chart = Chart(box, linear_axis(*view.extent[:2], 10, "x (m)"), linear_axis(*view.extent[2:], 8, "y (m)"), grey)
     positions, healths = trajectory.positions[:, :2], trajectory.healths
     *earlier, last = trajectory.segments()
     for number, part in enumerate(earlier):
-        axes.plot(*positions[part].T, ":", color="#009e73", label=None if number else "before a jump in time")
+        chart.plot(*positions[part].T, "#009e73", label="" if number else "before a jump in time", width=1)
     positions, healths = positions[last], healths[last]
-    axes.plot(*positions.T, color=_HEALTH_COLORS[0], linewidth=1.6, label="path")
+    chart.plot(*positions.T, _HEALTH_COLORS[0], label="path", width=2.5)
     for index, health in enumerate(HEALTHS):
         if index and (healths == index).any():
-            axes.plot(*positions[healths == index].T, ".", color=_HEALTH_COLORS[index], label=health.value)
-    axes.plot(*positions[0], "o", color="white", markeredgecolor="black", label="start")
-    axes.plot(*positions[-1], "s", color="black", markersize=5, label="end")
-    axes.legend(loc="upper right", fontsize="small")
+            chart.plot(*positions[healths == index].T, _HEALTH_COLORS[index], DOT, health.value)
+    chart.plot(*positions[:1].T, "black", RING, "start")
+    chart.plot(*positions[-1:].T, "black", SQUARE, "end")
+    return chart
 
 
-def _draw_scans(health_axes: Axes, time_axes: Axes, trajectory: Trajectory) -> None:
+def _health_chart(trajectory: Trajectory, time: Axis) -> Chart:
     seconds, healths = trajectory.seconds, trajectory.healths
+    rows = Axis(2.6, -0.6, [(index, health.value) for index, health in enumerate(HEALTHS)])
+    chart = Chart((_LEFT, 733, _WIDTH, 70), time, rows)
     for index, color in enumerate(_HEALTH_COLORS):
-        health_axes.plot(seconds[healths == index], healths[healths == index], "|", color=color, markeredgewidth=2)
-    health_axes.set(yticks=range(len(HEALTHS)), yticklabels=[health.value for health in HEALTHS], ylim=(2.6, -0.6))
-    health_axes.tick_params(labelbottom=False)
-    milliseconds = trajectory.compute_seconds * 1e3
-    time_axes.plot(seconds, milliseconds, color="#444444", linewidth=0.8)
-    time_axes.set(xlabel="time since the first scan (s)", ylabel="ms per scan", ylim=(0, None))
-    time_axes.grid(alpha=0.3)
+        chart.plot(seconds[healths == index], healths[healths == index], color, BAR)
+    return chart
 
 
-def _draw_uncertainty(axes: Axes, trajectory: Trajectory) -> None:
+def _uncertainty_chart(trajectory: Trajectory, time: Axis) -> Chart:
     """Doubtful stretches are shaded, and the longest are named where there is room."""
-    seconds, sigmas = trajectory.seconds, np.nan_to_num(trajectory.sigmas, nan=1e-3)
-    axes.semilogy(seconds, sigmas[:, 0], color="#222222", linewidth=1.0, label="m")
-    axes.semilogy(seconds, sigmas[:, 1], color="#8e6bb8", linewidth=1.0, label="deg")
-    axes.set(ylabel="sigma of 1 s", ylim=(min(sigmas.min() / 2, 1e-3), max(sigmas.max() * 10, 1.0)))
-    axes.tick_params(labelbottom=False)
-    axes.legend(loc="lower right", fontsize="small", ncol=2)
-    axes.grid(alpha=0.3)
-    taken: list[tuple[float, float]] = []
+    seconds, sigmas = trajectory.seconds, np.nan_to_num(trajectory.sigmas.astype(float), nan=1e-3).clip(1e-6, 1e6)
+    axis = log_axis(min(sigmas.min() / 2, 1e-3), max(sigmas.max() * 10, 1.0), 5, "sigma of 1 s")
+    chart = Chart((_LEFT, 818, _WIDTH, 160), time, axis)
     for stretch in sorted(trajectory.doubtful(), key=lambda stretch: -stretch.scans):
-        color = _HEALTH_COLORS[2 if 2 * stretch.lost > stretch.scans else 1]
-        axes.axvspan(stretch.start, stretch.end, color=color, alpha=0.25)
-        width = _LABEL_WIDTH * len(stretch.cause) * seconds[-1]
-        left = max(min(stretch.start, seconds[-1] - width), 0.0)
-        if all(left > end or left + width < start for start, end in taken):
-            taken.append((left, left + width))
-            axes.text(left, 0.95, stretch.cause, transform=axes.get_xaxis_transform(), va="top", fontsize="small")
+        chart.shade(stretch.start, stretch.end, _HEALTH_COLORS[2 if 2 * stretch.lost > stretch.scans else 1])
+        chart.note(stretch.cause, stretch.start)
+    chart.plot(seconds, np.log10(sigmas[:, 0]), "#222222", label="m")
+    chart.plot(seconds, np.log10(sigmas[:, 1]), "#8e6bb8", label="deg")
+    return chart
+
+
+def _compute_chart(trajectory: Trajectory, time: Axis) -> Chart:
+    milliseconds = trajectory.compute_seconds * 1e3
+    chart = Chart((_LEFT, 993, _WIDTH, 104), time, linear_axis(0, 1.05 * milliseconds.max() or 1, 4, "ms per scan"))
+    chart.plot(trajectory.seconds, milliseconds, "#444444", width=1)
+    return chart

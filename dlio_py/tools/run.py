@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dlio_py.backend.backend import is_wanted
+from dlio_py.backend import is_wanted
 from dlio_py.bags.reader import Bag, BagPaths
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
@@ -203,7 +203,7 @@ class _Run:
             self.trajectory.write_states(staging / "states.csv")
             announce_doubts(self.trajectory.doubtful(), self.log)
             summary = self._summary(interrupted) | extra
-            self.close()  # before matplotlib is loaded, which lowers the peak memory
+            self.close()  # which lowers the peak memory
             summary |= self.scanned.write_dense(staging, self.trajectory, summary.get("origin"))
             summary["warnings"] = list(self.log.warnings)
             title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlio_py.bags.reader import TF_TYPES, Bag, Message
+from dlio_py.bags.messages import TF_TYPES
+from dlio_py.bags.reader import Bag, Message
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.sensors.discovery import Selection, Topic, candidates, choose_topics, choose_wheels, is_imu_type
