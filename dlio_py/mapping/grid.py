@@ -47,7 +47,7 @@ class _Surfaces(NamedTuple):
     column: np.ndarray
     place: np.ndarray  # the column of voxels, 64 y + x
     z: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     is_static: np.ndarray
     is_from_above: np.ndarray
 
@@ -141,7 +141,7 @@ class Gridder:
         records, volume = tiled_map.read(SURFACE, key), volume_of(tiled_map.read(OBSERVED, key))
         surfaces = _Surfaces(*(np.empty(len(records), kind) for kind in (*[np.int64] * 3, float, float, bool, bool)))
         _locate(records, volume, tiled_map.cell_size, tiled_map.shift, surfaces)
-        columns = columns_of(*(values[surfaces.is_static] for values in (surfaces.place, surfaces.z, surfaces.count)))
+        columns = columns_of(*(values[surfaces.is_static] for values in (surfaces.place, surfaces.z, surfaces.counts)))
         ground = Ground(columns, volume, tiled_map.voxel_size, rims)
         path = self._paths.get(key, np.empty((0, 4))) - (*np.multiply(key, tiled_map.tile_size), 0.0, 0.0)
         path = path[ground.follow(path, np.abs(path[:, 2] - self._storey))]
@@ -266,7 +266,7 @@ def _locate(records: np.ndarray, volume: Volume, cell_size: float, shift: int, s
     for n in range(len(records)):
         cell, last = records[n], (TILE_VOXELS << shift) - 1
         row, column = cell.j & last, cell.i & last
-        surfaces.row[n], surfaces.column[n], surfaces.count[n] = row, column, cell.count
+        surfaces.row[n], surfaces.column[n], surfaces.counts[n] = row, column, cell.count
         surfaces.place[n] = (row >> shift) * TILE_VOXELS + (column >> shift)
         surfaces.z[n] = (cell.k + 0.5) * cell_size + cell.z / cell.count
         surfaces.is_static[n] = not _is_transient(cell, volume, column >> shift, row >> shift, cell.k >> shift)
@@ -318,7 +318,7 @@ def _judge_columns(
             flags[y, x] &= _FIRM | _UNDER_CLIFF
         elif is_from_above and -HEADROOM < height < -_drop_depth(survey, x, y) and flags[y, x] & _NO_GROUND:
             flags[y, x] |= _SEEN_BELOW
-        points[y, x] += surfaces.count[n] * (abs(height) < STEP)
+        points[y, x] += surfaces.counts[n] * (abs(height) < STEP)
         flags[y, x] |= _FIRM * (points[y, x] >= FIRM)
 
 

@@ -95,7 +95,7 @@ def surface_rows(
         records = distinct(tiled_map.read(SURFACE, key))
         rows, count = np.empty((len(records), 4), np.float32), np.ascontiguousarray(records["count"])
         rows[:, 3], squares = records["intensity"] / count, np.zeros(len(records))
-        for axis, (index, total) in enumerate(("ix", "jy", "kz")):
+        for axis, (index, total) in enumerate(zip("ijk", "xyz", strict=True)):
             rows[:, axis] = values = (records[index] + 0.5) * tiled_map.cell_size + records[total] / count
             squares += 0.0 if center is None else (values - center[axis]) ** 2
         is_shown = squares <= (math.inf if radius is None else radius**2)
