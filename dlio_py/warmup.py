@@ -24,6 +24,7 @@ from dlio_py.config.schema import Config
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.compiler import cache_root, save_errors
 from dlio_py.jit.startup import load_compiler
+from dlio_py.mapping.mesh.chunks import compile_mesher
 from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
 from dlio_py.odometry.carrier import Carrier
@@ -58,13 +59,13 @@ def announcing_compiles(log: LogOnce) -> AbstractContextManager[None]:
     return event.install_listener("numba:compile", _Listener(lambda: _announce(log)))
 
 
-def compile_kernels(config: Config, log: LogOnce) -> None:
+def compile_kernels(config: Config, log: LogOnce, mesher: bool = False) -> None:
     residual = config.registration.residual
-    if residual not in _warm and not _load_cached(residual):
+    if (mesher or residual not in _warm) and not _load_cached(residual, mesher):
         _announce(log)
         if cache_root() is not None:
-            _compile_apart(residual)
-        call_every_kernel(residual)  # compiles whatever the other process could not keep
+            _compile_apart(residual, mesher)
+        call_every_kernel(residual, mesher)  # compiles whatever the other process could not keep
         if save_errors:
             log.warn(
                 "compile.unsaved",
@@ -80,28 +81,27 @@ def _announce(log: LogOnce) -> None:
     log.info("compile", f"First start: compiling the kernels takes about half a minute. {kept}")
 
 
-def _load_cached(residual: str) -> bool:
+def _load_cached(residual: str, mesher: bool) -> bool:
     def stop() -> None:
         raise _NotCached
 
     try:
         with event.install_listener("numba:compile", _Listener(stop)):
-            call_every_kernel(residual)
+            call_every_kernel(residual, mesher)
     except _NotCached:
         return False
     return True
 
 
-def _compile_apart(residual: str) -> None:
-    code = (
-        f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; w._fill_cache({residual!r})"
-    )
+def _compile_apart(residual: str, mesher: bool) -> None:
+    code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; "
+    code += f"w._fill_cache({residual!r}, {mesher})"
     quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     with suppress(OSError), subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, **quiet) as child:
         child.wait()
 
 
-def _fill_cache(residual: str) -> None:
+def _fill_cache(residual: str, mesher: bool) -> None:
     """The other process. Its input is closed when the first has gone."""
 
     def end_with_parent() -> None:
@@ -115,13 +115,15 @@ def _fill_cache(residual: str) -> None:
     threading.Thread(target=end_with_parent, daemon=True).start()
     load_compiler()
     with event.install_listener("numba:compile", _Listener(end_if_futile)):
-        call_every_kernel(residual)
+        call_every_kernel(residual, mesher)
     os._exit(0)
 
 
-def call_every_kernel(residual: str) -> None:
+def call_every_kernel(residual: str, mesher: bool = False) -> None:
     """A few scans of a floor and a wall, and then what only a longer run would come to."""
     warm_up()
+    if mesher:
+        compile_mesher()
     session = Session(load_config(None, {"registration.residual": residual}), LogOnce.unheard(), keep_map=False)
     u, v = np.mgrid[-3:3:0.2, -3:3:0.2].reshape(2, -1)
     points = np.r_[np.c_[u, v, 0 * u - 1.1], np.c_[u, 0 * u + 4.1, v]].astype(np.float32)

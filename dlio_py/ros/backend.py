@@ -25,7 +25,7 @@ from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
 from dlio_py.ros.broadcaster import Broadcaster
-from dlio_py.ros.endpoints import advertise, subscribe
+from dlio_py.ros.endpoints import advertise, now_ns, subscribe
 from dlio_py.ros.localization import VALID_NS
 from dlio_py.ros.tracker import Tracker
 from dlio_py.ros.worker import DeferredPublisher, Worker
@@ -74,7 +74,7 @@ class BackendOutputs:
             self._fixes.add(*self._received.popleft())
         if self._topic and rig is not None:
             waited_ns = round((time.monotonic() - self._tracker.cloud_received) * 1e9)
-            for fix in self._fixes.take(estimate.stamp_ns, self._now_ns() - waited_ns, rig.base_frame):
+            for fix in self._fixes.take(estimate.stamp_ns, now_ns(self._node) - waited_ns, rig.base_frame):
                 self.process.add(fix._replace(stamp_ns=fix.stamp_ns + self._setback_ns))
         solution = self.process.solution
         T_map_odom = solution.T_map_odom if solution else None
@@ -106,7 +106,7 @@ class BackendOutputs:
             self._unsent["map"] = solution
         if solution.origin is not None and solution.origin != self._announced:
             self._announced = latitude, longitude, height = solution.origin
-            header = messages.header(self._now_ns(), self._config.frames.map)
+            header = messages.header(now_ns(self._node), self._config.frames.map)
             fix = NavSatFix(header=header, latitude=latitude, longitude=longitude, altitude=height)
             fix.status.status = 0  # later releases default to "unknown"
             self._origin.publish(fix)
@@ -124,9 +124,6 @@ class BackendOutputs:
         values = {name: str(getattr(solution, name, 0)) for name in ("submaps", "loops", "fixes")}
         return messages.status(self._node.get_fully_qualified_name(), "back end", level, text, values)
 
-    def _now_ns(self) -> int:
-        return self._node.get_clock().now().nanoseconds or time.time_ns()
-
     def _subscribe(self) -> None:
         """As with the other sensors, a node keeps to its own namespace if that has a receiver."""
         node, wanted = self._node, self._config.gnss.topic
@@ -142,7 +139,7 @@ class BackendOutputs:
             return
 
         def receive(message: NavSatFix) -> None:
-            self._received.append((message, self._now_ns()))
+            self._received.append((message, now_ns(self._node)))
             self._trouble = f"{topic} has given no fix from the time of the scans"
 
         self._topic, self._trouble = topic, f"nothing has come on {topic}"

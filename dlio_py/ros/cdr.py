@@ -1,8 +1,4 @@
-"""The frequent messages as CDR bytes, read and written here: rclpy's objects for them take far longer to build.
-
-After four bytes that give the byte order, each number is aligned to its own size, and a text is its length, its
-bytes and a zero.
-"""
+"""The frequent messages as CDR bytes, laid out as `sensors.cdr` says: rclpy's objects take far longer to build."""
 
 from __future__ import annotations
 
@@ -17,13 +13,13 @@ from sensor_msgs.msg import Imu
 
 from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.odometry.estimate import Estimate
+from dlio_py.sensors.cdr import LITTLE_ENDIAN, read
 from dlio_py.sensors.headers import SECOND
 
-_LITTLE_ENDIAN = b"\0\1\0\0"
-_COUNT, _STAMP, _HEADER = struct.Struct("<I"), struct.Struct("<iI"), struct.Struct("<iII")
+_ENCODING = LITTLE_ENDIAN + bytes(2)
+_COUNT, _STAMP = struct.Struct("<I"), struct.Struct("<iI")
 _POSE, _TWIST = struct.Struct("<7d"), struct.Struct("<6d")
-_READINGS = struct.Struct("<104x4d64x4d64x")  # no orientation; each vector with its first covariance, -1 if absent
-_ONE_TRANSFORM = _LITTLE_ENDIAN + _COUNT.pack(1)
+_ONE_TRANSFORM = _ENCODING + _COUNT.pack(1)
 
 
 class Odometry(NamedTuple):
@@ -36,43 +32,12 @@ class Odometry(NamedTuple):
     twist_covariance: np.ndarray
 
 
-class _Vector(NamedTuple):
-    x: float
-    y: float
-    z: float
-
-
-class _Stamp(NamedTuple):
-    sec: int
-    nanosec: int
-
-
-class _Header(NamedTuple):
-    stamp: _Stamp
-    frame_id: str
-
-
-class _Imu(NamedTuple):
-    """What `sensors` reads of a sensor_msgs/Imu."""
-
-    header: _Header
-    angular_velocity: _Vector
-    angular_velocity_covariance: tuple[float]
-    linear_acceleration: _Vector
-    linear_acceleration_covariance: tuple[float]
-
-
 def read_imu(data: bytes) -> Any:
     """None if it is no Imu message. Any other encoding than the usual one is left to rclpy."""
     try:
-        if not data.startswith(_LITTLE_ENDIAN[:2]):
-            return deserialize_message(data, Imu)
-        sec, nanosec, length = _HEADER.unpack_from(data, 4)
-        wx, wy, wz, w_variance, ax, ay, az, a_variance = _READINGS.unpack_from(data, 16 + length + (4 - length) % 8)
-    except (struct.error, RuntimeError):
+        return read("sensor_msgs/msg/Imu", data) or deserialize_message(data, Imu)
+    except RuntimeError:
         return None
-    header = _Header(_Stamp(sec, nanosec), data[16 : 15 + length].decode(errors="replace"))
-    return _Imu(header, _Vector(wx, wy, wz), (w_variance,), _Vector(ax, ay, az), (a_variance,))
 
 
 def pose_of(T: np.ndarray) -> list[float]:
@@ -88,7 +53,7 @@ def odometry_of(estimate: Estimate) -> Odometry:
 def odometry(numbers: Odometry, odom_frame: str, base_frame: str) -> bytes:
     """A nav_msgs/Odometry."""
     stamp_ns, pose, twist, covariance, twist_covariance = numbers
-    head = _LITTLE_ENDIAN, _stamp(stamp_ns), _frames(8, odom_frame, base_frame)
+    head = _ENCODING, _stamp(stamp_ns), _frames(8, odom_frame, base_frame)
     return b"".join((*head, _POSE.pack(*pose), covariance.tobytes(), _TWIST.pack(*twist), twist_covariance.tobytes()))
 
 
@@ -102,7 +67,7 @@ def path(frame: str, poses: Sequence[tuple[int, Sequence[float]]]) -> bytes:
     head = _stamp(poses[-1][0]) + _text(frame) + _COUNT.pack(len(poses))
     frames = [_frames(len(head) + 8, frame), *[_frames(8, frame)] * (len(poses) - 1)]
     rows = (_stamp(stamp_ns) + text + _POSE.pack(*pose) for (stamp_ns, pose), text in zip(poses, frames, strict=True))
-    return b"".join((_LITTLE_ENDIAN, head, *rows))
+    return b"".join((_ENCODING, head, *rows))
 
 
 def _stamp(stamp_ns: int) -> bytes:

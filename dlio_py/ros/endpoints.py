@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -54,6 +55,11 @@ def guarded(log: LogOnce, output: str) -> Iterator[None]:
         place = traceback.extract_tb(error.__traceback__)[-1]
         cause = f"{type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
         log.warn(f"output:{output}:{type(error)}", f"The output {output} has failed, and odometry goes on. {cause}")
+
+
+def now_ns(node: Node) -> int:
+    """The node's time. Simulated time is 0 without /clock, and then the host's stands in."""
+    return node.get_clock().now().nanoseconds or time.time_ns()
 
 
 def _qos(depth: int, reliable: bool, latched: bool) -> QoSProfile:

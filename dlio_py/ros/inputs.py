@@ -20,7 +20,7 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.ros import cdr
-from dlio_py.ros.endpoints import subscribe
+from dlio_py.ros.endpoints import now_ns, subscribe
 from dlio_py.ros.executor import Executor
 from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
 from dlio_py.sensors.livox import cloud_from_custom_message
@@ -56,7 +56,7 @@ class Inputs:
     def __init__(
         self, node: Node, executor: Executor, config: Config, log: LogOnce, deliver: Callable[[Delivery], None]
     ) -> None:
-        self._executor, self._clock = executor, node.get_clock()
+        self._executor = executor
         self._node, self._config, self._log, self._deliver = node, config, log, deliver
         self._subscriptions: dict[str, Subscription] = {}
         self._imus: dict[str, Topic] = {}
@@ -174,8 +174,7 @@ class Inputs:
                 self._pass_on(Kind.IMU, topic, message, is_fresh=len(samples) - index <= _FRESH_SAMPLES)
 
     def _pass_on(self, kind: Kind, topic: Topic, message: Any, is_fresh: bool = True) -> None:
-        now_ns = self._clock.now().nanoseconds or time.time_ns()  # simulated time is 0 without /clock
-        self._deliver(Delivery(kind, topic.name, topic.msgtype, message, now_ns, is_fresh))
+        self._deliver(Delivery(kind, topic.name, topic.msgtype, message, now_ns(self._node), is_fresh))
 
 
 def resolve_topics(node: Node, config: Config) -> Config:

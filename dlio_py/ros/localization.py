@@ -78,11 +78,12 @@ class LocalizationOutputs:
         if self._broadcaster is not None:
             correction = cdr.pose_of(estimate.map_pose @ invert(estimate.pose))
             self._broadcaster.send(estimate.stamp_ns + VALID_NS, self._frames.map, self._frames.odom, correction)
-        pose = messages.pose_stamped(estimate.stamp_ns, self._frames.map, estimate.map_pose)
-        self._pose.publish(pose)
-        if offset is not None:
+        if self._pose.get_subscription_count():
+            self._pose.publish(messages.pose_stamped(estimate.stamp_ns, self._frames.map, estimate.map_pose))
+        if offset is not None and self._offset.get_subscription_count():
+            header = messages.header(estimate.stamp_ns, self._frames.map)
             vector = Vector3(x=offset.along, y=offset.sideways, z=offset.heading)
-            self._offset.publish(Vector3Stamped(header=pose.header, vector=vector))
+            self._offset.publish(Vector3Stamped(header=header, vector=vector))
 
     def on_restart(self, time_jumped: bool) -> None:
         """The pipeline has told the localizer."""

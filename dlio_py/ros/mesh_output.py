@@ -16,11 +16,10 @@ from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from dlio_py.common.errors import DlioError
-from dlio_py.common.extras import is_installed
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.mapping.mesh.changes import Change, MeshChanges
-from dlio_py.mapping.mesh.chunks import Chunk, compile_mesher, load_libraries
+from dlio_py.mapping.mesh.chunks import Chunk, load_libraries
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
@@ -50,10 +49,6 @@ class MeshOutput:
         self._latest: tuple[Step, Pipeline] | None = None
         self._begin()
         worker.deferred.append(DeferredPublisher([self._publisher], _PERIOD, self._publish, self._has_more))
-
-    def prepare(self) -> None:
-        if is_installed("skimage"):
-            compile_mesher()
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
         self._latest, position = (step, pipeline), step.estimate.pose[:3, 3]

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import logging
 import time
+from functools import partial
 
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from dlio_py.backend import is_wanted
+from dlio_py.common.extras import is_installed
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
 from dlio_py.ros.backend import BackendOutputs
 from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.diagnostics import Diagnostics
@@ -52,7 +53,8 @@ class DlioNode(Node):
 
         self._tracker = tracker = Tracker(config, log)
         queue = MessageQueue()
-        self.worker = worker = Worker(queue, log, lambda: self._prepare(config), self._feed, lambda: parameters.config)
+        prepare = partial(compile_kernels, config, log, mesher=is_installed("skimage"))
+        self.worker = worker = Worker(queue, log, prepare, self._feed, lambda: parameters.config)
         self.callbacks = Executor(self)
         self._inputs = Inputs(self, self.callbacks, config, log, self._on_delivery)
 
@@ -60,10 +62,10 @@ class DlioNode(Node):
         self._poses = PoseOutputs(self, config, tracker.tree, log, self._broadcaster)
         self._diagnostics = Diagnostics(self, config, log, tracker, self._inputs, self.worker.queue)
         self._maps = MapOutputs(self, parameters, tracker, worker)
-        self._mesh = MeshOutput(self, config, log, worker)
+        mesh = MeshOutput(self, config, log, worker)
         path = PathOutput(self, config.frames.odom, worker)
         view = RobotView(self, config.frames, self._broadcaster)
-        tracker.listeners += [self._mesh, self._poses, self._diagnostics, view, path, worker]
+        tracker.listeners += [mesh, self._poses, self._diagnostics, view, path, worker]
         self._polls = [self._follow_graph]
         self._graph_due = 0.0
         if tracker.localizer is not None:
@@ -98,11 +100,6 @@ class DlioNode(Node):
         if self._backend is not None:
             self._backend.close()
         return has_ended
-
-    def _prepare(self, config: Config) -> None:
-        compile_kernels(config, self._log)
-        with guarded(self._log, "~/mesh"):
-            self._mesh.prepare()
 
     def _poll(self) -> None:
         if self.worker.is_ready:
