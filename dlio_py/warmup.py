@@ -124,7 +124,7 @@ def call_every_kernel(residual: str, mesher: bool = False) -> None:
     warm_up()
     if mesher:
         compile_mesher()
-    session = Session(load_config(None, {"registration.residual": residual}), LogOnce.unheard(), keep_map=False)
+    session = Session(load_config(None, {"registration.residual": residual}), LogOnce.unheard(), keep_map=True)
     u, v = np.mgrid[-3:3:0.2, -3:3:0.2].reshape(2, -1)
     points = np.r_[np.c_[u, v, 0 * u - 1.1], np.c_[u, 0 * u + 4.1, v]].astype(np.float32)
     stripes = (2 + np.sign(np.sin(4 * points[:, 0]))).astype(np.float32)  # along x, which the shape leaves open
