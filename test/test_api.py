@@ -105,3 +105,9 @@ def test_check_tracks_the_same_carved_map_as_a_run(tmp_path):
         track.read(bag.messages(sensors.topics))
     checked = np.array([pose[:3, 3] for _, pose in track.motion[0]])
     np.testing.assert_allclose(checked, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-6)
+
+
+@pytest.mark.parametrize("overrides", [{}, {"map.close_loops": True}, {"gnss.enabled": True}])
+def test_it_says_that_it_has_no_back_end_if_one_is_asked_for(caplog, overrides):
+    dlio_py.Odometry(dlio_py.load_config(None, overrides))
+    assert ("no back end" in caplog.text) == bool(overrides)

@@ -128,3 +128,9 @@ def test_on_dask_a_bad_bag_does_not_stop_the_rest(tmp_path):
     assert (done.returncode, first, last) == (1, "a: 30 poses", "c: 30 poses")
     assert bad.startswith("b.mcap: failed") and "is not a bag" in bad
     assert (results / "a" / "trajectory.tum").read_text() == (results / "c" / "trajectory.tum").read_text()
+
+
+def test_a_map_may_be_given_by_the_folder_of_its_run(bag, tmp_path):
+    assert dlio("run", bag, "-o", tmp_path / "first") == 0
+    assert dlio("run", bag, "-o", tmp_path / "again", "--map", tmp_path / "first") == 0
+    assert summary_in(tmp_path / "again")["config"]["map"]["path"] == str(tmp_path / "first/map.dlio")

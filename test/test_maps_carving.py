@@ -12,7 +12,9 @@ from dlio_py.field.cloud import Cloud
 from dlio_py.field.masks import DistanceField
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.mapping.carving import Carver
-from dlio_py.mapping.free_space import ObservedSpace
+from dlio_py.mapping.free_space import SUNK, ObservedSpace
+from dlio_py.mapping.range_image import range_image_of
+from dlio_py.mapping.tiled_map import groups
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import rest, straight
 from dlio_py.sim.recording import simulate
@@ -76,3 +78,27 @@ def test_a_calm_scene_is_looked_at_half_as_often_and_a_scan_does_one_stage(monke
     during = [(name, scan) for name, scan in stages if 19 < scan < len(scans)]  # the start gives its poses together
     assert len({scan for _, scan in during}) == len(during)
     assert looks <= sum(name == "count_hits" for name, _ in during) <= looks + (speed > 0)
+
+
+@pytest.mark.parametrize("rise", [-70, -17, 1, 16, 47, 48])
+def test_observed_space_is_the_same_wherever_the_slabs_divide_it(rise):
+    def voxels(height):
+        directions = np.random.default_rng(0).normal(size=(200_000, 3))
+        sensor, observed = np.array([0.0625, 0.125, 0.125 + 0.25 * height]), ObservedSpace(0.25)
+        observed.add(range_image_of(sensor + 5 * directions / np.linalg.norm(directions, axis=1)[:, None], sensor))
+        slabs = observed.slabs(*observed.store.listing())
+        n, column, bit = np.nonzero(slabs["columns"][:, :, None] >> np.arange(64, dtype=np.uint64) & np.uint64(1))
+        x, y, z = 8 * slabs["x"][n] + column % 8, 8 * slabs["y"][n] + column // 8, 64 * slabs["z"][n] + bit - SUNK
+        return set(zip(x.tolist(), y.tolist(), (z - height).tolist(), strict=True))
+
+    level = voxels(0)
+    assert 19**3 < len(level) / (4 / 3 * np.pi) < 20**3  # the ball, up to a voxel short of its surface
+    assert len(voxels(rise) ^ level) < 0.001 * len(level)
+
+
+@pytest.mark.parametrize("spread", [3, 300, 2**30])
+def test_groups_are_whole_and_in_order(spread):
+    x, y = np.random.default_rng(0).integers(-spread, spread, (2, 500), np.int32)
+    found = [(key, members.tolist()) for key, members in groups(x, y)]
+    keys = sorted(set(zip(x.tolist(), y.tolist(), strict=True)))
+    assert found == [(key, np.flatnonzero((x == key[0]) & (y == key[1])).tolist()) for key in keys]

@@ -12,6 +12,7 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import transform
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry.estimate import Estimate, Health
+from dlio_py.tools.chart import linear_axis
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.report import top_view, write_report
 from dlio_py.tools.results import check_writable, staged
@@ -138,3 +139,10 @@ def test_doubtful_stretches_say_when_and_along_what():
     announce_doubts(turned.doubtful(), log := LogOnce.unheard())
     assert not log.warnings and "at 0.0 s (weak along y)" in log.findings[0]
     assert trajectory_of(states[:10]).doubtful() == []
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (-0.003, 0.002), (4e5, 4e5 + 30), (-7.3, 912.0)])
+def test_an_axis_has_a_few_even_ticks_that_say_their_values(low, high):
+    values, texts = zip(*linear_axis(low, high, 8).ticks, strict=True)
+    assert 3 <= len(values) <= 9 and low <= values[0] and values[-1] <= high and np.ptp(np.diff(values)) < 1e-9
+    assert [float(text) for text in texts] == pytest.approx(values)

@@ -60,12 +60,23 @@ class McapFile(Storage):
 
     def _unpack(self, offset: int, size: int) -> Iterator[Record]:
         for opcode, body in _split(self._read_bytes(offset, size)):
-            for inner, content in _split(_chunk_content(body)) if opcode == _CHUNK else [(opcode, body)]:
+            for inner, content in _split(self._chunk_content(body)) if opcode == _CHUNK else [(opcode, body)]:
                 if inner == _MESSAGE:
                     key, arrival_ns = _MESSAGE_HEAD.unpack_from(content)
                     yield Record(arrival_ns, self.channels[key], content[_MESSAGE_HEAD.size :])
                 else:
                     self._define(inner, content)
+
+    def _chunk_content(self, body: memoryview) -> memoryview:
+        size, checksum = struct.unpack_from("<16xQI", body)
+        method, position = _string(body, 28)
+        (stored,) = struct.unpack_from("<Q", body, position)
+        packed = body[position + 8 : position + 8 + stored]
+        self._needs_unpacking |= bool(method or checksum)
+        content = decompress(method, packed, size)
+        if checksum and len(packed) == stored and zlib.crc32(content) != checksum:
+            raise ValueError("wrong checksum")
+        return content
 
     def _define(self, opcode: int, body: memoryview) -> None:
         if opcode == _SCHEMA:
@@ -86,17 +97,6 @@ def _split(data: memoryview) -> Iterator[tuple[int, memoryview]]:
         if opcode == 0 or (position > len(data) and opcode != _CHUNK):
             raise ValueError("a record is incomplete")
         yield opcode, data[start:position]
-
-
-def _chunk_content(body: memoryview) -> memoryview:
-    size, checksum = struct.unpack_from("<16xQI", body)
-    method, position = _string(body, 28)
-    (stored,) = struct.unpack_from("<Q", body, position)
-    packed = body[position + 8 : position + 8 + stored]
-    content = decompress(method, packed, size)
-    if checksum and len(packed) == stored and zlib.crc32(content) != checksum:
-        raise ValueError("wrong checksum")
-    return content
 
 
 def _string(body: memoryview, position: int) -> tuple[str, int]:

@@ -50,6 +50,7 @@ class Ros1File(Storage):
     def _unpack(self, offset: int, size: int) -> Iterator[Record]:
         head, start, length = self._head(offset)
         packed = self._read_bytes(start, length or offset + size - start)
+        self._needs_unpacking |= head[b"compression"] != b"none"
         for fields, data in _split(decompress(head[b"compression"].decode(), packed, _integer(head[b"size"]))):
             if fields[b"op"] == _MESSAGE:
                 yield Record(_nanoseconds(fields[b"time"]), self.channels[_integer(fields[b"conn"])], data)

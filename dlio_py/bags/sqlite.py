@@ -19,6 +19,8 @@ _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8, 8: 0, 9: 0}  # by serial t
 class SqliteFile(Storage):
     """A chunk is a range of row ids or, in a file that SQLite can no longer walk, one page."""
 
+    _needs_unpacking = True
+
     def __init__(self, path: Path) -> None:
         self._pages: Pages | None = None
         super().__init__(path)

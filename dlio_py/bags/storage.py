@@ -6,6 +6,7 @@ import bz2
 import heapq
 import itertools
 import math
+import os
 import sqlite3
 import struct
 import sys
@@ -13,6 +14,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterable, Iterator, Set
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -92,6 +94,8 @@ def make_channel(topic: str, msgtype: str, encoding: str) -> Channel:
 class Storage(ABC):
     """Owns the index of one file, which is opened anew for each chunk, so that a bag may have any number of them."""
 
+    _needs_unpacking = False  # whether a chunk was compressed, had a checksum, or was more than a range of bytes
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.file_size = path.stat().st_size
@@ -127,22 +131,30 @@ class Storage(ABC):
         """The messages of one chunk."""
 
     def records(self, topics: Set[str], start_ns: int | None = None) -> Iterator[Record]:
-        """The messages on `topics` in order of arrival. One chunk is read ahead, on another core."""
+        """The messages on `topics` in order of arrival."""
         since = -math.inf if start_ns is None else start_ns
         chunks = [chunk for chunk in self.chunks if chunk.end_ns >= since and not topics.isdisjoint(chunk.topics)]
-        if not chunks:
-            return
         waiting: list[tuple[int, int, int, Record]] = []
+        for chunk, following, records in self._read_ahead(chunks):
+            for number, record in enumerate(records):
+                if record.channel.topic in topics and record.arrival_ns >= since:
+                    heapq.heappush(waiting, (record.arrival_ns, chunk.offset, number, record))
+            while waiting and (not following or waiting[0][:2] < (following.start_ns, following.offset)):
+                yield heapq.heappop(waiting)[-1]
+
+    def _read_ahead(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Chunk | None, list[Record]]]:
+        """While a chunk is used, another core unpacks the next. One that is only copied is left to the system to
+        fetch: a thread's turns at the GIL would hold the odometry up for about as long as they save.
+        """
         with ThreadPoolExecutor(1, "dlio-bag") as pool:
-            ahead = pool.submit(self._read_chunk, chunks[0].offset, chunks[0].size)
+            ahead = None
             for chunk, following in itertools.zip_longest(chunks, chunks[1:]):
-                for number, record in enumerate(ahead.result()):
-                    if record.channel.topic in topics and record.arrival_ns >= since:
-                        heapq.heappush(waiting, (record.arrival_ns, chunk.offset, number, record))
-                if following:
+                records, ahead = ahead.result() if ahead else self._read_chunk(chunk.offset, chunk.size), None
+                if following and self._needs_unpacking:
                     ahead = pool.submit(self._read_chunk, following.offset, following.size)
-                while waiting and (not following or waiting[0][:2] < (following.start_ns, following.offset)):
-                    yield heapq.heappop(waiting)[-1]
+                elif following:
+                    _request(self.path, following)
+                yield chunk, following, records
 
     def _read_chunk(self, offset: int, size: int) -> list[Record]:
         records = []
@@ -177,3 +189,12 @@ class Storage(ABC):
     def _scan_chunk(self, offset: int, size: int) -> None:
         records = self._read_chunk(offset, size)
         self._add_counted_chunk([(record.arrival_ns, record.channel) for record in records], offset, size)
+
+
+def _request(path: Path, chunk: Chunk) -> None:
+    """Has the system fetch a chunk from the disk. For one that is in memory, that would cost as much as reading it."""
+    with suppress(OSError, OverflowError, AttributeError, NotImplementedError), path.open("rb", buffering=0) as file:
+        try:
+            os.preadv(file.fileno(), [bytearray(1)], chunk.offset + chunk.size - 1, os.RWF_NOWAIT)
+        except OSError:  # it would have to wait, or the file system cannot tell
+            os.posix_fadvise(file.fileno(), chunk.offset, chunk.size, os.POSIX_FADV_WILLNEED)

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any
 from dlio_py.cli.console import Console
 from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, NotLocalizedError
+from dlio_py.common.heap import keep_freed_memory
 from dlio_py.jit.startup import load_numba
 from dlio_py.tools.interrupts import Interrupts
 
@@ -25,8 +26,9 @@ if TYPE_CHECKING:
     from dlio_py.config.schema import Config
 
 _BAD_INPUT, _NOT_LOCALIZED, _INTERRUPTED = 2, 3, 130  # exit statuses
+_GC_THRESHOLD = 10_000  # new objects; a second of IMU messages that wait for their scan is no reason to collect
 _EXPORTS = {
-    "mesh": "mesh.ply; needs the open3d extra",
+    "mesh": "mesh.ply; needs scikit-image, which is in the open3d extra",
     "cloud": "map.pcd",
     "grid": "map.yaml and map.pgm for Nav2, between `grid.min_height` and `grid.max_height`",
     "slice": "slice.png, the distance field at `slice.height` above the path",
@@ -56,6 +58,8 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     """Estimate the trajectory of a recording."""
     if arguments.map == "":
         raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
+    if arguments.map and (inside := Path(arguments.map, "map.dlio").expanduser()).is_file():
+        arguments.map = str(inside)
     flags = {"map.path": arguments.map, "map.extend": arguments.extend, "gnss.enabled": arguments.gnss}
     config = _read_config(arguments, {name: value for name, value in flags.items() if value})
     outputs = {"mesh": arguments.mesh, "save_map": not arguments.no_map, "close_loops": arguments.close_loops}
@@ -88,13 +92,13 @@ def export(arguments: argparse.Namespace, console: Console) -> None:
 def view(arguments: argparse.Namespace, console: Console) -> None:
     """Show the map, the mesh, the dense cloud and the path in 3D."""
     extras.require("open3d", "`dlio view`")
-    from dlio_py.tools import viewer
+    from dlio_py.tools.view import picture, scene, window
 
     place = Path(arguments.place).expanduser()
     if arguments.picture is None:
-        viewer.show(place, console.say)
+        window.show(place, console.say)
     elif arguments.picture.lower().endswith(".png"):
-        viewer.write_picture(Path(arguments.picture), viewer.read_scene(place))
+        picture.write_picture(Path(arguments.picture), scene.read_scene(place))
         console.say(f"Wrote {arguments.picture}")
     else:
         raise DlioError(f"`--picture` writes a PNG file, not {arguments.picture!r}. Give a name that ends in .png.")
@@ -134,6 +138,8 @@ def _load_quickly(module: str) -> None:
     finally:
         gc.freeze()
         gc.enable()
+    gc.set_threshold(_GC_THRESHOLD)
+    keep_freed_memory()
     atexit.register(gc.freeze)
 
 
@@ -163,11 +169,11 @@ def _parser() -> argparse.ArgumentParser:
 
     add = commands[run].add_argument
     add("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
-    add("--map", metavar="FILE", help="localize in this .dlio, PCD, PLY or LAS map; sets `map.path`")
+    add("--map", metavar="FILE", help="localize in this .dlio, PCD, PLY or LAS map, or run folder; sets `map.path`")
     add("--close-loops", action="store_true", help="correct the drift at revisits; needs the gtsam extra")
     add("--gnss", action="store_true", help="fuse a NavSatFix topic; sets `gnss.enabled`; needs the gtsam extra")
     add("--extend", action="store_true", help="continue the map of --map; sets `map.extend`; needs the gtsam extra")
-    add("--mesh", action="store_true", help="also write mesh.ply; needs the open3d extra")
+    add("--mesh", action="store_true", help=f"also write {_EXPORTS['mesh']}")
     add("--dense", metavar="FILE", help="also write all static points into DIR, as a .pcd, .ply, .las or .laz file")
     add("--no-map", action="store_true", help="do not write map.dlio, map.pcd, map.yaml and map.pgm")
 

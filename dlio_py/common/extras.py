@@ -45,10 +45,10 @@ def load(module: str, feature: str) -> Any:
     try:
         return importlib.import_module(module)
     except (ImportError, OSError) as error:
-        raise DlioError(
-            f"{feature} needs {_package(module)}, which does not load: {error}. "
-            "On Debian and Ubuntu: `apt install libegl1 libgl1 libgomp1 libusb-1.0-0`."
-        ) from None
+        fix = _advice(module)
+        if module.partition(".")[0] == "open3d":  # it links to libraries that a server lacks
+            fix = "On Debian and Ubuntu: `apt install libegl1 libgl1 libgomp1 libusb-1.0-0`."
+        raise DlioError(f"{feature} needs {_package(module)}, which does not load: {error}. {fix}") from None
 
 
 def _package(module: str) -> str:

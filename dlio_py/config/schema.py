@@ -111,7 +111,7 @@ class MapConfig:
     keyframe_distance: float = _parameter(0.05, "Travel after which a scan is added to the map.", "m", (0, 100))
     keyframe_angle: float = _parameter(1.0, "Turn after which a scan is added to the map.", "deg", (0, 180))
     carve: bool = _parameter(True, "Remove cells that later scans see through.")
-    path: str = _parameter("", "A `.dlio`, PCD or PLY map to localize in.", is_path=True)
+    path: str = _parameter("", "A `.dlio`, PCD, PLY, LAS or LAZ map to localize in.", is_path=True)
     initial_pose: tuple[float, ...] = _parameter(
         (), "Rough x, y, z (m) and yaw (deg) of the start in that map. Unset: search.", length=4
     )

@@ -210,7 +210,7 @@ def _has_return_near(image: RangeImage, i: int, j: int, out: float, up: float, l
         column, is_near = (j + ((step + 1) >> 1) * (1 - 2 * (step & 1))) & (COLUMNS - 1), False
         for other in range(max(i - spread, image.rows[0]), min(i + spread + 1, image.rows[1])):
             other_out, other_up = return_at(image, other, column)
-            is_near |= (other_out > near) & (other_out < far) & (other_up > floor)
+            is_near |= (other_out > near) & (other_out < far) & (other_up > floor)  # type: ignore[assignment]
         if is_near:
             return True
     return False

@@ -65,7 +65,7 @@ def _project(image: RangeImage, points: np.ndarray, scratch: np.ndarray, pixels:
             known = image.returns[j, i, OUT]
             if (outs[n] > 1e-3) & (outs[n] + abs(ups[n]) < FARTHEST) & ((known == 0) | (outs[n] < known)):
                 image.returns[j, i, OUT], image.returns[j, i, UP] = outs[n], ups[n]
-            first, last = min(first, np.int64(i)), max(last, np.int64(i))  # type: ignore[call-overload]
+            first, last = min(first, np.int64(i)), max(last, np.int64(i))  # type: ignore[assignment]
     image.rows[0], image.rows[1] = first, last + 1
 
 

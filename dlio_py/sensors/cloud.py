@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -61,7 +62,12 @@ def sound_intensity(values: np.ndarray) -> np.ndarray | None:
 
 def spread_indices(count: int, most: int = 400) -> np.ndarray:
     """Indices all over `range(count)`, in golden-ratio steps, which cannot lock onto a cloud's rows or columns."""
-    return np.arange(count) if count <= most else (np.arange(most) * 0.6180339887 % 1 * count).astype(np.intp)
+    return np.arange(count) if count <= most else (_golden_steps(most) * count).astype(np.intp)
+
+
+@functools.lru_cache
+def _golden_steps(count: int) -> np.ndarray:
+    return np.arange(count) * 0.6180339887 % 1
 
 
 def warm_up() -> None:
@@ -202,14 +208,12 @@ def _copy_hits(
             x, y, z = _word(data, at + x_at), _word(data, at + y_at), _word(data, at + z_at)
             # Without their sign, floats order as their bits do, with infinity and NaN last.
             size = max(np.int64(x) & 0x7FFFFFFF, np.int64(y) & 0x7FFFFFFF, np.int64(z) & 0x7FFFFFFF)
-            if 0 < size <= limit:
-                slot = np.uint64(hits)
-                points[slot, 0], points[slot, 1], points[slot, 2] = x, y, z
-                shades[slot] = _word(data, at + shade_at)
-                hits += 1
-            else:
-                back -= 1
-                slot = np.uint64(back)
+            # No branch, since misses come at random: a miss is written where the next hit will be.
+            is_hit, slot = np.int64((size > 0) & (size <= limit)), np.uint64(hits)
+            points[slot, 0], points[slot, 1], points[slot, 2] = x, y, z
+            shades[slot] = _word(data, at + shade_at)
+            hits, back = hits + is_hit, back - 1 + is_hit  # type: ignore[assignment]
+            slot = slot if is_hit else np.uint64(back)
             times[slot, 0] = _word(data, at + time_at)
             if wide:
                 times[slot, 1] = _word(data, at + time_at + np.uint64(4))

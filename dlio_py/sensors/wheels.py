@@ -21,7 +21,7 @@ class WheelStream:
     def __init__(self, label: str, log: LogOnce) -> None:
         self.order = StampOrder(label, log, fast=True)
         self.frame: str | None = None  # that of the velocities
-        self.messages = self.invalid = 0
+        self.messages = 0
         self._label, self._log = label, log
         self._last: tuple[int, tuple[float, float, float]] | None = None  # stamp and position
         self._without_twist = 0  # messages in a row
@@ -38,7 +38,6 @@ class WheelStream:
         if velocity is None:
             return []
         if not math.hypot(*velocity) < MAX_SPEED:
-            self.invalid += 1
             self._log.warn("wheels.invalid", f"{self._label} has speeds that are NaN or absurd, which are dropped.")
             return []
         return self.order.add(stamp_of(message), arrival_ns, velocity)

@@ -95,12 +95,13 @@ class Chart:
         self._legend: list[tuple[str, str, int]] = []
         self._notes: list[tuple[str, float]] = []
         for value, _ in x.ticks if background is None else ():
-            self.plot([value, value], [y.low, y.high], _GRID, width=1)
+            self.plot(([value, value], [y.low, y.high]), _GRID, width=1)
         for value, _ in y.ticks if background is None else ():
-            self.plot([x.low, x.high], [value, value], _GRID, width=1)
+            self.plot(([x.low, x.high], [value, value]), _GRID, width=1)
 
-    def plot(self, x: Any, y: Any, color: str, style: int = LINE, label: str = "", width: float = 1.5) -> None:
-        _mark(self._draw, self._pixels(x, y), color, style, width)
+    def plot(self, points: Any, color: str, style: int = LINE, label: str = "", width: float = 1.5) -> None:
+        """`points` are all x, and all y."""
+        _mark(self._draw, self._pixels(*points), color, style, width)
         if label:
             self._legend.append((label, color, style))
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.tools.chart import BAR, DOT, LARGE, RING, SQUARE, Axis, Chart, linear_axis, log_axis, write
 from dlio_py.tools.trajectory import HEALTHS, Trajectory
 
@@ -26,6 +27,13 @@ class TopView(NamedTuple):
     extent: tuple[float, float, float, float]  # left, right, bottom, top, in m
 
 
+def top_view_of(tiled_map: TiledMap, positions: np.ndarray) -> TopView:
+    def centers() -> Iterable[np.ndarray]:
+        return ((np.array([tile["i"], tile["j"]]).T + 0.5) * tiled_map.cell_size for tile in tiled_map.tiles())
+
+    return top_view(centers, tiled_map.cell_size, positions)
+
+
 def top_view(clouds: Callable[[], Iterable[np.ndarray]], cell_size: float, positions: np.ndarray) -> TopView:
     """Frames the whole path and most of the map. The view is small, so the map can be released before drawing."""
     shown = positions[:, :2]
@@ -39,10 +47,11 @@ def top_view(clouds: Callable[[], Iterable[np.ndarray]], cell_size: float, posit
     columns, rows = np.ceil(size / pixel).astype(int) + 1
     counts = np.zeros(rows * columns)
     for points in clouds():
-        x, y = np.floor((points[:, :2] - low) / pixel).astype(int).T
-        inside = (x >= 0) & (x < columns) & (y >= 0) & (y < rows)
-        pixels, hits = np.unique((y * columns + x)[inside], return_counts=True)
-        counts[pixels] += hits
+        x, y = (np.floor((points[:, axis] - low[axis]) / pixel).astype(int) for axis in range(2))
+        pixels = (y * columns + x)[(x >= 0) & (x < columns) & (y >= 0) & (y < rows)]
+        if len(pixels):
+            hits = np.bincount(pixels - (first := pixels.min()))
+            counts[first : first + len(hits)] += hits
     return TopView(counts.reshape(rows, columns), (low[0], low[0] + columns * pixel, low[1], low[1] + rows * pixel))
 
 
@@ -68,14 +77,14 @@ def _path_chart(trajectory: Trajectory, view: TopView) -> Chart:
     positions, healths = trajectory.positions[:, :2], trajectory.healths
     *earlier, last = trajectory.segments()
     for number, part in enumerate(earlier):
-        chart.plot(*positions[part].T, "#009e73", label="" if number else "before a jump in time", width=1)
+        chart.plot(positions[part].T, "#009e73", label="" if number else "before a jump in time", width=1)
     positions, healths = positions[last], healths[last]
-    chart.plot(*positions.T, _HEALTH_COLORS[0], label="path", width=2.5)
+    chart.plot(positions.T, _HEALTH_COLORS[0], label="path", width=2.5)
     for index, health in enumerate(HEALTHS):
         if index and (healths == index).any():
-            chart.plot(*positions[healths == index].T, _HEALTH_COLORS[index], DOT, health.value)
-    chart.plot(*positions[:1].T, "black", RING, "start")
-    chart.plot(*positions[-1:].T, "black", SQUARE, "end")
+            chart.plot(positions[healths == index].T, _HEALTH_COLORS[index], DOT, health.value)
+    chart.plot(positions[:1].T, "black", RING, "start")
+    chart.plot(positions[-1:].T, "black", SQUARE, "end")
     return chart
 
 
@@ -84,7 +93,7 @@ def _health_chart(trajectory: Trajectory, time: Axis) -> Chart:
     rows = Axis(2.6, -0.6, [(index, health.value) for index, health in enumerate(HEALTHS)])
     chart = Chart((_LEFT, 733, _WIDTH, 70), time, rows)
     for index, color in enumerate(_HEALTH_COLORS):
-        chart.plot(seconds[healths == index], healths[healths == index], color, BAR)
+        chart.plot((seconds[healths == index], healths[healths == index]), color, BAR)
     return chart
 
 
@@ -96,13 +105,13 @@ def _uncertainty_chart(trajectory: Trajectory, time: Axis) -> Chart:
     for stretch in sorted(trajectory.doubtful(), key=lambda stretch: -stretch.scans):
         chart.shade(stretch.start, stretch.end, _HEALTH_COLORS[2 if 2 * stretch.lost > stretch.scans else 1])
         chart.note(stretch.cause, stretch.start)
-    chart.plot(seconds, np.log10(sigmas[:, 0]), "#222222", label="m")
-    chart.plot(seconds, np.log10(sigmas[:, 1]), "#8e6bb8", label="deg")
+    chart.plot((seconds, np.log10(sigmas[:, 0])), "#222222", label="m")
+    chart.plot((seconds, np.log10(sigmas[:, 1])), "#8e6bb8", label="deg")
     return chart
 
 
 def _compute_chart(trajectory: Trajectory, time: Axis) -> Chart:
     milliseconds = trajectory.compute_seconds * 1e3
     chart = Chart((_LEFT, 993, _WIDTH, 104), time, linear_axis(0, 1.05 * milliseconds.max() or 1, 4, "ms per scan"))
-    chart.plot(trajectory.seconds, milliseconds, "#444444", width=1)
+    chart.plot((trajectory.seconds, milliseconds), "#444444", width=1)
     return chart

@@ -27,7 +27,7 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.tools.corrected import CorrectedResults
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.localized import LocalizedResults
-from dlio_py.tools.report import TopView, top_view, write_report
+from dlio_py.tools.report import TopView, top_view, top_view_of, write_report
 from dlio_py.tools.results import SUMMARY, check_writable, staged
 from dlio_py.tools.scanned import ScannedResults
 from dlio_py.tools.survey import Sensors, find_sensors
@@ -146,6 +146,7 @@ class _Run:
         selection, pipeline = self.sensors.selection, self.pipeline
         total = sum(bag.counts[topic] for topic in selection.lidars.values())
         fix_topics, arrival_ns = self.corrected.topics if self.corrected else [], 0
+        lidar_topics = set(selection.lidars.values())
         for topic, arrival_ns, message in bag.messages([*self.sensors.topics, *fix_topics]):
             if interrupts.requested:
                 self.log.warn("run.interrupted", f"Interrupted after {self._clouds} of {total} clouds.")
@@ -156,7 +157,7 @@ class _Run:
             self._keep(pipeline.add(topic, message, arrival_ns), arrival_ns)
             if may_replay and pipeline.amended is not None and not interrupts.requested:
                 return pipeline.amended
-            if topic in selection.lidars.values():
+            if topic in lidar_topics:
                 self._clouds += 1
                 if progress:
                     progress(self._clouds, total)
@@ -225,7 +226,7 @@ class _Run:
             write_all(staging, tiled_map, self.config.grid)
         if self._wants_mesh:
             self.scanned.write_mesh(staging, self.trajectory, tiled_map)
-        return top_view(tiled_map.clouds, tiled_map.cell_size, self.trajectory.positions), extra
+        return top_view_of(tiled_map, self.trajectory.positions), extra
 
     def _write_localized(self, staging: Path) -> tuple[TopView, dict[str, Any]]:
         assert self._localized is not None and self._localizer is not None
