@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dlio_py.common.errors import DlioError
 
 Vector = Sequence[float] | np.ndarray
+_IDENTITY = np.eye(4)
 
 
 def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
@@ -83,8 +84,8 @@ def levelled(up: Vector) -> np.ndarray:
 
 
 def rigid(R: np.ndarray, translation: Vector) -> np.ndarray:
-    T = np.zeros((4, 4))
-    T[:3, :3], T[:3, 3], T[3, 3] = R, translation, 1.0
+    T = _IDENTITY.copy()
+    T[:3, :3], T[:3, 3] = R, translation
     return T
 
 

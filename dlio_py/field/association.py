@@ -4,45 +4,60 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block, prefetch_slot
+from dlio_py.field.blocks import BLOCK_CELLS, Key, find_block, place_in_block, prefetch_slot, u64
 from dlio_py.field.cells import Cells, prefetch_record, seen_from_behind
 from dlio_py.field.cloud import Cloud, to_lidar
-from dlio_py.field.masks import Masks, cell_of, descend, in_range, prefetch_masks
+from dlio_py.field.masks import Masks, cell_or_nowhere, descend, prefetch_masks
 from dlio_py.field.planes import WIDEST, prefetch_neighbours, refresh_plane
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
+from dlio_py.jit.intrinsics import prefetch, scratch
 from dlio_py.jit.vectors import row, unit
 
 AHEAD = 8  # points by which fetching from memory runs before its use
+BATCH = 128  # points whose cells are fetched from memory together
 
 
 @subroutine
-def _page_entry(cells: Cells, x: int, y: int, z: int) -> int:
-    entry = find_block(cells.blocks, x >> 3, y >> 3, z >> 3) * BLOCK_CELLS + place_in_block(x, y, z)
+def _page_entry(cells: Cells, key: Key) -> int:
+    entry = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3) * BLOCK_CELLS + place_in_block(*key)
     prefetch(cells.pages, entry)
     return entry
+
+
+@subroutine
+def _record_at(cells: Cells, entry: int) -> int:
+    index = cells.pages[u64(entry >> 9), entry & 511]
+    prefetch_record(cells, np.int64(index))  # type: ignore[arg-type]
+    return index
 
 
 @kernel
 def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray) -> None:
     """The record nearest to each point, or 0. It works in short passes, so that each one's cache misses overlap."""
-    size = cells.cell_size
-    for i in range(len(points)):
-        if in_range(row(points, i), size):
-            x, y, z = cell_of(row(points, i), size)
+    keys, missed = scratch((BATCH, 3), np.int64), scratch((BATCH, 2), np.int64)  # a point, and its block of masks
+    for first in range(0, len(points), BATCH):
+        batch, own, misses = points[first : first + BATCH], found[first : first + BATCH], 0
+        for n in range(len(batch)):
+            x, y, z = keys[n, 0], keys[n, 1], keys[n, 2] = cell_or_nowhere(row(batch, n), cells.cell_size)
             prefetch_slot(cells.blocks, x >> 3, y >> 3, z >> 3)
-            prefetch_slot(masks.blocks, x >> 3, y >> 3, z >> 3)
-    for i in range(len(points)):
-        found[i] = _page_entry(cells, *cell_of(row(points, i), size)) if in_range(row(points, i), size) else -1
-    for i in range(len(points)):
-        if found[i] >= 0 and cells.pages[found[i] >> 9, found[i] & 511] == 0:
-            prefetch_masks(masks, *cell_of(row(points, i), size))
-    for i in range(len(points)):
-        if found[i] >= 0 and cells.pages[found[i] >> 9, found[i] & 511] == 0:
-            found[i] = _page_entry(cells, *descend(masks, row(points, i)))
-    for i in range(len(points)):
-        found[i] = cells.pages[found[i] >> 9, found[i] & 511] if found[i] >= 0 else 0
-        prefetch_record(cells, found[i])
+        for n in range(len(batch)):
+            own[n] = _page_entry(cells, (keys[n, 0], keys[n, 1], keys[n, 2]))
+        for n in range(len(batch)):
+            own[n], missed[u64(misses), 0] = _record_at(cells, own[n]), n
+            misses += own[n] == 0
+        for m in range(misses):
+            n = u64(missed[m, 0])
+            prefetch_slot(masks.blocks, keys[n, 0] >> 3, keys[n, 1] >> 3, keys[n, 2] >> 3)
+        for m in range(misses):
+            n = u64(missed[m, 0])
+            missed[m, 1] = find_block(masks.blocks, keys[n, 0] >> 3, keys[n, 1] >> 3, keys[n, 2] >> 3)
+            prefetch_masks(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]))
+        for m in range(misses):
+            n = u64(missed[m, 0])
+            key = descend(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]), row(batch, np.int64(n)))  # type: ignore[arg-type]
+            own[n] = _page_entry(cells, key)
+        for m in range(misses):
+            own[u64(missed[m, 0])] = _record_at(cells, own[u64(missed[m, 0])])
 
 
 @kernel

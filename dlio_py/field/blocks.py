@@ -13,6 +13,8 @@ BLOCK_EDGE = 8
 BLOCK_CELLS = BLOCK_EDGE**3
 RESERVED_BYTES = 1 << 27  # address space per pool; only what is used costs memory, and growing within it copies nothing
 SMALL_BYTES = 3 << 20  # for short-lived maps: a larger pool gets huge pages, which take long to clear
+Key = tuple[int, int, int]  # a cell's coordinates
+u64: Any = np.uint64  # an index of this type is spared numba's test for a negative one
 SLOT = np.dtype([("x", "i4"), ("y", "i4"), ("z", "i4"), ("block", "i4")])
 USED, TOP, SPARE = range(3)  # a pool's counters: items in use, items ever handed out, and items on the free stack
 
@@ -68,7 +70,7 @@ def _slot_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
     wrap = len(slots) - 1
     at = scatter(x, y, z) & wrap
     while True:
-        slot = slots[at]
+        slot = slots[u64(at)]
         if ((slot.x == x) & (slot.y == y) & (slot.z == z)) | (slot.block == 0):
             return at
         at = (at + 1) & wrap
@@ -76,13 +78,24 @@ def _slot_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
 
 @subroutine
 def find_block(blocks: Blocks, x: int, y: int, z: int) -> int:
-    return np.int64(blocks.slots[_slot_of(blocks.slots, x, y, z)].block)  # type: ignore[return-value]
+    return np.int64(blocks.slots[u64(_slot_of(blocks.slots, x, y, z))].block)  # type: ignore[return-value]
+
+
+@subroutine
+def is_same_block(a: Key, b: Key) -> bool:
+    return ((a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2])) >> 3 == 0
+
+
+@subroutine
+def block_beside(blocks: Blocks, block: int, known: Key, cell: Key) -> int:
+    """The block of a cell, near a known one that lies in `block`. Mostly that spares the hash."""
+    return block if is_same_block(known, cell) else find_block(blocks, cell[0] >> 3, cell[1] >> 3, cell[2] >> 3)
 
 
 @subroutine
 def claim_block(blocks: Blocks, payload: np.ndarray, x: int, y: int, z: int) -> int:
     """Find a block, or add it as a copy of row 0. The caller has checked `has_room`."""
-    slot = blocks.slots[_slot_of(blocks.slots, x, y, z)]
+    slot = blocks.slots[u64(_slot_of(blocks.slots, x, y, z))]
     if slot.block == 0:
         block = take(blocks.free, blocks.counts)
         slot.x, slot.y, slot.z, slot.block = x, y, z, block

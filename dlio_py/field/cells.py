@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlio_py.field.blocks import (
+    BLOCK_CELLS,
     Blocks,
+    Key,
     find_block,
     place_in_block,
+    u64,
 )
-from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
+from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.intrinsics import LINE_INTS, nonzero_in_line, prefetch, trailing_zeros
 from dlio_py.jit.vectors import Symmetric, Vec, dot, scaled, thinnest_axis
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
@@ -50,7 +53,43 @@ class Cells(NamedTuple):
 
 @subroutine
 def find_cell(cells: Cells, x: int, y: int, z: int) -> int:
-    return np.int64(cells.pages[find_block(cells.blocks, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)])  # type: ignore[return-value]
+    return np.int64(cells.pages[u64(find_block(cells.blocks, x >> 3, y >> 3, z >> 3)), place_in_block(x, y, z)])  # type: ignore[return-value]
+
+
+@subroutine
+def key_of(cell: Cell) -> Key:
+    return np.int64(cell.i), np.int64(cell.j), np.int64(cell.k)  # type: ignore[return-value]
+
+
+@subroutine
+def overlap(middle: int, reach: int, block: int) -> tuple[int, int]:
+    """Along one axis, the first of a block's eight places that lies within reach of a cell, and one past the last."""
+    return max(middle - reach - 8 * block, 0), min(middle + reach + 1 - 8 * block, 8)
+
+
+@routine
+def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) -> int:
+    """Write and count the first records of the cells within `reach`. A slice of a block is read as 64 bits."""
+    size, (x, y, z) = 0, middle
+    for bz in range((z - reach) >> 3, ((z + reach) >> 3) + 1):
+        for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
+            for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
+                block = find_block(cells.blocks, bx, by, bz)
+                if block == 0:
+                    continue
+                (left, right), (near, far) = overlap(x, reach, bx), overlap(y, reach, by)
+                window = ((1 << right) - (1 << left)) * (0x0101010101010101 >> 8 * (8 - far + near)) << 8 * near
+                for k in range(*overlap(z, reach, bz)):
+                    first, bits = block * BLOCK_CELLS + 64 * k, 0
+                    for line in range(4):  # a line outside the window is not fetched
+                        at = LINE_INTS * min(max(line, near >> 1), (far - 1) >> 1)
+                        bits |= nonzero_in_line(cells.pages, first + at) << at
+                    bits &= window
+                    while bits:
+                        found[u64(size)] = index = cells.pages[u64(block), u64(64 * k + trailing_zeros(bits))]
+                        prefetch(cells.records, index)
+                        size, bits = size + 1, bits & (bits - 1)
+    return size
 
 
 @subroutine
@@ -116,7 +155,6 @@ def _compare_faces(records: np.ndarray, others: np.ndarray, differ: np.ndarray) 
 @subroutine
 def prefetch_record(cells: Cells, index: int) -> None:
     prefetch(cells.records, index)
-    prefetch(cells.records, index + 1)  # a record straddles two cache lines
 
 
 def are_other_faces(records: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -5,17 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from dlio_py.field.blocks import BLOCK_EDGE, find_block, place_in_block
-from dlio_py.field.cells import Cells, coordinates_of
+from dlio_py.field.cells import Cells, coordinates_of, key_of, list_cells_near, overlap
 from dlio_py.field.masks import ALL_ONES, DistanceField, Masks, unique_rows
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
 
 WIDEST = 3  # cells; for stamps that reach farther, whole blocks are quicker
-
-
-@subroutine
-def _overlap(middle: int, reach: int, block: int) -> tuple[int, int]:
-    return max(middle - reach, 8 * block), min(middle + reach, 8 * block + 7) + 1
 
 
 @subroutine
@@ -26,47 +22,24 @@ def _blank(masks: Masks, x: int, y: int, z: int, reach: int) -> None:
         for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
             for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
                 words = masks.words[find_block(masks.blocks, bx, by, bz)]
-                for k in range(*_overlap(z, reach, bz)):
-                    for j in range(*_overlap(y, reach, by)):
-                        for i in range(*_overlap(x, reach, bx)):
+                for k in range(*overlap(z, reach, bz)):
+                    for j in range(*overlap(y, reach, by)):
+                        for i in range(*overlap(x, reach, bx)):
                             at = place_in_block(i, j, k) * bits
                             words[np.uint64(at >> 6)] |= ones << np.uint64(at & 63)
-
-
-@subroutine
-def _list_around(
-    cells: Cells, x: int, y: int, z: int, reach: int, listed: np.ndarray, near: np.ndarray, found: int
-) -> int:
-    for bz in range((z - reach) >> 3, ((z + reach) >> 3) + 1):
-        for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
-            for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
-                block = find_block(cells.blocks, bx, by, bz)
-                if block == 0:
-                    continue
-                page = cells.pages[block]
-                for k in range(*_overlap(z, reach, bz)):
-                    for j in range(*_overlap(y, reach, by)):
-                        start, occupied = np.uint64(place_in_block(0, j, k)), 0
-                        for i in range(8):
-                            occupied |= page[start + np.uint64(i)]
-                        if occupied == 0:
-                            continue
-                        for i in range(*_overlap(x, reach, bx)):
-                            index = np.uint64(page[start + np.uint64(i & 7)])
-                            near[found, 0], near[found, 1], near[found, 2] = i, j, k
-                            found += 1 - listed[index]
-                            listed[index] = 1
-    return found
 
 
 @kernel
 def _unstamp(masks: Masks, cells: Cells, emptied: np.ndarray, reach: int, listed: np.ndarray, near: np.ndarray) -> int:
     """Blanks the emptied cells' stamps, and lists once each the surface cells whose stamps overlap those."""
-    found, listed[0] = 0, 1
+    found, around = 0, scratch(((4 * WIDEST + 1) ** 3,), np.int64)
     for n in range(len(emptied)):
         x, y, z = emptied[n, 0], emptied[n, 1], emptied[n, 2]
         _blank(masks, x, y, z, reach)
-        found = _list_around(cells, x, y, z, 2 * reach, listed, near, found)
+        for index in around[: list_cells_near(cells, (x, y, z), 2 * reach, around)]:
+            if not listed[index]:
+                near[found, 0], near[found, 1], near[found, 2] = key_of(cells.records[index])
+                found, listed[index] = found + 1, 1
     return found
 
 

@@ -17,18 +17,22 @@ from dlio_py.field.blocks import (
     BLOCK_EDGE,
     Blocks,
     BlockStore,
+    Key,
+    block_beside,
     claim_block,
     find_block,
     has_room,
     place_in_block,
     prefetch_slot,
+    u64,
 )
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import LINE_WORDS, and_line, popcount, prefetch
+from dlio_py.jit.intrinsics import LINE_WORDS, and_line, popcount, prefetch, scratch
 from dlio_py.jit.vectors import Vec, row, set_row
 
 ALL_ONES = 2**64 - 1
 MAX_CELL_INDEX = 2.0**31 - 64  # cell coordinates are stored as int32
+NOWHERE = 2**31 - 16  # so no cell has this one
 
 
 class Masks(NamedTuple):
@@ -68,25 +72,47 @@ def _stamp(bits: int, truncation: int) -> np.ndarray:
 def _stamp_cells(masks: Masks, stamp: np.ndarray, cells: np.ndarray, first: int) -> int:
     """Stamp `cells[first:]` until the store is full, and return how far it came."""
     _, spread, depth, rows, row_words = stamp.shape
-    reach = depth >> 1
+    reach, blocks = depth >> 1, scratch((spread, spread, spread), np.int64)
     for i in range(first, len(cells)):
         if not has_room(masks.blocks, spread**3):
             return i
         if i + 8 < len(cells):
             prefetch_slot(masks.blocks, cells[i + 8, 0] >> 3, cells[i + 8, 1] >> 3, cells[i + 8, 2] >> 3)
-            prefetch_masks(masks, cells[i + 4, 0], cells[i + 4, 1], cells[i + 4, 2])
-        x, y, z = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach  # the stamp's low corner
-        for bz in range(z >> 3, ((z + depth - 1) >> 3) + 1):
-            for by in range(y >> 3, ((y + depth - 1) >> 3) + 1):
-                for bx in range(x >> 3, ((x + depth - 1) >> 3) + 1):
-                    block = claim_block(masks.blocks, masks.words, bx, by, bz)
-                    sheet = ((x & 7) * spread + bx - (x >> 3)) * depth
-                    for k in range(max(z, 8 * bz), min(z + depth, 8 * bz + 8)):
-                        target = (8 * block + (k & 7)) * 8 * row_words
-                        source = ((sheet + k - z) * rows + 8 * by - y + 7) * row_words
-                        for line in range(row_words):
-                            and_line(masks.words, target + line * LINE_WORDS, stamp, source + line * LINE_WORDS)
+        corner = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach
+        if depth == 5 and row_words == 1:  # the default, for which the loops are then unrolled
+            _stamp_cell(masks, stamp, corner, 2, 5, 1, blocks)
+        else:
+            _stamp_cell(masks, stamp, corner, spread, depth, row_words, blocks)
     return len(cells)
+
+
+@subroutine
+def _stamp_cell(
+    masks: Masks, stamp: np.ndarray, corner: Key, spread: int, depth: int, row_words: int, blocks: np.ndarray
+) -> None:
+    """From the stamp's low corner. Where it spans fewer blocks than it may, the last is stamped again: that changes
+    nothing, and is quicker than a loop of unforeseeable length.
+    """
+    (x, y, z), rows = corner, stamp.shape[3]
+    for c in range(spread):
+        for b in range(spread):
+            for a in range(spread):
+                bx, by, bz = _nth_block(x, depth, a), _nth_block(y, depth, b), _nth_block(z, depth, c)
+                blocks[c, b, a] = claim_block(masks.blocks, masks.words, bx, by, bz)
+    for b in range(spread):
+        for a in range(spread):
+            sheet = ((x & 7) * spread + _nth_block(x, depth, a) - (x >> 3)) * depth
+            for k in range(depth):
+                block = blocks[u64(((z + k) >> 3) - (z >> 3)), b, a]
+                target = (8 * block + ((z + k) & 7)) * 8 * row_words
+                source = ((sheet + k) * rows + 8 * _nth_block(y, depth, b) - y + 7) * row_words
+                for line in range(row_words):
+                    and_line(masks.words, target + line * LINE_WORDS, stamp, source + line * LINE_WORDS)
+
+
+@subroutine
+def _nth_block(low: int, depth: int, n: int) -> int:
+    return min((low >> 3) + n, (low + depth - 1) >> 3)
 
 
 @kernel
@@ -98,19 +124,24 @@ def _blank_blocks(masks: Masks, coordinates: np.ndarray) -> None:
 
 
 @subroutine
-def level_at(masks: Masks, x: int, y: int, z: int) -> int:
+def _level_in(masks: Masks, block: int, cell: Key) -> int:
     bits = len(masks.distances) - 1
-    at = place_in_block(x, y, z) * bits
-    word = masks.words[find_block(masks.blocks, x >> 3, y >> 3, z >> 3), at >> 6]
-    return popcount(word << np.uint64(64 - bits - (at & 63)) >> np.uint64(64 - bits))
+    at = place_in_block(*cell) * bits
+    word = masks.words[u64(block), u64(at >> 6)]
+    return popcount(word << u64(64 - bits - (at & 63)) >> u64(64 - bits))
 
 
 @subroutine
-def prefetch_masks(masks: Masks, x: int, y: int, z: int) -> None:
-    """Those of a cell, and of the cells above and below it."""
-    words, block = masks.words.shape[1], find_block(masks.blocks, x >> 3, y >> 3, z >> 3)
-    for k in range(z - 1, z + 2):
-        prefetch(masks.words, block * words + (place_in_block(x, y, k) * words >> 9))
+def level_at(masks: Masks, x: int, y: int, z: int) -> int:
+    return _level_in(masks, find_block(masks.blocks, x >> 3, y >> 3, z >> 3), (x, y, z))
+
+
+@subroutine
+def prefetch_masks(masks: Masks, block: int, cell: Key) -> None:
+    """Those of a cell in a block, and of the cells above and below it."""
+    words = masks.words.shape[1]
+    for k in range(-1, 2):
+        prefetch(masks.words, block * words + (place_in_block(cell[0], cell[1], cell[2] + k) * words >> 9))
 
 
 @subroutine
@@ -123,6 +154,11 @@ def in_range(point: Vec, cell_size: float) -> bool:
 def cell_of(point: Vec, cell_size: float) -> tuple[int, int, int]:
     scale = 1.0 / cell_size
     return math.floor(point[0] * scale), math.floor(point[1] * scale), math.floor(point[2] * scale)
+
+
+@subroutine
+def cell_or_nowhere(point: Vec, cell_size: float) -> Key:
+    return cell_of(point, cell_size) if in_range(point, cell_size) else (NOWHERE, NOWHERE, NOWHERE)
 
 
 @subroutine
@@ -144,28 +180,30 @@ def interpolate(masks: Masks, point: Vec) -> tuple[float, Vec]:
 
 
 @subroutine
-def descend(masks: Masks, point: Vec) -> tuple[int, int, int]:
-    """Walk down the masks from a point's cell. The walk ends on the nearest surface cell, if there is one in reach."""
-    x, y, z = cell_of(point, masks.cell_size)
-    level = level_at(masks, x, y, z)
+def descend(masks: Masks, block: int, cell: Key, point: Vec) -> Key:
+    """Walk down the masks from a point's cell, which lies in `block`. The walk ends on the nearest surface cell, if
+    there is one in reach.
+    """
+    level, scale = _level_in(masks, block, cell), 1.0 / masks.cell_size
     while 0 < level < len(masks.distances) - 1:
-        best, step = float(level), (0, 0, 0)
-        # Among equal neighbours, the one on the point's side wins.
-        lean = (
-            point[0] / masks.cell_size - x - 0.5,
-            point[1] / masks.cell_size - y - 0.5,
-            point[2] / masks.cell_size - z - 0.5,
-        )
+        # A neighbour's rank holds its level, then how far it is from the point, and last which side it is.
+        best, (x, y, z) = level << 16, cell
+        leans = point[0] * scale - x, point[1] * scale - y, point[2] * scale - z
         for side in range(6):
-            sign = 2 * (side & 1) - 1
-            dx, dy, dz = sign * (side >> 1 == 0), sign * (side >> 1 == 1), sign * (side >> 1 == 2)
-            cost = level_at(masks, x + dx, y + dy, z + dz) + 0.5 - 0.1 * sign * lean[side >> 1]
-            if cost < best:
-                best, step = cost, (dx, dy, dz)
-        if best == level:
+            other, lean = _beside(cell, side), int(128 * leans[side >> 1]) - 64
+            lower = _level_in(masks, block_beside(masks.blocks, block, cell, other), other)
+            best = min(best, (lower << 16) + (2**15 - 8 * (2 * (side & 1) - 1) * lean) + side)
+        if best >> 16 == level:
             break
-        x, y, z, level = x + step[0], y + step[1], z + step[2], int(best)
-    return x, y, z
+        other, level = _beside(cell, best & 7), best >> 16
+        block, cell = block_beside(masks.blocks, block, cell, other) if level else block, other
+    return cell
+
+
+@subroutine
+def _beside(cell: Key, side: int) -> Key:
+    sign, axis = 2 * (side & 1) - 1, side >> 1
+    return cell[0] + sign * (axis == 0), cell[1] + sign * (axis == 1), cell[2] + sign * (axis == 2)
 
 
 @kernel

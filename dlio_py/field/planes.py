@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block
+from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block, u64
 from dlio_py.field.cells import (
     FLAT,
     ROUGH,
@@ -13,12 +13,13 @@ from dlio_py.field.cells import (
     Cell,
     Cells,
     covariance_of,
+    key_of,
+    list_cells_near,
     mean_of,
     normal_of,
-    prefetch_record,
     view_of,
 )
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times, unit
 
@@ -58,26 +59,9 @@ def prefetch_neighbours(cells: Cells, cell: Cell) -> None:
 @subroutine
 def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
     """List the records within `reach` cells."""
-    size, x, y, z = 0, cell.i - reach, cell.j - reach, cell.k - reach
-    x_end, y_end, z_end = cell.i + reach, cell.j + reach, cell.k + reach
-    for bz in range(z >> 3, (z_end >> 3) + 1):
-        for by in range(y >> 3, (y_end >> 3) + 1):
-            for bx in range(x >> 3, (x_end >> 3) + 1):
-                block = find_block(cells.blocks, bx, by, bz)
-                if block == 0:
-                    continue
-                page = cells.pages[block]
-                for k in range(max(z, 8 * bz), min(z_end, 8 * bz + 7) + 1):
-                    for j in range(max(y, 8 * by), min(y_end, 8 * by + 7) + 1):
-                        for i in range(max(x, 8 * bx), min(x_end, 8 * bx + 7) + 1):
-                            index = page[np.uint64(place_in_block(i, j, k))]
-                            found[np.uint64(size)] = index
-                            size += index != 0
+    total = size = list_cells_near(cells, key_of(cell), reach, found)
     for n in range(size):
-        prefetch_record(cells, found[n])
-    total = size
-    for n in range(size):
-        found[total] = cells.records[found[n]].back_face
+        found[total] = cells.records[u64(found[n])].back_face
         total += found[total] != 0
     return total
 
@@ -112,7 +96,7 @@ def _pooled(cells: Cells, cell: Cell, found: np.ndarray, size: int, normal: Vec,
     """Pool the listed records that lie on a plane. They are marked in the second half of `found`."""
     total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
     for n in range(size):
-        other = cells.records[found[n]]
+        other = cells.records[u64(found[n])]
         a, b, c = _offset_to(cells, cell, other)
         found[MAX_NEIGHBOURS + 1 + n] = _is_on(cells, other, (a, b, c), normal, offset)
         if not found[MAX_NEIGHBOURS + 1 + n]:
@@ -152,7 +136,7 @@ def _tilt(
     members, leverage = 0, 0.0
     for n in range(size):
         if found[MAX_NEIGHBOURS + 1 + n]:
-            other = cells.records[found[n]]
+            other = cells.records[u64(found[n])]
             d = add_scaled(add_scaled(_offset_to(cells, cell, other), mean_of(other), 1.0), mean, -1.0)
             mahalanobis = (trace * dot(d, d) - dot(d, times(covariance, d))) / (width * (trace - width))
             members, leverage = members + 1, max(leverage, other.count / count * (1.0 + mahalanobis))
@@ -212,7 +196,7 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
     """Hand a clean plane to the neighbours on it whose turn has come, which saves most fits."""
     normal = normal_of(cell)
     for n in range(size):
-        other = cells.records[found[n]]
+        other = cells.records[u64(found[n])]
         steps = float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)
         if other.refit_count == 0 and dot(steps, steps) < SHARED_WITHIN**2 and dot(normal, view_of(other)) > 0.0:
             offset = cell.offset - dot(normal, steps) * cells.cell_size
@@ -226,7 +210,12 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> N
     """Fit a cell's plane when its turn has come: soon after a failure, and less often as it settles."""
     if cell.refit_count > 0:
         cell.refit_count -= 1
-        return
+    else:
+        _fit_plane(cells, cell, found, widest)
+
+
+@routine
+def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
     for reach in (1, 2, WIDEST):
         cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
         if cell.shape != SPARSE or reach >= widest:

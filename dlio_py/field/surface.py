@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from dlio_py.config.schema import ScanConfig
@@ -12,43 +14,52 @@ from dlio_py.field.blocks import (
     TOP,
     USED,
     BlockStore,
+    Key,
     claim_block,
     find_block,
     give_back,
     has_room,
     place_in_block,
     pool,
+    prefetch_slot,
     take,
+    u64,
 )
-from dlio_py.field.cells import CELL, Cell, Cells, center_of, is_other_face, prefetch_record, seen_from_behind
+from dlio_py.field.cells import CELL, Cell, Cells, center_of, is_other_face, key_of, prefetch_record, seen_from_behind
 from dlio_py.field.cloud import INTENSITY, Cloud, to_lidar
-from dlio_py.field.masks import cell_of, in_range
+from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
+from dlio_py.jit.intrinsics import prefetch, scratch
 from dlio_py.jit.vectors import Vec, add_scaled, row, unit
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
+f32: Any = np.float32
 BATCH = 256  # points whose cells are fetched from memory together
 
 
 @subroutine
-def _new_record(cells: Cells, x: int, y: int, z: int, tag: int) -> int:
+def _new_record(cells: Cells, key: Key, tag: int) -> int:
     index = take(cells.free, cells.counts)
     cells.records[index] = cells.records[0]
     cell = cells.records[index]
-    cell.i, cell.j, cell.k, cell.tag = x, y, z, tag
+    (cell.i, cell.j, cell.k), cell.tag = key, tag
     return index
 
 
 @subroutine
 def _add_point(cell: Cell, point: Vec, view: Vec, intensity: float, cell_size: float) -> None:
-    x, y, z = add_scaled(point, center_of(cell, cell_size), -1.0)
-    cell.count += 1
-    cell.intensity += intensity
+    local = add_scaled(point, center_of(cell, cell_size), -1.0)
+    x, y, z = f32(local[0]), f32(local[1]), f32(local[2])
+    cell.count += f32(1.0)
+    cell.intensity += f32(intensity)
     cell.x, cell.y, cell.z = cell.x + x, cell.y + y, cell.z + z
     cell.xx, cell.xy, cell.xz = cell.xx + x * x, cell.xy + x * y, cell.xz + x * z
     cell.yy, cell.yz, cell.zz = cell.yy + y * y, cell.yz + y * z, cell.zz + z * z
-    cell.view_x, cell.view_y, cell.view_z = cell.view_x + view[0], cell.view_y + view[1], cell.view_z + view[2]
+    cell.view_x, cell.view_y, cell.view_z = (
+        cell.view_x + f32(view[0]),
+        cell.view_y + f32(view[1]),
+        cell.view_z + f32(view[2]),
+    )
 
 
 @subroutine
@@ -58,49 +69,47 @@ def _has_room(cells: Cells, more: int) -> bool:
 
 @kernel
 def _insert(
-    cells: Cells,
-    cloud: Cloud,
-    tag: int,
-    places: np.ndarray,
-    fresh: np.ndarray,
-    done: int,
-    found: int,
+    cells: Cells, cloud: Cloud, tag: int, fresh: np.ndarray, indices: np.ndarray, done: int, found: int
 ) -> tuple[int, int]:
-    """Add points from `done` on until a pool is full. New cells go to `fresh[found:]`. Returns both counts."""
-    points = cloud.records
-    while done < len(points) and _has_room(cells, BATCH):
-        size = min(BATCH, len(points) - done)
-        # Three short passes, so that each one's cache misses overlap.
-        for n in range(size):
-            places[n] = 0
-            if in_range(row(points, done + n), cells.cell_size):
-                x, y, z = cell_of(row(points, done + n), cells.cell_size)
-                places[n] = claim_block(
-                    cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3
-                ) * BLOCK_CELLS + place_in_block(x, y, z)
-                prefetch(cells.pages, places[n])
-        for n in range(size):
-            prefetch_record(cells, np.int64(cells.pages[places[n] >> 9, places[n] & 511]))  # type: ignore[arg-type]
-        for n in range(size):
-            block, place, point = places[n] >> 9, places[n] & 511, row(points, done + n)
-            if block == 0:
-                continue
-            if cells.pages[block, place] == 0:
-                x, y, z = cell_of(point, cells.cell_size)
-                cells.pages[block, place] = _new_record(cells, x, y, z, tag)
-                fresh[found, 0], fresh[found, 1], fresh[found, 2] = x, y, z
+    """Add points from `done` on until a pool is full, and list new cells from `found` on. Returns both counts."""
+    keys, places = scratch((BATCH, 3), np.int64), scratch((BATCH,), np.int64)
+    while done < len(cloud.records) and _has_room(cells, 2 * BATCH):
+        batch = Cloud(cloud.records[done : done + BATCH], cloud.origins)
+        # Short passes, so that each one's cache misses overlap.
+        for n in range(len(batch.records)):
+            x, y, z = keys[n, 0], keys[n, 1], keys[n, 2] = cell_or_nowhere(row(batch.records, n), cells.cell_size)
+            prefetch_slot(cells.blocks, x >> 3, y >> 3, z >> 3)
+        for n in range(len(batch.records)):
+            x, y, z = keys[n, 0], keys[n, 1], keys[n, 2]
+            block = 0 if x == NOWHERE else claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3)
+            places[n] = block * BLOCK_CELLS + place_in_block(x, y, z)
+            prefetch(cells.pages, places[n])
+        for n in range(len(batch.records)):
+            block, place = u64(places[n] >> 9), places[n] & 511
+            if cells.pages[block, place] == 0 and block != 0:
+                key = fresh[found, 0], fresh[found, 1], fresh[found, 2] = keys[n, 0], keys[n, 1], keys[n, 2]
+                cells.pages[block, place] = indices[found] = _new_record(cells, key, tag)
                 found += 1
-            cell, view = cells.records[cells.pages[block, place]], unit(to_lidar(cloud, done + n))
-            if seen_from_behind(cell, view):
-                if cell.back_face == 0:
-                    cell.back_face = _new_record(cells, np.int64(cell.i), np.int64(cell.j), np.int64(cell.k), tag)  # type: ignore[arg-type]
-                cell = cells.records[cell.back_face]
-            cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
-            cell.confirmed |= cell.tag != tag
-            if cell.count < MAX_COUNT:
-                _add_point(cell, point, view, points[done + n, INTENSITY], cells.cell_size)
-        done += size
+            places[n] = cells.pages[block, place]
+            prefetch_record(cells, places[n])
+        for n in range(len(batch.records)):
+            if places[n] != 0:
+                _hit(cells, cells.records[u64(places[n])], batch, n, tag)
+        done += len(batch.records)
     return done, found
+
+
+@subroutine
+def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
+    view = unit(to_lidar(cloud, n))
+    if seen_from_behind(cell, view):
+        if cell.back_face == 0:
+            cell.back_face = _new_record(cells, key_of(cell), tag)
+        cell = cells.records[cell.back_face]
+    cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
+    cell.confirmed |= cell.tag != tag
+    if cell.count < MAX_COUNT:
+        _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
 
 
 @kernel
@@ -167,7 +176,7 @@ class SurfaceCells:
         self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
         self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
         self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
-        self._places = np.zeros(BATCH, np.int64)
+        self.fresh_indices = np.empty(0, np.int64)  # the records of the cells that the last `insert` returned
 
     def __len__(self) -> int:
         return int(self._counts[USED])
@@ -185,10 +194,12 @@ class SurfaceCells:
 
     def insert(self, cloud: Cloud, tag: int = 0) -> np.ndarray:
         """Add points, and return the cells that became surface."""
-        fresh, done, found = np.empty((len(cloud.records), 3), np.int64), 0, 0
+        fresh, indices = np.empty((len(cloud.records), 3), np.int64), np.empty(len(cloud.records), np.int64)
+        done = found = 0
         while True:
-            done, found = _insert(self.cells, cloud, tag, self._places, fresh, done, found)
+            done, found = _insert(self.cells, cloud, tag, fresh, indices, done, found)
             if done == len(fresh):
+                self.fresh_indices = indices[:found]
                 return fresh[:found]
             self._grow()
 
@@ -212,7 +223,7 @@ class SurfaceCells:
         return np.concatenate(parts)
 
     def _grow(self) -> None:
-        if len(self) + BATCH < len(self._records):
+        if len(self) + 2 * BATCH < len(self._records):
             self.store.grow()
             return
         records = pool(2 * len(self._records), 1, CELL)[:, 0]

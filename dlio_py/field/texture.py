@@ -4,7 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, Blocks, BlockStore, claim_block, find_block, has_room, place_in_block
+from dlio_py.field.blocks import (
+    BLOCK_CELLS,
+    Blocks,
+    BlockStore,
+    Key,
+    block_beside,
+    claim_block,
+    find_block,
+    has_room,
+    is_same_block,
+    place_in_block,
+    u64,
+)
+from dlio_py.field.cloud import INTENSITY, Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import Vec, add_scaled, row, scaled
@@ -14,53 +27,63 @@ SETTLED = 30.0  # the weight at which a node is complete, so that a drifting pos
 
 
 @subroutine
-def _corner(point: Vec, spacing: float, corner: int) -> tuple[int, int, int, float, Vec]:
-    """One of the eight nodes around a point, its weight, and that weight's gradient."""
-    x, y, z = cell_of(point, spacing)
-    i, j, k = corner & 1, (corner >> 1) & 1, corner >> 2
-    u, v, w = point[0] / spacing - x, point[1] / spacing - y, point[2] / spacing - z
-    a, b, c = u if i else 1.0 - u, v if j else 1.0 - v, w if k else 1.0 - w
+def _locate(point: Vec, spacing: float) -> tuple[Key, Vec]:
+    """The lowest of the eight nodes around a point, and the point's place among them, from 0 to 1."""
+    x, y, z = key = cell_of(point, spacing)
+    return key, add_scaled(scaled(point, 1.0 / spacing), (float(x), float(y), float(z)), -1.0)
+
+
+@subroutine
+def _corner(low: Key, place: Vec, i: int, j: int, k: int) -> tuple[Key, float, Vec]:
+    """One of those nodes, its weight, and that weight's gradient."""
+    a, b, c = place[0] if i else 1.0 - place[0], place[1] if j else 1.0 - place[1], place[2] if k else 1.0 - place[2]
     slope = (2 * i - 1) * b * c, (2 * j - 1) * a * c, (2 * k - 1) * a * b
-    return x + i, y + j, z + k, a * b * c, scaled(slope, 1.0 / spacing)
+    return (low[0] + i, low[1] + j, low[2] + k), a * b * c, slope
 
 
 @kernel
-def _splat(
-    blocks: Blocks, nodes: np.ndarray, spacing: float, points: np.ndarray, values: np.ndarray, first: int
-) -> int:
-    """Add `points[first:]` until the store is full, and return how far it came."""
-    for n in range(first, len(points)):
+def _splat(blocks: Blocks, nodes: np.ndarray, spacing: float, records: np.ndarray, first: int) -> int:
+    """Add the intensities of `records[first:]` until the store is full, and return how far it came."""
+    for n in range(first, len(records)):
         if not has_room(blocks, 8):
             return n
-        for corner in range(8):
-            x, y, z, weight, _ = _corner(row(points, n), spacing, corner)
-            block, at = claim_block(blocks, nodes, x >> 3, y >> 3, z >> 3), 2 * place_in_block(x, y, z)
-            if nodes[block, at + WEIGHT] < SETTLED:
-                nodes[block, at + SUM] += weight * values[n]
-                nodes[block, at + WEIGHT] += weight
-    return len(points)
+        (low, place), value = _locate(row(records, n), spacing), records[n, INTENSITY]
+        home = claim_block(blocks, nodes, low[0] >> 3, low[1] >> 3, low[2] >> 3)
+        for k in range(2):
+            for j in range(2):
+                for i in range(2):
+                    (x, y, z), weight, _ = _corner(low, place, i, j, k)
+                    block = (
+                        home if is_same_block(low, (x, y, z)) else claim_block(blocks, nodes, x >> 3, y >> 3, z >> 3)
+                    )
+                    node, at = nodes[u64(block)], 2 * place_in_block(x, y, z)
+                    weight *= node[at + WEIGHT] < SETTLED
+                    node[at + SUM] += np.float32(weight * value)
+                    node[at + WEIGHT] += np.float32(weight)
+    return len(records)
 
 
 @subroutine
 def read_texture(blocks: Blocks, nodes: np.ndarray, spacing: float, point: Vec) -> tuple[float, Vec, float]:
-    """The value at a point, its gradient, and the least weight among the nodes that give it."""
+    """The value at a point, its gradient, and the harmonic mean of the weights of the nodes that give it."""
     total = shares = variance = 0.0
     total_slope = shares_slope = (0.0, 0.0, 0.0)
-    for corner in range(8):
-        x, y, z, share, slope = _corner(point, spacing, corner)
-        block, at = find_block(blocks, x >> 3, y >> 3, z >> 3), 2 * place_in_block(x, y, z)
-        weight = nodes[block, at + WEIGHT] + 1e-6
-        value, trust = nodes[block, at + SUM] / weight, weight / (weight + 1.0)
-        total, shares, variance = (
-            total + share * trust * value,
-            shares + share * trust,
-            variance + share / (weight + 0.1),
-        )
-        total_slope, shares_slope = (
-            add_scaled(total_slope, slope, trust * value),
-            add_scaled(shares_slope, slope, trust),
-        )
-    return total / shares, scaled(add_scaled(total_slope, shares_slope, -total / shares), 1.0 / shares), 1.0 / variance
+    low, place = _locate(point, spacing)
+    home = find_block(blocks, low[0] >> 3, low[1] >> 3, low[2] >> 3)
+    for k in range(2):
+        for j in range(2):
+            for i in range(2):
+                key, share, slope = _corner(low, place, i, j, k)
+                node, at = nodes[u64(block_beside(blocks, home, low, key))], 2 * place_in_block(*key)
+                # A node is trusted by weight / (weight + 1). One division serves that and the variance.
+                weight = node[at + WEIGHT] + 1e-6
+                inverse = 1.0 / ((weight + 1.0) * (weight + 0.1))
+                value, trust = node[at + SUM] * (weight + 0.1) * inverse, weight * (weight + 0.1) * inverse
+                total, total_slope = total + share * value, add_scaled(total_slope, slope, value)
+                shares, shares_slope = shares + share * trust, add_scaled(shares_slope, slope, trust)
+                variance += share * (weight + 1.0) * inverse
+    gradient = scaled(add_scaled(total_slope, shares_slope, -total / shares), 1.0 / (shares * spacing))
+    return total / shares, gradient, 1.0 / variance
 
 
 class Texture:
@@ -69,9 +92,9 @@ class Texture:
     def __init__(self, spacing: float) -> None:
         self.spacing, self.store = spacing, BlockStore(2 * BLOCK_CELLS, np.float32, small=True)
 
-    def add(self, points: np.ndarray, values: np.ndarray) -> None:
-        done = 0
-        while (done := _splat(self.store.blocks, self.store.payload, self.spacing, points, values, done)) < len(points):
+    def add(self, cloud: Cloud) -> None:
+        records, done = cloud.records, 0
+        while (done := _splat(self.store.blocks, self.store.payload, self.spacing, records, done)) < len(records):
             self.store.grow()
 
     def keep_near(self, center: np.ndarray, radius: float) -> None:

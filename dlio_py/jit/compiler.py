@@ -41,7 +41,7 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
     """Compile a function that Python calls. It runs without the GIL, and must not allocate arrays."""
     if function is None:
         return functools.partial(kernel, exact=exact)
-    dispatcher = numba.njit(function, nogil=True, **_options(exact))
+    dispatcher = _dispatcher(function, exact, nogil=True)
     default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder(Path(function.__code__.co_filename))  # type: ignore[attr-defined]
     try:
         if numba.config.CACHE_DIR and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
@@ -55,7 +55,12 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
 
 def subroutine(function: F) -> F:
     """Compile a function that only kernels call. It has no Python entry point, which halves its compile time."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, forceinline=True, **_options(False)))
+    return cast(F, _dispatcher(function, no_cpython_wrapper=True, forceinline=True))
+
+
+def routine(function: F) -> F:
+    """A subroutine that is called rather than copied into its callers: for loops that are used in many places."""
+    return cast(F, _dispatcher(function, no_cpython_wrapper=True))
 
 
 class _Loader(FunctionCache._impl_class):  # type: ignore[misc, name-defined]
@@ -125,9 +130,14 @@ class _CheckedFiles:
         return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
 
 
-def _options(exact: bool) -> dict[str, Any]:
+def _dispatcher(function: Callable[..., Any], exact: bool = False, **options: bool) -> Any:
     # Without numba's runtime, passing arrays between functions costs no reference counting.
-    return {"fastmath": not exact and _FAST_MATH, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+    options |= {"_nrt": False, "no_cfunc_wrapper": True}
+    dispatcher: Any = numba.njit(function, fastmath=not exact and _FAST_MATH, error_model="numpy", **options)  # type: ignore[call-overload]
+    # numba would compile a callee anew for each integer constant that it is given.
+    resolve = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda args, named: resolve(tuple(map(numba.types.unliteral, args)), named)
+    return dispatcher
 
 
 @functools.cache

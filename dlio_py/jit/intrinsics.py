@@ -8,8 +8,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
 
-LINE_WORDS = 8  # the uint64 words in a cache line
+LINE_BYTES = 64  # of a cache line
+LINE_WORDS, LINE_INTS = 8, 16  # the uint64 and the int32 in one
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
@@ -33,17 +35,55 @@ def _popcount(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
 
 
+def _trailing_zeros(_: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
+
+
+def _nonzero_in_line(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line = ir.VectorType(ir.IntType(32), LINE_INTS)
+        values = builder.load(_address(context, builder, array, args[0], args[1], line), align=4)
+        bits = builder.bitcast(builder.icmp_unsigned("!=", values, line(None)), ir.IntType(LINE_INTS))
+        return builder.zext(bits, ir.IntType(64))
+
+    return types.int64(array, types.int64), generate
+
+
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, word = _address(context, builder, array, args[0], args[1], ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
-        builder.call(function, [address, word(0), word(3), word(1)])  # for reading, into all levels, as data
+        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        for offset in [*range(0, size, LINE_BYTES), size - 1] if size > LINE_BYTES else [0]:
+            # For reading, into all levels, as data.
+            builder.call(function, [builder.gep(address, [word(offset)]), word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
 
 
+def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
+    kind = types.Array(dtype.dtype, len(shape), "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element, sizes = context.get_data_type(kind.dtype), cgutils.unpack_tuple(builder, args[0])
+        steps = [context.get_constant(types.intp, context.get_abi_sizeof(element))]  # in bytes, from the last axis on
+        for size in reversed(sizes):
+            steps.append(builder.mul(steps[-1], size))
+        data, array = builder.alloca(ir.IntType(8), steps[-1]), context.make_array(kind)(context, builder)
+        data.align = LINE_BYTES
+        cgutils.memset(builder, data, steps[-1], 0)
+        populate_array(array, builder.bitcast(data, array.data.type), sizes, steps[-2::-1], steps[0], None)
+        return array._getvalue()
+
+    return kind(types.UniTuple(types.intp, len(shape)), dtype), generate
+
+
 and_line: Any = intrinsic(_and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
+nonzero_in_line: Any = intrinsic(_nonzero_in_line)  # bit n is set if the int32 array.flat[index + n] is not zero
 popcount: Any = intrinsic(_popcount)
+trailing_zeros: Any = intrinsic(_trailing_zeros)  # of a word that is not zero
 prefetch: Any = intrinsic(_prefetch)  # start loading array.flat[index]
+# np.zeros(shape, dtype) on the stack, gone when its function returns. Keep it to some kilobytes, and out of loops.
+scratch: Any = intrinsic(_scratch)

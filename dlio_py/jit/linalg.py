@@ -6,12 +6,14 @@ import math
 
 import numpy as np
 
-from dlio_py.jit.compiler import subroutine
+from dlio_py.jit.compiler import routine, subroutine
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.vectors import Rows
 
 SWEEPS = 4  # of Jacobi rotations: enough for 6x6, as the method converges quadratically
 
 
-@subroutine
+@routine
 def eliminate(table: np.ndarray) -> None:
     """[A, B] becomes [I, A^-1 B]: Gauss-Jordan, with partial pivoting."""
     for a in range(len(table)):
@@ -24,11 +26,45 @@ def eliminate(table: np.ndarray) -> None:
             table[best, k], table[a, k] = table[a, k], table[best, k] * scale
         for b in range(len(table)):
             factor = table[b, a] * (b != a)
-            for k in range(table.shape[1]):
-                table[b, k] -= factor * table[a, k]
+            if factor != 0.0:
+                for k in range(table.shape[1]):
+                    table[b, k] -= factor * table[a, k]
+
+
+@routine
+def add_product(A: np.ndarray, B: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """out += factor A B. Zeros in A cost next to nothing, and Jacobians are mostly zeros."""
+    for a in range(len(A)):
+        for k in range(len(B)):
+            entry = factor * A[a, k]
+            if entry != 0.0:
+                for b in range(B.shape[1]):
+                    out[a, b] += entry * B[k, b]
+
+
+@routine
+def transpose(A: np.ndarray, out: np.ndarray) -> None:
+    for a in range(len(A)):
+        for b in range(len(out)):
+            out[b, a] = A[a, b]
+
+
+@routine
+def add_sandwich(A: np.ndarray, P: np.ndarray, factor: float, out: np.ndarray) -> None:
+    """out += factor A P A', for a symmetric P."""
+    half, other_half = scratch((len(A), len(P)), np.float64), scratch((len(P), len(A)), np.float64)
+    add_product(A, P, factor, half)
+    transpose(half, other_half)
+    add_product(A, other_half, 1.0, out)
 
 
 @subroutine
+def set_block(A: np.ndarray, top: int, left: int, block: Rows) -> None:
+    for a in range(3):
+        A[top + a, left], A[top + a, left + 1], A[top + a, left + 2] = block[a]
+
+
+@routine
 def multiply_transposed(A: np.ndarray, B: np.ndarray, out: np.ndarray) -> None:
     """out = A B'."""
     for a in range(len(A)):

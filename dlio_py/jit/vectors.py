@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.jit.compiler import subroutine
+from dlio_py.jit.compiler import routine, subroutine
 
 Vec = tuple[float, float, float]
+Rows = tuple[Vec, Vec, Vec]  # of a 3x3 matrix
 Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz
+EYE: Rows = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
 @subroutine
@@ -47,8 +49,66 @@ def set_row(array: np.ndarray, i: int, a: Vec) -> None:
 
 
 @subroutine
+def part(values: np.ndarray, first: int) -> Vec:
+    return values[first], values[first + 1], values[first + 2]
+
+
+@subroutine
+def set_part(values: np.ndarray, first: int, a: Vec) -> None:
+    values[first], values[first + 1], values[first + 2] = a
+
+
+@subroutine
+def rows_of(R: np.ndarray) -> Rows:
+    return row(R, 0), row(R, 1), row(R, 2)
+
+
+@subroutine
+def applied(A: Rows, a: Vec) -> Vec:
+    """A a."""
+    return dot(A[0], a), dot(A[1], a), dot(A[2], a)
+
+
+@subroutine
+def applied_back(A: Rows, a: Vec) -> Vec:
+    """A' a."""
+    return add_scaled(add_scaled(scaled(A[0], a[0]), A[1], a[1]), A[2], a[2])
+
+
+@subroutine
+def composed(A: Rows, B: Rows) -> Rows:
+    return applied_back(B, A[0]), applied_back(B, A[1]), applied_back(B, A[2])
+
+
+@subroutine
+def transposed(A: Rows) -> Rows:
+    return (A[0][0], A[1][0], A[2][0]), (A[0][1], A[1][1], A[2][1]), (A[0][2], A[1][2], A[2][2])
+
+
+@subroutine
+def skew_of(a: Vec) -> Rows:
+    return (0.0, -a[2], a[1]), (a[2], 0.0, -a[0]), (-a[1], a[0], 0.0)
+
+
+@routine
+def exponential(turn: Vec) -> Rows:
+    """The rotation by a vector: Rodrigues' formula. Small angles, for which its series is exact, need no sine."""
+    (x, y, z), square = turn, dot(turn, turn)
+    a, b = 1 - square / 6 * (1 - square / 20), 0.5 - square / 24 * (1 - square / 30)
+    if square > 1e-4:
+        angle = np.sqrt(square)
+        a, b = np.sin(angle) / angle, 2.0 * np.sin(angle / 2) ** 2 / square
+    c = 1.0 - b * square
+    return (
+        (c + b * x * x, b * x * y - a * z, b * x * z + a * y),
+        (b * x * y + a * z, c + b * y * y, b * y * z - a * x),
+        (b * x * z - a * y, b * y * z + a * x, c + b * z * z),
+    )
+
+
+@subroutine
 def rotated(R: np.ndarray, a: Vec) -> Vec:
-    return dot(row(R, 0), a), dot(row(R, 1), a), dot(row(R, 2), a)
+    return applied(rows_of(R), a)
 
 
 @subroutine

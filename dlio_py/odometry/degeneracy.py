@@ -13,7 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.linalg import diagonalise, multiply_transposed, whiten
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_product, diagonalise, eliminate, multiply_transposed, whiten
 from dlio_py.odometry import tuning
 from dlio_py.odometry.residuals import (
     DISTRIBUTION,
@@ -28,8 +29,7 @@ from dlio_py.odometry.residuals import (
     TILT,
     WHEN,
 )
-from dlio_py.odometry.state import POSE, TWIST
-from dlio_py.odometry.tuning import PATTERN_SHARE, PATTERN_SLOPE, SLOPE_TILT
+from dlio_py.odometry.tuning import NOISE_FLOOR, OPEN_SECONDS, OPEN_SIGMA, PATTERN_SHARE, PATTERN_SLOPE, SLOPE_TILT
 
 f32: Any = np.float32  # to the type checker its values are floats
 # Below each residual's own numbers: its derivative along each direction, the probability that this is real, and room.
@@ -54,11 +54,10 @@ class Directions(NamedTuple):
     motions: np.ndarray  # (6, 6): each row is a turn about the IMU and a shift, which move the points by 1 m RMS
     duals: np.ndarray  # the inverse's transpose
     information: np.ndarray  # (6,): 1/m^2 that is real
-    work: np.ndarray
 
     @classmethod
     def empty(cls) -> Directions:
-        return cls(np.empty((6, 6)), np.empty((6, 6)), np.empty(6), np.empty((3, 6, 6)))
+        return cls(np.empty((6, 6)), np.empty((6, 6)), np.empty(6))
 
 
 @subroutine
@@ -72,7 +71,8 @@ def _product(rows: np.ndarray, a: int, b: int, count: int) -> float:
 @kernel
 def find_directions(rows: np.ndarray, count: int, directions: Directions) -> float:
     """Solve H v = share M v, where v'Mv is the mean squared move of the points. Returns their RMS range."""
-    H, M, room, V = directions.work[0], directions.work[1], directions.work[2], directions.motions
+    H, M, room = scratch((6, 6), np.float64), scratch((6, 6), np.float64), scratch((6, 6), np.float64)
+    V = directions.motions
     weight = _product(rows, ROOT_WEIGHT, ROOT_WEIGHT, count) + 1e-9
     for a in range(6):
         for b in range(a + 1):
@@ -110,10 +110,11 @@ def _project(rows: np.ndarray, count: int, v: np.ndarray, along: np.ndarray) -> 
 
 
 @kernel
-def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions, evidence: Evidence) -> None:
-    """Fill in REAL, and each direction's `information`."""
+def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions, evidence: Evidence) -> float:
+    """Fill in REAL, and each direction's `information`. Returns the least."""
     move, kind, tilt, root = rows[SCRATCH], rows[KIND], rows[SCRATCH + 1], rows[ROOT_WEIGHT]
     significant, least = f32(evidence.significant), f32(evidence.least_facing**2)
+    weakest = np.inf
     for k in range(6):
         v, along, real = directions.motions[k], rows[ALONG + k], rows[REAL + k]
         _project(rows, count, v, along)
@@ -150,42 +151,53 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
             share = of_rough if kind[n] == f32(DISTRIBUTION) else share
             real[n] = f32(1.0) if kind[n] == f32(LANDMARK) else share
             total += real[n] * along[n] * along[n]
-        directions.information[k] = total
-
-
-def keep_open(directions: Directions, prior: np.ndarray) -> np.ndarray | None:
-    """A map T of the twelve unknowns that leans the firm directions, within the wobble, so that they say nothing of the
-    open ones under this prior. None if there is nothing to lean.
-
-    A floor's fitted normal changes a little with each scan. Taken at its word, that change would measure x and y.
-    """
-    is_open = directions.information < tuning.OPEN_SIGMA**-2
-    if not is_open.any() or is_open.all():
-        return None
-    open_, firm, motions = np.zeros((is_open.sum(), 12)), directions.duals[~is_open], directions.motions[~is_open]
-    open_[:, :6], T = directions.duals[is_open], np.eye(12)
-    shared = open_ @ prior
-    slopes = np.linalg.solve(shared @ open_.T + tuning.NOISE_FLOOR**2 * np.eye(len(open_)), shared)
-    for part, most in ((POSE, tuning.OPEN_WOBBLE), (TWIST, tuning.OPEN_WOBBLE / tuning.OPEN_SECONDS)):
-        T[part] -= motions.T @ (firm @ slopes[:, part].T).clip(-most, most) @ open_
-    return T
+        directions.information[k], weakest = total, min(weakest, total)
+    return weakest
 
 
 @kernel
-def normal_equations(
-    rows: np.ndarray,
-    count: int,
-    directions: Directions,
-    change: np.ndarray,
-    H: np.ndarray,
-    b: np.ndarray,
-    work: np.ndarray,
-) -> None:
-    """The expected H = J'J and b = H change - J'r of the twelve unknowns, for rows that were linearised at `change`.
+def keep_open(directions: Directions, prior: np.ndarray, wobble: float, T: np.ndarray) -> None:
+    """A map T of the twelve unknowns that leans the firm directions, within the wobble, so that they say nothing of the
+    open ones under this prior.
+
+    A floor's fitted normal changes a little with each scan. Taken at its word, that change would measure x and y.
+    """
+    open_, shared = scratch((6, 12), np.float64), scratch((6, 12), np.float64)  # with zeros for the firm ones
+    table, leans = scratch((6, 18), np.float64), scratch((12, 6), np.float64)
+    for a in range(6):
+        for k in range(6):
+            open_[a, k] = directions.duals[a, k] * (directions.information[a] < OPEN_SIGMA**-2)
+    add_product(open_, prior, 1.0, shared)
+    for a in range(6):
+        table[a, a] = NOISE_FLOOR**2
+        for k in range(12):
+            table[a, 6 + k] = shared[a, k]
+            for b in range(6):
+                table[a, b] += shared[a, k] * open_[b, k]
+    eliminate(table)  # leaves the slopes, by which each unknown follows each open direction
+    for firm in range(6):
+        if directions.information[firm] >= OPEN_SIGMA**-2:
+            for first, most in ((0, wobble), (6, wobble / OPEN_SECONDS)):
+                for a in range(6):
+                    lean = 0.0
+                    for k in range(6):
+                        lean += directions.duals[firm, k] * table[a, 6 + first + k]
+                    for k in range(6):
+                        leans[first + k, a] += directions.motions[firm, k] * min(max(lean, -most), most)
+    for a in range(12):
+        for b in range(12):
+            T[a, b] = a == b
+    add_product(leans, open_, -1.0, T)
+
+
+@kernel
+def normal_equations(rows: np.ndarray, count: int, directions: Directions, H: np.ndarray, gradient: np.ndarray) -> None:
+    """The expected H = J'J and gradient J'r of the twelve unknowns.
 
     The derivative by a rate is the one by its turn or shift, times the point's time.
     """
-    E, g, half, D = work[0], work[1, 0], work[2], directions.duals  # E and g are along the directions
+    E, g = scratch((12, 12), np.float64), scratch((12,), np.float64)  # along the directions
+    half, D = scratch((12, 12), np.float64), directions.duals
     t, residual, scaled = rows[WHEN], rows[RESIDUAL], rows[SCRATCH]
     for i in range(6):
         _project(rows, count, directions.motions[i], rows[ALONG + i])
@@ -206,15 +218,13 @@ def normal_equations(
         g[i], g[6 + i] = s0, s1
     for i in range(12):
         for j in range(12):
-            half[i, j] = 0.0
             for k in range(6):
                 half[i, j] += D[k, i % 6] * E[i // 6 * 6 + k, j]
     for i in range(12):
-        b[i] = 0.0
+        gradient[i] = 0.0
         for j in range(12):
             H[i, j] = 0.0
             for k in range(6):
                 H[i, j] += half[i, j // 6 * 6 + k] * D[k, j % 6]
-            b[i] += H[i, j] * change[j]
         for k in range(6):
-            b[i] -= D[k, i % 6] * g[i // 6 * 6 + k]
+            gradient[i] += D[k, i % 6] * g[i // 6 * 6 + k]

@@ -6,13 +6,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import invert, rotation_from_vector
+from dlio_py.common.geometry import invert
 from dlio_py.config.schema import Config
+from dlio_py.field.blocks import u64
 from dlio_py.field.cloud import INTENSITY, LIDAR, TIME, Cloud
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled, set_row, transformed
+from dlio_py.jit.vectors import (
+    Vec,
+    add_scaled,
+    applied,
+    composed,
+    cross,
+    dot,
+    exponential,
+    part,
+    rotated,
+    row,
+    rows_of,
+    scaled,
+    set_row,
+    transformed,
+)
 from dlio_py.odometry.imu import INTERVALS
-from dlio_py.odometry.state import ATTITUDE, POSITION, RATE, VELOCITY
+from dlio_py.odometry.propagation import SweepMotion
+from dlio_py.odometry.state import turned
 from dlio_py.odometry.tuning import CARRIER_VOXEL
 
 CARRIER_EDGE = 36  # voxels along each axis of the mask, with the IMU in the middle
@@ -50,41 +67,6 @@ def in_body(point: Vec, limits: Limits) -> bool:
     return min(low[0], low[1], low[2], high[0], high[1], high[2]) >= 0.0
 
 
-@kernel
-def deskew(
-    points: np.ndarray,
-    offsets: np.ndarray,
-    intensity: np.ndarray,
-    lidar: int,
-    chosen: np.ndarray,
-    delay: float,
-    T_imu_lidar: np.ndarray,
-    limits: Limits,
-    rotations: np.ndarray,
-    positions: np.ndarray,
-    span: float,
-    cloud: np.ndarray,
-) -> int:
-    """Write the chosen points' records into `cloud`, and count them. The scan ended `delay` s before its sweep."""
-    count = 0
-    for i in chosen:
-        point, time = transformed(T_imu_lidar, row(points, i)), offsets[i] - delay
-        voxel = carrier_voxel(point)
-        if (0 <= voxel < len(limits.carrier) and limits.carrier[voxel]) or in_body(point, limits):
-            continue
-        at = -time * INTERVALS / span
-        if not -1.0 < at < INTERVALS + 1.0:
-            continue
-        knot = min(int(at), INTERVALS - 1)
-        late = add_scaled(rotated(rotations[knot], point), row(positions, knot), 1.0)
-        early = add_scaled(rotated(rotations[knot + 1], point), row(positions, knot + 1), 1.0)
-        set_row(cloud, count, add_scaled(scaled(late, 1.0 + knot - at), early, at - knot))
-        cloud[count, TIME], cloud[count, LIDAR] = time, lidar
-        cloud[count, INTENSITY] = intensity[i] if len(intensity) else 0.0
-        count += 1
-    return count
-
-
 class SweepPose(NamedTuple):
     """Puts a deskewed cloud into odom: a pose, and corrections to the rates at which the sweep turned and moved."""
 
@@ -94,17 +76,84 @@ class SweepPose(NamedTuple):
     velocity: Vec
 
 
+IMU_FRAME = SweepPose(np.eye(3), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))  # leaves a cloud where it is
+KNOTS = INTERVALS + 1, 6, 4  # for each knot, the 3x4 transform of a scan's points, and its change until the next
+
+
+class RawScan(NamedTuple):
+    """A `Scan`, for kernels."""
+
+    points: np.ndarray
+    offsets: np.ndarray
+    intensity: np.ndarray  # may be empty
+    T_imu_lidar: np.ndarray
+    lidar: int  # its place in the sweep
+    delay: float  # s by which it ended before the sweep
+
+
+@subroutine
+def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose: SweepPose, knots: np.ndarray) -> None:
+    """The chain from the LiDAR: its extrinsic, that one's correction (a turn and a shift), the motion, and the pose."""
+    T, refinement = scan.T_imu_lidar, exponential(part(correction, 0))
+    mount = composed(refinement, rows_of(T))
+    origin = add_scaled(applied(refinement, (T[0, 3], T[1, 3], T[2, 3])), part(correction, 3), 1.0)
+    for k in range(INTERVALS + 1):
+        time = -motion.span * k / INTERVALS
+        turn = composed(exponential(scaled(pose.turn_rate, time)), rows_of(pose.rotation))
+        rotation = composed(turn, composed(rows_of(motion.rotations[k]), mount))
+        shift = applied(turn, add_scaled(rotated(motion.rotations[k], origin), row(motion.positions, k), 1.0))
+        shift = add_scaled(add_scaled(shift, pose.velocity, time), pose.position, 1.0)
+        for axis in range(3):
+            (knots[k, axis, 0], knots[k, axis, 1], knots[k, axis, 2]), knots[k, axis, 3] = rotation[axis], shift[axis]
+    for k in range(INTERVALS):
+        for axis in range(3):
+            for n in range(4):
+                knots[k, 3 + axis, n] = knots[k + 1, axis, n] - knots[k, axis, n]
+
+
+@subroutine
+def _between_knots(knots: np.ndarray, k: int, share: float, axis: int, point: Vec) -> float:
+    late = dot((knots[k, axis, 0], knots[k, axis, 1], knots[k, axis, 2]), point) + knots[k, axis, 3]
+    change = dot((knots[k, 3 + axis, 0], knots[k, 3 + axis, 1], knots[k, 3 + axis, 2]), point) + knots[k, 3 + axis, 3]
+    return late + share * change
+
+
+@subroutine
+def deskew(
+    scan: RawScan, chosen: np.ndarray, limits: Limits, knots: np.ndarray, span: float, records: np.ndarray, count: int
+) -> int:
+    """Write the chosen points into `records` from `count` on, and return the new count."""
+    is_masked = len(limits.carrier) > 0 or len(limits.body) > 0
+    for i in chosen:
+        point, time = row(scan.points, i), scan.offsets[i] - scan.delay
+        if is_masked:
+            in_imu = transformed(scan.T_imu_lidar, point)
+            voxel = carrier_voxel(in_imu)
+            if (0 <= voxel < len(limits.carrier) and limits.carrier[voxel]) or in_body(in_imu, limits):
+                continue
+        at = -time * (INTERVALS / span)
+        if not -1.0 < at < INTERVALS + 1.0:
+            continue
+        k, n = min(int(at), INTERVALS - 1), u64(count)
+        x, y = _between_knots(knots, u64(k), at - k, 0, point), _between_knots(knots, u64(k), at - k, 1, point)
+        set_row(records, n, (x, y, _between_knots(knots, u64(k), at - k, 2, point)))
+        records[n, TIME], records[n, LIDAR] = time, scan.lidar
+        records[n, INTENSITY] = scan.intensity[i] if len(scan.intensity) else 0.0
+        count += 1
+    return count
+
+
 @kernel
 def _place(cloud: Cloud, pose: SweepPose, moved: Cloud) -> None:
     """p = exp(t turn_rate) R point + t velocity + position, to second order in the turn."""
     records, points = cloud.records, moved.records
     for i in range(len(cloud.origins)):
         set_row(moved.origins, i, add_scaled(rotated(pose.rotation, row(cloud.origins, i)), pose.position, 1.0))
-    rows = row(pose.rotation, 0), row(pose.rotation, 1), row(pose.rotation, 2)
+    rows = rows_of(pose.rotation)
     for i in range(len(records)):
         point, time = row(records, i), records[i, TIME]
         points[i, TIME], points[i, INTENSITY], points[i, LIDAR] = time, records[i, INTENSITY], records[i, LIDAR]
-        lever, turn = (dot(rows[0], point), dot(rows[1], point), dot(rows[2], point)), scaled(pose.turn_rate, time)
+        lever, turn = applied(rows, point), scaled(pose.turn_rate, time)
         swing = cross(turn, lever)
         lever = add_scaled(add_scaled(lever, swing, 1.0), cross(turn, swing), 0.5)
         set_row(points, i, add_scaled(add_scaled(lever, pose.velocity, time), pose.position, 1.0))
@@ -114,12 +163,12 @@ def sweep_pose(rotation: np.ndarray, position: np.ndarray, change: np.ndarray | 
     """A pose after a change to the sweep's twelve unknowns: its turn and shift, and their rates."""
     if change is None:
         return SweepPose(rotation, tuple(position.tolist()), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
-    x, y, z = (position + change[POSITION]).tolist()
-    turned = rotation_from_vector(change[ATTITUDE]) @ rotation
-    return SweepPose(turned, (x, y, z), tuple(change[RATE].tolist()), tuple(change[VELOCITY].tolist()))
+    a, b, c, x, y, z, *rates = change.tolist()
+    moved = position.item(0) + x, position.item(1) + y, position.item(2) + z
+    return SweepPose(turned(rotation, (a, b, c)), moved, tuple(rates[:3]), tuple(rates[3:]))
 
 
 def placed(cloud: Cloud, pose: SweepPose) -> Cloud:
-    moved = Cloud(np.empty_like(cloud.records), np.empty_like(cloud.origins))
+    moved = Cloud(np.empty(cloud.records.shape), np.empty(cloud.origins.shape))
     _place(cloud, pose, moved)
     return moved

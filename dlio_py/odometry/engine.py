@@ -14,11 +14,11 @@ from dlio_py.config.schema import Config, MapConfig
 from dlio_py.odometry import tuning
 from dlio_py.odometry.estimate import Step
 from dlio_py.odometry.extrinsic import Extrinsic
+from dlio_py.odometry.grouping import Grouper
 from dlio_py.odometry.imu import ImuBuffer
 from dlio_py.odometry.imu_monitor import Amendment, ImuMonitor, Witness
 from dlio_py.odometry.local_map import LocalMap
 from dlio_py.odometry.odometry import ScanOdometry
-from dlio_py.odometry.sampling import Grouper
 from dlio_py.odometry.state import TIME_OFFSET
 from dlio_py.odometry.supervisor import Supervisor, is_blind
 from dlio_py.odometry.wheels import Wheels
@@ -33,7 +33,7 @@ class Engine:
         self.map = LocalMap(config.map, config.registration.residual != "field", config.scan.range_noise)
         self._config, self._log, self._imu = config, log, ImuBuffer(config.imu)
         self._supervisor = Supervisor(config, log)
-        self._wheels = Wheels(log)
+        self._wheels, self._wants_imu = Wheels(log), wants_imu(config)
         self._imu_monitor = ImuMonitor(config.imu, self._imu, log, partial(_witness, config))
         self._odometry: ScanOdometry | None = None
         self._waiting: list[Sweep] = []
@@ -44,7 +44,7 @@ class Engine:
     @property
     def time_offset(self) -> float:
         """Seconds by which the IMU's stamps are ahead of the LiDAR's."""
-        return 0.0 if self._odometry is None else float(self._odometry.state.values[TIME_OFFSET])
+        return 0.0 if self._odometry is None else self._odometry.state.values.item(TIME_OFFSET)
 
     @property
     def amendment(self) -> Amendment | None:
@@ -52,7 +52,7 @@ class Engine:
         return self._imu_monitor.amendment
 
     def add_imu(self, sample: ImuSample) -> None:
-        if wants_imu(self._config):
+        if self._wants_imu:
             self._imu.add(*sample)
 
     def add_wheels(self, sample: WheelSample) -> None:

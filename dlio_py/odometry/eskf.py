@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.config.schema import ImuConfig
-from dlio_py.jit.compiler import kernel
-from dlio_py.jit.linalg import eliminate
+from dlio_py.jit.compiler import kernel, routine
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_product, add_sandwich, eliminate
 from dlio_py.odometry import tuning
 from dlio_py.odometry.imu import ImuBuffer
 from dlio_py.odometry.propagation import Noise, Prediction, predict_constant_velocity, propagate
-from dlio_py.odometry.state import ACCEL_BIAS, MAP_TILT, POSE, SIZE, TIME_OFFSET, TWIST, Reset, State
+from dlio_py.odometry.state import AT_ACCEL_BIAS, AT_MAP_TILT, POSE, SIZE, TIME_OFFSET, TWIST, Reset, State
 from dlio_py.odometry.uncertainty import PoseClones
-
-_IDENTITY = np.eye(SIZE)
 
 
 class Measurement(NamedTuple):
@@ -40,7 +39,7 @@ class Filter:
         self._state, self._imu, self._config = state, imu, config
         self._clones = PoseClones()
         self._noise_scales, self._bending_scale = [1.0, 1.0], 1.0
-        self._pull, self._pull_variance = np.zeros(3), 0.0  # recent corrections of the accelerometer's bias, summed
+        self._pull = np.zeros(4)  # recent corrections of the accelerometer's bias, summed; and that sum's variance
 
     @property
     def state(self) -> State:
@@ -56,7 +55,7 @@ class Filter:
         state, window = self._state, None
         if use_imu and state.knows_gravity:
             seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
-            window = self._imu.window(end_ns + round(state.values[TIME_OFFSET] * 1e9), seconds)
+            window = self._imu.window(end_ns + round(state.values.item(TIME_OFFSET) * 1e9), seconds)
         if window is None:
             return predict_constant_velocity(state, end_ns, span)
         gyro = max(self._config.gyro_noise, tuning.ROUGHNESS_SHARE * window.gyro_noise) * math.sqrt(
@@ -82,23 +81,14 @@ class Filter:
 
     def advance(self, prediction: Prediction) -> None:
         kept = math.exp(-abs(prediction.state.stamp_ns - self._state.stamp_ns) * 1e-9 / tuning.PULL_SECONDS)
-        self._pull, self._pull_variance = kept * self._pull, kept**2 * self._pull_variance
         self._clones.add(self._state)
-        self._clones.transform(prediction.transition)
+        _advance(prediction.transition, kept, self._clones.cross, self._pull)
         self._state = prediction.state
 
     def update(self, measurement: Measurement) -> None:
-        """error = P J' (I + H J P J')^-1 b, and P becomes (I - K J) P."""
-        (jacobian, information, vector), P = measurement, self._state.covariance
-        size, shared = len(vector), P @ jacobian.T
-        table = np.empty((size, 2 * size + 1))
-        solve(information, vector, jacobian @ shared, table, np.empty(size))
-        kept = _IDENTITY - shared @ (table[:, size:-1] @ jacobian)
-        covariance, error = kept @ P, shared @ table[:, -1]
-        self._pull += error[ACCEL_BIAS]
-        self._pull_variance += sum((P.diagonal()[ACCEL_BIAS] - covariance.diagonal()[ACCEL_BIAS]).tolist())
-        self._clones.transform(kept)
-        self._state = self._state.corrected(error, (covariance + covariance.T) / 2)
+        error, covariance = np.zeros(SIZE), self._state.covariance.copy()
+        _update(measurement, covariance, self._clones.cross, self._pull, error)
+        self._state = self._state.corrected(error, covariance)
 
     def adapt_noise(self, nis: tuple[float, float]) -> None:
         """The NIS of the attitude drives the gyro's noise, and that of the position the accelerometer's."""
@@ -116,17 +106,16 @@ class Filter:
         How fast a map bends depends on the LiDAR. If too little is allowed, the tilt is taken for the accelerometer's
         bias, which is then pulled one way for long: the NIS of that pull drives the allowance.
         """
-        nis = float(self._pull @ self._pull) / (abs(self._pull_variance) + 1e-12)
+        *pull, variance = self._pull.tolist()
+        nis = math.hypot(*pull) ** 2 / (abs(variance) + 1e-12)
         factor = min(max(nis / tuning.CALM_NIS, tuning.BENDING_MEMORY), 10.0) ** min(
             new_ground * tuning.BENDING_RATE, 0.5
         )
         self._bending_scale = min(max(self._bending_scale * factor, 1.0), tuning.MOST_BENDING_SCALE)
-        kept, state = math.exp(-new_ground / tuning.MAP_TILT_LENGTH), self._state
-        scales = np.ones(SIZE)
-        scales[MAP_TILT] = kept
-        covariance = state.covariance * np.outer(scales, scales)
-        covariance[MAP_TILT, MAP_TILT] += self._bending_scale * tuning.MAP_BENDING**2 * new_ground * np.eye(2)
-        self._state = replace(state, values=state.values * scales, covariance=covariance)
+        state, added = self._state, self._bending_scale * tuning.MAP_BENDING**2 * new_ground
+        values, covariance = state.values.copy(), state.covariance.copy()
+        _bend(math.exp(-new_ground / tuning.MAP_TILT_LENGTH), added, values, covariance)
+        self._state = State(state.stamp_ns, state.rotation, values, covariance, state.derivative)
 
     def inflate(self, sigmas: np.ndarray) -> None:
         self._state = self._state.inflated(sigmas)
@@ -152,21 +141,66 @@ class Filter:
         self._state = self._state.moved_to(T_old_new)
 
 
-@kernel
-def solve(information: np.ndarray, vector: np.ndarray, prior: np.ndarray, table: np.ndarray, z: np.ndarray) -> None:
-    """`table` (M, 2M + 1) becomes [I, S^-1 H, S^-1 b] for S = I + H prior, and z = prior S^-1 b."""
+@routine
+def solve(information: np.ndarray, vector: np.ndarray, prior: np.ndarray, gain: np.ndarray, pulls: np.ndarray) -> None:
+    """gain = S^-1 H and pulls = S^-1 b, for S = I + H prior. Neither H nor the prior needs an inverse."""
     size = len(vector)
+    S, table = scratch((size, size), np.float64), scratch((size, 2 * size + 1), np.float64)
+    add_product(information, prior, 1.0, S)
     for a in range(size):
         table[a, 2 * size] = vector[a]
         for b in range(size):
-            table[a, size + b] = information[a, b]
-    for a in range(size):
-        for b in range(size):
-            table[a, b] = a == b
-            for k in range(size):
-                table[a, b] += table[a, size + k] * prior[k, b]
+            table[a, b], table[a, size + b] = S[a, b] + (a == b), information[a, b]
     eliminate(table)
     for a in range(size):
-        z[a] = 0.0
+        pulls[a] = table[a, 2 * size]
         for b in range(size):
-            z[a] += prior[a, b] * table[b, 2 * size]
+            gain[a, b] = table[a, size + b]
+
+
+@kernel
+def _update(measurement: Measurement, P: np.ndarray, cross: np.ndarray, pull: np.ndarray, error: np.ndarray) -> None:
+    """error = P J' S^-1 b. With K = P J' S^-1 H, P becomes (I - K J) P, and `cross` likewise."""
+    (jacobian, information, vector), size = measurement, len(measurement.vector)
+    shared, prior = scratch((size, SIZE), np.float64), scratch((size, size), np.float64)
+    gain, pulls = scratch((size, size), np.float64), scratch((size,), np.float64)
+    K, seen = scratch((SIZE, size), np.float64), scratch((size, cross.shape[1]), np.float64)
+    add_product(jacobian, P, 1.0, shared)
+    add_sandwich(jacobian, P, 1.0, prior)
+    solve(information, vector, prior, gain, pulls)
+    for a in range(SIZE):
+        for k in range(size):
+            error[a] += shared[k, a] * pulls[k]
+            for b in range(size):
+                K[a, b] += shared[k, a] * gain[k, b]
+    for k in range(3):
+        pull[k] += error[AT_ACCEL_BIAS + k]
+        for b in range(size):
+            pull[3] += K[AT_ACCEL_BIAS + k, b] * shared[b, AT_ACCEL_BIAS + k]
+    add_product(K, shared, -1.0, P)
+    for a in range(SIZE):
+        for b in range(a):
+            P[a, b] = P[b, a] = (P[a, b] + P[b, a]) / 2
+    add_product(jacobian, cross, 1.0, seen)
+    add_product(K, seen, -1.0, cross)
+
+
+@kernel
+def _advance(transition: np.ndarray, kept: float, cross: np.ndarray, pull: np.ndarray) -> None:
+    moved = scratch(cross.shape, np.float64)
+    add_product(transition, cross, 1.0, moved)
+    for a in range(SIZE):
+        for b in range(cross.shape[1]):
+            cross[a, b] = moved[a, b]
+    for k in range(4):
+        pull[k] *= kept if k < 3 else kept * kept
+
+
+@kernel
+def _bend(kept: float, added: float, values: np.ndarray, P: np.ndarray) -> None:
+    for a in range(AT_MAP_TILT, AT_MAP_TILT + 2):
+        values[a] *= kept
+        for b in range(SIZE):
+            P[a, b] *= kept
+            P[b, a] *= kept
+        P[a, a] += added

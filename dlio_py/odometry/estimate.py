@@ -10,14 +10,33 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import skew
 from dlio_py.field.cloud import Cloud
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_sandwich, set_block
+from dlio_py.jit.vectors import (
+    EYE,
+    add_scaled,
+    applied_back,
+    composed,
+    cross,
+    dot,
+    part,
+    rotated,
+    rows_of,
+    scaled,
+    set_part,
+    skew_of,
+    transposed,
+)
 from dlio_py.odometry import tuning
 from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.state import ACCEL_BIAS, ATTITUDE, GRAVITY, GYRO_BIAS, TWIST, VELOCITY, Mode, State
+from dlio_py.odometry.state import AT_GYRO_BIAS, AT_POSITION, AT_RATE, AT_VELOCITY, GRAVITY, SIZE, VELOCITY, Mode, State
+from dlio_py.odometry.tuning import CAUTION, SLIP
 from dlio_py.sensors.measurements import Sweep
 
-_SWAP = np.roll(np.eye(6), 3, axis=0)
+_NO_DIRECTIONS = np.empty((0, 6))
+_WEAK_SCALES = np.repeat([1 / tuning.WEAK_METRES, 1 / math.radians(tuning.WEAK_DEGREES)], 3)
 
 
 class Health(str, Enum):
@@ -102,42 +121,81 @@ def estimate_of(
 
     `open_` (K, 6) are the turns and shifts that the scan left open, or None if it was not used; `reach` is its range.
     """
-    pose = state.pose @ T_imu_base
-    R_base_odom, lever = pose[:3, :3].T, skew(pose[:3, 3] - state.position)
-    # (turn, shift) of the IMU -> (shift, turn) of the base; the same for their rates.
-    to_base = _SWAP.copy()
-    to_base[:3, ATTITUDE] = -lever
-    to_twist = (R_base_odom @ to_base.reshape(2, 3, 6)).reshape(6, 6)
-    twist = to_twist @ state.values[TWIST]
-    covariance = tuning.CAUTION * to_base @ motion @ to_base.T
-    slip = 1e-8 + (tuning.SLIP * math.hypot(*twist[:3])) ** 2
-    covariance.ravel()[::7] += (slip, slip, slip, 1e-10, 1e-10, 1e-10)
-    twist_covariance = tuning.CAUTION * to_twist @ state.covariance[TWIST, TWIST] @ to_twist.T
+    pose, twist, to_base = np.zeros((4, 4)), np.empty(6), np.zeros((6, 6))
+    covariance, twist_covariance = np.zeros((6, 6)), np.zeros((6, 6))
+    results = pose, twist, covariance, twist_covariance
+    doubt = _move_to_base(state.rotation, state.values, state.covariance, motion, T_imu_base, to_base, results)
     if open_ is None:
         health, weak = Health.LOST, np.eye(6)
         covariance.ravel()[::7] += tuning.DEAD_RECKONING_SIGMAS**2
     else:
-        weak = _doubtful_directions(covariance)
+        weak = _NO_DIRECTIONS if doubt < 1 else _doubtful_directions(covariance)
         if len(weak) and len(open_):
             weak = _plainest_basis(open_ @ to_base.T * np.repeat([1.0, reach], 3))
         health = Health.WEAK if len(weak) else Health.TRACKING
     return Estimate(state.stamp_ns, pose, twist[:3], twist[3:], covariance, twist_covariance, health, weak)
 
 
+@kernel
+def _move_to_base(
+    R: np.ndarray,
+    values: np.ndarray,
+    P: np.ndarray,
+    motion: np.ndarray,
+    T_imu_base: np.ndarray,
+    to_base: np.ndarray,
+    results: tuple[np.ndarray, ...],
+) -> float:
+    """Fill in the zeroed results. Returns the sum of the motion's variances, each over that from which it is weak.
+
+    `to_base` takes the IMU's (turn, shift) to the base's (shift, turn), and likewise their rates.
+    """
+    pose, twist, covariance, twist_covariance = results
+    rotation, lever = (
+        composed(rows_of(R), rows_of(T_imu_base)),
+        rotated(R, (T_imu_base[0, 3], T_imu_base[1, 3], T_imu_base[2, 3])),
+    )
+    set_block(pose, 0, 0, rotation)
+    (pose[0, 3], pose[1, 3], pose[2, 3]), pose[3, 3] = add_scaled(part(values, AT_POSITION), lever, 1.0), 1.0
+    set_block(to_base, 0, 0, skew_of(scaled(lever, -1.0)))
+    set_block(to_base, 0, 3, EYE)
+    set_block(to_base, 3, 0, EYE)
+    add_sandwich(to_base, motion, CAUTION, covariance)
+
+    back, to_twist = transposed(rotation), scratch((6, SIZE), np.float64)
+    velocity = add_scaled(part(values, AT_VELOCITY), cross(part(values, AT_RATE), lever), 1.0)
+    set_part(twist, 0, applied_back(rotation, velocity))
+    set_part(twist, 3, applied_back(rotation, part(values, AT_RATE)))
+    set_block(to_twist, 0, AT_RATE, composed(back, rows_of(to_base)))
+    set_block(to_twist, 0, AT_VELOCITY, back)
+    set_block(to_twist, 3, AT_RATE, back)
+    add_sandwich(to_twist, P, CAUTION, twist_covariance)
+    doubt = 0.0
+    for k in range(6):
+        covariance[k, k] += 1e-8 + SLIP**2 * dot(velocity, velocity) if k < 3 else 1e-10
+        doubt += covariance[k, k] * _WEAK_SCALES[k] ** 2
+    return doubt
+
+
 def _doubtful_directions(covariance: np.ndarray) -> np.ndarray:
     """Those in which the last second's motion is too uncertain."""
-    scales = np.repeat([1 / tuning.WEAK_METRES, 1 / math.radians(tuning.WEAK_DEGREES)], 3)
-    if covariance.diagonal() @ scales**2 < 1:
-        return np.empty((0, 6))
-    variances, axes = np.linalg.eigh(covariance * np.outer(scales, scales))
-    return _plainest_basis(axes.T[variances > 1][::-1])
+    variances, axes = np.linalg.eigh(covariance * _WEAK_SCALES * _WEAK_SCALES[:, None])
+    return _plainest_basis(axes.T[variances > 1][::-1]) if variances[-1] > 1 else _NO_DIRECTIONS
 
 
 def inertial_of(state: State, T_imu_base: np.ndarray, imu: ImuBuffer) -> Inertial:
     values, uses_imu = state.values, state.mode is Mode.INERTIAL
-    biases = values[GYRO_BIAS] + imu.offsets[:3], values[ACCEL_BIAS] + imu.offsets[3:]
+    biases = values[AT_GYRO_BIAS : AT_GYRO_BIAS + 6] + imu.offsets
     return Inertial(
-        state.imu_stamp_ns, state.pose, values[VELOCITY], values[GRAVITY], imu.scales, *biases, T_imu_base, uses_imu
+        state.imu_stamp_ns,
+        state.pose,
+        values[VELOCITY],
+        values[GRAVITY],
+        imu.scales,
+        biases[:3],
+        biases[3:],
+        T_imu_base,
+        uses_imu,
     )
 
 

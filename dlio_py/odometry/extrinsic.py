@@ -14,9 +14,28 @@ import numpy as np
 from dlio_py.calibration.gyro import rotation_lines
 from dlio_py.common.geometry import rigid, rotation_from_vector, skew
 from dlio_py.common.log_once import LogOnce
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import eliminate, set_block
+from dlio_py.jit.vectors import (
+    add_scaled,
+    composed,
+    dot,
+    exponential,
+    part,
+    rotated,
+    row,
+    rows_of,
+    scaled,
+    set_part,
+    set_row,
+)
 from dlio_py.odometry import tuning
 from dlio_py.odometry.imu import ImuBuffer
 from dlio_py.odometry.state import (
+    AT_MOUNT_SHIFT,
+    AT_MOUNT_TURN,
+    AT_POSITION,
     ATTITUDE,
     GRAVITY,
     MOUNT_SHIFT,
@@ -28,6 +47,7 @@ from dlio_py.odometry.state import (
     Mode,
     State,
 )
+from dlio_py.odometry.tuning import MOUNT_FLOORS, MOUNT_GATE
 
 
 class Extrinsic(NamedTuple):
@@ -64,16 +84,29 @@ class Excitation:
             return None
         if not len(readings := imu.readings(state.imu_stamp_ns, 0.1)):
             return None
-        rate, fading = readings[:, :3].mean(0), min(seconds / tuning.EXCITATION_SECONDS, 1.0)  # without vibration
-        self._mean_rate += fading * (rate - self._mean_rate)
-        change = skew(rate - self._mean_rate)
-        self._seen += fading * (change.T @ change - self._seen)
-        if self._seen.trace() < tuning.EXCITING_RATE**2:
+        fading = min(seconds / tuning.EXCITATION_SECONDS, 1.0)
+        if _excite(readings, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
             return None
         sizes, axes = np.linalg.eigh(self.fixed @ self._seen @ self.fixed.T)
         axes, is_seen = axes.T @ self.fixed, sizes > tuning.EXCITING_RATE**2
         self.fixed = axes[~is_seen]
         return _covariance_root(state, axes[is_seen]) if is_seen.any() else None
+
+
+@kernel
+def _excite(readings: np.ndarray, fading: float, fixed: np.ndarray, mean_rate: np.ndarray, seen: np.ndarray) -> float:
+    """Fade in the mean of the readings, which has no vibration. Returns all that is seen along the fixed axes."""
+    rate, total = (0.0, 0.0, 0.0), 0.0
+    for i in range(len(readings)):
+        rate = add_scaled(rate, row(readings, i), 1 / len(readings))
+    change = scaled(add_scaled(rate, part(mean_rate, 0), -1.0), 1 - fading)
+    set_part(mean_rate, 0, add_scaled(rate, change, -1.0))
+    for a in range(3):
+        set_row(seen, a, add_scaled(scaled(row(seen, a), 1 - fading), change, -fading * change[a]))
+        seen[a, a] += fading * dot(change, change)
+    for k in range(len(fixed)):
+        total += dot(row(fixed, k), rotated(seen, row(fixed, k)))
+    return total
 
 
 def _covariance_root(state: State, axes: np.ndarray) -> np.ndarray:
@@ -98,16 +131,20 @@ def as_published(state: State, first_rotation: np.ndarray) -> State:
 
     A refined translation also tells where the IMU was at the start, and odom's origin stays there.
     """
-    turn, shift, values = state.values[MOUNT_TURN], state.values[MOUNT_SHIFT], state.values.copy()
-    if not turn.any():
+    if not any(state.values[MOUNT_TURN].tolist()):
         return state
-    turn_weight, shift_weight = (
-        _clarity(state, MOUNT_TURN, tuning.MOUNT_FLOORS[0]),
-        _clarity(state, MOUNT_SHIFT, tuning.MOUNT_FLOORS[1]),
-    )
-    values[POSITION] += (state.rotation * (1 - shift_weight) + first_rotation * shift_weight) @ shift
-    rotation = state.rotation @ rotation_from_vector(turn * (1 - turn_weight))
+    rotation, values = state.rotation.copy(), state.values.copy()
+    _blend(first_rotation, state.covariance, rotation, values)
     return State(state.stamp_ns, rotation, values, state.covariance, state.derivative)
+
+
+@kernel
+def _blend(first_rotation: np.ndarray, P: np.ndarray, rotation: np.ndarray, values: np.ndarray) -> None:
+    turn, shift = part(values, AT_MOUNT_TURN), part(values, AT_MOUNT_SHIFT)
+    turn_weight, shift_weight = _clarities(values, P, MOUNT_FLOORS)
+    position = add_scaled(part(values, AT_POSITION), rotated(rotation, shift), 1 - shift_weight)
+    set_part(values, AT_POSITION, add_scaled(position, rotated(first_rotation, shift), shift_weight))
+    set_block(rotation, 0, 0, composed(rows_of(rotation), exponential(scaled(turn, 1 - turn_weight))))
 
 
 def extrinsic_of(state: State, T_given: np.ndarray, fixed: np.ndarray) -> Extrinsic:
@@ -122,10 +159,13 @@ def extrinsic_of(state: State, T_given: np.ndarray, fixed: np.ndarray) -> Extrin
         math.degrees(math.hypot(turn, tuning.MOUNT_FLOORS[0])),
         math.dist(refined[:3, 3], T_given[:3, 3]),
         math.degrees(math.hypot(*state.values[MOUNT_TURN])),
-        max(_clarity(state, MOUNT_TURN, tuning.FAIR_MOUNT[0]), _clarity(state, MOUNT_SHIFT, tuning.FAIR_MOUNT[1]))
-        > 0.5,
+        is_clearly_wrong(state),
         fixed,
     )
+
+
+def is_clearly_wrong(state: State) -> bool:
+    return max(_clarities(state.values, state.covariance, tuning.FAIR_MOUNT)) > 0.5
 
 
 def report(name: str, found: Extrinsic, log: LogOnce) -> None:
@@ -139,10 +179,15 @@ def report(name: str, found: Extrinsic, log: LogOnce) -> None:
         )
 
 
-def _clarity(state: State, part: slice, floor: float) -> float:
-    """From 0 to 1, as a correction passes MOUNT_GATE. `floor` is the error that the filter cannot know of."""
-    values = state.values[part]
-    ratio = (
-        values @ np.linalg.solve(state.covariance[part, part] + floor**2 * np.eye(3), values) / tuning.MOUNT_GATE
-    ) ** 4
-    return float(ratio / (1 + ratio))
+@kernel
+def _clarities(values: np.ndarray, P: np.ndarray, floors: tuple[float, float]) -> tuple[float, float]:
+    """From 0 to 1, as the turn and the shift pass MOUNT_GATE. `floors` are errors that the filter cannot know of."""
+    table, ratios = scratch((3, 4), np.float64), scratch((2,), np.float64)
+    for n, first in enumerate((AT_MOUNT_TURN, AT_MOUNT_SHIFT)):
+        for a in range(3):
+            table[a, 3] = values[first + a]
+            for b in range(3):
+                table[a, b] = P[first + a, first + b] + floors[n] ** 2 * (a == b)
+        eliminate(table)
+        ratios[n] = (dot(part(values, first), (table[0, 3], table[1, 3], table[2, 3])) / MOUNT_GATE) ** 4
+    return ratios[0] / (1 + ratios[0]), ratios[1] / (1 + ratios[1])

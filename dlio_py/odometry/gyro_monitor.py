@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from dlio_py.calibration.gyro import (
 from dlio_py.common.geometry import Vector, vector_from_rotation
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
+from dlio_py.odometry.extrinsic import as_given
 from dlio_py.odometry.imu import ImuBuffer
 from dlio_py.odometry.state import ACCEL_BIAS, GRAVITY, GYRO_BIAS, TIME_OFFSET, G, Mode, Reset, State
 from dlio_py.odometry.tuning import GRAVITY_SIGMA
@@ -41,6 +44,17 @@ class GyroDecision(NamedTuple):
     relearn: tuple[Reset, ...] = ()  # set when the IMU is trusted again
 
 
+@dataclass
+class _Turn:
+    before: State
+    after: State
+
+    @cached_property
+    def vector(self) -> np.ndarray:
+        """As the scans measured it. Few turns are ever asked for it."""
+        return vector_from_rotation(as_given(self.before).rotation.T @ as_given(self.after).rotation)
+
+
 class GyroMonitor:
     """Owns the scans' recent turns, and the verdict on the IMU that they give."""
 
@@ -49,7 +63,7 @@ class GyroMonitor:
         self._is_level: bool | None = None  # whether odom was levelled by this IMU
         self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
         self._config, self._imu, self._log = config, imu, log
-        self._turns: deque[tuple[int, int, np.ndarray, np.ndarray]] = deque(maxlen=KEPT_TURNS)
+        self._turns: deque[_Turn] = deque(maxlen=KEPT_TURNS)
         self._last: State | None = None
         self._count, self._contradictions, self._set_aside_at = 0, 0, -KEPT_TURNS
 
@@ -70,12 +84,12 @@ class GyroMonitor:
             return GyroDecision()
         self._last = state
         if last is not None and state.stamp_ns - last.stamp_ns < 0.35e9:
-            self._turns.append((last.stamp_ns, state.stamp_ns, last.rotation, state.rotation))
+            self._turns.append(_Turn(last, state))
         self._count += 1
         if self._count % CHECK_EVERY == 0:
             self._tell(state, scan)
             if len(self._turns) >= RECENT_TURNS and (is_doubted or not self.trusts_imu):
-                return self._check(state, scan)
+                return self._check(as_given(state), scan)
         return GyroDecision()
 
     def _tell(self, state: State, scan: Scan) -> None:
@@ -159,9 +173,12 @@ class GyroMonitor:
     def _record(self, count: int, now_ns: int, lead_ns: int = 0) -> tuple[Turns, np.ndarray, np.ndarray]:
         """The latest turns, and the gyro's record around them, in seconds from now."""
         turns = list(self._turns)[-count:]
-        starts, ends = (np.array([(turn[i] - now_ns) * 1e-9 for turn in turns]) for i in (0, 1))
-        vectors = np.array([vector_from_rotation(before.T @ after) for _, _, before, after in turns])
-        return Turns(starts, ends, vectors), *self._imu.gyro_record(turns[0][0] - 400_000_000, now_ns + lead_ns, now_ns)
+        starts = np.array([(turn.before.stamp_ns - now_ns) * 1e-9 for turn in turns])
+        ends = np.array([(turn.after.stamp_ns - now_ns) * 1e-9 for turn in turns])
+        vectors = np.array([turn.vector for turn in turns])
+        return Turns(starts, ends, vectors), *self._imu.gyro_record(
+            turns[0].before.stamp_ns - 400_000_000, now_ns + lead_ns, now_ns
+        )
 
     def _rates(self, state: State, count: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Of the latest turns: by the gyro, and by the scans. None without samples."""
@@ -181,7 +198,7 @@ class GyroMonitor:
 
     def _is_still(self) -> bool:
         """At rest any gyro agrees."""
-        turns = self._record(RECENT_TURNS, self._turns[-1][1])[0]
+        turns = self._record(RECENT_TURNS, self._turns[-1].after.stamp_ns)[0]
         return bool(np.linalg.norm(turns.vectors, axis=1).sum() < 3 * RATE_NOISE * (turns.ends - turns.starts).sum())
 
 

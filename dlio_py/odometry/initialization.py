@@ -18,7 +18,7 @@ from dlio_py.calibration.gyro import DEGREE, LARGEST_BIAS, NOTABLE_BIAS, level_b
 from dlio_py.common.geometry import levelled, vector_from_rotation
 from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
-from dlio_py.odometry.deskew import Limits, placed
+from dlio_py.odometry.deskew import Limits, placed, sweep_pose
 from dlio_py.odometry.eskf import Filter
 from dlio_py.odometry.imu import ImuBuffer, preintegrate
 from dlio_py.odometry.registration import RegistrationResult
@@ -78,15 +78,16 @@ class TrialRun:
         self._filter.advance(prediction)
         self._filter.update(attempt.measurement)
         self._filter.adapt_noise(attempt.result.nis)
-        cloud = sample.cloud if self.states else self._tracker.for_mapping(sample, self._map)
-        self._map.insert(placed(cloud, attempt.result.pose), len(self.states))
+        pose = attempt.result.pose
+        cloud = placed(sample.cloud, pose) if self.states else self._tracker.for_mapping(sample, pose, self._map)
+        self._map.insert(cloud, len(self.states))
         self.states.append(self._filter.state)
         self.results.append(attempt.result)
         self._samples.append(sample)
 
-    def points(self, n: int, wanted: int) -> np.ndarray:
-        """Of sweep n, about its own position, in the first one's axes."""
-        return self._samples[n].resample(wanted).points @ self.states[n].rotation.T
+    def points(self, n: int, wanted: int, level: np.ndarray) -> np.ndarray:
+        """Of sweep n, about its own position, in the first one's axes once `level` has turned them."""
+        return self._samples[n].resample(sweep_pose(level @ self.states[n].rotation, np.zeros(3)), wanted).records
 
     def support(self, axis: np.ndarray) -> float:
         return self._tracker.registration.inliers().support(np.zeros(3), axis)
@@ -190,7 +191,7 @@ class Initializer:
         if len(coarse.states) < 2:
             return []
         level = levelled(-guess[GRAVITY]) if guess[GRAVITY].any() else self._limits.T_base_imu[:3, :3]
-        before, after = (coarse.points(n, tuning.SEARCHED_POINTS) @ level.T for n in (0, -1))
+        before, after = (coarse.points(n, tuning.SEARCHED_POINTS, level) for n in (0, -1))
         shifts, seconds = likely_shifts(before, after, tuning.SEARCHED_SHIFTS), self._times[len(coarse.states) - 1]
         expected, rivals = guess[VELOCITY] * seconds + self._felt_path(guess, coarse)[-1], []
         for shift, votes in shifts:

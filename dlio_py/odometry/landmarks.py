@@ -6,13 +6,17 @@ plane that faces the direction, or anything that stands upright and free, as a p
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
-from dlio_py.field.cells import FLAT, Cell, Cells, center_of, find_cell, mean_of, normal_of, seen_from_behind
+from dlio_py.field.blocks import Key, block_beside, find_block, place_in_block, u64
+from dlio_py.field.cells import FLAT, Cell, Cells, center_of, key_of, mean_of, normal_of, seen_from_behind
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_of, level_at
 from dlio_py.field.planes import WIDEST, refresh_plane
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, row, unit
 from dlio_py.odometry.degeneracy import Evidence
 from dlio_py.odometry.residuals import Viewpoint, pattern_tilt
@@ -20,17 +24,32 @@ from dlio_py.odometry.residuals import Viewpoint, pattern_tilt
 AROUND_A_POLE = 3, 5, 7  # cells along the way. A wall that is seen at a slant has gaps, but not on both sides this long
 
 
+PASSES = 16  # over the points, each taking one in so many: a search that ends early has still looked all round
+REMEMBERED = 4096  # cells, so that each is examined once
+
+
+class Search(NamedTuple):
+    weak: np.ndarray  # (K, 6) motions
+    viewpoint: Viewpoint
+    evidence: Evidence
+    most_examined: int  # cells
+    most_fits: int
+
+
 @subroutine
-def _has_a_free_side(cells: Cells, middle: Vec, way: Vec) -> bool:
-    """Whether, before or behind a point along a way, the cells two and three steps off are empty."""
-    is_free = False
-    for side in (-cells.cell_size, cells.cell_size):
-        near, far = add_scaled(middle, way, 2 * side), add_scaled(middle, way, 3 * side)
-        is_free = (
-            is_free
-            or find_cell(cells, *cell_of(near, cells.cell_size)) + find_cell(cells, *cell_of(far, cells.cell_size)) == 0
-        )
-    return is_free
+def _cell_beside(cells: Cells, block: int, known: Key, key: Key) -> int:
+    return cells.pages[u64(block_beside(cells.blocks, block, known, key)), place_in_block(*key)]
+
+
+@subroutine
+def _has_a_free_side(cells: Cells, block: int, key: Key, middle: Vec, way: Vec) -> bool:
+    """Whether, before or behind a cell's middle along a way, the cells two and three steps off are empty."""
+    size = cells.cell_size
+    for side in (-size, size):
+        near, far = cell_of(add_scaled(middle, way, 2 * side), size), cell_of(add_scaled(middle, way, 3 * side), size)
+        if _cell_beside(cells, block, key, near) + _cell_beside(cells, block, key, far) == 0:
+            return True
+    return False
 
 
 @subroutine
@@ -44,16 +63,52 @@ def _stands_free(masks: Masks, middle: Vec, way: Vec) -> bool:
 
 
 @subroutine
-def _column(cells: Cells, cell: Cell) -> tuple[bool, bool]:
-    """Whether there is surface well above or below a cell, and whether another keyframe saw that."""
-    is_upright = is_confirmed = False
+def _column(cells: Cells, block: int, cell: Cell) -> tuple[bool, bool]:
+    """Whether there is surface well above or below a cell, and whether another keyframe saw either."""
+    is_upright, is_confirmed, (x, y, z) = False, cell.confirmed != 0, key_of(cell)
     for steps in (-3, -2, 2, 3):
-        other = cells.records[find_cell(cells, cell.i, cell.j, cell.k + steps)]
-        is_upright, is_confirmed = (
-            is_upright or other.count > 0,
-            is_confirmed or (other.count > 0 and other.tag != cell.tag),
-        )
+        other = _cell_beside(cells, block, (x, y, z), (x, y, z + steps))
+        is_upright |= other != 0
+        is_confirmed = is_confirmed or (other != 0 and cells.records[other].tag != cell.tag)
     return is_upright, is_confirmed
+
+
+@subroutine
+def _way_of(weak: np.ndarray, k: int, lever: Vec) -> Vec:
+    return unit(add_scaled(cross(row(weak, k), lever), (weak[k, 3], weak[k, 4], weak[k, 5]), 1.0))
+
+
+@subroutine
+def _may_speak(cell: Cell, way: Vec, evidence: Evidence) -> bool:
+    return cell.shape != FLAT or abs(dot(normal_of(cell), way)) >= evidence.least_facing
+
+
+@subroutine
+def _examine(
+    cells: Cells, masks: Masks, cell: Cell, lever: Vec, ray: Vec, search: Search, neighbours: np.ndarray
+) -> tuple[bool, int]:
+    """Whether a cell speaks, and how many planes it took. They are fitted last, as that costs most."""
+    (weak, view, evidence, _, _), key, fits = search, key_of(cell), 0
+    block, is_confirmed = (
+        find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3),
+        cell.confirmed != 0 or evidence.confirming == 0,
+    )
+    is_upright, has_witness = _column(cells, block, cell)
+    middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
+    for k in range(len(weak) if is_confirmed or has_witness else 0):
+        way = _way_of(weak, k, lever)
+        if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
+            continue
+        if is_confirmed:
+            fits += cell.refit_count == 0
+            refresh_plane(cells, cell, neighbours, WIDEST if is_upright else 1)
+        if cell.shape == FLAT:
+            least = evidence.significant * (cell.tilt + pattern_tilt(cell, ray, view.parallax_tag))
+            if is_confirmed and dot(normal_of(cell), way) ** 2 > least + evidence.least_facing**2:
+                return True, fits
+        elif is_upright and cell.tag <= view.parallax_tag and _stands_free(masks, middle, way):
+            return True, fits
+    return False, fits
 
 
 @kernel
@@ -62,40 +117,29 @@ def choose_informative(
     masks: Masks,
     cloud: Cloud,
     found: np.ndarray,
-    weak: np.ndarray,
-    view: Viewpoint,
-    evidence: Evidence,
+    search: Search,
     neighbours: np.ndarray,
     chosen: np.ndarray,
 ) -> int:
-    """List the points that speak for any of the `weak` (K, 6) motions. Planes are fitted last, as that costs most."""
-    count = 0
-    for i in range(len(found)):
-        cell, ray = cells.records[found[i]], to_lidar(cloud, i)
-        if found[i] == 0 or seen_from_behind(cell, unit(ray)):
-            continue
-        lever, is_confirmed = (
-            add_scaled(row(cloud.records, i), view.imu, -1.0),
-            cell.confirmed != 0 or evidence.confirming == 0,
-        )
-        middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
-        for k in range(len(weak)):
-            way = unit(add_scaled(cross(row(weak, k), lever), (weak[k, 3], weak[k, 4], weak[k, 5]), 1.0))
-            if cell.shape == FLAT and abs(dot(normal_of(cell), way)) < evidence.least_facing:
+    """List one point for each cell that speaks for a weak motion, until `chosen` is full or the effort is spent."""
+    count, examined, fits, seen = 0, 0, 0, scratch((REMEMBERED,), np.int32)
+    for first in range(PASSES):
+        for i in range(first * 7 % PASSES, len(found), PASSES):
+            if found[i] == 0 or seen[found[i] & (REMEMBERED - 1)] == found[i]:
                 continue
-            is_upright, has_witness = _column(cells, cell)
-            if not (is_confirmed or has_witness) or not _has_a_free_side(cells, middle, way):
+            seen[found[i] & (REMEMBERED - 1)] = found[i]
+            cell, lever, may_speak = (
+                cells.records[u64(found[i])],
+                add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0),
+                False,
+            )
+            for k in range(len(search.weak)):
+                may_speak |= _may_speak(cell, _way_of(search.weak, k, lever), search.evidence)
+            ray = to_lidar(cloud, i)
+            if not may_speak or seen_from_behind(cell, unit(ray)):
                 continue
-            if is_confirmed:
-                refresh_plane(cells, cell, neighbours, WIDEST if is_upright else 1)
-            if cell.shape == FLAT:
-                tilt = cell.tilt + pattern_tilt(cell, ray, view.parallax_tag)
-                least = evidence.significant * tilt + evidence.least_facing**2
-                speaks = is_confirmed and dot(normal_of(cell), way) ** 2 > least
-            else:
-                speaks = is_upright and cell.tag <= view.parallax_tag and _stands_free(masks, middle, way)
-            if speaks:
-                chosen[count] = i
-                count += 1
-                break
+            speaks, spent = _examine(cells, masks, cell, lever, ray, search, neighbours)
+            chosen[count], count, examined, fits = i, count + speaks, examined + 1, fits + spent
+            if count == len(chosen) or examined >= search.most_examined or fits >= search.most_fits:
+                return count
     return count

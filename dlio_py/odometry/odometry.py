@@ -21,7 +21,6 @@ from dlio_py.odometry.estimate import Estimate, Inertial, MapChange, Step, estim
 from dlio_py.odometry.extrinsic import (
     Excitation,
     Extrinsic,
-    as_given,
     as_published,
     correction_of,
     extrinsic_of,
@@ -51,6 +50,7 @@ from dlio_py.odometry.state import (
     Mode,
     Reset,
     State,
+    turned,
 )
 from dlio_py.odometry.supervisor import Decision, Supervisor
 from dlio_py.odometry.tracker import Attempt, Tracker
@@ -94,7 +94,7 @@ class ScanOdometry:
     @property
     def doubts_imu(self) -> bool:
         is_at_odds = max(self._filter.noise_scales) > tuning.CHECKED_SCALE or not self._gyro.trusts_imu
-        is_at_odds |= math.hypot(*self.state.values[ACCEL_BIAS]) > tuning.CHECKED_BIAS
+        is_at_odds |= math.hypot(*self.state.values[ACCEL_BIAS].tolist()) > tuning.CHECKED_BIAS
         return is_at_odds and not self._elevator.riding
 
     @property
@@ -138,7 +138,7 @@ class ScanOdometry:
             index=index,
             change=change,
             sweep=timed,
-            resample=lambda count: placed(sample.resample(count), pose),
+            resample=partial(sample.resample, pose),
         )
 
     def carry(self, step: Step, stamp_ns: int, index: int) -> Step:
@@ -196,7 +196,8 @@ class ScanOdometry:
             self._filter.update(rolling)
         if decision.mode is Mode.LOST:
             return sweep_pose(self.state.rotation, self.state.position)
-        pose = result.pose._replace(rotation=self.state.map_lean.T @ result.pose.rotation)  # new ground is mapped level
+        x, y, _ = self.state.map_tilt
+        pose = SweepPose(turned(result.pose.rotation, (-x, -y, 0.0)), *result.pose[1:])  # new ground is mapped level
         return self._follow_elevator(before, attempt, pose) if self._config.imu.follow_elevators else pose
 
     def _follow_elevator(self, before: State, attempt: Attempt, pose: SweepPose) -> SweepPose:
@@ -223,7 +224,7 @@ class ScanOdometry:
         self._gravity.compare(decision.attempt.prediction.state, self.state, self._filter.noise_scales)
         if decision.attempt.result.sigma > tuning.BLIND_SIGMA and self._trusts_imu:
             self._gyro.skip()  # the scans could not go on without it, nor are all their turns their own
-        time_offset, relearn = self._gyro.watch(as_given(self.state), self._is_gyro_doubted, sweep[0])
+        time_offset, relearn = self._gyro.watch(self.state, self._is_gyro_doubted, sweep[0])
         if time_offset is not None:
             self._filter.reset(time_offset)
         if relearn:
@@ -234,7 +235,7 @@ class ScanOdometry:
         """The scans can show it only where shape fixes all six directions."""
         if self._excitation is None:
             return
-        turn, self._tracked = math.hypot(*self.state.values[MOUNT_TURN]), self._tracked + 1
+        turn, self._tracked = math.hypot(*self.state.values[MOUNT_TURN].tolist()), self._tracked + 1
         if turn > tuning.LARGEST_MOUNT_TURN or (turn and not self._gyro.trusts_imu):  # more is wrong than it can mend
             self._filter.change_body_frame(correction_of(self.state))
             self._filter.reset(Reset(MOUNT_TURN, 0.0, 0.0), Reset(MOUNT_SHIFT, 0.0, 0.0))
@@ -260,7 +261,7 @@ class ScanOdometry:
             self._filter.change_odom_frame(T_new_old)
             pose, change = pose._replace(rotation=T_new_old[:3, :3] @ pose.rotation), self._map.move(T_new_old)
         elif self._map.is_keyframe_due(self.state, decision.attempt.result.needs_texture):
-            cloud = placed(self._tracker.for_mapping(sample, self._map.tracked), pose)
+            cloud = self._tracker.for_mapping(sample, pose, self._map.tracked)
             change = self._map.add_keyframe(cloud, self.state, index)
             if decision.mode is Mode.INERTIAL:
                 self._filter.bend_map(change.new_ground)

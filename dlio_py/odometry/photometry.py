@@ -13,14 +13,16 @@ import numpy as np
 
 from dlio_py.field.blocks import Blocks
 from dlio_py.field.cells import FLAT, Cells, center_of, normal_of
-from dlio_py.field.cloud import INTENSITY, TIME, Cloud, to_lidar
+from dlio_py.field.cloud import COLUMNS, INTENSITY, TIME, Cloud, to_lidar
 from dlio_py.field.texture import Texture, read_texture
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import eliminate
 from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.deskew import SweepPose, placed
 from dlio_py.odometry.residuals import KIND, TEXTURE, TILT, WHEN, Viewpoint, pose_variance, write_row
-from dlio_py.odometry.tuning import ROBUST_SIGMAS, TEXTURE_INFLATION
+from dlio_py.odometry.tuning import RESPONSE_MEMORY, ROBUST_SIGMAS, TEXTURE_INFLATION
 
 TERMS = 4  # of the response: 1, log(cosine), log(range), and its square
 
@@ -37,29 +39,25 @@ class Photometer:
 
     def __init__(self) -> None:
         self._texture, self._center = Texture(tuning.TEXTURE_SPACING), np.zeros(3)
-        self._moments = np.zeros((TERMS + 1, TERMS + 1))  # of the response's terms and log(intensity)
+        self._moments = np.zeros((TERMS, TERMS + 1))  # of the response's terms and log(intensity)
         self._floor = 0.0  # added to the intensity, so that the logarithm of a dark return is not all noise
         self._noise = 1.0  # the variance of the contrast about the texture
         self._explained = 0.0  # the share of the contrast's variance that the texture predicts
 
     def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> Patches | None:
         """None if there are too few, or their intensity is constant."""
-        terms, normals, chosen = (
-            np.empty((len(found), TERMS + 1)),
-            np.empty((len(found), 3)),
-            np.empty(len(found), np.int64),
+        terms, normals = np.empty((TERMS + 1, len(found)), np.float32), np.empty((len(found), 3))
+        records = np.empty(cloud.records.shape)
+        count = _on_planes(
+            cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, Patches(Cloud(records, cloud.origins), normals)
         )
-        count = _on_planes(cells, in_odom, found, tuning.TEXTURE_RANGE, terms, normals, chosen)
-        cloud, terms = cloud.take(chosen[:count]), terms[:count]
-        intensity = np.maximum(cloud.intensity, 0.0)
-        if count < tuning.FEWEST_PATCHES or intensity.min() == intensity.max():
+        terms, records = terms[:, :count], records[:count]
+        if count < tuning.FEWEST_PATCHES or terms[TERMS].min() == terms[TERMS].max():
             return None
-        self._floor = self._floor or tuning.DARK * intensity.mean()
-        terms[:, TERMS] = np.log(intensity + self._floor)
-        self._moments = tuning.RESPONSE_MEMORY * self._moments + terms.T @ terms / count
-        response = np.linalg.solve(self._moments[:TERMS, :TERMS] + 1e-4 * np.eye(TERMS), self._moments[:TERMS, TERMS])
-        cloud.records[:, INTENSITY] = terms[:, TERMS] - terms[:, :TERMS] @ response
-        return Patches(cloud, normals[:count])
+        self._floor = self._floor or tuning.DARK * float(terms[TERMS].mean())
+        terms[TERMS] += self._floor
+        _remove_response(np.log(terms), self._moments, records)
+        return Patches(Cloud(records, cloud.origins), normals[:count])
 
     def with_gradient(self, patches: Patches, pose: SweepPose) -> Patches | None:
         """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
@@ -71,7 +69,8 @@ class Photometer:
             return None
         best = best[:: 1 + len(best) // tuning.TEXTURE_POINTS]
         cloud = patches.cloud.take(best)
-        cloud.records[:, INTENSITY] += np.median(errors[steepness >= 0][::4])
+        known = np.sort(errors[steepness >= 0][::4])
+        cloud.records[:, INTENSITY] += known[len(known) // 2]
         return Patches(cloud, patches.normals[best])
 
     def write_rows(self, patches: Patches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int) -> int:
@@ -89,7 +88,7 @@ class Photometer:
         if math.dist(pose.position, self._center) > tuning.TEXTURE_RANGE / 2:
             self._center = np.array(pose.position)
             self._texture.keep_near(self._center, 2 * tuning.TEXTURE_RANGE)
-        self._texture.add(cloud.records, cloud.intensity.copy())
+        self._texture.add(cloud)
 
     def _arguments(self) -> tuple[Blocks, np.ndarray, float, float, float]:
         store = self._texture.store
@@ -103,36 +102,48 @@ class Photometer:
 
 @kernel
 def _on_planes(
-    cells: Cells,
-    cloud: Cloud,
-    found: np.ndarray,
-    farthest: float,
-    terms: np.ndarray,
-    normals: np.ndarray,
-    chosen: np.ndarray,
+    cells: Cells, cloud: Cloud, in_odom: Cloud, found: np.ndarray, farthest: float, terms: np.ndarray, patches: Patches
 ) -> int:
+    """Write and count the patches. `terms` gets the numbers whose logarithms are the response's."""
     count = 0
     for i in range(len(found)):
-        cell, ray = cells.records[found[i]], to_lidar(cloud, i)
+        cell, ray = cells.records[found[i]], to_lidar(in_odom, i)
         normal, distance = normal_of(cell), math.sqrt(dot(ray, ray))
-        height = dot(normal, add_scaled(row(cloud.records, i), center_of(cell, cells.cell_size), -1.0)) - cell.offset
-        if (
-            cell.shape == FLAT
-            and distance < farthest
-            and abs(height) < cells.cell_size / 2
-            and dot(normal, ray) > 0.05 * distance
-        ):
-            far = math.log(distance)
-            terms[count, 0], terms[count, 1], terms[count, 2], terms[count, 3] = (
-                1.0,
-                math.log(dot(normal, ray)) - far,
-                far,
-                far * far,
-            )
-            set_row(normals, count, normal)
-            chosen[count] = i
-            count += 1
+        height = dot(normal, add_scaled(row(in_odom.records, i), center_of(cell, cells.cell_size), -1.0)) - cell.offset
+        terms[0, count], terms[1, count], terms[2, count], terms[3, count] = (
+            math.e,
+            dot(normal, ray) / distance,
+            distance,
+            1.0,
+        )
+        terms[TERMS, count] = max(cloud.records[i, INTENSITY], 0.0)
+        set_row(patches.normals, count, normal)
+        for column in range(COLUMNS):
+            patches.cloud.records[count, column] = cloud.records[i, column]
+        is_on = (cell.shape == FLAT) & (abs(height) < cells.cell_size / 2)
+        count += is_on & (distance < farthest) & (dot(normal, ray) > 0.05 * distance)
     return count
+
+
+@kernel
+def _remove_response(terms: np.ndarray, moments: np.ndarray, records: np.ndarray) -> None:
+    """Fit the response to these terms and the faded earlier ones, and write what is left as each point's intensity."""
+    count, table = terms.shape[1], scratch((TERMS, TERMS + 1), np.float64)
+    for n in range(count):
+        terms[3, n] = terms[2, n] ** 2
+    for a in range(TERMS):
+        for b in range(TERMS + 1):
+            total = 0.0
+            for n in range(count):
+                total += np.float64(terms[a, n]) * terms[b, n]
+            moments[a, b] = RESPONSE_MEMORY * moments[a, b] + total / count
+            table[a, b] = moments[a, b] + 1e-4 * (a == b)
+    eliminate(table)
+    for n in range(count):
+        contrast = np.float64(terms[TERMS, n])
+        for a in range(TERMS):
+            contrast -= terms[a, n] * table[a, TERMS]
+        records[n, INTENSITY] = contrast
 
 
 @subroutine

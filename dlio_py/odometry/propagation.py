@@ -2,40 +2,65 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import rotation_from_vector, skew
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, rotated, row, scaled
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_sandwich, set_block
+from dlio_py.jit.vectors import (
+    EYE,
+    Vec,
+    add_scaled,
+    applied_back,
+    composed,
+    cross,
+    dot,
+    exponential,
+    part,
+    rotated,
+    row,
+    rows_of,
+    scaled,
+    set_part,
+    set_row,
+    skew_of,
+)
 from dlio_py.odometry import tuning
-from dlio_py.odometry.imu import INTERVALS, ImuWindow, Increments, Samples, preintegrate
+from dlio_py.odometry.imu import INTERVALS, ImuWindow, Increments, integrate
 from dlio_py.odometry.state import (
     ACCEL_BIAS,
-    ATTITUDE,
+    AT_ACCEL_BIAS,
+    AT_ATTITUDE,
+    AT_GRAVITY,
+    AT_GYRO_BIAS,
+    AT_MAP_TILT,
+    AT_MOUNT_SHIFT,
+    AT_MOUNT_TURN,
+    AT_POSITION,
+    AT_RATE,
+    AT_VELOCITY,
     GRAVITY,
     GYRO_BIAS,
-    MAP_TILT,
-    MOUNT_SHIFT,
-    MOUNT_TURN,
-    POSE,
-    POSITION,
-    RATE,
     SIZE,
     TIME_OFFSET,
-    TWIST,
-    VELOCITY,
     WHEEL_SCALE,
     State,
+    set_pose_jacobian,
+)
+from dlio_py.odometry.tuning import (
+    ACCEL_BIAS_WALK,
+    GYRO_SCALE_ERROR,
+    LONGEST_SPIN,
+    NOISY_SLIDE,
+    NOISY_SLIDE_PER_DENSITY,
+    UNSEEN_ACCEL,
+    UNSEEN_ANGULAR_ACCEL,
+    UNSEEN_RATE,
 )
 
-# Kernels cannot read slices, so they get where each part starts.
-_ATTITUDE, _POSITION, _RATE, _VELOCITY = ATTITUDE.start, POSITION.start, RATE.start, VELOCITY.start
-_GYRO_BIAS, _ACCEL_BIAS, _GRAVITY = GYRO_BIAS.start, ACCEL_BIAS.start, GRAVITY.start
-_EYE, _IDENTITY, _ZERO = np.eye(3), np.eye(SIZE), np.zeros(3)
-_SHARE = np.linspace(0, 1, INTERVALS + 1)
+_NO_DERIVATIVE = np.empty(0)
 _WALKS = np.zeros(SIZE)  # variances per second
 _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS] = tuning.GYRO_BIAS_WALK**2, tuning.ACCEL_BIAS_WALK**2
 _WALKS[GRAVITY], _WALKS[TIME_OFFSET] = tuning.GRAVITY_WALK**2, tuning.TIME_OFFSET_WALK**2
@@ -64,77 +89,142 @@ class Prediction(NamedTuple):
     transition: np.ndarray  # of the error, from the last state
 
 
+class _Step(NamedTuple):
+    """The arrays of a prediction. They begin as zeros, but for `values`, which begin as the last state's."""
+
+    rotation: np.ndarray
+    values: np.ndarray
+    covariance: np.ndarray
+    derivative: np.ndarray
+    motion: SweepMotion
+    jacobian: np.ndarray
+    transition: np.ndarray
+
+    @classmethod
+    def after(cls, state: State, span: float) -> _Step:
+        motion = SweepMotion(np.empty((INTERVALS + 1, 3, 3)), np.empty((INTERVALS + 1, 3)), span)
+        matrices = np.zeros((SIZE, SIZE)), np.zeros(SIZE), motion, np.zeros((12, SIZE)), np.zeros((SIZE, SIZE))
+        return cls(np.empty((3, 3)), state.values.copy(), *matrices)
+
+    def prediction(self, end_ns: int, derivative: np.ndarray | None) -> Prediction:
+        state = State(end_ns, self.rotation, self.values, self.covariance, derivative)
+        return Prediction(state, self.motion, self.jacobian, self.transition)
+
+
 def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noise) -> Prediction:
     """Carry the state to the end of a sweep that lasts `span` seconds. `imu` ends there too."""
-    dt, R, old = (end_ns - state.stamp_ns) * 1e-9, state.rotation, state.values
-    gravity, biases = old[GRAVITY], (old[GYRO_BIAS], old[ACCEL_BIAS])
-    moved = preintegrate(imu.samples, *biases, -dt, 0.0)
-    rotation, new, F = R @ moved.rotations[-1], old.copy(), _IDENTITY.copy()
-    _advance(R, moved, dt, new, F)
-    new[RATE] = rotation @ (imu.last_gyro - biases[0])
-    derivative, jacobian = np.zeros(SIZE), _sweep_jacobian(rotation, new)
-    derivative[POSE] = new[TWIST]
-    derivative[VELOCITY] = rotation @ (imu.last_accel - biases[1]) + gravity
-    if state.derivative is not None:
-        # A time offset t_d shifts both ends of the interval: dx_k/dt_d = xdot_k - F xdot_(k-1).
-        slide = derivative - F @ state.derivative
-        if math.hypot(*slide[ATTITUDE]) > tuning.NOISY_SLIDE + tuning.NOISY_SLIDE_PER_DENSITY * imu.gyro_noise:
-            F[:, TIME_OFFSET] += slide
-            jacobian[RATE, TIME_OFFSET] = slide[ATTITUDE] / max(dt, span)
-    jacobian[RATE, GYRO_BIAS] = -rotation
-
-    # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
-    unseen = imu.gap * min(imu.gap / max(dt, 1e-3), 1.0) / 2
-    rate_variance = (
-        noise.gyro**2 / max(dt, 0.01)
-        + (tuning.GYRO_SCALE_ERROR * math.hypot(*new[RATE])) ** 2
-        + (tuning.UNSEEN_ANGULAR_ACCEL * unseen) ** 2
-    )
-    P = state.covariance.copy()
-    P[RATE], P[:, RATE] = 0.0, 0.0
-    P[RATE, RATE] = rate_variance * _EYE
-    P = F @ P @ F.T
-    _add_noise(P, dt, noise.accel**2 + (tuning.UNSEEN_ACCEL * unseen) ** 2 * dt, _WALKS)
-    P[ACCEL_BIAS, ACCEL_BIAS] += (noise.walk_scale - 1) * tuning.ACCEL_BIAS_WALK**2 * dt * _EYE
-    F[:, RATE] = 0.0  # the rate is read anew from the gyro
-
-    back = preintegrate(imu.samples, *biases, 0.0, -span)
-    _add_drift(rotation, new, span, back.positions)
-    return Prediction(
-        State(end_ns, rotation, new, P, derivative), SweepMotion(back.rotations, back.positions, span), jacobian, F
-    )
+    step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
+    derivative = _NO_DERIVATIVE if state.derivative is None else state.derivative
+    _propagate(state.rotation, state.covariance.copy(), derivative, dt, imu, noise, step)
+    return step.prediction(end_ns, step.derivative)
 
 
 def predict_constant_velocity(state: State, end_ns: int, span: float) -> Prediction:
     """Like `propagate`, but on the assumption that velocity and turn rate stay as they are."""
-    dt, new = (end_ns - state.stamp_ns) * 1e-9, state.values.copy()
+    step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     if dt > tuning.LONGEST_PREDICTION:
         state, dt = state.inflated(np.repeat([0.1, 1.0], 3)), span
-    spin = min(dt, tuning.LONGEST_SPIN)
-    rotation = rotation_from_vector(new[RATE] * spin) @ state.rotation
-    new[POSITION] += new[VELOCITY] * dt
-    F, P = np.eye(SIZE), state.covariance.copy()
-    F[ATTITUDE, RATE], F[POSITION, VELOCITY] = spin * _EYE, dt * _EYE
-    P[RATE, RATE] += tuning.UNSEEN_ANGULAR_ACCEL**2 * 0.1 * spin * _EYE
-    P = F @ P @ F.T
-    P[ATTITUDE, ATTITUDE] += (
-        (tuning.UNSEEN_ANGULAR_ACCEL * spin**2 / 6) ** 2 + (tuning.UNSEEN_RATE * (dt - spin)) ** 2
-    ) * _EYE
-    _add_noise(P, dt, tuning.UNSEEN_ACCEL**2 * 0.1, _WALKS)
-    steady = Samples(np.array([0.0, 1.0]), np.tile(new[RATE] @ rotation, (2, 1)), np.zeros((2, 3)))
-    back = preintegrate(steady, _ZERO, _ZERO, 0.0, -span)
-    motion = SweepMotion(back.rotations, -span * _SHARE[:, None] * (new[VELOCITY] @ rotation), span)
-    return Prediction(State(end_ns, rotation, new, P), motion, _sweep_jacobian(rotation, new), F)
+    _coast(state.rotation, state.covariance.copy(), dt, step)
+    return step.prediction(end_ns, None)
 
 
-def _sweep_jacobian(rotation: np.ndarray, values: np.ndarray) -> np.ndarray:
-    jacobian = _IDENTITY[:12].copy()
-    jacobian[VELOCITY, ATTITUDE] = skew(values[VELOCITY])  # turning the deskewed sweep must not turn its velocity
+@kernel
+def _propagate(
+    R: np.ndarray, P: np.ndarray, last_derivative: np.ndarray, dt: float, imu: ImuWindow, noise: Noise, step: _Step
+) -> None:
+    """From the last state's rotation, covariance (which is overwritten) and derivative."""
+    values, F, motion, knots = step.values, step.transition, step.motion, (INTERVALS + 1, 3)
+    gyro_bias, accel_bias = part(values, AT_GYRO_BIAS), part(values, AT_ACCEL_BIAS)
+    moved = Increments(motion.rotations, scratch(knots, np.float64), motion.positions)
+    integrate(imu.samples, gyro_bias, accel_bias, -dt, 0.0, moved)
+    set_block(step.rotation, 0, 0, composed(rows_of(R), rows_of(moved.rotations[INTERVALS])))
+    _advance(R, moved, dt, values, F)
+    rate = rotated(step.rotation, add_scaled(imu.last_gyro, gyro_bias, -1.0))
+    force = rotated(step.rotation, add_scaled(imu.last_accel, accel_bias, -1.0))
+    set_part(values, AT_RATE, rate)
+    set_part(step.derivative, AT_ATTITUDE, rate)
+    set_part(step.derivative, AT_POSITION, part(values, AT_VELOCITY))
+    set_part(step.derivative, AT_VELOCITY, add_scaled(force, part(values, AT_GRAVITY), 1.0))
+    _set_sweep_jacobian(step)
+    for k in range(3):
+        _set_column(step.jacobian, AT_RATE, AT_GYRO_BIAS + k, rotated(step.rotation, EYE[k]), -1.0)
+    if len(last_derivative):
+        _add_time_offset(last_derivative, max(dt, motion.span), imu.gyro_noise, step)
+
+    # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
+    unseen = imu.gap * min(imu.gap / max(dt, 1e-3), 1.0) / 2
+    rate_variance = noise.gyro**2 / max(dt, 0.01) + GYRO_SCALE_ERROR**2 * dot(rate, rate)
+    for a in range(AT_RATE, AT_RATE + 3):
+        for b in range(SIZE):
+            P[a, b] = P[b, a] = (rate_variance + (UNSEEN_ANGULAR_ACCEL * unseen) ** 2) * (a == b)
+    add_sandwich(F, P, 1.0, step.covariance)
+    _add_noise(step.covariance, dt, noise.accel**2 + (UNSEEN_ACCEL * unseen) ** 2 * dt)
+    for k in range(3):
+        step.covariance[AT_ACCEL_BIAS + k, AT_ACCEL_BIAS + k] += (noise.walk_scale - 1) * ACCEL_BIAS_WALK**2 * dt
+        for a in range(SIZE):
+            F[a, AT_RATE + k] = 0.0  # the rate is read anew from the gyro
+
+    # Back through the sweep, with what velocity and gravity did meanwhile.
+    integrate(imu.samples, gyro_bias, accel_bias, 0.0, -motion.span, moved)
+    speed = applied_back(rows_of(step.rotation), part(values, AT_VELOCITY))
+    fall = applied_back(rows_of(step.rotation), part(values, AT_GRAVITY))
+    for knot in range(INTERVALS + 1):
+        time = -motion.span * knot / INTERVALS
+        set_row(
+            motion.positions, knot, add_scaled(row(motion.positions, knot), add_scaled(speed, fall, time / 2), time)
+        )
+
+
+@kernel
+def _coast(R: np.ndarray, P: np.ndarray, dt: float, step: _Step) -> None:
+    values, F, motion, spin = step.values, step.transition, step.motion, min(dt, LONGEST_SPIN)
+    rate, velocity = part(values, AT_RATE), part(values, AT_VELOCITY)
+    rotation = composed(exponential(scaled(rate, spin)), rows_of(R))
+    set_block(step.rotation, 0, 0, rotation)
+    set_part(values, AT_POSITION, add_scaled(part(values, AT_POSITION), velocity, dt))
+    _set_sweep_jacobian(step)
+    for k in range(SIZE):
+        F[k, k] = 1.0
+    for k in range(3):
+        F[AT_ATTITUDE + k, AT_RATE + k], F[AT_POSITION + k, AT_VELOCITY + k] = spin, dt
+        P[AT_RATE + k, AT_RATE + k] += UNSEEN_ANGULAR_ACCEL**2 * 0.1 * spin
+        step.covariance[k, k] = (UNSEEN_ANGULAR_ACCEL * spin**2 / 6) ** 2 + (UNSEEN_RATE * (dt - spin)) ** 2
+    add_sandwich(F, P, 1.0, step.covariance)
+    _add_noise(step.covariance, dt, UNSEEN_ACCEL**2 * 0.1)
+    for knot in range(INTERVALS + 1):
+        time = -motion.span * knot / INTERVALS
+        set_block(motion.rotations[knot], 0, 0, exponential(applied_back(rotation, scaled(rate, time))))
+        set_row(motion.positions, knot, applied_back(rotation, scaled(velocity, time)))
+
+
+@subroutine
+def _set_sweep_jacobian(step: _Step) -> None:
+    jacobian, values = step.jacobian, step.values
+    set_pose_jacobian(step.rotation, jacobian)
+    for k in range(AT_RATE, AT_VELOCITY + 3):
+        jacobian[k, k] = 1.0
+    # Turning the deskewed sweep must not turn its velocity.
+    set_block(jacobian, AT_VELOCITY, AT_ATTITUDE, skew_of(part(values, AT_VELOCITY)))
     # A change of the extrinsic turns and shifts the sweep by R(t) times itself.
-    jacobian[ATTITUDE, MOUNT_TURN] = jacobian[POSITION, MOUNT_SHIFT] = rotation
-    jacobian[RATE, MOUNT_TURN] = jacobian[VELOCITY, MOUNT_SHIFT] = skew(values[RATE]) @ rotation
-    jacobian[0, MAP_TILT.start] = jacobian[1, MAP_TILT.start + 1] = 1.0
-    return jacobian
+    swing = composed(skew_of(part(values, AT_RATE)), rows_of(step.rotation))
+    set_block(jacobian, AT_RATE, AT_MOUNT_TURN, swing)
+    set_block(jacobian, AT_VELOCITY, AT_MOUNT_SHIFT, swing)
+    jacobian[0, AT_MAP_TILT] = jacobian[1, AT_MAP_TILT + 1] = 1.0
+
+
+@subroutine
+def _add_time_offset(last_derivative: np.ndarray, seconds: float, gyro_noise: float, step: _Step) -> None:
+    """A time offset t_d shifts both ends of the interval: dx_k/dt_d = xdot_k - F xdot_(k-1)."""
+    F, slide = step.transition, scratch((SIZE,), np.float64)
+    for a in range(SIZE):
+        slide[a] = step.derivative[a]
+        for b in range(AT_VELOCITY + 3):
+            slide[a] -= F[a, b] * last_derivative[b]
+    turn = part(slide, AT_ATTITUDE)
+    if dot(turn, turn) > (NOISY_SLIDE + NOISY_SLIDE_PER_DENSITY * gyro_noise) ** 2:
+        for a in range(SIZE):
+            F[a, TIME_OFFSET] += slide[a]
+        _set_column(step.jacobian, AT_RATE, TIME_OFFSET, turn, 1 / seconds)
 
 
 @subroutine
@@ -142,47 +232,37 @@ def _set_column(F: np.ndarray, top: int, column: int, values: Vec, factor: float
     F[top, column], F[top + 1, column], F[top + 2, column] = scaled(values, factor)
 
 
-@kernel
+@subroutine
 def _advance(R: np.ndarray, moved: Increments, dt: float, values: np.ndarray, F: np.ndarray) -> None:
-    """Move position and velocity on, in `values`, and turn the identity `F` into the error state's transition."""
+    """Move position and velocity on, in `values`, and write the error state's transition into the zeroed `F`."""
     gained, gone = rotated(R, row(moved.velocities, INTERVALS)), rotated(R, row(moved.positions, INTERVALS))
+    for k in range(SIZE):
+        F[k, k] = 1.0
     for k in range(3):
-        values[_POSITION + k] += (values[_VELOCITY + k] + values[_GRAVITY + k] * dt / 2) * dt + gone[k]
-        values[_VELOCITY + k] += values[_GRAVITY + k] * dt + gained[k]
+        values[AT_POSITION + k] += (values[AT_VELOCITY + k] + values[AT_GRAVITY + k] * dt / 2) * dt + gone[k]
+        values[AT_VELOCITY + k] += values[AT_GRAVITY + k] * dt + gained[k]
         once = twice = (0.0, 0.0, 0.0)  # the integrals of the body's axis k
         for knot in range(INTERVALS + 1):
             axis = moved.rotations[knot, 0, k], moved.rotations[knot, 1, k], moved.rotations[knot, 2, k]
             weight = (0.5 if knot == 0 or knot == INTERVALS else 1.0) * dt / INTERVALS
             once, twice = add_scaled(once, axis, weight), add_scaled(twice, axis, weight * dt * (1 - knot / INTERVALS))
-        once, twice, unit = rotated(R, once), rotated(R, twice), (1.0 * (k == 0), 1.0 * (k == 1), 1.0 * (k == 2))
-        F[_ATTITUDE + k, _RATE + k] = F[_POSITION + k, _VELOCITY + k] = F[_VELOCITY + k, _GRAVITY + k] = dt
-        F[_POSITION + k, _GRAVITY + k] = dt * dt / 2
-        _set_column(F, _ATTITUDE, _GYRO_BIAS + k, once, -1.0)
-        for part, force, body, share in ((_VELOCITY, gained, once, 1 / 2), (_POSITION, gone, twice, 1 / 3)):
-            _set_column(F, part, _ACCEL_BIAS + k, body, -1.0)
-            _set_column(F, part, _ATTITUDE + k, cross(force, unit), -1.0)
-            _set_column(F, part, _RATE + k, cross(force, unit), -dt * share)
-            _set_column(F, part, _GYRO_BIAS + k, cross(force, once), share)
+        once, twice = rotated(R, once), rotated(R, twice)
+        F[AT_ATTITUDE + k, AT_RATE + k] = F[AT_POSITION + k, AT_VELOCITY + k] = F[AT_VELOCITY + k, AT_GRAVITY + k] = dt
+        F[AT_POSITION + k, AT_GRAVITY + k] = dt * dt / 2
+        _set_column(F, AT_ATTITUDE, AT_GYRO_BIAS + k, once, -1.0)
+        for top, force, body, share in ((AT_VELOCITY, gained, once, 1 / 2), (AT_POSITION, gone, twice, 1 / 3)):
+            _set_column(F, top, AT_ACCEL_BIAS + k, body, -1.0)
+            _set_column(F, top, AT_ATTITUDE + k, cross(force, EYE[k]), -1.0)
+            _set_column(F, top, AT_RATE + k, cross(force, EYE[k]), -dt * share)
+            _set_column(F, top, AT_GYRO_BIAS + k, cross(force, once), share)
 
 
-@kernel
-def _add_noise(P: np.ndarray, dt: float, accel_density: float, walks: np.ndarray) -> None:
+@subroutine
+def _add_noise(P: np.ndarray, dt: float, accel_density: float) -> None:
     for k in range(3):
-        P[_VELOCITY + k, _VELOCITY + k] += accel_density * dt
-        P[_POSITION + k, _POSITION + k] += accel_density * dt**3 / 3
-        P[_POSITION + k, _VELOCITY + k] += accel_density * dt**2 / 2
-        P[_VELOCITY + k, _POSITION + k] += accel_density * dt**2 / 2
-    for k in range(len(P)):
-        P[k, k] += walks[k] * dt
-
-
-@kernel
-def _add_drift(R: np.ndarray, values: np.ndarray, span: float, positions: np.ndarray) -> None:
-    """Add what velocity and gravity did to knots that go `span` seconds back, in the body's frame."""
-    for k in range(3):
-        axis = R[0, k], R[1, k], R[2, k]
-        speed = dot(axis, (values[_VELOCITY], values[_VELOCITY + 1], values[_VELOCITY + 2]))
-        fall = dot(axis, (values[_GRAVITY], values[_GRAVITY + 1], values[_GRAVITY + 2]))
-        for knot in range(INTERVALS + 1):
-            time = -span * knot / INTERVALS
-            positions[knot, k] += time * (speed + time * fall / 2)
+        P[AT_VELOCITY + k, AT_VELOCITY + k] += accel_density * dt
+        P[AT_POSITION + k, AT_POSITION + k] += accel_density * dt**3 / 3
+        P[AT_POSITION + k, AT_VELOCITY + k] += accel_density * dt**2 / 2
+        P[AT_VELOCITY + k, AT_POSITION + k] += accel_density * dt**2 / 2
+    for k in range(SIZE):
+        P[k, k] += _WALKS[k] * dt

@@ -13,6 +13,7 @@ from dlio_py.field.association import choose_faces, find_cells
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.jit.vectors import Rows
 from dlio_py.odometry import tuning
 from dlio_py.odometry.degeneracy import (
     REAL,
@@ -25,8 +26,8 @@ from dlio_py.odometry.degeneracy import (
     weigh_rows,
 )
 from dlio_py.odometry.deskew import SweepPose, placed, sweep_pose
-from dlio_py.odometry.eskf import solve
-from dlio_py.odometry.landmarks import choose_informative
+from dlio_py.odometry.gauss_newton import Solution, take_step
+from dlio_py.odometry.landmarks import Search, choose_informative
 from dlio_py.odometry.photometry import Patches, Photometer
 from dlio_py.odometry.residuals import (
     DISTRIBUTION,
@@ -41,7 +42,9 @@ from dlio_py.odometry.residuals import (
     field_rows,
     surface_rows,
 )
-from dlio_py.odometry.state import ATTITUDE, POSITION
+from dlio_py.odometry.state import POSITION
+
+_IDENTITY, _NONE_OPEN = np.eye(12), np.empty((0, 6))
 
 
 class Prior(NamedTuple):
@@ -71,7 +74,9 @@ class RegistrationResult(NamedTuple):
     sigma: float  # m: how well its shape alone fixes the weakest direction
     gain: float | None  # the factor by which the reserve raised that information, if it was searched
     scores: Scores
-    axis_ratios: np.ndarray  # the inlier ratio among the points that bear on the worst turn, and on the worst shift
+    axis_ratios: tuple[
+        float, float
+    ]  # the inlier ratio among the points that bear on the worst turn, and on the worst shift
     reach: float  # m: the points' RMS range
     patches: Patches | None  # for the photometer to learn from
 
@@ -129,7 +134,7 @@ class Registration:
         self._confirming = tuning.YOUNG_CONFIRMING_POINTS if young else tuning.CONFIRMING_POINTS
         self._rows, self._count = np.empty((TABLE_ROWS, 0), np.float32), 0
         self._neighbours, self._directions = neighbour_buffer(), Directions.empty()
-        self._table, self._work = np.empty((12, 25)), np.empty((3, 12, 12))
+        self._equations, self._leaning = (np.empty((12, 12)), np.empty(12)), np.empty((12, 12))
         self._wide_fit_stride = 1
 
     def register(
@@ -141,67 +146,62 @@ class Registration:
         reserve: Reserve | None = None,
     ) -> RegistrationResult:
         """Gauss-Newton steps from `start`, each against the same prior."""
-        P, directions, plain, evidence = (
-            prior.covariance,
-            self._directions,
-            len(cloud.records),
-            self._evidence(prior, surfaces.cell_size),
-        )
-        change, H, b = np.zeros(12) if start is None else start.copy(), np.empty((12, 12)), np.empty(12)
-        turn_variance, shift_covariance = max(P[0, 0] + P[1, 1] + P[2, 2], 0.0) / 3, P[POSITION, POSITION].copy()
-        tag = surfaces.parallax_tag(
-            prior.position + change[POSITION] + prior.rotation @ cloud.origins[0], tuning.BASELINE
-        )
+        P, directions, plain = prior.covariance, self._directions, len(cloud.records)
+        evidence, solution = self._evidence(prior, surfaces.cell_size), Solution.at(start)
         effort, moved = tuning.ROUGH_PRIOR_EFFORT if prior.is_rough else 1, math.inf
         photometer, patches, steep, gain = reserve and reserve.photometer, None, None, None
+        pose = sweep_pose(prior.rotation, prior.position, start)
         for iteration in range(tuning.ITERATIONS * effort):
-            pose = sweep_pose(prior.rotation, prior.position, change if iteration or start is not None else None)
-            view = Viewpoint(pose.position, turn_variance, shift_covariance, self._bearing_noise, tag)
             points, is_stale = placed(cloud, pose), moved > tuning.REASSOCIATE / effort
+            if not iteration:
+                spread, tag = _spread_of(P), surfaces.parallax_tag(points.origins[0].tolist(), tuning.BASELINE)
+            view = Viewpoint(pose.position, *spread, self._bearing_noise, tag, tuning.ANNEALING**-iteration)
             if is_stale:
                 found = self._associate(points, surfaces)
             scores, votes = self._write_rows(points, found, plain, view, surfaces)
             if is_stale or self._field_only:
                 reach, moved = find_directions(self._rows, scores.rows, directions), 0.0
-                weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
-                weakest = float(directions.information.min())
+                weakest = weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
             if reserve is not None and scores.matched and weakest < tuning.WANTED_SIGMA**-2:
                 cloud, found, patches = self._draw_on(reserve, cloud, found, pose, view, evidence, surfaces)
                 scores, votes = self._write_rows(placed(cloud, pose), found, plain, view, surfaces)
-                weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
-                before, weakest, reserve = weakest, float(directions.information.min()), None
-                gain, steep = (
-                    weakest / (before + 1e-9),
-                    photometer and patches and photometer.with_gradient(patches, pose),
-                )
+                before, weakest = weakest, weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
+                gain, reserve = weakest / (before + 1e-9), None
+                steep = photometer and patches and photometer.with_gradient(patches, pose)
             count = scores.rows
             if photometer and steep:
                 count = photometer.write_rows(steep, pose, view, self._rows, count)
                 weigh_rows(self._rows, count, scores.matched, directions, evidence)
-            if is_stale:
-                leaning = keep_open(directions, P) if weakest < tuning.OPEN_SIGMA**-2 else None
-            last = change.tolist()
-            normal_equations(self._rows, count, directions, change, H, b, self._work)
-            if leaning is not None:
-                H, b = leaning.T @ H @ leaning, leaning.T @ (b - H @ change)
-                b += H @ change
-            solve(H, b, P, self._table, change)
-            step = math.dist(last[POSITION], change[POSITION]) + reach * math.dist(last[ATTITUDE], change[ATTITUDE])
+            if is_stale and (is_open := weakest < tuning.OPEN_SIGMA**-2):
+                keep_open(directions, P, tuning.OPEN_WOBBLE, self._leaning)
+            normal_equations(self._rows, count, directions, *self._equations)
+            turn, shift, *nis = take_step(*self._equations, self._leaning if is_open else _IDENTITY, P, solution)
+            pose, step = sweep_pose(prior.rotation, prior.position, solution.change), shift + reach * turn
             moved += step
-            if not step >= tuning.CONVERGED / effort and math.sqrt(turn_variance) * reach < tuning.SHARP_PRIOR:
+            is_sharp = math.sqrt(view.annealing * view.turn_variance) * reach < tuning.SHARP_PRIOR
+            if not step >= tuning.CONVERGED / effort and is_sharp:
                 break
-            turn_variance, shift_covariance = turn_variance / tuning.ANNEALING, shift_covariance / tuning.ANNEALING
         self._count, sigma = scores.rows, max(weakest, 1e-6) ** -0.5
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
         self._wide_fit_stride = tuning.WIDE_FIT_STRIDE if is_well_matched else 1
-        learnt = P @ self._table[:, 12:24] @ P
+        scale = tuning.FIELD_NIS_SCALE if self._field_only else 1.0
+        open_ = (
+            directions.motions[directions.information < tuning.OPEN_SIGMA**-2]
+            if sigma > tuning.OPEN_SIGMA
+            else _NONE_OPEN
+        )
+        ratios = [(good + tuning.FEW_VOTES) / (all_ + tuning.FEW_VOTES) for all_, good in votes.T.tolist()]
         return RegistrationResult(
-            sweep_pose(prior.rotation, prior.position, change),
-            *(change, H, b, P - learnt, self._nis(change, learnt)),
-            directions.motions[directions.information < tuning.OPEN_SIGMA**-2],
-            *(sigma, gain, scores),
-            ((votes[1] + tuning.FEW_VOTES) / (votes[0] + tuning.FEW_VOTES)).reshape(2, 3).min(1),
-            *(reach, patches),
+            pose,
+            *solution,
+            (nis[0] / scale, nis[1] / scale),
+            open_,
+            sigma,
+            gain,
+            scores,
+            (min(ratios[:3]), min(ratios[3:])),
+            reach,
+            patches,
         )
 
     def inliers(self) -> Inliers:
@@ -217,9 +217,7 @@ class Registration:
         """Without an IMU, nothing bridges the time until a cell is seen again."""
         edges = 0.0 if self._coarse else tuning.EDGE_SHARE * max(cell_size / MapConfig.cell_size, 1.0)
         confirming = 0.0 if self._coarse or prior.is_rough else self._confirming
-        return Evidence(
-            tuning.SIGNIFICANT, tuning.LEAST_FACING, tuning.SLOPE_EVIDENCE, edges, confirming, tuning.FALSE_PLANES
-        )
+        return Evidence(tuning.SIGNIFICANT, tuning.LEAST_FACING, tuning.SLOPE_EVIDENCE, edges, confirming)
 
     def _associate(self, points: Cloud, surfaces: SurfaceMap) -> np.ndarray:
         found = np.empty(len(points.records), np.int64)
@@ -250,25 +248,23 @@ class Registration:
     ) -> tuple[Cloud, np.ndarray, Patches | None]:
         """The cloud and its cells with the reserve's informative points added, one per cell; and its patches."""
         spare, cells, directions = reserve.points(), surfaces.surface.cells, self._directions
-        points, (met, chosen) = placed(spare, pose), np.empty((2, len(spare.records)), np.int64)
+        points, met = placed(spare, pose), np.empty(len(spare.records), np.int64)
+        chosen = np.empty(tuning.MOST_ADDED, np.int64)
         find_cells(cells, surfaces.field.masks, points.records, met)
         weak = directions.motions[directions.information < tuning.WANTED_SIGMA**-2]
+        search = Search(weak, view, evidence, tuning.MOST_EXAMINED, tuning.MOST_FITS)
         chosen = chosen[
-            : choose_informative(
-                cells, surfaces.field.masks, points, met, weak, view, evidence, self._neighbours, chosen
-            )
+            : choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
         ]
-        chosen = chosen[np.unique(met[chosen], return_index=True)[1]][:: 1 + len(chosen) // tuning.MOST_ADDED]
         patches = reserve.photometer.patches(spare, points, cells, met) if reserve.photometer else None
         return (
-            Cloud(np.concatenate([cloud.records, spare.records[chosen]]), cloud.origins),
-            np.append(found, met[chosen]),
+            Cloud(np.concatenate([cloud.records, spare.records.take(chosen, 0)]), cloud.origins),
+            np.concatenate([found, met[chosen]]),
             patches,
         )
 
-    def _nis(self, change: np.ndarray, learnt: np.ndarray) -> tuple[float, float]:
-        expected, scale = learnt.diagonal().tolist(), tuning.FIELD_NIS_SCALE if self._field_only else 1.0
-        turn, shift = (
-            math.hypot(*change[part]) ** 2 / (scale * abs(sum(expected[part])) + 1e-18) for part in (ATTITUDE, POSITION)
-        )
-        return turn, shift
+
+def _spread_of(P: np.ndarray) -> tuple[float, Rows]:
+    """A prior's mean variance of the attitude, and its covariance of the position."""
+    x, y, z = map(tuple, P[POSITION, POSITION].tolist())
+    return max(P.item(0, 0) + P.item(1, 1) + P.item(2, 2), 0.0) / 3, (x, y, z)

@@ -10,7 +10,7 @@ from dlio_py.field.cells import FLAT, ROUGH, Cell, Cells, center_of, covariance_
 from dlio_py.field.cloud import TIME, Cloud, to_lidar
 from dlio_py.field.masks import Masks, in_range, interpolate
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, rotated, row, unit
+from dlio_py.jit.vectors import Rows, Vec, add_scaled, applied, cross, dot, row, unit
 from dlio_py.odometry.tuning import (
     DISTRIBUTION_ACROSS,
     DISTRIBUTION_FLOOR,
@@ -42,9 +42,10 @@ class Viewpoint(NamedTuple):
 
     imu: Vec
     turn_variance: float  # how far off it may be
-    shift_covariance: np.ndarray
+    shift_covariance: Rows
     bearing_noise: float  # rad
     parallax_tag: int  # cells up to this tag were first seen from somewhere else
+    annealing: float = 1.0  # the share of both variances that is left
 
 
 class Scores(NamedTuple):
@@ -67,7 +68,7 @@ def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float
 def pose_variance(view: Viewpoint, lever: Vec, normal: Vec) -> float:
     """The variance that the pose's uncertainty adds to a residual."""
     turn = cross(lever, normal)
-    return view.turn_variance * dot(turn, turn) + dot(normal, rotated(view.shift_covariance, normal))
+    return view.annealing * (view.turn_variance * dot(turn, turn) + dot(normal, applied(view.shift_covariance, normal)))
 
 
 @subroutine

@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import scatter
+from dlio_py.field.blocks import scatter, u64
 from dlio_py.field.cloud import COLUMNS, Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import add_scaled, dot, row
+from dlio_py.jit.intrinsics import prefetch, scratch
+from dlio_py.jit.vectors import add_scaled, row, set_row
 from dlio_py.odometry import tuning
-from dlio_py.odometry.deskew import Limits, deskew
-from dlio_py.odometry.extrinsic import correction_of
+from dlio_py.odometry.deskew import IMU_FRAME, KNOTS, Limits, RawScan, SweepPose, deskew, write_knots
 from dlio_py.odometry.propagation import Prediction, SweepMotion
+from dlio_py.odometry.state import MOUNT
 from dlio_py.sensors.measurements import Sweep
 
 LOOKS = 2  # points looked at for each one that is wanted
 _NO_INTENSITY = np.empty(0, np.float32)
+BATCH = 512  # points that are looked at before the kept ones are deskewed
 PROBES = 256  # points from which the chance of being kept is set
 
 
@@ -30,8 +32,8 @@ class Sample(NamedTuple):
     sweep: Sweep
     cloud: Cloud
     picked: Cloud  # the part of the cloud that is registered
-    resample: Callable[[int], Cloud]  # makes another cloud of about so many points
-    spare: Callable[[int], Cloud]  # likewise, of the points that may be registered
+    resample: Callable[[SweepPose, int], Cloud]  # makes another cloud of about so many points, at a pose
+    spare: Callable[[SweepPose, int], Cloud]  # likewise, of the points that may be registered
 
 
 class Sampler:
@@ -46,9 +48,9 @@ class Sampler:
 
     def select(self, sweep: Sweep, prediction: Prediction) -> Sample:
         self._sweeps += 1
-        sample = partial(sample_sweep, sweep, prediction.motion, correction_of(prediction.state))
-        spare, resample = (partial(sample, limits, self._sweeps) for limits in (self._limits, self._mapped))
-        cloud = spare(self._points * tuning.PICKED_FROM)
+        source = sweep, prediction.motion, prediction.state.values[MOUNT], self._sweeps
+        spare, resample = partial(sample_sweep, *source, self._limits), partial(sample_sweep, *source, self._mapped)
+        cloud = spare(IMU_FRAME, self._points * tuning.PICKED_FROM)
         return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare)
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
@@ -66,25 +68,27 @@ class Sampler:
 
 
 def sample_sweep(
-    sweep: Sweep, motion: SweepMotion, correction: np.ndarray, limits: Limits, seed: int, wanted: int
+    sweep: Sweep, motion: SweepMotion, correction: np.ndarray, seed: int, limits: Limits, pose: SweepPose, wanted: int
 ) -> Cloud:
     """About `wanted` deskewed points, shared among the scans by their sizes. `correction` refines the extrinsics."""
-    mounts = [correction @ scan.T_imu_lidar for scan in sweep]
-    total, count = sum(len(scan.points) for scan in sweep) + 1, 0
-    records = np.empty((LOOKS * (min(wanted, total) + len(sweep)), COLUMNS))
+    total, count = sum([len(scan.points) for scan in sweep]) + 1, 0
+    cloud = Cloud(np.empty((LOOKS * (min(wanted, total) + len(sweep)), COLUMNS)), np.empty((len(sweep), 3)))
     for lidar, scan in enumerate(sweep):
         share, delay = wanted * len(scan.points) // total + 1, (sweep[0].end_ns - scan.end_ns) * 1e-9
-        chosen = np.empty(min(LOOKS * share, len(scan.points)), np.int64)
-        chosen = chosen[: _choose(scan.points, limits, share, (seed << 24) + wanted, chosen)]
-        fields = scan.points, scan.offsets, _NO_INTENSITY if scan.intensity is None else scan.intensity
-        count += deskew(*fields, lidar, chosen, delay, mounts[lidar], limits, *motion, records[count:])
-    return Cloud(records[:count], np.array([mount[:3, 3] for mount in mounts]))
+        intensity = _NO_INTENSITY if scan.intensity is None else scan.intensity
+        raw = RawScan(scan.points, scan.offsets, intensity, scan.T_imu_lidar, lidar, delay)
+        count = _sample(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
+    return Cloud(cloud.records[:count], cloud.origins)
 
 
 def span_of(sweep: Sweep) -> float:
     """Seconds from the sweep's first point to its end."""
-    spans = ((sweep[0].end_ns - scan.end_ns) * 1e-9 - float(scan.offsets.min(initial=0.0)) for scan in sweep)
+    spans = [(sweep[0].end_ns - scan.end_ns) * 1e-9 - _earliest(scan.offsets) for scan in sweep]
     return min(max(1e-3, *spans), tuning.LONGEST_SWEEP)
+
+
+def _earliest(offsets: np.ndarray) -> float:
+    return min(offsets.item(offsets.argmin()), 0.0) if len(offsets) else 0.0
 
 
 @subroutine
@@ -96,29 +100,60 @@ def dice(i: int, seed: int) -> tuple[float, float]:
 
 
 @subroutine
-def _worth(points: np.ndarray, i: int, limits: Limits) -> float:
-    """Far points are rare and fix the attitude best. Zero outside the range limits, and for NaN."""
-    distance = np.sqrt(dot(row(points, i), row(points, i)))
-    return distance if (distance >= limits.min_range) & (distance <= limits.max_range) else 0.0
+def _squared_worth(points: np.ndarray, i: int, limits: Limits) -> float:
+    """Far points are rare and fix the attitude best: a point is worth its range. Zero outside the limits."""
+    square = points[i, 0] * points[i, 0] + points[i, 1] * points[i, 1] + points[i, 2] * points[i, 2]
+    return square * np.float32((square >= limits.min_range**2) & (square <= limits.max_range**2))
+
+
+@subroutine
+def _gain(points: np.ndarray, limits: Limits, share: float, seed: int) -> float:
+    """The chance of being kept per metre of worth, at which about this share of the points is."""
+    worths, gain = scratch((PROBES,), np.float64), 1e-3
+    for n in range(PROBES):
+        square = _squared_worth(points, u64((n + dice(n, seed)[0]) * len(points) / PROBES), limits)
+        worths[n] = np.sqrt(square) if square > 0.0 else 0.0
+    for _ in range(5):
+        kept = 1e-9
+        for n in range(PROBES):
+            kept += min(gain * worths[n], 1.0)
+        gain = min(gain * share * PROBES / kept, 1e9)
+    return gain
 
 
 @kernel
-def _choose(points: np.ndarray, limits: Limits, wanted: int, seed: int, chosen: np.ndarray) -> int:
-    """Pick about `wanted` points, each with a chance that rises with its worth. A larger scan costs no more."""
-    looks = min(len(points), len(chosen))
-    stride, gain = len(points) / max(looks, 1), 1e9
-    if looks > wanted:
-        gain = 1e-3
-        for _ in range(5):
-            kept = 1e-9
-            for n in range(PROBES):
-                kept += min(gain * _worth(points, int((n + dice(n, seed)[0]) * len(points) / PROBES), limits), 1.0)
-            gain = min(gain * wanted * PROBES / (kept * looks), 1e9)
-    count = 0
-    for n in range(looks):
-        jitter, chance = dice(n, seed)
-        chosen[count] = int(n * stride + jitter * (stride - 1.0))
-        count += gain * _worth(points, chosen[count], limits) > chance
+def _sample(
+    scan: RawScan,
+    wanted: int,
+    seed: int,
+    limits: Limits,
+    correction: np.ndarray,
+    motion: SweepMotion,
+    pose: SweepPose,
+    cloud: Cloud,
+    count: int,
+) -> int:
+    """Add about `wanted` points to the first `count`, and return the new count.
+
+    Each has a chance that rises with its worth. A larger scan costs no more.
+    """
+    knots, chosen, chances = scratch(KNOTS, np.float64), scratch((BATCH,), np.uint32), scratch((BATCH,), np.float32)
+    write_knots(scan, correction, motion, pose, knots)
+    set_row(cloud.origins, scan.lidar, (knots[0, 0, 3], knots[0, 1, 3], knots[0, 2, 3]))
+    looks = min(len(scan.points), LOOKS * wanted)
+    stride = len(scan.points) / max(looks, 1)
+    gain = _gain(scan.points, limits, wanted / looks, seed) if looks > wanted else 1e9
+    for first in range(0, looks, BATCH):
+        size, kept = min(BATCH, looks - first), 0
+        for n in range(size):
+            jitter, chance = dice(first + n, seed)
+            chosen[n], chances[n] = int((first + n) * stride + jitter * (stride - 1.0)), (chance / gain) ** 2
+        for n in range(size):
+            chosen[u64(kept)] = i = chosen[n]
+            prefetch(scan.offsets, i)
+            prefetch(scan.intensity, i)
+            kept += _squared_worth(scan.points, i, limits) > chances[n]
+        count = deskew(scan, chosen[:kept], limits, knots, motion.span, cloud.records, count)
     return count
 
 
@@ -134,30 +169,3 @@ def _one_per_voxel(cloud: np.ndarray, voxel: float, seed: int, taken: np.ndarray
         count += 1 - taken[slot]
         taken[slot] = 1
     return count
-
-
-class Grouper:
-    """Owns the slices of the current view: very short sweeps are registered a tenth of a second at a time."""
-
-    def __init__(self) -> None:
-        self._parts: Sweep = ()
-        self._period_ns = 0
-        self._last_ns: int | None = None
-        self._since_ns: int | None = None  # the end of the last group
-
-    def add(self, sweep: Sweep, later: Sequence[Sweep]) -> Sweep | None:
-        """The group that this sweep completes, if any. The `later` ones tell the very first one's period."""
-        end_ns, self._parts = sweep[0].end_ns, sweep + self._parts
-        if self._last_ns is not None:
-            period_ns = end_ns - self._last_ns
-        else:
-            period_ns = later[0][0].end_ns - end_ns if later else tuning.GROUP_NS
-        self._last_ns = end_ns
-        if self._since_ns is None:
-            self._since_ns = end_ns - period_ns
-        # One short step between whole sweeps is jitter.
-        is_slice, self._period_ns = max(period_ns, self._period_ns) < tuning.SLICE_NS, period_ns
-        if is_slice and end_ns - self._since_ns < tuning.GROUP_NS:
-            return None
-        group, self._parts, self._since_ns = self._parts, (), end_ns
-        return group

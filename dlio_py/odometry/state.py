@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import Vector, rigid, rotation_from_vector, skew
+from dlio_py.common.geometry import Vector, rigid, skew
+from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.linalg import set_block
+from dlio_py.jit.vectors import Vec, composed, exponential, rows_of
 from dlio_py.odometry import tuning
 
 G = 9.80665  # m/s^2
@@ -23,11 +27,15 @@ GRAVITY = slice(18, 21)  # m/s^2, in odom; zero until an IMU has shown it
 TIME_OFFSET = 21  # s by which the IMU's stamps are ahead of the LiDAR's
 MOUNT_TURN = slice(22, 25)  # rad: the correction to the extrinsic, in the IMU frame
 MOUNT_SHIFT = slice(25, 28)  # m
+MOUNT = slice(22, 28)
 WHEEL_SCALE = 28  # the wheels report 1 + this times the true velocity
 MAP_TILT = slice(29, 31)  # rad about x and y, by which the map around the robot leans in odom
 SIZE = 31
 POSE, TWIST = slice(0, 6), slice(6, 12)
-_POSE_ROWS = np.eye(6, SIZE)
+# Kernels cannot read slices, so they get where each part starts.
+AT_ATTITUDE, AT_POSITION, AT_RATE, AT_VELOCITY = ATTITUDE.start, POSITION.start, RATE.start, VELOCITY.start
+AT_GYRO_BIAS, AT_ACCEL_BIAS, AT_GRAVITY = GYRO_BIAS.start, ACCEL_BIAS.start, GRAVITY.start
+AT_MOUNT_TURN, AT_MOUNT_SHIFT, AT_MAP_TILT = MOUNT_TURN.start, MOUNT_SHIFT.start, MAP_TILT.start
 
 
 class Mode(Enum):
@@ -62,7 +70,7 @@ class State:
 
     @property
     def knows_gravity(self) -> bool:
-        return bool(self.values[GRAVITY].any())
+        return any(self.values[GRAVITY].tolist())
 
     @property
     def position(self) -> np.ndarray:
@@ -73,30 +81,23 @@ class State:
         return rigid(self.rotation, self.values[POSITION])
 
     @property
-    def pose_jacobian(self) -> np.ndarray:
-        """Error -> the turn and shift of what the LiDAR sees. An error in the extrinsic adds to the IMU's own."""
-        jacobian = _POSE_ROWS.copy()
-        jacobian[ATTITUDE, MOUNT_TURN] = jacobian[POSITION, MOUNT_SHIFT] = self.rotation
-        return jacobian
-
-    @property
-    def map_lean(self) -> np.ndarray:
-        """The rotation from an attitude in odom to the one at which a scan meets the map."""
-        return rotation_from_vector((*self.values[MAP_TILT].tolist(), 0.0))
+    def map_tilt(self) -> Vec:
+        """The turn from an attitude in odom to the one at which a scan meets the map."""
+        return self.values.item(AT_MAP_TILT), self.values.item(AT_MAP_TILT + 1), 0.0
 
     @property
     def imu_stamp_ns(self) -> int:
-        return self.stamp_ns + round(self.values[TIME_OFFSET] * 1e9)
+        return self.stamp_ns + round(self.values.item(TIME_OFFSET) * 1e9)
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
         """x + error. A time offset beyond the linearisation's reach is followed in part, and stays uncertain."""
         values, step, most = self.values + error, tuning.TIME_OFFSET_STEP, tuning.MAX_TIME_OFFSET
         values[ATTITUDE] = 0.0
-        offset = self.values[TIME_OFFSET] + min(max(error[TIME_OFFSET], -step), step)
-        if abs(error[TIME_OFFSET]) > step:
-            covariance = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * step**2)
-        values[TIME_OFFSET] = min(max(offset, -most), most)
-        rotation = rotation_from_vector(error[ATTITUDE]) @ self.rotation
+        slip = error.item(TIME_OFFSET)
+        if abs(slip) > step:
+            covariance, slip = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * step**2), math.copysign(step, slip)
+        values[TIME_OFFSET] = min(max(self.values.item(TIME_OFFSET) + slip, -most), most)
+        rotation = turned(self.rotation, tuple(error[ATTITUDE].tolist()))
         return State(self.stamp_ns, rotation, values, covariance, self.derivative)
 
     def after(self, *resets: Reset) -> State:
@@ -125,4 +126,26 @@ class State:
 
     def inflated(self, sigmas: np.ndarray) -> State:
         """The same state, less certain by these standard deviations of the leading errors."""
-        return replace(self, covariance=self.covariance + np.diag(np.pad(sigmas, (0, SIZE - len(sigmas))) ** 2))
+        covariance = self.covariance.copy()
+        covariance.ravel()[: len(sigmas) * (SIZE + 1) : SIZE + 1] += sigmas**2
+        return State(self.stamp_ns, self.rotation, self.values, covariance, self.derivative)
+
+
+def turned(rotation: np.ndarray, turn: Vec) -> np.ndarray:
+    """exp(turn) @ rotation."""
+    _turn(rotation, turn, result := np.empty((3, 3)))
+    return result
+
+
+@kernel
+def _turn(rotation: np.ndarray, turn: Vec, result: np.ndarray) -> None:
+    set_block(result, 0, 0, composed(exponential(turn), rows_of(rotation)))
+
+
+@subroutine
+def set_pose_jacobian(rotation: np.ndarray, jacobian: np.ndarray) -> None:
+    """Error -> the turn and shift of what the LiDAR sees, in zeroed rows. The extrinsic's error adds to the IMU's."""
+    for k in range(6):
+        jacobian[k, k] = 1.0
+    set_block(jacobian, AT_ATTITUDE, AT_MOUNT_TURN, rows_of(rotation))
+    set_block(jacobian, AT_POSITION, AT_MOUNT_SHIFT, rows_of(rotation))

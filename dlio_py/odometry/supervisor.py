@@ -88,7 +88,7 @@ class Supervisor:
 
     def _misses_the_map(self, predicted: State, attempt: Attempt, judged: int) -> bool:
         result = attempt.result
-        if not np.isfinite(result.change.sum() + result.covariance.sum()):
+        if not math.isfinite(sum(result.nis)):
             return True
         if self._is_adrift(predicted):
             upright = result.pose.rotation[2] @ predicted.rotation[2]
@@ -194,11 +194,11 @@ def _nis(first: Attempt, rival: Attempt) -> tuple[float, float]:
 
 
 def _position_variance(state: State) -> float:
-    return sum(state.covariance.diagonal()[POSITION].tolist())
+    return sum(state.covariance.diagonal().tolist()[POSITION])
 
 
 def _ratios(result: RegistrationResult) -> tuple[float, ...]:
-    return result.inlier_ratio, *result.axis_ratios.tolist()
+    return result.inlier_ratio, *result.axis_ratios
 
 
 def _loosened(prediction: Prediction) -> Prediction:

@@ -12,13 +12,13 @@ from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
-from dlio_py.odometry.deskew import Limits
+from dlio_py.odometry.deskew import IMU_FRAME, Limits, SweepPose
 from dlio_py.odometry.eskf import Measurement
 from dlio_py.odometry.photometry import Photometer
 from dlio_py.odometry.propagation import Prediction
 from dlio_py.odometry.registration import Prior, Registration, RegistrationResult, Reserve
 from dlio_py.odometry.sampling import Sample, Sampler
-from dlio_py.odometry.state import POSE, Mode
+from dlio_py.odometry.state import POSE, Mode, turned
 
 
 class Attempt(NamedTuple):
@@ -35,8 +35,8 @@ class Attempt(NamedTuple):
 
 def prior_of(prediction: Prediction) -> Prior:
     state, jacobian = prediction.state, prediction.sweep_jacobian
-    covariance = jacobian @ (state.covariance @ jacobian.T)
-    return Prior(state.map_lean @ state.rotation, state.position, covariance, state.mode is not Mode.INERTIAL)
+    rotation, covariance = turned(state.rotation, state.map_tilt), jacobian @ state.covariance @ jacobian.T
+    return Prior(rotation, state.position, covariance, state.mode is not Mode.INERTIAL)
 
 
 class Tracker:
@@ -57,7 +57,7 @@ class Tracker:
     ) -> Attempt:
         reserve = None
         if self._has_reserve and self._pause <= 0:
-            reserve = Reserve(partial(sample.spare, tuning.RESERVE * self._points), self._photometer)
+            reserve = Reserve(partial(sample.spare, IMU_FRAME, tuning.RESERVE * self._points), self._photometer)
         return Attempt(
             prediction,
             sample,
@@ -79,9 +79,9 @@ class Tracker:
     def forget_texture(self) -> None:
         self._photometer = None
 
-    def for_mapping(self, sample: Sample, surfaces: SurfaceMap) -> Cloud:
+    def for_mapping(self, sample: Sample, pose: SweepPose, surfaces: SurfaceMap) -> Cloud:
         """The denser cloud that a keyframe adds."""
-        return sample.resample(self._points * (tuning.MAPPED if len(surfaces.surface) else tuning.FOUNDING))
+        return sample.resample(pose, self._points * (tuning.MAPPED if len(surfaces.surface) else tuning.FOUNDING))
 
 
 def coarse_map(config: Config, cell_size: float) -> SurfaceMap:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import skew
-from dlio_py.odometry.state import ATTITUDE, POSITION, SIZE, State
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_product, add_sandwich, set_block
+from dlio_py.jit.vectors import add_scaled, part, skew_of
+from dlio_py.odometry.state import AT_ATTITUDE, AT_POSITION, SIZE, State, set_pose_jacobian
 
 HORIZON_NS = 1_000_000_000
 SPACING_NS = 90_000_000  # between clones
@@ -17,42 +20,71 @@ CLONES = HORIZON_NS // SPACING_NS + 2
 
 class _Clone(NamedTuple):
     stamp_ns: int
-    columns: slice
-    position: np.ndarray
+    column: int  # its first in `cross`
+    values: np.ndarray
     covariance: np.ndarray  # of the pose, as it was published: later scans do not smooth it
 
 
 class PoseClones:
-    """Owns the recent poses, and the covariance of each one's error with the present state's."""
+    """Owns the recent poses, and `cross`, the covariance of the present state's error with each one's.
+
+    Whoever turns that error into a matrix times itself must multiply `cross` by the same.
+    """
 
     def __init__(self) -> None:
         self._clones: deque[_Clone] = deque(maxlen=CLONES)
-        self._cross, self._count = np.zeros((SIZE, 6 * CLONES)), 0
+        self.cross, self._count = np.zeros((SIZE, 6 * CLONES)), 0
 
     def add(self, state: State) -> None:
         if self._clones and state.stamp_ns - self._clones[-1].stamp_ns < SPACING_NS:
             return
-        columns, self._count = slice(6 * self._count, 6 * self._count + 6), (self._count + 1) % CLONES
-        jacobian = state.pose_jacobian
-        self._cross[:, columns] = cross = state.covariance @ jacobian.T
-        self._clones.append(_Clone(state.stamp_ns, columns, state.position, jacobian @ cross))
+        clone, self._count = (
+            _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6))),
+            (self._count + 1) % CLONES,
+        )
+        _clone(state.rotation, state.covariance, self.cross, clone)
+        self._clones.append(clone)
 
-    def transform(self, matrix: np.ndarray) -> None:
-        """The state's error has become `matrix` times itself, plus new noise."""
-        self._cross = matrix @ self._cross
-
-    def decorrelate(self, part: slice) -> None:
-        self._cross[part] = 0.0
+    def decorrelate(self, rows: slice) -> None:
+        self.cross[rows] = 0.0
 
     def motion_covariance(self, state: State) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
-        jacobian, clones = state.pose_jacobian, self._clones
-        now = jacobian @ state.covariance @ jacobian.T
+        clones, motion = self._clones, np.zeros((6, 6))
         while len(clones) > 1 and state.stamp_ns - clones[1].stamp_ns >= HORIZON_NS - SPACING_NS // 2:
             clones.popleft()
-        if not clones:
-            return now
-        then, A = clones[0], np.eye(6)
-        A[POSITION, ATTITUDE] = skew(then.position - state.values[POSITION])
-        shared = jacobian @ self._cross[:, then.columns] @ A.T
-        return now + A @ then.covariance @ A.T - shared - shared.T
+        # Without a clone, `cross` is zero too.
+        then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)))
+        _motion_covariance(state.rotation, state.values, state.covariance, self.cross, then, motion)
+        return motion
+
+
+@kernel
+def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone) -> None:
+    jacobian, shared = scratch((6, SIZE), np.float64), scratch((6, SIZE), np.float64)
+    set_pose_jacobian(rotation, jacobian)
+    add_product(jacobian, P, 1.0, shared)
+    add_sandwich(jacobian, P, 1.0, clone.covariance)
+    for a in range(SIZE):
+        for b in range(6):
+            cross[a, clone.column + b] = shared[b, a]
+
+
+@kernel
+def _motion_covariance(
+    rotation: np.ndarray, values: np.ndarray, P: np.ndarray, cross: np.ndarray, then: _Clone, motion: np.ndarray
+) -> None:
+    jacobian, columns = scratch((6, SIZE), np.float64), scratch((6, cross.shape[1]), np.float64)
+    A = scratch((6, 6), np.float64)
+    set_pose_jacobian(rotation, jacobian)
+    for k in range(6):
+        A[k, k] = 1.0
+    way = add_scaled(part(then.values, AT_POSITION), part(values, AT_POSITION), -1.0)
+    set_block(A, AT_POSITION, AT_ATTITUDE, skew_of(way))
+    add_sandwich(jacobian, P, 1.0, motion)
+    add_sandwich(A, then.covariance, 1.0, motion)
+    add_product(jacobian, cross, 1.0, columns)
+    for a in range(6):
+        for b in range(6):
+            for k in range(6):
+                motion[a, b] -= columns[a, then.column + k] * A[b, k] + columns[b, then.column + k] * A[a, k]

@@ -41,7 +41,7 @@ class VelocityMonitor:
         if seconds > 4 * tuning.AUDIT_SECONDS:  # too long ago: the two views may have little in common
             self._earlier = None
             return None
-        shift = clear_shift(cloud.points - state.position, keyframe.points - state.position)
+        shift = clear_shift(cloud.records, keyframe.records, (state.position.item(0), state.position.item(1)))
         # The scan's own pattern, and traffic that keeps pace, vote for standing still.
         if shift is not None and math.dist(shift, (then.position - state.position)[:2]) > 2 * CELL:
             self._error = np.append(shift / seconds, 0.0)
