@@ -22,7 +22,7 @@ USED, TOP, SPARE = range(3)  # a pool's counters: items in use, items ever hande
 class Blocks(NamedTuple):
     """Block coordinates -> a row of some payload array. Row 0 is never handed out: it stands for every absent block."""
 
-    slots: np.ndarray  # SLOT; a power of two of them, under half in use
+    slots: np.ndarray  # SLOT; a power of two of them, under a quarter in use, so that a look-up seldom tries two
     free: np.ndarray  # rows to hand out again
     counts: np.ndarray
 
@@ -107,7 +107,7 @@ def claim_block(blocks: Blocks, payload: np.ndarray, x: int, y: int, z: int) -> 
 
 @subroutine
 def has_room(blocks: Blocks, more: int) -> bool:
-    return blocks.counts[USED] + more < min(len(blocks.slots) >> 1, len(blocks.free))
+    return blocks.counts[USED] + more < min(len(blocks.slots) >> 2, len(blocks.free))
 
 
 @subroutine
@@ -117,16 +117,38 @@ def place_in_block(x: int, y: int, z: int) -> int:
 
 
 @kernel
-def _rehash(old: np.ndarray, new: Blocks, x: float, y: float, z: float, radius: float) -> None:
+def _rehash(old: np.ndarray, new: np.ndarray) -> None:
     for i in range(len(old)):
-        slot = old[i]
-        if slot.block == 0:
-            continue
-        if (slot.x + 0.5 - x) ** 2 + (slot.y + 0.5 - y) ** 2 + (slot.z + 0.5 - z) ** 2 > radius * radius:
-            give_back(new.free, new.counts, np.int64(slot.block))  # type: ignore[arg-type]
-        else:
-            copy = new.slots[_slot_of(new.slots, np.int64(slot.x), np.int64(slot.y), np.int64(slot.z))]  # type: ignore[arg-type]
-            copy.x, copy.y, copy.z, copy.block = slot.x, slot.y, slot.z, slot.block
+        if old[i].block != 0:
+            new[_slot_of(new, np.int64(old[i].x), np.int64(old[i].y), np.int64(old[i].z))] = old[i]  # type: ignore[arg-type]
+
+
+@kernel
+def _list_far(slots: np.ndarray, center: tuple[float, float, float], radius: float, far: np.ndarray) -> int:
+    count, (x, y, z) = 0, center
+    for i in range(len(slots)):
+        slot = slots[i]
+        is_far = (slot.x + 0.5 - x) ** 2 + (slot.y + 0.5 - y) ** 2 + (slot.z + 0.5 - z) ** 2 > radius * radius
+        if is_far * slot.block != 0:
+            far[count, 0], far[count, 1], far[count, 2] = slot.x, slot.y, slot.z
+            count += 1
+    return count
+
+
+@kernel
+def _drop(blocks: Blocks, coordinates: np.ndarray) -> None:
+    """The slots that follow an emptied one are put in anew, as a search for them may have led through it."""
+    slots = blocks.slots
+    for n in range(len(coordinates)):
+        at = _slot_of(slots, coordinates[n, 0], coordinates[n, 1], coordinates[n, 2])
+        if slots[at].block != 0:
+            give_back(blocks.free, blocks.counts, np.int64(slots[at].block))  # type: ignore[arg-type]
+            slots[at].block, at = 0, (at + 1) & (len(slots) - 1)
+        while slots[at].block != 0:
+            x, y, z, block = np.int64(slots[at].x), np.int64(slots[at].y), np.int64(slots[at].z), slots[at].block
+            slots[at].block, at = 0, (at + 1) & (len(slots) - 1)
+            slot = slots[_slot_of(slots, x, y, z)]  # type: ignore[arg-type]
+            slot.x, slot.y, slot.z, slot.block = x, y, z, block
 
 
 class BlockStore:
@@ -137,15 +159,16 @@ class BlockStore:
             (SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype
         )
         self.payload[0] = blank
-        self.blocks = Blocks(np.zeros(4096, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
+        self.blocks = Blocks(np.zeros(8192, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
 
     def __len__(self) -> int:
         return int(self.blocks.counts[USED])
 
     def grow(self) -> None:
         slots, free, counts = self.blocks
-        if len(slots) >> 1 < len(free):
-            self._rebuild(2 * len(slots), np.zeros(3), 1e150)
+        if len(slots) >> 2 < len(free):
+            self.blocks = Blocks(np.zeros(2 * len(slots), SLOT), free, counts)
+            _rehash(slots, self.blocks.slots)
             return
         payload = pool(2 * len(free), self.payload.shape[1], self.payload.dtype)
         payload[: len(free)] = self.payload
@@ -153,13 +176,17 @@ class BlockStore:
 
     def keep_near(self, center: np.ndarray, radius: float) -> None:
         """Drop the blocks whose middle is farther from `center` than `radius`, both in cells."""
-        self._rebuild(len(self.blocks.slots), center / BLOCK_EDGE, radius / BLOCK_EDGE)
+        self.drop(self.far_from(center, radius))
 
     def listing(self) -> tuple[np.ndarray, np.ndarray]:
         """Every block's coordinates, (N, 3), and its payload row."""
         table = self.blocks.slots.view(np.int32).reshape(-1, 4)[self.blocks.slots["block"] != 0]
         return table[:, :3], table[:, 3]
 
-    def _rebuild(self, size: int, center: np.ndarray, radius: float) -> None:
-        old, self.blocks = self.blocks.slots, self.blocks._replace(slots=np.zeros(size, SLOT))
-        _rehash(old, self.blocks, float(center[0]), float(center[1]), float(center[2]), float(radius))
+    def far_from(self, center: np.ndarray, radius: float) -> np.ndarray:
+        """The (N, 3) blocks that `keep_near` would drop."""
+        far, (x, y, z) = np.empty((len(self) + 1, 3), np.int64), (center / BLOCK_EDGE).tolist()
+        return far[: _list_far(self.blocks.slots, (x, y, z), radius / BLOCK_EDGE, far)]
+
+    def drop(self, blocks: np.ndarray) -> None:
+        _drop(self.blocks, blocks)

@@ -214,9 +214,18 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> N
         _fit_plane(cells, cell, found, widest)
 
 
+@subroutine
+def _is_thick(cells: Cells, cell: Cell) -> bool:
+    """Whether a cell's own points lie on no plane, whatever its neighbours say."""
+    return cell.count > 3 and thinnest_axis(covariance_of(cell))[1] > (ON_PLANE * cells.noise) ** 2
+
+
 @routine
 def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
+    cell.shape = ROUGH
     for reach in (1, 2, WIDEST):
+        if reach == 1 and _is_thick(cells, cell):
+            break
         cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
         if cell.shape != SPARSE or reach >= widest:
             break

@@ -29,7 +29,7 @@ from dlio_py.field.cells import CELL, Cell, Cells, center_of, is_other_face, key
 from dlio_py.field.cloud import INTENSITY, Cloud, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch, scratch
+from dlio_py.jit.intrinsics import LINE_INTS, nonzero_in_line, prefetch, scratch, trailing_zeros
 from dlio_py.jit.vectors import Vec, add_scaled, row, unit
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
@@ -159,12 +159,16 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
     found = 0
     for n in range(len(blocks)):
         block = find_block(cells.blocks, blocks[n, 0], blocks[n, 1], blocks[n, 2])
-        for place in range(BLOCK_CELLS if block else 0):
-            index = cells.pages[block, place]
-            while index != 0:
-                indices[found] = index
-                found += 1
-                index = cells.records[index].back_face
+        for first in range(0, BLOCK_CELLS if block else 0, LINE_INTS):
+            bits = nonzero_in_line(cells.pages, block * BLOCK_CELLS + first)
+            while bits:
+                indices[found] = cells.pages[block, first + trailing_zeros(bits)]
+                prefetch_record(cells, indices[found])
+                found, bits = found + 1, bits & (bits - 1)
+    for n in range(found):
+        back_face = cells.records[indices[n]].back_face
+        if back_face != 0:
+            indices[found], found = back_face, found + 1
     return found
 
 

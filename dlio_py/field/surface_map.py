@@ -60,12 +60,10 @@ class SurfaceMap:
     def keep_near(self, center: np.ndarray, radius: float) -> np.ndarray:
         """Forget the blocks farther than `radius` from `center`, and return a copy of their records."""
         center, radius = np.asarray(center) / self.cell_size, radius / self.cell_size
-        blocks, _ = self.surface.store.listing()
-        far = np.linalg.norm((blocks + 0.5) * BLOCK_EDGE - center, axis=1) > radius - 1e-6
-        indices = self.surface.in_blocks(blocks[far])
+        indices = self.surface.in_blocks(far := self.surface.store.far_from(center, radius))
         leaving = self.surface.records.take(indices)
         self.surface.remove(indices)
-        self.surface.store.keep_near(center, radius)
+        self.surface.store.drop(far)
         # The masks stay a little longer, so that every remaining cell keeps its whole stamp.
         self.field.store.keep_near(center, radius + 2 * (BLOCK_EDGE + self.field.reach))
         return leaving

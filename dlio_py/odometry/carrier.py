@@ -16,13 +16,23 @@ import numpy as np
 from dlio_py.common.geometry import angle_between, apply, invert
 from dlio_py.common.log_once import LogOnce
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, dot, row, set_row, transformed
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.vectors import Vec, dot, rough_angle, row, set_row, transformed
 from dlio_py.odometry import tuning
 from dlio_py.odometry.deskew import CARRIER_EDGE, Limits, carrier_voxel, in_body
 from dlio_py.odometry.sampling import dice
-from dlio_py.odometry.tuning import CARRIER_RANGE, CARRIER_VOXEL, PASSED_BEYOND, SOLID_DEPTH
+from dlio_py.odometry.tuning import (
+    CARRIER_MEMORY,
+    CARRIER_RANGE,
+    CARRIER_STEPS,
+    CARRIER_VOXEL,
+    PASSED_BEYOND,
+    SOLID_DEPTH,
+    UNPROVEN_RANGE,
+)
 from dlio_py.sensors.measurements import Scan, Sweep
 
+_RANGE_BINS = 75  # up to UNPROVEN_RANGE
 _ROWS, _COLUMNS = 36, 72  # of a range image: 5 deg each, which is more than most LiDARs leave between two beams
 
 
@@ -37,11 +47,11 @@ class _Look(NamedTuple):
 
 
 class Carrier:
-    """Owns each LiDAR's last looks, and the evidence for each voxel around the IMU. The mask is written in place."""
+    """Owns each LiDAR's last looks, and the evidence for each voxel around the IMU."""
 
     def __init__(self, limits: Limits, log: LogOnce) -> None:
         self._log, self._mask = log, np.zeros((CARRIER_EDGE,) * 3, np.uint8)
-        self._limits = limits._replace(carrier=self._mask.reshape(-1))
+        self._limits = limits
         self._looks: dict[str, deque[_Look]] = {}
         self._scores, self._shares = np.zeros((2, self._mask.size), np.float32)  # recent and long-term evidence
         self._first: np.ndarray | None = None  # T_odom_imu at the first look
@@ -57,12 +67,11 @@ class Carrier:
         """
         if not self._is_young:
             return self._limits, self._limits
-        probes = np.concatenate([scan.points[:: 1 + len(scan.points) // 251] for scan in sweep])
-        ranges = np.sort(np.sqrt(np.einsum("ij,ij->i", probes, probes)))
-        ranges = ranges[(ranges >= self._limits.min_range) & (ranges <= self._limits.max_range)]
-        if not len(ranges):
-            return self._limits, self._limits
-        near = min(0.99 * float(ranges[int(tuning.MOST_UNPROVEN * len(ranges))]), tuning.UNPROVEN_RANGE)
+        counts, limits = np.zeros(_RANGE_BINS + 1, np.int64), self._limits
+        for scan in sweep:
+            _count_ranges(scan.points, limits.min_range, limits.max_range, counts)
+        within = counts.cumsum()
+        near = int(within.searchsorted(tuning.MOST_UNPROVEN * within[-1])) * tuning.UNPROVEN_RANGE / _RANGE_BINS
         wary = self._limits._replace(min_range=max(near, self._limits.min_range))
         return wary, wary if self._has_moved else self._limits
 
@@ -84,50 +93,38 @@ class Carrier:
         is_away = _separation(T_odom_imu, self._first) > tuning.PROVING_WAY and self._count > tuning.PROVING_LOOKS[0]
         self._is_young &= not is_away and self._count < tuning.PROVING_LOOKS[1]
 
-        voxels = np.unique(np.concatenate([self._look(scan, T_odom_imu) for scan in sweep]))
-        voxels = voxels[voxels >= 0]
-        if len(voxels) or self._best_score:
-            self._weigh(voxels)
+        is_seen = np.zeros(self._mask.size, np.bool_)
+        if sum([self._look(scan, T_odom_imu, is_seen) for scan in sweep]) or self._best_score:
+            self._weigh(is_seen)
         is_suspicious = self._best_score > tuning.CARRIER_STEPS[0] * 1.01  # more than one look's evidence
         self._pause_ns = tuning.LOOK_NS[0 if self._is_young else 1 if is_suspicious else 2]
 
-    def _look(self, scan: Scan, T_odom_imu: np.ndarray) -> np.ndarray:
-        """The voxels that hold a point, now or in an earlier look, through which the other look has seen."""
+    def _look(self, scan: Scan, T_odom_imu: np.ndarray, is_seen: np.ndarray) -> int:
+        """Mark and count the voxels that hold a point, now or in an earlier look, which the other look saw through."""
         nearest, farthest = np.zeros((2, _ROWS, _COLUMNS), np.float32)
         solid = np.empty((_ROWS * _COLUMNS, 3))
         count = _draw(scan.points, tuning.LOOK_POINTS, self._count << 24, nearest, farthest, solid)
         T_odom_lidar = T_odom_imu @ scan.T_imu_lidar
         look = _Look(T_odom_lidar, invert(T_odom_lidar), scan.T_imu_lidar, nearest, solid[:count].copy())
         earlier = self._looks.setdefault(scan.lidar, deque(maxlen=tuning.KEPT_LOOKS))
-        found = [np.empty(0, np.int64)]
         # What follows the sensor stands where earlier looks saw nothing. What leads it hides the place where it goes.
+        voxels, count = np.empty(2 * tuning.KEPT_LOOKS * _ROWS * _COLUMNS, np.int64), 0
         for other in list(earlier)[::-2]:
             for seen, witness in ((look, other), (other, look)):
                 if len(seen.solid):
-                    T, voxels = witness.T_lidar_odom @ seen.T_odom_lidar, np.empty(len(seen.solid), np.int64)
-                    count = _seen_through(seen.solid, T, witness.nearest, seen.T_imu_lidar, self._limits, voxels)
-                    found.append(voxels[:count])
+                    count = _seen_through(seen, witness, self._limits, voxels, count)
         earlier.append(look)
-        # The voxel must be occupied now, or a passer-by would count once for every look that sees through its place.
-        if not len(voxels := np.concatenate(found)):
-            return voxels
-        occupied = np.zeros(self._mask.size + 1, bool)
-        occupied[_voxels_of(apply(look.T_imu_lidar, look.solid))] = True
-        return voxels[occupied[voxels]]
+        return count and _mark_occupied(voxels[:count], look, is_seen)
 
-    def _weigh(self, voxels: np.ndarray) -> None:
-        gain, loss, most = tuning.CARRIER_STEPS
-        self._scores[voxels] += gain + loss
-        np.clip(self._scores - loss, 0.0, most, out=self._scores)
-        self._shares *= 1 - 1 / tuning.CARRIER_MEMORY
-        self._shares[voxels] += 1 / tuning.CARRIER_MEMORY
-        self._mask[:], self._best_score = (self._scores >= 1.0).reshape(self._mask.shape), float(self._scores.max())
-        if self._best_score >= 1.0:
-            for axis in range(3):  # its edges give mixed ranges, and a person sways
-                view = self._mask.swapaxes(0, axis)
-                view[1:] |= view[:-1].copy()
-                view[:-1] |= view[1:].copy()
-            if (self._shares > tuning.CARRIER_SHARES[1]).sum() >= tuning.FEWEST_CARRIER_VOXELS:
+    def _weigh(self, is_seen: np.ndarray) -> None:
+        _fade(is_seen, self._scores, self._shares)
+        self._best_score = float(self._scores.max())
+        is_masked = self._best_score >= 1.0
+        self._limits = self._limits._replace(carrier=self._mask.reshape(-1) if is_masked else np.empty(0, np.uint8))
+        if is_masked:
+            self._mask.fill(0)
+            _widen(np.flatnonzero(self._scores >= 1.0), self._mask)
+            if np.count_nonzero(self._shares > tuning.CARRIER_SHARES[1]) >= tuning.FEWEST_CARRIER_VOXELS:
                 self._report()
 
     def _report(self) -> None:
@@ -149,17 +146,54 @@ def _separation(T_a: np.ndarray, T_b: np.ndarray) -> float:
     return math.dist(T_a[:3, 3], T_b[:3, 3]) + angle_between(T_a[:3, :3], T_b[:3, :3])
 
 
-def _voxels_of(points: np.ndarray) -> np.ndarray:
-    """`carrier_voxel` of (N, 3) points."""
-    cells = np.floor(points / CARRIER_VOXEL).astype(np.int64) + CARRIER_EDGE // 2
-    is_inside = ((cells >= 0) & (cells < CARRIER_EDGE)).all(1)
-    return np.where(is_inside, cells @ (CARRIER_EDGE**2, CARRIER_EDGE, 1), -1)
+@kernel
+def _count_ranges(points: np.ndarray, least: float, most: float, counts: np.ndarray) -> None:
+    """A histogram of some of the points. The last bin takes all that are farther."""
+    for i in range(0, len(points), 1 + len(points) // 251):
+        distance = np.sqrt(dot(row(points, i), row(points, i)))
+        if least <= distance <= most:
+            counts[min(int(distance * _RANGE_BINS / UNPROVEN_RANGE), _RANGE_BINS)] += 1
+
+
+@kernel
+def _mark_occupied(voxels: np.ndarray, look: _Look, is_seen: np.ndarray) -> int:
+    """A voxel must be occupied now, or a passer-by would count once for every look that sees through its place."""
+    count, is_occupied = 0, scratch((len(is_seen) + 1,), np.uint8)
+    for n in range(len(look.solid)):
+        is_occupied[carrier_voxel(transformed(look.T_imu_lidar, row(look.solid, n)))] = 1
+    for voxel in voxels:
+        if voxel >= 0 and is_occupied[voxel]:
+            count, is_seen[voxel] = count + 1, True
+    return count
+
+
+@kernel
+def _fade(is_seen: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> None:
+    """Add one look's evidence."""
+    gain, loss, most = np.float32(CARRIER_STEPS[0]), np.float32(CARRIER_STEPS[1]), np.float32(CARRIER_STEPS[2])
+    for n in range(len(scores)):
+        scores[n] = min(max(scores[n] + (gain if is_seen[n] else -loss), np.float32(0.0)), most)
+        shares[n] += (np.float32(is_seen[n]) - shares[n]) * np.float32(1 / CARRIER_MEMORY)
+        shares[n] *= np.float32(shares[n] > 1e-6)  # denormal numbers are slow
+
+
+@kernel
+def _widen(voxels: np.ndarray, mask: np.ndarray) -> None:
+    """Mask these voxels and all around them: a carrier's edges give mixed ranges, and a person sways."""
+    for voxel in voxels:
+        x, y, z = voxel // CARRIER_EDGE**2, voxel // CARRIER_EDGE % CARRIER_EDGE, voxel % CARRIER_EDGE
+        for i in range(max(x - 1, 0), min(x + 2, CARRIER_EDGE)):
+            for j in range(max(y - 1, 0), min(y + 2, CARRIER_EDGE)):
+                for k in range(max(z - 1, 0), min(z + 2, CARRIER_EDGE)):
+                    mask[i, j, k] = 1
 
 
 @subroutine
 def _pixel(point: Vec) -> tuple[int, int]:
-    elevation, azimuth = np.arctan2(point[2], np.sqrt(point[0] ** 2 + point[1] ** 2)), np.arctan2(point[1], point[0])
-    return min(int((elevation / np.pi + 0.5) * _ROWS), _ROWS - 1), int((azimuth / np.pi + 1) * _COLUMNS / 2) % _COLUMNS
+    elevation, azimuth = rough_angle(point[2], np.sqrt(point[0] ** 2 + point[1] ** 2)), rough_angle(point[1], point[0])
+    return min(int((elevation / np.pi + 0.5) * _ROWS), _ROWS - 1), min(
+        int((azimuth / np.pi + 1) * _COLUMNS / 2), _COLUMNS - 1
+    )
 
 
 @kernel
@@ -168,45 +202,43 @@ def _draw(
 ) -> int:
     """Fill the images from so many points. Count the solid pixels, whose points go to the top of `solid`."""
     looks = min(wanted, len(points))
-    stride = len(points) / max(looks, 1)
+    stride, chosen = len(points) / max(looks, 1), scratch((_ROWS, _COLUMNS), np.int64)
     for n in range(looks):
-        point = row(points, int(n * stride + dice(n, seed)[0] * (stride - 1.0)))
-        distance = np.sqrt(dot(point, point))
-        if distance > 0.0:
+        index = int(n * stride + dice(n, seed)[0] * (stride - 1.0))
+        point = row(points, index)
+        distance = np.float32(np.sqrt(dot(point, point)))
+        if 0.0 < distance < np.inf:
             i, j = _pixel(point)
-            farthest[i, j] = max(farthest[i, j], distance)
-            if nearest[i, j] == 0.0 or distance < nearest[i, j]:
-                nearest[i, j] = distance
-                set_row(solid, i * _COLUMNS + j, point)
+            farthest[i, j], is_nearest = (
+                max(farthest[i, j], distance),
+                (nearest[i, j] == 0.0) | (distance < nearest[i, j]),
+            )
+            chosen[i, j] += is_nearest * (index - chosen[i, j])
+            nearest[i, j] += np.float32(is_nearest) * (distance - nearest[i, j])
     count = 0
     for i in range(_ROWS):
         for j in range(_COLUMNS):
             if 0.0 < nearest[i, j] < CARRIER_RANGE and farthest[i, j] - nearest[i, j] < SOLID_DEPTH:
-                set_row(solid, count, row(solid, i * _COLUMNS + j))
+                set_row(solid, count, row(points, chosen[i, j]))
                 count += 1
     return count
 
 
 @kernel
-def _seen_through(
-    points: np.ndarray,
-    T_witness: np.ndarray,
-    nearest: np.ndarray,
-    T_imu_lidar: np.ndarray,
-    limits: Limits,
-    voxels: np.ndarray,
-) -> int:
-    """Write and count the voxels of the points beyond which the witness's pixel, and all around it, have returns."""
-    count = 0
-    for n in range(len(points)):
-        own, point = row(points, n), transformed(T_witness, row(points, n))
+def _seen_through(seen: _Look, witness: _Look, limits: Limits, voxels: np.ndarray, count: int) -> int:
+    """Add the voxels of the points beyond which the witness's pixel, and all around it, have returns."""
+    nearest, T_imu_lidar = witness.nearest, seen.T_imu_lidar
+    for n in range(len(seen.solid)):
+        own = row(seen.solid, n)
+        point = transformed(witness.T_lidar_odom, transformed(seen.T_odom_lidar, own))
         i, j = _pixel(point)
-        if 0 < i < _ROWS - 1 and dot(own, own) >= limits.min_range**2:
+        beyond = PASSED_BEYOND[0] * np.sqrt(dot(point, point)) + PASSED_BEYOND[1]
+        if nearest[i, j] > beyond and 0 < i < _ROWS - 1 and dot(own, own) >= limits.min_range**2:
             clear = nearest[i, j]
             for k in range(9):
                 clear = min(clear, nearest[i - 1 + k // 3, (j + _COLUMNS - 1 + k % 3) % _COLUMNS])
             in_imu = transformed(T_imu_lidar, own)
-            if clear > PASSED_BEYOND[0] * np.sqrt(dot(point, point)) + PASSED_BEYOND[1] and not in_body(in_imu, limits):
+            if clear > beyond and not in_body(in_imu, limits):
                 voxels[count] = carrier_voxel(in_imu)
                 count += 1
     return count

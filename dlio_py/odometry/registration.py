@@ -59,7 +59,8 @@ class Prior(NamedTuple):
 class Reserve(NamedTuple):
     """What registration may draw on where the cloud leaves a direction weak."""
 
-    points: Callable[[], Cloud]  # many more of the same sweep
+    points: Cloud  # more of the same sweep
+    more_points: Callable[[], Cloud]  # and many more, for a direction that needs texture
     photometer: Photometer | None
 
 
@@ -163,8 +164,16 @@ class Registration:
                 reach, moved = find_directions(self._rows, scores.rows, directions), 0.0
                 weakest = weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
             if reserve is not None and scores.matched and weakest < tuning.WANTED_SIGMA**-2:
-                cloud, found, patches = self._draw_on(reserve, cloud, found, pose, view, evidence, surfaces)
-                scores, votes = self._write_rows(placed(cloud, pose), found, plain, view, surfaces)
+                spare = reserve.more_points() if photometer or weakest < tuning.TEXTURE_SIGMA**-2 else reserve.points
+                added, met, patches = self._draw_on(spare, photometer, pose, view, evidence, surfaces)
+                rows = surface_rows(
+                    surfaces.surface.cells, placed(added, pose), met, 0, view, self._rows, scores.rows, votes
+                ).rows
+                cloud, found = (
+                    Cloud(np.concatenate([cloud.records, added.records]), cloud.origins),
+                    np.concatenate([found, met]),
+                )
+                scores = Scores(rows, *scores[1:])
                 before, weakest = weakest, weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
                 gain, reserve = weakest / (before + 1e-9), None
                 steep = photometer and patches and photometer.with_gradient(patches, pose)
@@ -229,25 +238,24 @@ class Registration:
     def _write_rows(
         self, points: Cloud, found: np.ndarray, plain: int, view: Viewpoint, surfaces: SurfaceMap
     ) -> tuple[Scores, np.ndarray]:
-        if self._rows.shape[1] < (size := 3 * len(found) + tuning.TEXTURE_POINTS):
+        if self._rows.shape[1] < (size := 3 * (plain + tuning.MOST_ADDED) + tuning.TEXTURE_POINTS):
             self._rows = np.empty((TABLE_ROWS, 2 * size & ~31 | 16), np.float32)  # its rows must not share cache sets
         votes = np.zeros((2, 6))
         if self._field_only:
             return field_rows(surfaces.field.masks, points.records, view.imu, self._rows), votes
-        return surface_rows(surfaces.surface.cells, points, found, plain, view, self._rows, votes), votes
+        return surface_rows(surfaces.surface.cells, points, found, plain, view, self._rows, 0, votes), votes
 
     def _draw_on(
         self,
-        reserve: Reserve,
-        cloud: Cloud,
-        found: np.ndarray,
+        spare: Cloud,
+        photometer: Photometer | None,
         pose: SweepPose,
         view: Viewpoint,
         evidence: Evidence,
         surfaces: SurfaceMap,
     ) -> tuple[Cloud, np.ndarray, Patches | None]:
-        """The cloud and its cells with the reserve's informative points added, one per cell; and its patches."""
-        spare, cells, directions = reserve.points(), surfaces.surface.cells, self._directions
+        """The informative points among the spare ones, and their cells; and the patches."""
+        cells, directions = surfaces.surface.cells, self._directions
         points, met = placed(spare, pose), np.empty(len(spare.records), np.int64)
         chosen = np.empty(tuning.MOST_ADDED, np.int64)
         find_cells(cells, surfaces.field.masks, points.records, met)
@@ -256,12 +264,7 @@ class Registration:
         chosen = chosen[
             : choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
         ]
-        patches = reserve.photometer.patches(spare, points, cells, met) if reserve.photometer else None
-        return (
-            Cloud(np.concatenate([cloud.records, spare.records.take(chosen, 0)]), cloud.origins),
-            np.concatenate([found, met[chosen]]),
-            patches,
-        )
+        return spare.take(chosen), met[chosen], photometer and photometer.patches(spare, points, cells, met)
 
 
 def _spread_of(P: np.ndarray) -> tuple[float, Rows]:

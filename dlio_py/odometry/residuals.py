@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlio_py.field.blocks import u64
 from dlio_py.field.cells import FLAT, ROUGH, Cell, Cells, center_of, covariance_of, mean_of, normal_of, view_of
 from dlio_py.field.cloud import TIME, Cloud, to_lidar
 from dlio_py.field.masks import Masks, in_range, interpolate
@@ -57,7 +58,7 @@ class Scores(NamedTuple):
 
 @subroutine
 def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float, weight: float) -> None:
-    root, turn = np.sqrt(weight), cross(lever, normal)
+    root, turn, n = np.sqrt(weight), cross(lever, normal), u64(n)
     for axis in range(3):
         rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
         rows[LEVER + axis, n] = root * lever[axis]
@@ -134,16 +135,23 @@ def _vote(votes: np.ndarray, lever: Vec, normal: Vec, inlier: float) -> None:
 
 @kernel
 def surface_rows(
-    cells: Cells, cloud: Cloud, found: np.ndarray, plain: int, view: Viewpoint, rows: np.ndarray, votes: np.ndarray
+    cells: Cells,
+    cloud: Cloud,
+    found: np.ndarray,
+    plain: int,
+    view: Viewpoint,
+    rows: np.ndarray,
+    count: int,
+    votes: np.ndarray,
 ) -> Scores:
-    """A flat cell offers its plane, and a rough one its points' distribution.
+    """A flat cell offers its plane, and a rough one its points' distribution. The rows follow the first `count`.
 
     The points from `plain` on came from the reserve: they are landmarks unless on a plane, and are not scored. `votes`
     (2, 6) sums, for each turn and shift, the points' information on it, and the inliers' part of that.
     """
-    count, matched, rough, inlier_score, points = 0, 0, 0, 0.0, cloud.records
+    matched, rough, inlier_score, points = 0, 0, 0.0, cloud.records
     for i in range(len(points)):
-        cell, lever, ray = cells.records[found[i]], add_scaled(row(points, i), view.imu, -1.0), to_lidar(cloud, i)
+        cell, lever, ray = cells.records[u64(found[i])], add_scaled(row(points, i), view.imu, -1.0), to_lidar(cloud, i)
         local, first = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0), count
         if cell.shape == FLAT:
             inlier, normal = _plane_row(rows, count, cell, local, lever, ray, view), normal_of(cell)

@@ -57,7 +57,9 @@ class Tracker:
     ) -> Attempt:
         reserve = None
         if self._has_reserve and self._pause <= 0:
-            reserve = Reserve(partial(sample.spare, IMU_FRAME, tuning.RESERVE * self._points), self._photometer)
+            reserve = Reserve(
+                sample.cloud, partial(sample.spare, IMU_FRAME, tuning.RESERVE * self._points), self._photometer
+            )
         return Attempt(
             prediction,
             sample,
