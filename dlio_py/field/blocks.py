@@ -28,10 +28,11 @@ class Blocks(NamedTuple):
 
 
 def pool(rows: int, width: int, dtype: Any) -> np.ndarray:
-    """Zeroed rows that start on a cache line."""
+    """Rows that start on a cache line. Only the first is zeroed: the others are written when they are handed out."""
     size = rows * width * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
+    raw[: start + size // rows] = 0
     return raw[start : start + size].view(dtype).reshape(rows, width)
 
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.calibration.gyro import DEGREE, LARGEST_BIAS, NOTABLE_BIAS, level_bias, mean_rates, steady_excess
-from dlio_py.common.geometry import levelled, vector_from_rotation
+from dlio_py.common.geometry import invert, levelled, vector_from_rotation
 from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
 from dlio_py.odometry.deskew import Limits, placed, sweep_pose
@@ -112,9 +112,16 @@ class Initializer:
         self._start_ns = sweeps[0][0].end_ns
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
-    def first_state(self) -> State:
-        """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw."""
-        guess = self._with_centripetal(self._guess())
+    def first_state(self, known: State | None = None) -> State:
+        """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw.
+
+        `known` is that of the same sweeps under other point times, which spares the search.
+        """
+        if known is None:
+            guess = self._with_centripetal(self._guess())
+        else:
+            self._at_rest()  # for what it learns of the IMU
+            guess = known.seen_from(invert(known.pose)).values
         for _ in range(3):
             trial = self._follow(guess, _REFINE)
             last, guess = guess, self._explain(guess, trial, last=True)
@@ -187,20 +194,26 @@ class Initializer:
         return best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
-        """The guess with the level velocities that stand out in a search over all shifts between two sweeps."""
+        """The guess with the level velocities that stand out in a search over all shifts between two sweeps.
+
+        An error in the heading blurs the votes. So the best one need only stand out at all, if a fast guess agrees.
+        """
         if len(coarse.states) < 2:
             return []
         level = levelled(-guess[GRAVITY]) if guess[GRAVITY].any() else self._limits.T_base_imu[:3, :3]
         before, after = (coarse.points(n, tuning.SEARCHED_POINTS, level) for n in (0, -1))
         shifts, seconds = likely_shifts(before, after, tuning.SEARCHED_SHIFTS), self._times[len(coarse.states) - 1]
-        expected, rivals = guess[VELOCITY] * seconds + self._felt_path(guess, coarse)[-1], []
-        for shift, votes in shifts:
-            if votes > max(tuning.FEWEST_VOTES, tuning.RIVAL_VOTES * max(other for _, other in shifts)):
-                values = guess.copy()
-                values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
+        expected = guess[VELOCITY] * seconds + self._felt_path(guess, coarse)[-1]
+        rivals, speed = [], math.hypot(*guess[VELOCITY])
+        for n, (shift, votes) in enumerate(shifts):
+            values = guess.copy()
+            values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
+            gap = math.dist(guess[VELOCITY], values[VELOCITY])
+            is_seconded = n == 0 and votes > 0 and speed > tuning.CRUISING and gap < tuning.COARSE_ERROR * speed
+            if is_seconded or votes > max(tuning.FEWEST_VOTES, tuning.RIVAL_VOTES * max(other for _, other in shifts)):
                 rivals.append((values, _CONFIRM))
                 # The scan's own pattern votes for standing still, so that shift does not overrule the guess unchecked.
-                if math.hypot(*shift) < CELL and math.dist(guess[VELOCITY], values[VELOCITY]) > tuning.DISTINCT_SPEED:
+                if math.hypot(*shift) < CELL and gap > tuning.DISTINCT_SPEED:
                     rivals.append((guess, _CHECK))
         return rivals
 

@@ -164,12 +164,16 @@ class ScanOdometry:
         return partial(inlier_ratio, self._config, self._limits, self._imu if self._trusts_imu else None)
 
     def _first_state(self, sweeps: list[Sweep]) -> State:
-        def initialize() -> State:
+        def initialize(known: State | None = None) -> State:
             prepared = [self._point_times.prepared(sweep) for sweep in sweeps]
-            return Initializer(self._config, self._limits, self._imu, prepared).first_state()
+            return Initializer(self._config, self._limits, self._imu, prepared).first_state(known)
 
         state = initialize()
-        return initialize() if self._point_times.compare(self._trial, state, sweeps[: tuning.TIMING_SWEEPS]) else state
+        return (
+            initialize(state)
+            if self._point_times.compare(self._trial, state, sweeps[: tuning.TIMING_SWEEPS])
+            else state
+        )
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
         motion = self._filter.motion_covariance()

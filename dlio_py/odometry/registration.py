@@ -180,6 +180,7 @@ class Registration:
             count = scores.rows
             if photometer and steep:
                 count = photometer.write_rows(steep, pose, view, self._rows, count)
+            if steep or (gain is not None and iteration):  # the reserve's fits may have changed which rows there are
                 weigh_rows(self._rows, count, scores.matched, directions, evidence)
             if is_stale and (is_open := weakest < tuning.OPEN_SIGMA**-2):
                 keep_open(directions, P, tuning.OPEN_WOBBLE, self._leaning)
