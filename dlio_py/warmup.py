@@ -29,6 +29,10 @@ from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
 from dlio_py.odometry.carrier import Carrier
 from dlio_py.odometry.deskew import limits_of
+from dlio_py.odometry.extrinsic import Excitation, as_published, is_clearly_wrong
+from dlio_py.odometry.imu import ImuBuffer
+from dlio_py.odometry.propagation import predict_constant_velocity
+from dlio_py.odometry.state import SIZE, State
 from dlio_py.pipeline import Session
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan
@@ -134,9 +138,23 @@ def call_every_kernel(residual: str, mesher: bool = False) -> None:
     session.map.distance(np.zeros((1, 3)))
     session.map.grid()
     _exercise_upkeep(session.tiled_map.records())
-    carrier = Carrier(limits_of(Config(), np.eye(4)), LogOnce.unheard())
-    for step in range(2):
-        carrier.watch((replace(scan, end_ns=step * 10**9),), rigid(np.eye(3), (step, 0.0, 0.0)))
+    _exercise_monitors(scan)
+
+
+def _exercise_monitors(scan: Scan) -> None:
+    """The IMU falls silent, the extrinsic is refined, and a carrier is found."""
+    state, imu = State(0, np.eye(3), np.full(SIZE, 0.01), np.eye(SIZE), np.zeros(SIZE)), ImuBuffer()
+    imu.add(-1000, (0.0, 0.0, 0.0), (0.0, 0.0, 9.8))
+    imu.add(0, (0.0, 0.0, 0.0), (0.0, 0.0, 9.8))
+    predict_constant_velocity(state, 10**8, 0.1)
+    Excitation().release(replace(state, values=np.zeros(SIZE)), imu)
+    is_clearly_wrong(as_published(state, np.eye(3)))
+    carrier, (u, v) = Carrier(limits_of(Config(), np.eye(4)), LogOnce.unheard()), np.mgrid[-1:1:0.02, -1:1:0.02]
+    wall = np.stack([np.ones_like(u), u, v], -1).reshape(-1, 3).astype(np.float32)
+    is_carrier = np.abs(wall[:, 1:]).max(1, keepdims=True) < 0.3
+    points = np.r_[9 * wall, np.where(is_carrier, -wall, -9 * wall)]  # walls ahead and behind, and what follows
+    for step in range(5):
+        carrier.watch((replace(scan, end_ns=step * 10**9, points=points),), rigid(np.eye(3), (1.5 * step, 0.0, 0.0)))
 
 
 def _exercise_upkeep(records: np.ndarray) -> None:
@@ -145,5 +163,6 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     local.adopt(records)
     local.field.blank_around(local.remove(np.arange(1, 3)))
     local.keep_near(np.zeros(3), 1.0)
+    SurfaceMap(0.25, small=True).field.store.grow()
     distinct(joined([records, records], records.dtype))
     Comparison(records, records, 0.25, 0)

@@ -18,6 +18,7 @@ from dlio_py.field.cloud import TIME, Cloud
 from dlio_py.field.planes import neighbour_buffer, refit_planes
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.field.texture import Texture
+from dlio_py.jit.vectors import EYE
 from dlio_py.odometry import degeneracy, photometry, propagation, residuals
 from dlio_py.odometry import state as layout
 from dlio_py.odometry.deskew import limits_of, placed, sweep_pose
@@ -105,10 +106,16 @@ def test_deskewed_points_lie_on_the_world(swing):
     scan = swing.scans[5]
     prediction = advance(history(swing), true_state(swing, swing.scans[4].end_ns), scan.end_ns)
     cloud = sample_sweep(
-        (scan.as_scan(),), prediction.motion, np.eye(4), limits_of(load_config(), np.eye(4)), 0, 10_000
+        (scan.as_scan(),),
+        prediction.motion,
+        np.zeros(6),
+        0,
+        limits_of(load_config(), np.eye(4)),
+        pose_of(prediction.state),
+        10_000,
     )
     assert len(cloud.points) == len(scan.points)
-    assert np.abs(swing.world.distance(placed(cloud, pose_of(prediction.state)).points)).max() < 2e-3
+    assert np.abs(swing.world.distance(cloud.points)).max() < 2e-3
     skewed = geometry.apply(swing.truth(scan.end_ns) @ scan.lidar.T_imu_lidar, scan.points)
     assert np.abs(swing.world.distance(skewed)).max() > 0.3
 
@@ -130,11 +137,11 @@ def test_residual_jacobians_match_finite_differences(kind):
 
     def rows_at(change):
         pose, rows = sweep_pose(np.eye(3), np.zeros(3), change), np.zeros((degeneracy.TABLE_ROWS, 160), np.float32)
-        world, view = placed(cloud, pose), residuals.Viewpoint(pose.position, 0.0, np.zeros((3, 3)), 5e-4, 0)
+        world, view = placed(cloud, pose), residuals.Viewpoint(pose.position, 0.0, EYE, 5e-4, 0, 0.0)
         if kind == "field":
             scores = residuals.field_rows(masks, world.records, pose.position, rows)
         else:
-            scores = residuals.surface_rows(cells, world, found, 50, view, rows, np.zeros((2, 6)))
+            scores = residuals.surface_rows(cells, world, found, 50, view, rows, 0, np.zeros((2, 6)))
         return rows[:, : scores.rows]
 
     def unweighted(change):
@@ -161,8 +168,8 @@ def normal_equations_of(rows):
     directions, H, b = degeneracy.Directions.empty(), np.empty((12, 12)), np.empty(12)
     degeneracy.find_directions(rows, rows.shape[1], directions)
     degeneracy.weigh_rows(rows, rows.shape[1], rows.shape[1], directions, degeneracy.Evidence(4.0, 0.2, 2.0, 1.0, 0.0))
-    degeneracy.normal_equations(rows, rows.shape[1], directions, np.zeros(12), H, b, np.empty((3, 12, 12)))
-    return directions, H, b
+    degeneracy.normal_equations(rows, rows.shape[1], directions, H, b)
+    return directions, H, -b
 
 
 @given(st.integers(0, 100))
@@ -260,7 +267,7 @@ def test_a_texture_gives_back_a_ramp_and_its_gradient(gradient):
         .T[np.random.default_rng(0).permutation(50**3)[:20_000]],
         Texture(0.2),
     )
-    texture.add(np.ascontiguousarray(points), points @ gradient)
+    texture.add(Cloud.of(points, (0, 0, 0), points @ gradient))
     errors, steepness, probe = np.empty(1), np.empty(1), Cloud.of(np.array([[0.07, -0.13, 0.21]]), (0, 0, 0)).records
     photometry._compare(
         texture.store.blocks, texture.store.payload, 0.2, 0.0, 0.02, probe, np.zeros((1, 3)), errors, steepness

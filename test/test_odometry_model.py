@@ -15,6 +15,7 @@ from dlio_py.field.cloud import Cloud
 from dlio_py.mapping.store import MapFile
 from dlio_py.odometry.degeneracy import Directions, keep_open
 from dlio_py.odometry.state import POSITION, SIZE, VELOCITY, State
+from dlio_py.odometry.tuning import OPEN_WOBBLE
 from dlio_py.odometry.velocity_monitor import VelocityMonitor
 from dlio_py.sensors.measurements import WheelSample
 from dlio_py.sim.devices import Imu, Lidar
@@ -217,8 +218,9 @@ def test_a_levelled_run_gives_its_path_and_its_route_in_the_frame_of_its_map(tmp
 def test_firm_directions_say_nothing_of_an_open_one(seed):
     rng = np.random.default_rng(seed)
     basis = np.linalg.qr(np.eye(6) + rng.normal(0, 0.003, (6, 6)))[0]
-    directions = Directions(basis, basis, np.array([1e6, 1e6, 1e6, 0.0, 1e6, 1e6]), np.empty(0))
+    directions = Directions(basis, basis, np.array([1e6, 1e6, 1e6, 0.0, 1e6, 1e6]))
     prior = np.diag(np.where(np.arange(12) == 3, 1.0, 1e-3) ** 2)
     firm = np.pad(basis[directions.information > 0], ((0, 0), (0, 6)))
-    leaks = (np.abs(rows @ prior[:, :6] @ basis[3]).max() for rows in (firm, firm @ keep_open(directions, prior)))
+    keep_open(directions, prior, OPEN_WOBBLE, leaning := np.empty((12, 12)))
+    leaks = (np.abs(rows @ prior[:, :6] @ basis[3]).max() for rows in (firm, firm @ leaning))
     assert next(leaks) > 1000 * next(leaks)

@@ -180,7 +180,7 @@ class SurfaceCells:
         self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
         self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
         self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
-        self.fresh_indices = np.empty(0, np.int64)  # the records of the cells that the last `insert` returned
+        self.fresh_indices = np.empty(0, np.int32)  # the records that the last `insert` began
 
     def __len__(self) -> int:
         return int(self._counts[USED])
@@ -198,12 +198,12 @@ class SurfaceCells:
 
     def insert(self, cloud: Cloud, tag: int = 0) -> np.ndarray:
         """Add points, and return the cells that became surface."""
-        fresh, indices = np.empty((len(cloud.records), 3), np.int64), np.empty(len(cloud.records), np.int64)
+        fresh, indices = np.empty((len(cloud.records), 3), np.int64), np.empty(len(cloud.records), np.int32)
         done = found = 0
         while True:
             done, found = _insert(self.cells, cloud, tag, fresh, indices, done, found)
             if done == len(fresh):
-                self.fresh_indices = indices[:found]
+                self.fresh_indices = indices[:found].copy()
                 return fresh[:found]
             self._grow()
 

@@ -314,10 +314,9 @@ def vote(image: RangeImage, points: np.ndarray, hits: np.ndarray, misses: np.nda
 
 
 @kernel
-def _note(cells: Cells, fresh: np.ndarray, look: int, places: np.ndarray, indices: np.ndarray) -> None:
+def _note(fresh: np.ndarray, look: int, places: np.ndarray, indices: np.ndarray) -> None:
     for n in range(len(fresh)):
-        at = np.uint64(find_cell(cells, fresh[n, 0], fresh[n, 1], fresh[n, 2]))
-        indices[n] = at
+        at = np.uint64(indices[n])
         places[0, at], places[1, at], places[2, at], places[BORN, at] = fresh[n, 0], fresh[n, 1], fresh[n, 2], look
 
 
@@ -331,12 +330,12 @@ class Carver:
         self._past: deque[SeenVolume] = deque(maxlen=PAST_IMAGES)
         self._looks = self._kept_ns = 0
 
-    def note(self, fresh: np.ndarray) -> None:
-        """To be told of every cell that becomes surface."""
+    def note(self, fresh: np.ndarray, indices: np.ndarray) -> None:
+        """To be told of every cell that becomes surface, and of its record."""
         while self._places.shape[1] < len(self._surface.records):
             self._places = np.hstack([self._places, np.zeros_like(self._places)])
-        self._young[-1].append(np.empty(len(fresh), np.int32))
-        _note(self._surface.cells, fresh, self._looks, self._places, self._young[-1][-1])
+        self._young[-1].append(indices)
+        _note(fresh, self._looks, self._places, self._young[-1][-1])
 
     def count_hits(self, cloud: Cloud, sensor: Vec, weight: int) -> None:
         is_hit, scratch = np.zeros(len(self._surface.records), bool), np.empty(len(cloud.records) + 1, np.uint32)

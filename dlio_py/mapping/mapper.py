@@ -126,7 +126,7 @@ class Mapper:
         if change.is_keyframe and self._keep:
             self.tiled_map.recorder.add(stamp_ns, index, pose)
         if self._config.carve and len(change.fresh):
-            self._carver.note(change.fresh)
+            self._carver.note(change.fresh, change.fresh_indices)
 
     def _renew(self) -> None:
         self._has_renewed = True

@@ -94,6 +94,7 @@ class MapChange(NamedTuple):
     is_new_map: bool  # all records left, as tracking was lost for good, or moved: what follows may not line up
     new_ground: float = 0.0  # m since the last keyframe, in so far as they led into the unmapped
     T_new_old: np.ndarray | None = None  # if odom was levelled again: what moved the records
+    fresh_indices: np.ndarray = np.empty(0, np.int32)  # of the fresh cells' records
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,8 @@ class LocalMap:
                 self.tracked.keep_near(position, radius)
         if self._is_too_fine:
             self.tracked.insert(cloud, tag)
-        return MapChange(True, self.surfaces.insert(cloud, tag), forgotten, False)
+        fresh = self.surfaces.insert(cloud, tag)
+        return MapChange(True, fresh, forgotten, False, fresh_indices=self.surfaces.surface.fresh_indices)
 
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records that were seen through. Returns the cells that are surface no more."""
@@ -81,7 +82,8 @@ class LocalMap:
             store.adopt(records)
             store.viewpoints.extend((tag, apply(T_new_old, np.array(place)).tolist()) for tag, place in old.viewpoints)
         fresh = coordinates_of(self.surfaces.surface.records[1:])
-        return NO_CHANGE._replace(fresh=fresh, is_new_map=True, T_new_old=T_new_old)
+        indices = np.arange(1, len(fresh) + 1, dtype=np.int32)
+        return NO_CHANGE._replace(fresh=fresh, fresh_indices=indices, is_new_map=True, T_new_old=T_new_old)
 
     def start_anew(self) -> MapChange:
         records = self.surfaces.surface.records

@@ -265,7 +265,7 @@ class Registration:
         chosen = chosen[
             : choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
         ]
-        return spare.take(chosen), met[chosen], photometer and photometer.patches(spare, points, cells, met)
+        return spare.take(chosen), met[chosen], photometer.patches(spare, points, cells, met) if photometer else None
 
 
 def _spread_of(P: np.ndarray) -> tuple[float, Rows]:
