@@ -100,6 +100,8 @@ def _examine(
         if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
             continue
         if is_confirmed:
+            if cell.shape == FLAT and cell.tag > view.parallax_tag:  # it may be the scan's pattern, fitted too early
+                cell.refit_count = 0
             fits += cell.refit_count == 0
             refresh_plane(cells, cell, neighbours, WIDEST if is_upright else 1)
         if cell.shape == FLAT:
