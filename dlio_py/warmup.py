@@ -22,8 +22,9 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.jit.compiler import cache_root, save_errors
+from dlio_py.jit.cache import cache_root, save_errors
 from dlio_py.jit.startup import load_compiler
+from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.mapping.mesh.chunks import compile_mesher
 from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
@@ -164,5 +165,6 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     local.field.blank_around(local.remove(np.arange(1, 3)))
     local.keep_near(np.zeros(3), 1.0)
     SurfaceMap(0.25, small=True).field.store.grow()
+    ObservedSpace(0.25).keep_near(np.zeros(3), 1.0)
     distinct(joined([records, records], records.dtype))
     Comparison(records, records, 0.25, 0)

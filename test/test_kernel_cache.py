@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from dlio_py.jit import compiler
+from dlio_py.jit import cache
 
 SOURCE = "from dlio_py.jit.compiler import kernel\n\n@kernel\ndef total(values):\n    return values[0] + values[1]\n"
 DAMAGE = {
@@ -25,8 +25,8 @@ DAMAGE = {
 @pytest.fixture
 def start(tmp_path, monkeypatch):
     """Loads and calls the kernel as a new process would, and tells whether it came from the cache."""
-    monkeypatch.setattr(compiler, "cache_root", lambda: tmp_path / "cache")
-    monkeypatch.setattr(compiler, "save_errors", [])
+    monkeypatch.setattr(cache, "cache_root", lambda: tmp_path / "cache")
+    monkeypatch.setattr(cache, "save_errors", [])
     (tmp_path / "summing.py").write_text(SOURCE)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)  # a full disk would cut that file too
     monkeypatch.syspath_prepend(tmp_path)
@@ -45,7 +45,7 @@ def test_a_damaged_file_is_replaced(start, tmp_path, damage):
     assert not start() and start()
     (file,) = (path for path in (tmp_path / "cache").rglob("*") if path.is_file())
     file.write_bytes(DAMAGE[damage](file.read_bytes()))
-    assert not start() and start() and not compiler.save_errors
+    assert not start() and start() and not cache.save_errors
 
 
 def test_a_disk_without_room_is_noted_and_leaves_no_debris(start, tmp_path):
@@ -56,14 +56,14 @@ def test_a_disk_without_room_is_noted_and_leaves_no_debris(start, tmp_path):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         signal.signal(signal.SIGXFSZ, handler)
-    assert compiler.save_errors == ["File too large"]
+    assert cache.save_errors == ["File too large"]
     assert not [path for path in (tmp_path / "cache").rglob("*") if path.is_file()]
     assert not start() and start()
 
 
 def test_a_file_in_place_of_the_folder_is_noted(start, tmp_path):
     (tmp_path / "cache").touch()
-    assert not start() and compiler.save_errors
+    assert not start() and cache.save_errors
 
 
 def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_it(tmp_path):
@@ -79,5 +79,5 @@ def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_
 
 
 def test_a_module_that_is_imported_whole_counts_for_the_cache():
-    imported = compiler._read_source(str(Path(compiler.__file__).parents[1] / "odometry/local_map.py"))[1]
+    imported = cache._read_source(str(Path(cache.__file__).parents[1] / "odometry/local_map.py"))[1]
     assert {"tuning.py", "surface_map.py"} <= {Path(path).name for path in imported}

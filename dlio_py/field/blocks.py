@@ -181,7 +181,7 @@ class BlockStore:
 
     def listing(self) -> tuple[np.ndarray, np.ndarray]:
         """Every block's coordinates, (N, 3), and its payload row."""
-        table = self.blocks.slots.view(np.int32).reshape(-1, 4)[self.blocks.slots["block"] != 0]
+        table = self.blocks.slots.view(np.int32).reshape(-1, 4).compress(self.blocks.slots["block"] != 0, axis=0)
         return table[:, :3], table[:, 3]
 
     def far_from(self, center: np.ndarray, radius: float) -> np.ndarray:

@@ -1,36 +1,18 @@
-"""How kernels are compiled and cached.
-
-numba's own cache misses a change to a callee in another file, and wants to write beside the source. Here each
-module's kernels are cached in the user's cache folder, under a digest of the module and all that it imports.
-"""
+"""How kernels are compiled."""
 
 from __future__ import annotations
 
 import functools
-import hashlib
-import os
-import pickle
-import re
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
-import llvmlite.binding as llvm
 import numba
-import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
 
-from dlio_py.common.atomic import replacing
-from dlio_py.common.errors import DlioError
+from dlio_py.jit.cache import keep_in_cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"\nfrom dlio_py\.([\w.]+) import ([\w, ]*)")
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
-save_errors: list[str] = []  # why kernels that this process compiled are not in the cache
 
 
 @overload
@@ -42,14 +24,7 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
     if function is None:
         return functools.partial(kernel, exact=exact)
     dispatcher = _dispatcher(function, exact, nogil=True)
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder(Path(function.__code__.co_filename))  # type: ignore[attr-defined]
-    try:
-        if numba.config.CACHE_DIR and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            dispatcher._cache = _Cache(function, Path(numba.config.CACHE_DIR))  # type: ignore[attr-defined]
-    except (RuntimeError, OSError) as error:  # numba could create no folder
-        save_errors.append(str(error))
-    finally:
-        numba.config.CACHE_DIR = default  # type: ignore[attr-defined]
+    keep_in_cache(dispatcher, function)
     return dispatcher
 
 
@@ -63,73 +38,6 @@ def routine(function: F) -> F:
     return cast(F, _dispatcher(function, no_cpython_wrapper=True))
 
 
-class _Loader(FunctionCache._impl_class):  # type: ignore[misc, name-defined]
-    """Makes a kernel of its cached machine code, and leaves the rest of the file until the compiler needs it."""
-
-    def rebuild(self, target_context: Any, payload: Any) -> Any:
-        library, description, *rest = payload
-        match library:
-            # Code that calls numba's runtime needs the compiler's set-up after all.
-            case (name, "object", (code, bitcode)) if b"NRT_" not in code:
-                # Of the bitcode, numba only looks up whether it defines the entry point.
-                stub = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
-                library = name, "object", (code, stub.as_bitcode())
-                result = super().rebuild(target_context, (library, description, *rest))
-                result.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
-                return result
-        type(target_context).refresh(target_context)
-        return super().rebuild(target_context, payload)
-
-
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba's cache of one kernel, on checked files. A kernel that cannot be saved still runs."""
-
-    _impl_class = _Loader
-
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
-        super().__init__(function)
-        self._cache_file = _CheckedFiles(folder / self._impl.filename_base)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """numba would first set up its compiler, in 0.2 s and 30 MB. The caller holds its global lock."""
-        target_context.refresh = lambda: None
-        try:
-            return super().load_overload(sig, target_context)
-        finally:
-            del target_context.refresh
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError as error:
-            save_errors.append(error.strerror or str(error))
-
-
-class _CheckedFiles:
-    """Owns a file for each signature: a SHA-256, then the pickled code. A file that fails it is compiled anew."""
-
-    def __init__(self, stem: Path) -> None:
-        self._stem = stem
-
-    def load(self, key: object) -> Any:
-        try:
-            content = self._path(key).read_bytes()
-        except OSError:
-            return None
-        return pickle.loads(content[32:]) if content[:32] == hashlib.sha256(content[32:]).digest() else None
-
-    def save(self, key: object, data: object) -> None:
-        content = dumps(data)
-        try:
-            with replacing(self._path(key)) as file:
-                file.write(hashlib.sha256(content).digest() + content)
-        except DlioError as error:
-            raise error.__context__ or OSError(str(error)) from None
-
-    def _path(self, key: object) -> Path:
-        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
-
-
 def _dispatcher(function: Callable[..., Any], exact: bool = False, **options: bool) -> Any:
     # Without numba's runtime, passing arrays between functions costs no reference counting.
     options |= {"_nrt": False, "no_cfunc_wrapper": True}
@@ -138,44 +46,3 @@ def _dispatcher(function: Callable[..., Any], exact: bool = False, **options: bo
     resolve = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, named: resolve(tuple(map(numba.types.unliteral, args)), named)
     return dispatcher
-
-
-@functools.cache
-def cache_root() -> Path | None:
-    """The first of the usual places that this user owns and can write to."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    wanted = [Path(folder, "dlio_py") for folder in (os.environ.get("NUMBA_CACHE_DIR"), home) if folder]
-    for folder in (*wanted, Path(tempfile.gettempdir(), f"dlio_py-{os.getuid()}")):
-        try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK):
-                return folder
-        except OSError:
-            continue
-    return None
-
-
-@functools.cache
-def _cache_folder(source: Path) -> str:
-    root = cache_root()
-    if root is None:
-        return ""
-    digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
-    sources = [str(source)]
-    for path in sources:
-        checksum, imported = _read_source(path)
-        digest.update(checksum)
-        sources.extend(other for other in imported if other not in sources)
-    return str(root / f"{source.stem}-{digest.hexdigest()[:16]}")
-
-
-@functools.cache
-def _read_source(path: str) -> tuple[bytes, list[str]]:
-    """A file's checksum, and the files of this package that it imports, or imports from."""
-    with open(path, "rb") as file:
-        content = file.read()
-    imported = []
-    for module, names in _IMPORT.findall(content.decode()):
-        stem = f"{_PACKAGE}/{module.replace('.', '/')}"
-        imported += [f"{stem}/{name}.py" for name in names.split(", ")] if os.path.isdir(stem) else [f"{stem}.py"]
-    return hashlib.sha256(content).digest(), [other for other in imported if os.path.exists(other)]

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,7 @@ TURNS = 3  # looks among which the cells overhead are shared out, and the far on
 YOUNG = 2  # most traces go within so many looks
 NEAR = 40.0  # m; farther off, rays are too sparse to see through much
 MOST_TESTED, MOST_REMOVED = 25_000, 2000  # in one look, which bounds the time that it takes
+TESTED_AT_ONCE = 8000  # cells, after which the past images wait for another scan
 PAST_IMAGES, PAST_SPACING_NS = 4, 1_500_000_000  # one in 2 s is kept, so they go back 8 s
 SAME_THING = 0.2  # m from a point, within which a return hits what it is part of
 NEAR_MISS = 0.1  # m by which a ray may miss a point of the dense cloud, and still see through it
@@ -341,24 +343,29 @@ class Carver:
         is_hit, scratch = np.zeros(len(self._surface.records), bool), np.empty(len(cloud.records) + 1, np.uint32)
         _count_hits(self._surface.cells, cloud.records, sensor, weight, is_hit, scratch)
 
-    def seen_through(self, image: RangeImage, index: int, stamp_ns: int, weight: int) -> np.ndarray:
-        """The records that the caller must remove, given the image of step `index`."""
-        cells, to_remove, look = self._surface.cells, np.empty(MOST_REMOVED, np.int64), self._looks
-        volume = SeenVolume(image, index, cells.cell_size)
+    def seen_through(
+        self, image: RangeImage, index: int, stamp_ns: int, weight: int
+    ) -> Generator[bool, None, np.ndarray]:
+        """Returns the records that the caller must remove, given the image of step `index`. It yields to pause."""
+        to_remove, look = np.empty(MOST_REMOVED, np.int64), self._looks
+        volume = SeenVolume(image, index, self._surface.cell_size)
+        young = np.concatenate([np.empty(0, np.int32), *(part for parts in self._young for part in parts)])
+        self._looks += 1
+        self._young.append([])
         candidates = volume.candidates(self._places, len(self._surface.records), look, look % TURNS)
         stride = len(candidates) // MOST_TESTED + 1
         candidates = candidates[look % stride :: stride].copy()
-        found = _count_misses(cells, image, image, -1, index, weight, candidates, to_remove, 0)
-        young = np.concatenate([np.empty(0, np.int32), *(part for parts in self._young for part in parts)])
-        places = self._places.take(young, axis=1)
-        for past in self._past:
-            candidates = young[past.candidates(places, len(young), look)]
-            found = _count_misses(cells, past.image, image, past.index, index, 0, candidates, to_remove, found)
+        found = _count_misses(self._surface.cells, image, image, -1, index, weight, candidates, to_remove, 0)
+        if found + 1 < MOST_REMOVED:
+            if len(candidates) > TESTED_AT_ONCE:
+                yield True
+            cells, places = self._surface.cells, self._places.take(young, axis=1)
+            for past in self._past:
+                candidates = young[past.candidates(places, len(young), look)]
+                found = _count_misses(cells, past.image, image, past.index, index, 0, candidates, to_remove, found)
         if not self._past or stamp_ns - self._kept_ns > PAST_SPACING_NS:
             self._past.append(volume)
             self._kept_ns = stamp_ns
-        self._looks += 1
-        self._young.append([])
         return to_remove[:found]
 
     def still_marked(self, indices: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import Blocks, BlockStore, claim_block, has_room
+from dlio_py.field.blocks import Blocks, BlockStore, claim_block, find_block, has_room
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, azimuth_of, f32, list_returns, return_at
 
@@ -171,6 +171,12 @@ def _mark(
     return True
 
 
+@kernel
+def _find_rows(blocks: Blocks, places: np.ndarray, rows: np.ndarray) -> None:
+    for n in range(len(rows)):
+        rows[n] = find_block(blocks, places[n, 0], places[n, 1], places[n, 2])
+
+
 class ObservedSpace:
     """Owns the slabs within the working window."""
 
@@ -198,12 +204,12 @@ class ObservedSpace:
 
     def keep_near(self, center: np.ndarray, radius: float) -> np.ndarray:
         """Forgets the slabs farther than `radius`, and returns them."""
-        places, rows = self.store.listing()
         middle = np.array([center[0], center[1], (center[2] + SUNK * self.voxel_size) / 8]) / self.voxel_size
-        radius = max(radius / self.voxel_size, REACH + 16)
-        far = np.linalg.norm((places + 0.5) * 8 - middle, axis=1) > radius - 1e-6
-        leaving = self.slabs(places[far], rows[far])
-        self.store.keep_near(middle, radius)
+        far = self.store.far_from(middle, max(radius / self.voxel_size, REACH + 16))
+        rows = np.empty(len(far), np.int64)
+        _find_rows(self.store.blocks, far, rows)
+        leaving = self.slabs(far, rows)
+        self.store.drop(far)
         return leaving
 
 

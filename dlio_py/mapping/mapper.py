@@ -151,7 +151,7 @@ class Mapper:
             self._carver.count_hits(cloud, image.sensor, weight)
         yield True
         if self._config.carve:
-            seen_through = self._carver.seen_through(image, index, stamp_ns, weight)
+            seen_through = yield from self._carver.seen_through(image, index, stamp_ns, weight)
             self._removed = len(seen_through)
             yield True
             for start in range(0, len(seen_through), REMOVED_AT_ONCE):
