@@ -1,6 +1,6 @@
 """The node's CPU time and memory beside a bare rclpy subscriber's: `python node_load.py SEQUENCE_DIR OUTPUTS [ARG...]`.
 
-All get the same messages in the same run, and only CPU time is compared, so other load hardly moves the ratios.
+All get the same messages in the same run, and only CPU time is compared, so other load hardly moves `times_steady`.
 OUTPUTS names what is subscribed to, and ARGs go to the node. Run it as replay.py is run. The last line is JSON.
 
 On large clouds, a bare subscriber costs up to twice as much if glibc happens to hand each message's memory back to the
