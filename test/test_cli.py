@@ -134,3 +134,11 @@ def test_a_map_may_be_given_by_the_folder_of_its_run(bag, tmp_path):
     assert dlio("run", bag, "-o", tmp_path / "first") == 0
     assert dlio("run", bag, "-o", tmp_path / "again", "--map", tmp_path / "first") == 0
     assert summary_in(tmp_path / "again")["config"]["map"]["path"] == str(tmp_path / "first/map.dlio")
+
+
+def test_the_command_writes_the_same_files_as_the_function(bag, tmp_path):
+    """Only the command writes its grid in a second process."""
+    subprocess.run([sys.executable, "-m", "dlio_py", "run", bag, "-o", tmp_path / "command"], check=True, timeout=250)
+    assert run(bag, tmp_path / "function")["files"] == summary_in(tmp_path / "command")["files"]
+    for name in ("trajectory.tum", "map.dlio", "map.pcd", "map.yaml", "map.pgm"):
+        assert (tmp_path / "command" / name).read_bytes() == (tmp_path / "function" / name).read_bytes()

@@ -116,10 +116,11 @@ def demo(arguments: argparse.Namespace, console: Console) -> None:
 
 
 def _run_bag(bags: list[Path], output: Path, config: Config, console: Console, **outputs: Any) -> None:
+    is_own_process = "dlio_py.tools.run" not in sys.modules  # else some other program calls `main`
     _load_quickly("dlio_py.tools.run")
     from dlio_py.tools.run import run_with
 
-    summary = run_with(bags, output, config, console.log, console.progress, **outputs)
+    summary = run_with(bags, output, config, console.log, console.progress, may_fork=is_own_process, **outputs)
     health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
     console.say(
         f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "

@@ -7,8 +7,9 @@ import json
 import os
 import time
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +20,13 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import config_to_dict, load_config
 from dlio_py.config.schema import Config
 from dlio_py.localization.localizer import Localizer
-from dlio_py.mapping.exports import write_all
+from dlio_py.mapping.exports import write_grid, write_points
 from dlio_py.mapping.mesh.chunks import require_mesher
+from dlio_py.mapping.store import write_map
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
+from dlio_py.tools.aside import aside
 from dlio_py.tools.corrected import CorrectedResults
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.localized import LocalizedResults
@@ -74,13 +77,14 @@ def run_with(
     save_map: bool = True,
     close_loops: bool = False,
     dense: str | os.PathLike[str] | None = None,
+    may_fork: bool = False,
 ) -> dict[str, Any]:
-    """`run`, for a caller that shows the warnings itself."""
+    """`run`, for a caller that shows the warnings itself. With `may_fork`, a second process writes the grid."""
     folder = Path(os.path.expanduser(output))
     config = replace(config, map=replace(config.map, close_loops=True)) if close_loops else config
     replays = 0
     while True:
-        job = _Run(config, log, save_map)
+        job = _Run(config, log, save_map, may_fork)
         check_writable(folder)
         if mesh:
             job.plan_mesh()
@@ -105,7 +109,7 @@ class _Run:
     sensors: Sensors
     scanned: ScannedResults
 
-    def __init__(self, config: Config, log: LogOnce, save_map: bool) -> None:
+    def __init__(self, config: Config, log: LogOnce, save_map: bool, may_fork: bool) -> None:
         self.config = config
         self.log = log
         self.trajectory = Trajectory()
@@ -115,7 +119,7 @@ class _Run:
         self._started = time.perf_counter()
         self._bags: list[Path] = []
         self._clouds = 0
-        self._wants_mesh = False
+        self._wants_mesh, self._may_fork = False, may_fork
         self._saves_map = save_map and (config.map.extend or not config.map.path)
 
     def plan_mesh(self) -> None:
@@ -194,11 +198,11 @@ class _Run:
         self._warn_of_segments()
         # A map that this run reads from its own output folder is an input, not a stale result.
         holds_map = bool(self.config.map.path) and Path(self.config.map.path).resolve().parent == output.resolve()
-        with staged(output, keep_earlier=holds_map) as staging:
+        with staged(output, keep_earlier=holds_map) as staging, ExitStack() as pending:
             view, extra = (
                 self._write_localized(staging)
                 if self._localized and not self.corrected
-                else self._write_mapped(staging)
+                else self._write_mapped(staging, pending)
             )
             self.trajectory.write_tum(staging / "trajectory.tum")
             self.trajectory.write_states(staging / "states.csv")
@@ -209,13 +213,14 @@ class _Run:
             summary["warnings"] = list(self.log.warnings)
             title = f"{self._bags[0].resolve().name[:60]}: {summary['scans']} scans, {summary['path_length']:.1f} m"
             write_report(staging / "report.png", title, self.trajectory, view)
+            pending.close()
             summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
             summary["wall_seconds"] = time.perf_counter() - self._started
             (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
         self.log.info("run.written", f"Wrote {', '.join(summary['files'])} to {output}")
         return summary
 
-    def _write_mapped(self, staging: Path) -> tuple[TopView, dict[str, Any]]:
+    def _write_mapped(self, staging: Path, pending: ExitStack) -> tuple[TopView, dict[str, Any]]:
         tiled_map: TiledMap = self.pipeline.tiled_map
         extra: dict[str, Any] = {}
         if self.corrected is not None:
@@ -223,7 +228,10 @@ class _Run:
             self.trajectory, tiled_map, extra = self.corrected.finish(self.trajectory, tiled_map)
         extra["origin"] = tiled_map.origin and list(tiled_map.origin)
         if self._saves_map:
-            write_all(staging, tiled_map, self.config.grid)
+            grid = partial(write_grid, staging / "map.yaml", tiled_map, self.config.grid)
+            pending.enter_context(aside(grid, self._may_fork))  # it takes as long as all the other files
+            write_map(staging / "map.dlio", tiled_map)
+            write_points(staging / "map.pcd", tiled_map)
         if self._wants_mesh:
             self.scanned.write_mesh(staging, self.trajectory, tiled_map)
         return top_view_of(tiled_map, self.trajectory.positions), extra
