@@ -27,10 +27,10 @@ class Blocks(NamedTuple):
     counts: np.ndarray
 
 
-def pool(rows: int, width: int, dtype: Any) -> np.ndarray:
-    """Rows that start on a cache line. Only the first is zeroed: the others are written when they are handed out."""
+def pool(rows: int, width: int, dtype: Any, allocate: Any = np.empty) -> np.ndarray:
+    """Rows that start on a cache line. The first is zeroed; the others are written when they are handed out."""
     size = rows * width * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
+    raw = allocate(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     raw[: start + size // rows] = 0
     return raw[start : start + size].view(dtype).reshape(rows, width)

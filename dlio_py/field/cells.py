@@ -13,12 +13,13 @@ from dlio_py.field.blocks import (
     BLOCK_CELLS,
     Blocks,
     Key,
+    block_beside,
     find_block,
     place_in_block,
     u64,
 )
 from dlio_py.jit.compiler import kernel, routine, subroutine
-from dlio_py.jit.intrinsics import LINE_INTS, nonzero_in_line, prefetch, trailing_zeros
+from dlio_py.jit.intrinsics import prefetch, trailing_zeros
 from dlio_py.jit.vectors import Symmetric, Vec, dot, scaled, thinnest_axis
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
@@ -44,6 +45,7 @@ Cell = Any  # one CELL record, inside a kernel
 class Cells(NamedTuple):
     blocks: Blocks
     pages: np.ndarray  # int32 (block, place in block) -> index into `records`, or 0
+    occupied: np.ndarray  # int64 (block, z in block): a bit for each entry of `pages` that is not 0, in one cache line
     records: np.ndarray  # CELL; record 0 stays empty
     free: np.ndarray
     counts: np.ndarray
@@ -54,6 +56,19 @@ class Cells(NamedTuple):
 @subroutine
 def find_cell(cells: Cells, x: int, y: int, z: int) -> int:
     return np.int64(cells.pages[u64(find_block(cells.blocks, x >> 3, y >> 3, z >> 3)), place_in_block(x, y, z)])  # type: ignore[return-value]
+
+
+@subroutine
+def set_page(cells: Cells, block: int, place: int, index: int) -> None:
+    cells.pages[block, place], others = index, cells.occupied[block, place >> 6] & ~(1 << (place & 63))
+    cells.occupied[block, place >> 6] = others | np.int64(index != 0) << (place & 63)
+
+
+@subroutine
+def is_occupied(cells: Cells, block: int, known: Key, key: Key) -> bool:
+    """Of a cell near a known one, which lies in `block`."""
+    place = place_in_block(*key)
+    return (cells.occupied[u64(block_beside(cells.blocks, block, known, key)), place >> 6] >> (place & 63)) & 1 != 0
 
 
 @subroutine
@@ -69,26 +84,23 @@ def overlap(middle: int, reach: int, block: int) -> tuple[int, int]:
 
 @routine
 def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) -> int:
-    """Write and count the first records of the cells within `reach`. A slice of a block is read as 64 bits."""
+    """Write and count the first records of the cells within `reach`."""
     size, (x, y, z) = 0, middle
     for bz in range((z - reach) >> 3, ((z + reach) >> 3) + 1):
         for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
             for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
                 block = find_block(cells.blocks, bx, by, bz)
-                if block == 0:
-                    continue
                 (left, right), (near, far) = overlap(x, reach, bx), overlap(y, reach, by)
                 window = ((1 << right) - (1 << left)) * (0x0101010101010101 >> 8 * (8 - far + near)) << 8 * near
                 for k in range(*overlap(z, reach, bz)):
-                    first, bits = block * BLOCK_CELLS + 64 * k, 0
-                    for line in range(4):  # a line outside the window is not fetched
-                        at = LINE_INTS * min(max(line, near >> 1), (far - 1) >> 1)
-                        bits |= nonzero_in_line(cells.pages, first + at) << at
-                    bits &= window
+                    bits = cells.occupied[u64(block), u64(k)] & window
                     while bits:
-                        found[u64(size)] = index = cells.pages[u64(block), u64(64 * k + trailing_zeros(bits))]
-                        prefetch(cells.records, index)
+                        found[u64(size)] = entry = block * BLOCK_CELLS + 64 * k + trailing_zeros(bits)
+                        prefetch(cells.pages, entry)
                         size, bits = size + 1, bits & (bits - 1)
+    for n in range(size):
+        found[n] = cells.pages[u64(found[n] >> 9), found[n] & 511]
+        prefetch(cells.records, found[n])
     return size
 
 

@@ -77,7 +77,9 @@ def _stamp_cells(masks: Masks, stamp: np.ndarray, cells: np.ndarray, first: int)
         if not has_room(masks.blocks, spread**3):
             return i
         if i + 8 < len(cells):
-            prefetch_slot(masks.blocks, cells[i + 8, 0] >> 3, cells[i + 8, 1] >> 3, cells[i + 8, 2] >> 3)
+            x, y, z = cells[i + 8, 0], cells[i + 8, 1], cells[i + 8, 2]
+            prefetch_slot(masks.blocks, (x - reach) >> 3, (y - reach) >> 3, (z - reach) >> 3)
+            prefetch_slot(masks.blocks, (x + reach) >> 3, (y + reach) >> 3, (z + reach) >> 3)
         corner = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach
         if depth == 5 and row_words == 1:  # the default, for which the loops are then unrolled
             _stamp_cell(masks, stamp, corner, 2, 5, 1, blocks)
@@ -140,7 +142,7 @@ def level_at(masks: Masks, x: int, y: int, z: int) -> int:
 def prefetch_masks(masks: Masks, block: int, cell: Key) -> None:
     """Those of a cell in a block, and of the cells above and below it."""
     words = masks.words.shape[1]
-    for k in range(-1, 2):
+    for k in range(-2, 3):
         prefetch(masks.words, block * words + (place_in_block(cell[0], cell[1], cell[2] + k) * words >> 9))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, find_block, place_in_block, u64
+from dlio_py.field.blocks import BLOCK_CELLS, BLOCK_EDGE, find_block, place_in_block, u64
 from dlio_py.field.cells import (
     FLAT,
     ROUGH,
@@ -50,10 +50,10 @@ def neighbour_buffer() -> np.ndarray:
 def prefetch_neighbours(cells: Cells, cell: Cell) -> None:
     """Of a cell whose plane is due: the list of them."""
     if cell.refit_count == 0:
-        first = find_block(cells.blocks, cell.i >> 3, cell.j >> 3, cell.k >> 3) * BLOCK_CELLS
-        for k in range(cell.k - 1, cell.k + 2):
-            prefetch(cells.pages, first + place_in_block(0, cell.j - 1, k))
-            prefetch(cells.pages, first + place_in_block(0, cell.j + 1, k))
+        block = find_block(cells.blocks, cell.i >> 3, cell.j >> 3, cell.k >> 3)
+        prefetch(cells.occupied, BLOCK_EDGE * block)
+        for j in (cell.j - 1, cell.j + 1):
+            prefetch(cells.pages, block * BLOCK_CELLS + place_in_block(0, j, cell.k))
 
 
 @subroutine

@@ -9,6 +9,7 @@ import numpy as np
 from dlio_py.config.schema import ScanConfig
 from dlio_py.field.blocks import (
     BLOCK_CELLS,
+    BLOCK_EDGE,
     RESERVED_BYTES,
     SMALL_BYTES,
     TOP,
@@ -25,11 +26,21 @@ from dlio_py.field.blocks import (
     take,
     u64,
 )
-from dlio_py.field.cells import CELL, Cell, Cells, center_of, is_other_face, key_of, prefetch_record, seen_from_behind
+from dlio_py.field.cells import (
+    CELL,
+    Cell,
+    Cells,
+    center_of,
+    is_other_face,
+    key_of,
+    prefetch_record,
+    seen_from_behind,
+    set_page,
+)
 from dlio_py.field.cloud import INTENSITY, Cloud, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import LINE_INTS, nonzero_in_line, prefetch, scratch, trailing_zeros
+from dlio_py.jit.intrinsics import prefetch, scratch, trailing_zeros
 from dlio_py.jit.vectors import Vec, add_scaled, row, unit
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
@@ -88,7 +99,8 @@ def _insert(
             block, place = u64(places[n] >> 9), places[n] & 511
             if cells.pages[block, place] == 0 and block != 0:
                 key = fresh[found, 0], fresh[found, 1], fresh[found, 2] = keys[n, 0], keys[n, 1], keys[n, 2]
-                cells.pages[block, place] = indices[found] = _new_record(cells, key, tag)
+                indices[found] = index = _new_record(cells, key, tag)
+                set_page(cells, np.int64(block), place, index)  # type: ignore[arg-type]
                 found += 1
             places[n] = cells.pages[block, place]
             prefetch_record(cells, places[n])
@@ -125,7 +137,7 @@ def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
             cells.records[index] = records[done]
             cells.records[index].back_face, cells.records[index].confirmed = 0, 1
             if first.count == 0:
-                cells.pages[block, place] = index
+                set_page(cells, block, place, index)
             else:
                 first.back_face = index
         done += 1
@@ -145,7 +157,7 @@ def _remove(cells: Cells, indices: np.ndarray, emptied: np.ndarray) -> int:
         if cells.pages[block, place] != index:
             cells.records[cells.pages[block, place]].back_face = 0
         else:
-            cells.pages[block, place] = cell.back_face
+            set_page(cells, block, place, np.int64(cell.back_face))  # type: ignore[arg-type]
             if cell.back_face == 0:
                 emptied[found, 0], emptied[found, 1], emptied[found, 2] = x, y, z
                 found += 1
@@ -159,10 +171,10 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
     found = 0
     for n in range(len(blocks)):
         block = find_block(cells.blocks, blocks[n, 0], blocks[n, 1], blocks[n, 2])
-        for first in range(0, BLOCK_CELLS if block else 0, LINE_INTS):
-            bits = nonzero_in_line(cells.pages, block * BLOCK_CELLS + first)
+        for k in range(BLOCK_EDGE):
+            bits = cells.occupied[block, k]
             while bits:
-                indices[found] = cells.pages[block, first + trailing_zeros(bits)]
+                indices[found] = cells.pages[block, 64 * k + trailing_zeros(bits)]
                 prefetch_record(cells, indices[found])
                 found, bits = found + 1, bits & (bits - 1)
     for n in range(found):
@@ -172,6 +184,10 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
     return found
 
 
+def _no_bits(blocks: int) -> np.ndarray:
+    return pool(blocks, BLOCK_EDGE, np.int64, np.zeros)
+
+
 class SurfaceCells:
     """The surface cells of a map. A record's index holds until that record is removed."""
 
@@ -179,6 +195,7 @@ class SurfaceCells:
         self.cell_size, self._noise = float(cell_size), float(noise)
         self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
         self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
+        self._occupied = _no_bits(len(self.store.payload))
         self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
         self.fresh_indices = np.empty(0, np.int32)  # the records that the last `insert` began
 
@@ -188,7 +205,14 @@ class SurfaceCells:
     @property
     def cells(self) -> Cells:
         return Cells(
-            self.store.blocks, self.store.payload, self._records, self._free, self._counts, self.cell_size, self._noise
+            self.store.blocks,
+            self.store.payload,
+            self._occupied,
+            self._records,
+            self._free,
+            self._counts,
+            self.cell_size,
+            self._noise,
         )
 
     @property
@@ -229,6 +253,9 @@ class SurfaceCells:
     def _grow(self) -> None:
         if len(self) + 2 * BATCH < len(self._records):
             self.store.grow()
+            if len(known := self._occupied) < len(self.store.payload):
+                self._occupied = _no_bits(len(self.store.payload))
+                self._occupied[: len(known)] = known
             return
         records = pool(2 * len(self._records), 1, CELL)[:, 0]
         records[: len(self._records)] = self._records

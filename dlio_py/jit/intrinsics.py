@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 LINE_BYTES = 64  # of a cache line
-LINE_WORDS, LINE_INTS = 8, 16  # the uint64 and the int32 in one
+LINE_WORDS = 8  # the uint64 words in one
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
@@ -37,16 +37,6 @@ def _popcount(_: Any, word: Any) -> Any:
 
 def _trailing_zeros(_: Any, word: Any) -> Any:
     return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
-
-
-def _nonzero_in_line(_: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        line = ir.VectorType(ir.IntType(32), LINE_INTS)
-        values = builder.load(_address(context, builder, array, args[0], args[1], line), align=4)
-        bits = builder.bitcast(builder.icmp_unsigned("!=", values, line(None)), ir.IntType(LINE_INTS))
-        return builder.zext(bits, ir.IntType(64))
-
-    return types.int64(array, types.int64), generate
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -81,7 +71,6 @@ def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
 
 
 and_line: Any = intrinsic(_and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
-nonzero_in_line: Any = intrinsic(_nonzero_in_line)  # bit n is set if the int32 array.flat[index + n] is not zero
 popcount: Any = intrinsic(_popcount)
 trailing_zeros: Any = intrinsic(_trailing_zeros)  # of a word that is not zero
 prefetch: Any = intrinsic(_prefetch)  # start loading array.flat[index]

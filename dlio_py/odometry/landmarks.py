@@ -10,8 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import Key, block_beside, find_block, place_in_block, u64
-from dlio_py.field.cells import FLAT, Cell, Cells, center_of, key_of, mean_of, normal_of, seen_from_behind
+from dlio_py.field.blocks import Key, find_block, u64
+from dlio_py.field.cells import (
+    FLAT,
+    Cell,
+    Cells,
+    center_of,
+    find_cell,
+    is_occupied,
+    key_of,
+    mean_of,
+    normal_of,
+    seen_from_behind,
+)
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_of, level_at
 from dlio_py.field.planes import WIDEST, refresh_plane
@@ -24,6 +35,7 @@ from dlio_py.odometry.residuals import Viewpoint, pattern_tilt
 AROUND_A_POLE = 3, 5, 7  # cells along the way. A wall that is seen at a slant has gaps, but not on both sides this long
 
 
+COLUMN = -3, -2, 2, 3  # cells above another, at which something upright goes on
 PASSES = 16  # over the points, each taking one in so many: a search that ends early has still looked all round
 REMEMBERED = 4096  # cells, so that each is examined once
 
@@ -37,17 +49,12 @@ class Search(NamedTuple):
 
 
 @subroutine
-def _cell_beside(cells: Cells, block: int, known: Key, key: Key) -> int:
-    return cells.pages[u64(block_beside(cells.blocks, block, known, key)), place_in_block(*key)]
-
-
-@subroutine
 def _has_a_free_side(cells: Cells, block: int, key: Key, middle: Vec, way: Vec) -> bool:
     """Whether, before or behind a cell's middle along a way, the cells two and three steps off are empty."""
     size = cells.cell_size
     for side in (-size, size):
         near, far = cell_of(add_scaled(middle, way, 2 * side), size), cell_of(add_scaled(middle, way, 3 * side), size)
-        if _cell_beside(cells, block, key, near) + _cell_beside(cells, block, key, far) == 0:
+        if not is_occupied(cells, block, key, near) | is_occupied(cells, block, key, far):
             return True
     return False
 
@@ -55,22 +62,31 @@ def _has_a_free_side(cells: Cells, block: int, key: Key, middle: Vec, way: Vec) 
 @subroutine
 def _stands_free(masks: Masks, middle: Vec, way: Vec) -> bool:
     """Whether the distance field shows no surface within a cell of the way, on either side."""
-    is_free = True
     for steps in AROUND_A_POLE:
         for side in (-masks.cell_size, masks.cell_size):
-            is_free = is_free and level_at(masks, *cell_of(add_scaled(middle, way, steps * side), masks.cell_size)) > 1
-    return is_free
+            if level_at(masks, *cell_of(add_scaled(middle, way, steps * side), masks.cell_size)) <= 1:
+                return False
+    return True
 
 
 @subroutine
-def _column(cells: Cells, block: int, cell: Cell) -> tuple[bool, bool]:
-    """Whether there is surface well above or below a cell, and whether another keyframe saw either."""
-    is_upright, is_confirmed, (x, y, z) = False, cell.confirmed != 0, key_of(cell)
-    for steps in (-3, -2, 2, 3):
-        other = _cell_beside(cells, block, (x, y, z), (x, y, z + steps))
-        is_upright |= other != 0
-        is_confirmed = is_confirmed or (other != 0 and cells.records[other].tag != cell.tag)
-    return is_upright, is_confirmed
+def _is_upright(cells: Cells, block: int, key: Key) -> bool:
+    """Whether there is surface well above or below a cell."""
+    is_upright = False
+    for steps in COLUMN:
+        is_upright |= is_occupied(cells, block, key, (key[0], key[1], key[2] + steps))
+    return is_upright
+
+
+@subroutine
+def _has_a_witness(cells: Cells, cell: Cell) -> bool:
+    """Whether another keyframe saw that surface."""
+    x, y, z = key_of(cell)
+    for steps in COLUMN:
+        other = find_cell(cells, x, y, z + steps)
+        if other != 0 and cells.records[other].tag != cell.tag:
+            return True
+    return False
 
 
 @subroutine
@@ -89,13 +105,11 @@ def _examine(
 ) -> tuple[bool, int]:
     """Whether a cell speaks, and how many planes it took. They are fitted last, as that costs most."""
     (weak, view, evidence, _, _), key, fits = search, key_of(cell), 0
-    block, is_confirmed = (
-        find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3),
-        cell.confirmed != 0 or evidence.confirming == 0,
-    )
-    is_upright, has_witness = _column(cells, block, cell)
+    block = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3)
+    is_upright, is_confirmed = _is_upright(cells, block, key), cell.confirmed != 0 or evidence.confirming == 0
+    may_stand = is_upright and cell.tag <= view.parallax_tag
     middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
-    for k in range(len(weak) if is_confirmed or has_witness else 0):
+    for k in range(len(weak) if is_confirmed or (may_stand and cell.shape != FLAT) else 0):
         way = _way_of(weak, k, lever)
         if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
             continue
@@ -108,7 +122,7 @@ def _examine(
             least = evidence.significant * (cell.tilt + pattern_tilt(cell, ray, view.parallax_tag))
             if is_confirmed and dot(normal_of(cell), way) ** 2 > least + evidence.least_facing**2:
                 return True, fits
-        elif is_upright and cell.tag <= view.parallax_tag and _stands_free(masks, middle, way):
+        elif may_stand and _stands_free(masks, middle, way) and (is_confirmed or _has_a_witness(cells, cell)):
             return True, fits
     return False, fits
 
