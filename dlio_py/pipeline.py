@@ -97,9 +97,10 @@ class Session:
         for step in steps:
             started = time.perf_counter()
             self._mapper.follow(step)
-            estimate = step.estimate if self.localizer is None else self.localizer.update(step)
-            seconds = step.compute_seconds + time.perf_counter() - started
-            done.append(replace(step, estimate=estimate, compute_seconds=seconds))
+            if self.localizer is not None:
+                step = replace(step, estimate=self.localizer.update(step))
+            step.compute_seconds += time.perf_counter() - started
+            done.append(step)
         return done
 
 

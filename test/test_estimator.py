@@ -17,9 +17,10 @@ from dlio_py.field.cells import FLAT, coordinates_of, transformed
 from dlio_py.field.cloud import TIME, Cloud
 from dlio_py.field.planes import neighbour_buffer, refit_planes
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.field.texture import Texture
+from dlio_py.field.texture import Texture, read_texture
+from dlio_py.jit.compiler import kernel
 from dlio_py.jit.vectors import EYE
-from dlio_py.odometry import degeneracy, photometry, propagation, residuals
+from dlio_py.odometry import degeneracy, propagation, residuals
 from dlio_py.odometry import state as layout
 from dlio_py.odometry.deskew import limits_of, placed, sweep_pose
 from dlio_py.odometry.eskf import Filter, Measurement
@@ -30,6 +31,7 @@ from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 
+READ_TEXTURE = kernel(read_texture.py_func)
 QUIET = propagation.Noise(0.0, 0.0)
 vectors = st.tuples(*[st.floats(-1.8, 1.8)] * 3)
 
@@ -268,13 +270,11 @@ def test_a_texture_gives_back_a_ramp_and_its_gradient(gradient):
         Texture(0.2),
     )
     texture.add(Cloud.of(points, (0, 0, 0), points @ gradient))
-    errors, steepness, probe = np.empty(1), np.empty(1), Cloud.of(np.array([[0.07, -0.13, 0.21]]), (0, 0, 0)).records
-    photometry._compare(
-        texture.store.blocks, texture.store.payload, 0.2, 0.0, 0.02, probe, np.zeros((1, 3)), errors, steepness
-    )
+    probe, store = (0.07, -0.13, 0.21), texture.store
+    value, slope, _ = READ_TEXTURE(store.blocks, store.payload, 0.2, probe)
     size = np.linalg.norm(gradient)
-    assert errors[0] == pytest.approx(probe[0, :3] @ gradient, abs=0.03 * size + 1e-6)
-    assert steepness[0] ** 0.5 == pytest.approx(size, abs=0.3 * size + 1e-6)
+    assert value == pytest.approx(np.dot(probe, gradient), abs=0.03 * size + 1e-6)
+    assert slope == pytest.approx(gradient, abs=0.3 * size + 1e-6)
 
 
 def test_walking_down_the_masks_finds_the_nearest_cell():

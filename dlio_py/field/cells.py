@@ -18,9 +18,10 @@ from dlio_py.field.blocks import (
     place_in_block,
     u64,
 )
+from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.intrinsics import prefetch, trailing_zeros
-from dlio_py.jit.vectors import Symmetric, Vec, dot, scaled, thinnest_axis
+from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, applied, dot, rows_of, scaled, thinnest_axis, times
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
@@ -186,22 +187,32 @@ def intensity_of(records: np.ndarray) -> np.ndarray:
 
 
 def transformed(records: np.ndarray, T: np.ndarray, cell_size: float) -> np.ndarray:
-    """Records with their points moved by T, each in the cell where its mean now lies. Planes must be fitted anew."""
-    R, count, moved = T[:3, :3], records["count"].astype(float), np.zeros(len(records), CELL)
-    sums, views = (np.stack([records[prefix + axis] for axis in "xyz"], -1) for prefix in ("", "view_"))
-    squares = np.stack([records["".join(sorted(a + b))] for a in "xyz" for b in "xyz"], -1).reshape(-1, 3, 3)
-    means = points_of(records, cell_size) @ R.T + T[:3, 3]
-    cells = np.floor(means / cell_size)
-    local = means - (cells + 0.5) * cell_size
-    squares = R @ (squares - sums[:, :, None] * sums[:, None] / count[:, None, None]) @ R.T
-    squares += count[:, None, None] * local[:, :, None] * local[:, None]
-    for name in ("count", "intensity", "tag", "evidence"):
-        moved[name] = records[name]
-    for a, (index, axis) in enumerate(zip("ijk", "xyz", strict=True)):
-        moved[index], moved[axis], moved["view_" + axis] = cells[:, a], count * local[:, a], views @ R[a]
-        for b in range(a, 3):
-            moved[axis + "xyz"[b]] = squares[:, a, b]
-    return moved
+    """The used records, moved by T, each in the cell where its mean now lies. Planes must be fitted anew."""
+    moved = np.zeros(len(records), CELL)
+    return moved[: _move(records, np.ascontiguousarray(T), cell_size, moved)]
+
+
+@kernel
+def _move(records: np.ndarray, T: np.ndarray, cell_size: float, moved: np.ndarray) -> int:
+    R, count = rows_of(T), 0
+    for n in range(len(records)):
+        old, new = records[n], moved[count]
+        if old.count == 0:
+            continue
+        mean = add_scaled(
+            applied(R, add_scaled(center_of(old, cell_size), mean_of(old), 1.0)), (T[0, 3], T[1, 3], T[2, 3]), 1.0
+        )
+        new.i, new.j, new.k = cell_of(mean, cell_size)
+        new.count, new.intensity, new.tag, new.evidence = old.count, old.intensity, old.tag, old.evidence
+        x, y, z = local = add_scaled(mean, center_of(new, cell_size), -1.0)
+        new.x, new.y, new.z = scaled(local, old.count)
+        new.view_x, new.view_y, new.view_z = scaled(applied(R, view_of(old)), old.count)
+        spread = covariance_of(old)
+        a, b, c = applied(R, times(spread, R[0])), applied(R, times(spread, R[1])), applied(R, times(spread, R[2]))
+        new.xx, new.xy, new.xz = scaled(add_scaled(a, local, x), old.count)
+        _, new.yy, new.yz = scaled(add_scaled(b, local, y), old.count)
+        new.zz, count = (c[2] + z * z) * old.count, count + 1
+    return count
 
 
 def points_of(records: np.ndarray, cell_size: float) -> np.ndarray:

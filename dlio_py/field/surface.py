@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ from dlio_py.field.cells import (
     center_of,
     is_other_face,
     key_of,
+    mean_of,
     prefetch_record,
     seen_from_behind,
     set_page,
@@ -41,7 +43,7 @@ from dlio_py.field.cloud import INTENSITY, Cloud, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch, trailing_zeros
-from dlio_py.jit.vectors import Vec, add_scaled, row, unit
+from dlio_py.jit.vectors import Vec, add_scaled, row, set_row, unit
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
 f32: Any = np.float32
@@ -128,19 +130,20 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
 def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
     """Copy `records[done:]` in until a pool is full. A cell takes one for each of two faces."""
     while done < len(records) and _has_room(cells, 1):
-        given = records[done]
+        given, done = records[done], done + 1
+        if not given.count > 0:
+            continue
         x, y, z = np.int64(given.i), np.int64(given.j), np.int64(given.k)
         block, place = claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
         first = cells.records[cells.pages[block, place]]
         if first.count == 0 or (first.back_face == 0 and is_other_face(first, given)):
             index = take(cells.free, cells.counts)
-            cells.records[index] = records[done]
+            cells.records[index] = records[done - 1]
             cells.records[index].back_face, cells.records[index].confirmed = 0, 1
             if first.count == 0:
                 set_page(cells, block, place, index)
             else:
                 first.back_face = index
-        done += 1
     return done
 
 
@@ -188,6 +191,20 @@ def _no_bits(blocks: int) -> np.ndarray:
     return pool(blocks, BLOCK_EDGE, np.int64, np.zeros)
 
 
+@kernel
+def _points_near(
+    records: np.ndarray, cell_size: float, center: Vec, reach: float, stride: int, points: np.ndarray
+) -> int:
+    count = 0
+    for index in range(1, len(records), stride):
+        prefetch(records, index + 8 * stride)
+        point = add_scaled(center_of(records[index], cell_size), mean_of(records[index]), 1.0)
+        x, y, z = add_scaled(point, center, -1.0)
+        set_row(points, count, point)
+        count += (records[index].count > 0) & (max(abs(x), abs(y), abs(z)) < reach)
+    return count
+
+
 class SurfaceCells:
     """The surface cells of a map. A record's index holds until that record is removed."""
 
@@ -202,18 +219,11 @@ class SurfaceCells:
     def __len__(self) -> int:
         return int(self._counts[USED])
 
-    @property
+    @cached_property
     def cells(self) -> Cells:
-        return Cells(
-            self.store.blocks,
-            self.store.payload,
-            self._occupied,
-            self._records,
-            self._free,
-            self._counts,
-            self.cell_size,
-            self._noise,
-        )
+        """For kernels. It is made anew when a pool has grown."""
+        arrays = self.store.payload, self._occupied, self._records, self._free, self._counts
+        return Cells(self.store.blocks, *arrays, self.cell_size, self._noise)
 
     @property
     def records(self) -> np.ndarray:
@@ -233,7 +243,7 @@ class SurfaceCells:
 
     def adopt(self, records: np.ndarray) -> None:
         """Add CELL records from elsewhere. Cells that are here already stay as they are."""
-        records, done = np.ascontiguousarray(records[records["count"] > 0]), 0
+        records, done = np.ascontiguousarray(records), 0
         while (done := _adopt(self.cells, records, done)) < len(records):
             self._grow()
 
@@ -250,7 +260,14 @@ class SurfaceCells:
             parts.append(indices[: _list_blocks(self.cells, blocks[start : start + BATCH], indices)].copy())
         return np.concatenate(parts)
 
+    def points_near(self, center: np.ndarray, reach: float, most: int) -> np.ndarray:
+        """The mean points within `reach` along each axis, among at most so many cells from all over the map."""
+        stride, (x, y, z) = 1 + len(self) // most, center.tolist()
+        points = np.empty((len(self.records) // stride + 1, 3))
+        return points[: _points_near(self.records, self.cell_size, (x, y, z), reach, stride, points)]
+
     def _grow(self) -> None:
+        del self.cells
         if len(self) + 2 * BATCH < len(self._records):
             self.store.grow()
             if len(known := self._occupied) < len(self.store.payload):

@@ -49,7 +49,7 @@ class SurfaceMap:
 
     def adopt(self, records: np.ndarray) -> None:
         self.surface.adopt(records)
-        self.field.stamp(coordinates_of(records[records["count"] > 0]))
+        self.field.stamp(coordinates_of(records)[records["count"] > 0])
 
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records and repair the field around them. Returns the cells that are surface no more."""

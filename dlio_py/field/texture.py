@@ -20,9 +20,11 @@ from dlio_py.field.blocks import (
 from dlio_py.field.cloud import INTENSITY, Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Vec, add_scaled, row, scaled
 
 SUM, WEIGHT = range(2)  # a node's two numbers
+AHEAD = 6  # points by which fetching from memory runs before its use
 SETTLED = 30.0  # the weight at which a node is complete, so that a drifting pose does not drag it along
 
 
@@ -41,12 +43,22 @@ def _corner(low: Key, place: Vec, i: int, j: int, k: int) -> tuple[Key, float, V
     return (low[0] + i, low[1] + j, low[2] + k), a * b * c, slope
 
 
+@subroutine
+def prefetch_nodes(blocks: Blocks, nodes: np.ndarray, spacing: float, records: np.ndarray, n: int) -> None:
+    """Those of the point that comes some way after the nth."""
+    x, y, z = cell_of(row(records, min(n + AHEAD, len(records) - 1)), spacing)
+    first = 2 * BLOCK_CELLS * find_block(blocks, x >> 3, y >> 3, z >> 3)
+    for corner in range(4):
+        prefetch(nodes, first + 2 * place_in_block(x, y + (corner & 1), z + (corner >> 1)))
+
+
 @kernel
 def _splat(blocks: Blocks, nodes: np.ndarray, spacing: float, records: np.ndarray, first: int) -> int:
     """Add the intensities of `records[first:]` until the store is full, and return how far it came."""
     for n in range(first, len(records)):
         if not has_room(blocks, 8):
             return n
+        prefetch_nodes(blocks, nodes, spacing, records, n)
         (low, place), value = _locate(row(records, n), spacing), records[n, INTENSITY]
         home = claim_block(blocks, nodes, low[0] >> 3, low[1] >> 3, low[2] >> 3)
         for k in range(2):

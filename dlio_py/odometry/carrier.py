@@ -15,6 +15,7 @@ import numpy as np
 
 from dlio_py.common.geometry import angle_between, apply, invert
 from dlio_py.common.log_once import LogOnce
+from dlio_py.field.blocks import u64
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import Vec, dot, rough_angle, row, set_row, transformed
@@ -32,6 +33,7 @@ from dlio_py.odometry.tuning import (
 )
 from dlio_py.sensors.measurements import Scan, Sweep
 
+_BATCH = 256  # points whose pixels are found together, with vector instructions
 _RANGE_BINS = 75  # up to UNPROVEN_RANGE
 _ROWS, _COLUMNS = 36, 72  # of a range image: 5 deg each, which is more than most LiDARs leave between two beams
 
@@ -203,18 +205,23 @@ def _draw(
     """Fill the images from so many points. Count the solid pixels, whose points go to the top of `solid`."""
     looks = min(wanted, len(points))
     stride, chosen = len(points) / max(looks, 1), scratch((_ROWS, _COLUMNS), np.int64)
-    for n in range(looks):
-        index = int(n * stride + dice(n, seed)[0] * (stride - 1.0))
-        point = row(points, index)
-        distance = np.float32(np.sqrt(dot(point, point)))
-        if 0.0 < distance < np.inf:
-            i, j = _pixel(point)
-            farthest[i, j], is_nearest = (
-                max(farthest[i, j], distance),
-                (nearest[i, j] == 0.0) | (distance < nearest[i, j]),
-            )
-            chosen[i, j] += is_nearest * (index - chosen[i, j])
-            nearest[i, j] += np.float32(is_nearest) * (distance - nearest[i, j])
+    batch, places = scratch((4, _BATCH), np.float64), scratch((3, _BATCH), np.int64)  # x, y, z, range; index, pixel
+    for first in range(0, looks, _BATCH):
+        size = min(_BATCH, looks - first)
+        for n in range(size):
+            places[0, n] = int((first + n) * stride + dice(first + n, seed)[0] * (stride - 1.0))
+        for n in range(size):
+            batch[0, n], batch[1, n], batch[2, n] = row(points, u64(places[0, n]))
+        for n in range(size):
+            point = batch[0, n], batch[1, n], batch[2, n]
+            batch[3, n], (places[1, n], places[2, n]) = np.sqrt(dot(point, point)), _pixel(point)
+        for n in range(size):
+            distance, i, j = np.float32(batch[3, n]), u64(places[1, n]), u64(places[2, n])
+            if 0.0 < distance < np.inf:
+                is_nearest = (nearest[i, j] == 0.0) | (distance < nearest[i, j])
+                chosen[i, j] += is_nearest * (places[0, n] - chosen[i, j])
+                nearest[i, j] += np.float32(is_nearest) * (distance - nearest[i, j])
+                farthest[i, j] = max(farthest[i, j], distance)
     count = 0
     for i in range(_ROWS):
         for j in range(_COLUMNS):

@@ -120,4 +120,5 @@ def _witness(config: Config) -> Witness:
 
 
 def _timed(step: Step, started: float) -> Step:
-    return replace(step, compute_seconds=time.perf_counter() - started)
+    step.compute_seconds = time.perf_counter() - started
+    return step

@@ -97,7 +97,7 @@ class MapChange(NamedTuple):
     fresh_indices: np.ndarray = np.empty(0, np.int32)  # of the fresh cells' records
 
 
-@dataclass(frozen=True)
+@dataclass
 class Step:
     """An estimate, with what the layers above need beside it."""
 

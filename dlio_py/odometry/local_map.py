@@ -75,7 +75,7 @@ class LocalMap:
     def move(self, T_new_old: np.ndarray) -> MapChange:
         """Put all cells into another odom frame."""
         stores = [self.surfaces, self.tracked] if self._is_too_fine else [self.surfaces]
-        moved = [transformed(s.surface.records[s.surface.records["count"] > 0], T_new_old, s.cell_size) for s in stores]
+        moved = [transformed(s.surface.records, T_new_old, s.cell_size) for s in stores]
         self._keyframe = None
         self._begin()
         for store, old, records in zip((self.surfaces, self.tracked), stores, moved, strict=False):

@@ -14,7 +14,7 @@ import numpy as np
 from dlio_py.field.blocks import Blocks
 from dlio_py.field.cells import FLAT, Cells, center_of, normal_of
 from dlio_py.field.cloud import COLUMNS, INTENSITY, TIME, Cloud, to_lidar
-from dlio_py.field.texture import Texture, read_texture
+from dlio_py.field.texture import Texture, prefetch_nodes, read_texture
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import eliminate
@@ -22,8 +22,10 @@ from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.deskew import SweepPose, placed
 from dlio_py.odometry.residuals import KIND, TEXTURE, TILT, WHEN, Viewpoint, pose_variance, write_row
-from dlio_py.odometry.tuning import RESPONSE_MEMORY, ROBUST_SIGMAS, TEXTURE_INFLATION
+from dlio_py.odometry.tuning import RESPONSE_MEMORY, ROBUST_SIGMAS, STEEP, TEXTURE_INFLATION
 
+KNOWN = 0.5  # the weight from which the texture is
+PASSES = 7  # over the points, each taking one in so many: a search that ends early has still looked all round
 TERMS = 4  # of the response: 1, log(cosine), log(range), and its square
 
 
@@ -63,15 +65,13 @@ class Photometer:
         """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
         if self._explained < tuning.LEAST_EXPLAINED:
             return None
-        errors, steepness = self._compare(placed(patches.cloud, pose), patches.normals)
-        best = np.flatnonzero(steepness > tuning.STEEP)
-        if len(best) < tuning.FEWEST_POINTS:
+        best, errors = np.empty(tuning.TEXTURE_POINTS, np.int64), np.empty(len(patches.normals))
+        count, known = _steepest(*self._arguments(), placed(patches.cloud, pose).records, patches.normals, best, errors)
+        if count < tuning.FEWEST_POINTS:
             return None
-        best = best[:: 1 + len(best) // tuning.TEXTURE_POINTS]
-        cloud = patches.cloud.take(best)
-        known = np.sort(errors[steepness >= 0][::4])
-        cloud.records[:, INTENSITY] += known[len(known) // 2]
-        return Patches(cloud, patches.normals[best])
+        cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
+        cloud.records[:, INTENSITY] += errors[len(errors) // 2]
+        return Patches(cloud, patches.normals.take(best[:count], 0))
 
     def write_rows(self, patches: Patches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int) -> int:
         points = placed(patches.cloud, pose).records
@@ -80,9 +80,8 @@ class Photometer:
     def learn(self, patches: Patches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
-        errors, steepness = self._compare(cloud.take(np.arange(0, len(cloud.records), 4)), patches.normals[::4].copy())
-        if (is_known := steepness >= 0).sum() >= tuning.FEWEST_POINTS:
-            noise, whole = errors[is_known].var(), cloud.intensity[::4][is_known].var()
+        known, noise, whole = _score(*self._arguments()[:3], cloud.records)
+        if known >= tuning.FEWEST_POINTS:
             self._noise += (noise - self._noise) * (1.0 if self._noise == 1.0 else 0.2)
             self._explained += 0.3 * (max(1 - noise / (whole + 1e-12), 0.0) - self._explained)
         if math.dist(pose.position, self._center) > tuning.TEXTURE_RANGE / 2:
@@ -93,11 +92,6 @@ class Photometer:
     def _arguments(self) -> tuple[Blocks, np.ndarray, float, float, float]:
         store = self._texture.store
         return store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2
-
-    def _compare(self, cloud: Cloud, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        errors, steepness = np.empty(len(normals)), np.empty(len(normals))
-        _compare(*self._arguments(), cloud.records, normals, errors, steepness)
-        return errors, steepness
 
 
 @kernel
@@ -156,7 +150,7 @@ def _look_up(
 
 
 @kernel
-def _compare(
+def _steepest(
     blocks: Blocks,
     nodes: np.ndarray,
     spacing: float,
@@ -164,18 +158,44 @@ def _compare(
     gain: float,
     points: np.ndarray,
     normals: np.ndarray,
+    best: np.ndarray,
     errors: np.ndarray,
-    steepness: np.ndarray,
-) -> None:
-    """Texture less contrast, and the squared gradient over its variance; -1 where the texture is not known yet."""
-    for i in range(len(points)):
-        value, gradient, variance, weight = _look_up(
-            blocks, nodes, spacing, noise, gain, row(points, i), row(normals, i)
-        )
-        errors[i], steepness[i] = (
-            value - points[i, INTENSITY],
-            dot(gradient, gradient) / variance if weight > 0.5 else -1.0,
-        )
+) -> tuple[int, int]:
+    """List steep points until `best` is full, and texture less contrast where the texture is known. Counts both."""
+    count = known = 0
+    for first in range(PASSES):
+        some = points[first::PASSES]
+        for n in range(len(some)):
+            prefetch_nodes(blocks, nodes, spacing, some, n)
+            i = first + n * PASSES
+            value, gradient, variance, weight = _look_up(
+                blocks, nodes, spacing, noise, gain, row(points, i), row(normals, i)
+            )
+            errors[known], best[count] = value - points[i, INTENSITY], i
+            known, count = (
+                known + (weight > KNOWN),
+                count + ((weight > KNOWN) & (dot(gradient, gradient) > STEEP * variance)),
+            )
+            if count == len(best):
+                return count, known
+    return count, known
+
+
+@kernel
+def _score(blocks: Blocks, nodes: np.ndarray, spacing: float, points: np.ndarray) -> tuple[int, float, float]:
+    """Of some points where the texture is known: their number, and the variances of its error and of their contrast."""
+    count, sums, squares = 0, (0.0, 0.0), (0.0, 0.0)
+    for i in range(0, len(points), PASSES):
+        value, _, weight = read_texture(blocks, nodes, spacing, row(points, i))
+        if weight > KNOWN:
+            error, contrast = value - points[i, INTENSITY], points[i, INTENSITY]
+            count, sums, squares = (
+                count + 1,
+                (sums[0] + error, sums[1] + contrast),
+                (squares[0] + error**2, squares[1] + contrast**2),
+            )
+    share = 1 / max(count, 1)
+    return count, squares[0] * share - (sums[0] * share) ** 2, squares[1] * share - (sums[1] * share) ** 2
 
 
 @kernel

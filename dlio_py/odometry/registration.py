@@ -30,19 +30,13 @@ from dlio_py.odometry.gauss_newton import Solution, take_step
 from dlio_py.odometry.landmarks import Search, choose_informative
 from dlio_py.odometry.photometry import Patches, Photometer
 from dlio_py.odometry.residuals import (
-    DISTRIBUTION,
-    KIND,
-    LEVER,
-    RESIDUAL,
-    ROOT_WEIGHT,
-    SHIFT,
-    TILT,
     Scores,
     Viewpoint,
     field_rows,
     surface_rows,
 )
 from dlio_py.odometry.state import POSITION
+from dlio_py.odometry.support import Inliers
 
 _IDENTITY, _NONE_OPEN = np.eye(12), np.empty((0, 6))
 
@@ -89,32 +83,6 @@ class RegistrationResult(NamedTuple):
     @property
     def inlier_ratio(self) -> float:
         return self.scores.inlier_score / max(self.scores.matched, 1)
-
-
-class Inliers(NamedTuple):
-    """A registered cloud's residuals."""
-
-    levers: np.ndarray  # (N, 3): from the IMU to each one's point
-    normals: np.ndarray  # (N, 3): the direction in which it is measured
-    scores: np.ndarray  # 1 on the surface
-    real: np.ndarray  # (6, N): the probability that it says something real along each direction
-    duals: np.ndarray  # of those directions
-
-    def support(self, turn: np.ndarray, shift: np.ndarray) -> float:
-        """In how many blocks of space there are inliers that this motion would take off their surfaces.
-
-        Near blocks count less: what moves is near, or else small.
-        """
-        moves = np.cross(turn, self.levers) + shift
-        off = (moves * self.normals).sum(1) ** 2
-        facing = off / ((moves**2).sum(1) + 1e-12) * (off**2 / (off**2 + tuning.SUPPORT_DISTANCE**4))
-        parts = (self.duals @ np.r_[turn, shift]) ** 2
-        facing *= parts @ self.real / (parts.sum() + 1e-18)
-        ranges = np.linalg.norm(self.levers, axis=1)
-        reach = math.sqrt(ranges @ ranges / max(len(ranges), 1)) + 1e-3
-        keys = np.floor(self.levers / (tuning.SUPPORT_BLOCK * reach)) @ (1, 1 << 16, 1 << 32)
-        _, firsts, blocks = np.unique(keys, return_index=True, return_inverse=True)
-        return float(np.bincount(blocks, facing * self.scores).clip(0, 1) @ (ranges[firsts] / reach).clip(0, 1))
 
 
 class Registration:
@@ -166,14 +134,12 @@ class Registration:
             if reserve is not None and scores.matched and weakest < tuning.WANTED_SIGMA**-2:
                 spare = reserve.more_points() if photometer or weakest < tuning.TEXTURE_SIGMA**-2 else reserve.points
                 added, met, patches = self._draw_on(spare, photometer, pose, view, evidence, surfaces)
-                rows = surface_rows(
-                    surfaces.surface.cells, placed(added, pose), met, 0, view, self._rows, scores.rows, votes
-                ).rows
-                cloud, found = (
-                    Cloud(np.concatenate([cloud.records, added.records]), cloud.origins),
-                    np.concatenate([found, met]),
+                cells, points = surfaces.surface.cells, placed(added, pose)
+                scores = scores._replace(
+                    rows=surface_rows(cells, points, met, 0, view, self._rows, scores.rows, votes).rows
                 )
-                scores = Scores(rows, *scores[1:])
+                cloud = Cloud(np.concatenate([cloud.records, added.records]), cloud.origins)
+                found = np.concatenate([found, met])
                 before, weakest = weakest, weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
                 gain, reserve = weakest / (before + 1e-9), None
                 steep = photometer and patches and photometer.with_gradient(patches, pose)
@@ -194,12 +160,9 @@ class Registration:
         self._count, sigma = scores.rows, max(weakest, 1e-6) ** -0.5
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
         self._wide_fit_stride = tuning.WIDE_FIT_STRIDE if is_well_matched else 1
-        scale = tuning.FIELD_NIS_SCALE if self._field_only else 1.0
-        open_ = (
-            directions.motions[directions.information < tuning.OPEN_SIGMA**-2]
-            if sigma > tuning.OPEN_SIGMA
-            else _NONE_OPEN
-        )
+        scale, open_ = tuning.FIELD_NIS_SCALE if self._field_only else 1.0, _NONE_OPEN
+        if sigma > tuning.OPEN_SIGMA:
+            open_ = directions.motions[directions.information < tuning.OPEN_SIGMA**-2]
         ratios = [(good + tuning.FEW_VOTES) / (all_ + tuning.FEW_VOTES) for all_, good in votes.T.tolist()]
         return RegistrationResult(
             pose,
@@ -216,12 +179,7 @@ class Registration:
 
     def inliers(self) -> Inliers:
         """Of the cloud that was registered last."""
-        rows = self._rows[: LEVER + 3, : self._count] / (self._rows[ROOT_WEIGHT, : self._count] + 1e-9)
-        scores = 1 / (1 + (rows[RESIDUAL] / tuning.SUPPORT_DISTANCE) ** 4)
-        kinds, is_pattern = self._rows[KIND, : self._count], self._rows[TILT, : self._count] > 0
-        scores[(kinds == DISTRIBUTION) & is_pattern] = 0.0  # it supports standing still, wherever that is
-        real, duals = self._rows[REAL : REAL + 6, : self._count].copy(), self._directions.duals.copy()
-        return Inliers(rows[LEVER : LEVER + 3].T, rows[SHIFT : SHIFT + 3].T, scores, real, duals)
+        return Inliers(self._rows[: REAL + 6, : self._count].copy(), self._directions.duals.copy())
 
     def _evidence(self, prior: Prior, cell_size: float) -> Evidence:
         """Without an IMU, nothing bridges the time until a cell is seen again."""

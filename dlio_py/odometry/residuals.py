@@ -11,6 +11,7 @@ from dlio_py.field.cells import FLAT, ROUGH, Cell, Cells, center_of, covariance_
 from dlio_py.field.cloud import TIME, Cloud, to_lidar
 from dlio_py.field.masks import Masks, in_range, interpolate
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import Rows, Vec, add_scaled, applied, cross, dot, row, unit
 from dlio_py.odometry.tuning import (
     DISTRIBUTION_ACROSS,
@@ -150,6 +151,7 @@ def surface_rows(
     (2, 6) sums, for each turn and shift, the points' information on it, and the inliers' part of that.
     """
     matched, rough, inlier_score, points = 0, 0, 0.0, cloud.records
+    own_votes = scratch((2, 6), np.float64)  # stays in registers
     for i in range(len(points)):
         cell, lever, ray = cells.records[u64(found[i])], add_scaled(row(points, i), view.imu, -1.0), to_lidar(cloud, i)
         local, first = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0), count
@@ -174,8 +176,10 @@ def surface_rows(
         for n in range(first, count):
             rows[KIND, n], rows[WHEN, n], rows[TILT, n] = kind, points[i, TIME], tilt
         if i < plain:
-            _vote(votes, lever, normal, inlier)
+            _vote(own_votes, lever, normal, inlier)
             matched, rough, inlier_score = matched + 1, rough + (kind == DISTRIBUTION), inlier_score + inlier
+    for k in range(6):
+        votes[0, k], votes[1, k] = votes[0, k] + own_votes[0, k], votes[1, k] + own_votes[1, k]
     return Scores(count, matched, inlier_score, rough)
 
 

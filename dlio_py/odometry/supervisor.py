@@ -11,7 +11,6 @@ import numpy as np
 from dlio_py.common.geometry import angle_between, vector_from_rotation
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, ScanConfig
-from dlio_py.field.cells import points_of
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
@@ -175,12 +174,9 @@ class Supervisor:
 
     def _coarse_copy(self, surfaces: SurfaceMap, position: np.ndarray) -> SurfaceMap:
         if self._coarse is None:
-            records = surfaces.surface.records
-            used = np.flatnonzero(records["count"])
-            points = points_of(records.take(used[:: 1 + len(used) // tuning.COARSE_POINTS]), surfaces.cell_size)
             self._coarse = coarse_map(self._config, tuning.COARSE_CELL)
             self._coarse.insert(
-                Cloud.of(points[np.abs(points - position).max(1, initial=0.0) < tuning.COARSE_RANGE], position)
+                Cloud.of(surfaces.surface.points_near(position, tuning.COARSE_RANGE, tuning.COARSE_POINTS), position)
             )
         return self._coarse
 

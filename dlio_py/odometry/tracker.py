@@ -71,7 +71,7 @@ class Tracker:
         result, stamp_ns = attempt.result, attempt.prediction.state.stamp_ns
         has_helped = result.gain is None or result.gain > tuning.USEFUL_GAIN
         self._pause = 0 if result.needs_texture else self._pause - 1 if has_helped else tuning.RESERVE_PAUSE
-        if result.needs_texture and self._uses_intensity:
+        if result.needs_texture and self._uses_intensity and (self._photometer or _has_intensity(attempt.sample)):
             self._open_ns, self._photometer = stamp_ns, self._photometer or Photometer()
         elif stamp_ns - self._open_ns > tuning.TEXTURE_KEPT_NS:
             self._photometer = None
@@ -84,6 +84,10 @@ class Tracker:
     def for_mapping(self, sample: Sample, pose: SweepPose, surfaces: SurfaceMap) -> Cloud:
         """The denser cloud that a keyframe adds."""
         return sample.resample(pose, self._points * (tuning.MAPPED if len(surfaces.surface) else tuning.FOUNDING))
+
+
+def _has_intensity(sample: Sample) -> bool:
+    return len(set(sample.picked.intensity[::4].tolist())) > 1
 
 
 def coarse_map(config: Config, cell_size: float) -> SurfaceMap:
