@@ -1,16 +1,15 @@
-"""The distance field beside SciPy, and whether its fusion uses vector instructions. Needs dlio_py installed."""
+"""The distance field beside SciPy. Needs dlio_py installed."""
 
 from __future__ import annotations
 
-import os
-import re
-import tempfile
 import time
 from collections.abc import Callable
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt, map_coordinates
 from scipy.spatial import cKDTree
+
+from dlio_py.field import masks
 
 CELL = 0.25
 SHAPE = (400, 400, 64)  # 100 x 100 x 16 m
@@ -35,8 +34,6 @@ def town(rng: np.random.Generator) -> np.ndarray:
 
 
 def main() -> None:
-    from dlio_py.field import masks
-
     rng = np.random.default_rng(0)
     cells = town(rng)
     free = np.ones(SHAPE, bool)
@@ -66,11 +63,6 @@ def main() -> None:
     build, tree = best_ms(lambda: cKDTree((cells + 0.5) * CELL)), cKDTree((cells + 0.5) * CELL)
     print(f"| `cKDTree` | {build:.0f} | builds again | {best_ms(lambda: tree.query(queries)):.1f} |")
 
-    assembly = "".join(masks._stamp_cells.inspect_asm().values())
-    vector_ands = re.findall(r"^\s*(v?(?:pand[dq]?|andp[sd])\s.*%[xyz]mm.*|and\s+v\d+\.16b.*)$", assembly, re.MULTILINE)
-    print(f"\n{len(vector_ands)} vector ANDs in the fusion kernel, such as: {vector_ands[:1]}")
-
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as os.environ["NUMBA_CACHE_DIR"]:  # cached code cannot be inspected
-        main()
+    main()

@@ -1,7 +1,7 @@
 """What a trajectory file does not show: `python inside.py [SEQUENCE...]`. Needs dlio_py installed, and made bags.
 
 - the share of one-second steps whose error lies inside the published 99% ellipsoid;
-- how long the slow scans take;
+- how long the slow scans take, after the first second;
 - the median distance of each scan's points to the planes of the points seen up to a second before: it needs no truth.
 """
 
@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args, pooled = parser.parse_args(), []
     print(
-        "| sequence | inside, % | weak, % | 99th percentile, ms | slowest, ms | to older map, mm |\n"
+        "| sequence | inside, % | weak, % | 99th percentile, ms | over the median | to older map, mm |\n"
         "|---|---|---|---|---|---|"
     )
     for name in args.sequences:
@@ -84,9 +84,10 @@ def main() -> None:
             pooled.append(inside_ellipsoid(estimates, np.loadtxt(folder / "truth.tum")))
             share = f"{100 * pooled[-1].mean():.1f}"
         weak = 100 * np.mean([estimate.health == "weak" for estimate in estimates])
-        slow, slowest = 1000 * np.percentile(seconds, [99, 100])
+        slow, median = 1000 * np.percentile(seconds[SECOND:], [99, 50])
+        older = 1000 * distance_to_older(clouds)
         print(
-            f"| {name} | {share} | {weak:.0f} | {slow:.1f} | {slowest:.1f} | {1000 * distance_to_older(clouds):.1f} |",
+            f"| {name} | {share} | {weak:.0f} | {slow:.1f} | {slow / median:.1f} | {older:.1f} |",
             flush=True,
         )
     if pooled:

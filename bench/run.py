@@ -16,21 +16,21 @@ import numpy as np
 import referee
 from peers import PEERS
 
-YARDSTICK = "rko-lio"  # the fastest peer
-PLAIN = "dlio, no carving"
 Results = dict[str, dict[str, dict[str, float]]]  # sequence -> system -> figure
 
 
-def measure(sequences: list[str], systems: list[str], dlio: str, seed: int, limit_s: float) -> Results:
-    with tempfile.TemporaryDirectory() as scratch:  # so that compiling is not counted
-        bag = referee.prepare(sequences[0], seed) / "bag"
-        subprocess.run([*shlex.split(dlio), str(bag), "-o", scratch], check=True, capture_output=True)
+def measure(
+    sequences: list[str], systems: list[str], dlio: str, seed: int, limit_s: float, warm_up: bool = True
+) -> Results:
+    if warm_up:  # so that compiling is not counted
+        with tempfile.TemporaryDirectory() as scratch:
+            bag = referee.prepare(sequences[0], seed) / "bag"
+            subprocess.run([*shlex.split(dlio), str(bag), "-o", scratch], check=True, capture_output=True)
     results: Results = {}
     for name in sequences:
         folder = referee.prepare(name, seed)
         for system in systems:
-            command = f"{dlio} --set map.carve=false" if system == PLAIN else dlio
-            results.setdefault(name, {})[system] = figures = referee.score(system, folder, command, limit_s)
+            results.setdefault(name, {})[system] = figures = referee.score(system, folder, dlio, limit_s)
             print(f"{name}, {system}: {figures['ate_m']:.4f} m, {figures['ms_per_scan']:.1f} ms", flush=True)
     return results
 
@@ -58,15 +58,6 @@ def headlines(results: Results) -> list[str]:
     ]
     if gains and "dlio" in first:
         lines.append(f"ATE: {geometric_mean(gains):.1f} times lower than the best peer's, leaving out `rolling`")
-    for system in ("dlio", PLAIN) if YARDSTICK in first and simulated else ():
-        if system in first:
-            ratios = {name: row[YARDSTICK]["ms_per_scan"] / row[system]["ms_per_scan"] for name, row in results.items()}
-            mean, worst = geometric_mean([ratios[name] for name in simulated]), min(ratios, key=ratios.get)
-            walls = (sum(row[s]["wall_s"] for row in simulated.values()) for s in (system, YARDSTICK))
-            lines.append(
-                f"{system}: {mean:.1f} times less compute than {YARDSTICK}, at worst {ratios[worst]:.1f} ({worst}); "
-                "wall time {:.0f} s against {:.0f} s".format(*walls)
-            )
     return lines
 
 
@@ -75,7 +66,7 @@ def plot(results: Results, path: Path) -> None:
 
     figure = Figure((7.5, 4.8), layout="constrained")
     axes = figure.subplots()
-    for system in (system for system in next(iter(results.values())) if system != PLAIN):
+    for system in next(iter(results.values())):
         rows = [row[system] for name, row in results.items() if name in referee.SIMULATED + referee.FIELD]
         points = np.array([(r["ms_per_scan"], r["ate_m"]) for r in rows if np.isfinite(r["ate_m"])]).reshape(-1, 2)
         failed = f" ({len(rows) - len(points)} failed)" if len(points) < len(rows) else ""
@@ -96,7 +87,7 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=150, help="seconds after which a run is ended")
     parser.add_argument("-o", "--output", type=Path, default=Path("out/bench"), help="for results.json and the plot")
     args = parser.parse_args()
-    systems = ["dlio", PLAIN, *filter(None, args.peers.split(","))]
+    systems = ["dlio", *filter(None, args.peers.split(","))]
     results = measure(args.sequences, systems, args.dlio, args.seed, args.limit)
     args.output.mkdir(parents=True, exist_ok=True)
     (args.output / "results.json").write_text(json.dumps(results, indent=1))

@@ -19,7 +19,8 @@ from dlio_py.field.planes import neighbour_buffer, refit_planes
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.field.texture import Texture, read_texture
 from dlio_py.jit.compiler import kernel
-from dlio_py.jit.vectors import EYE
+from dlio_py.jit.linalg import add_sandwich
+from dlio_py.jit.vectors import EYE, exponential, rough_angle
 from dlio_py.odometry import degeneracy, propagation, residuals
 from dlio_py.odometry import state as layout
 from dlio_py.odometry.deskew import limits_of, placed, sweep_pose
@@ -31,7 +32,9 @@ from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 
-READ_TEXTURE = kernel(read_texture.py_func)
+READ_TEXTURE, EXPONENTIAL, ROUGH_ANGLE, ADD_SANDWICH = (
+    kernel(function.py_func) for function in (read_texture, exponential, rough_angle, add_sandwich)
+)
 QUIET = propagation.Noise(0.0, 0.0)
 vectors = st.tuples(*[st.floats(-1.8, 1.8)] * 3)
 
@@ -320,3 +323,19 @@ def test_the_update_is_the_textbook_kalman_update():
     gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + np.eye(8))
     np.testing.assert_allclose(difference(updated, prior), -gain @ errors, atol=1e-9)
     np.testing.assert_allclose(updated.covariance, P - gain @ C @ P, atol=1e-7)
+
+
+@given(vectors, st.sampled_from([1.0, 5e-3, 1e-9]))
+def test_the_kernels_rotations_and_angles_agree_with_scipy(turn, scale):
+    x, y, z = (scale * part for part in turn)
+    np.testing.assert_allclose(EXPONENTIAL((x, y, z)), Rotation.from_rotvec((x, y, z)).as_matrix(), atol=1e-13)
+    if np.hypot(x, y) > 1e-6:
+        assert abs(np.sin((ROUGH_ANGLE(y, x) - np.arctan2(y, x)) / 2)) < np.radians(0.4) / 2
+
+
+@given(st.integers(0, 1000), st.integers(1, 31), st.integers(1, 31))
+def test_a_sandwich_is_the_matrix_product(seed, rows, columns):
+    rng = np.random.default_rng(seed)
+    A, root = rng.normal(size=(rows, columns)) * rng.integers(2, size=(rows, columns)), rng.normal(size=(columns, 3))
+    ADD_SANDWICH(A, root @ root.T, -2.0, out := np.ones((rows, rows)))
+    np.testing.assert_allclose(out, 1 - 2 * A @ root @ root.T @ A.T, atol=1e-9)

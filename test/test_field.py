@@ -5,14 +5,16 @@ from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
 
 from dlio_py.field import blocks
-from dlio_py.field.cells import FLAT, coordinates_of, points_of
+from dlio_py.field.cells import FLAT, coordinates_of, list_cells_near, points_of
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.masks import DistanceField, level_distances
 from dlio_py.field.planes import refit_planes
 from dlio_py.field.surface import MAX_COUNT
 from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.jit.compiler import kernel
 from dlio_py.mapping.tiled_map import distinct
 
+LIST_CELLS_NEAR = kernel(list_cells_near.py_func)
 SIZE = 0.25
 GRID = np.mgrid[:30, :30, :30].reshape(3, -1).T
 seeded = settings(max_examples=10, deadline=None, derandomize=True)
@@ -138,3 +140,28 @@ def test_a_wall_seen_at_a_slant_from_one_end_keeps_one_record_for_each_face(seco
     records, adopter = np.concatenate([visit.surface.records[1:] for visit in visits]), SurfaceMap(SIZE)
     adopter.adopt(records)
     assert len(adopter.surface) == len(distinct(records)) == faces * 64
+
+
+@seeded
+@given(seeds, st.integers(1, 6))
+def test_the_cells_near_one_are_listed_once_each_also_after_removals(seed, reach):
+    rng, local, found = np.random.default_rng(seed), SurfaceMap(SIZE, small=True), np.empty(13**3, np.int64)
+    local.insert(Cloud.of(rng.uniform(-3, 3, (3000, 3)), (0, 0, 9)))
+    local.remove(rng.choice(len(local.surface), 500) + 1)
+    records, middle = local.surface.records, rng.integers(-12, 12, 3)
+    is_near = (np.abs(coordinates_of(records) - middle).max(1) <= reach) & (records["count"] > 0)
+    count = LIST_CELLS_NEAR(local.surface.cells, tuple(middle.tolist()), reach, found)
+    np.testing.assert_array_equal(np.sort(found[:count]), np.flatnonzero(is_near))
+
+
+@seeded
+@given(seeds)
+def test_dropping_blocks_hides_none_of_the_others(seed):
+    rng, local = np.random.default_rng(seed), SurfaceMap(SIZE, small=True)
+    for center in rng.uniform(-10, 10, (4, 3)):
+        local.insert(Cloud.of(rng.uniform(-30, 30, (900, 3)), center))
+        local.keep_near(center, 25.0)
+        records = local.surface.records
+        listed = local.surface.in_blocks(local.surface.store.listing()[0])
+        np.testing.assert_array_equal(np.sort(listed), np.flatnonzero(records["count"]))
+        assert np.abs(local.field.query(centers(coordinates_of(records[listed])))[0]).max() < 1e-9

@@ -13,9 +13,10 @@ from dlio_py.common import geometry
 from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.mapping.store import MapFile
+from dlio_py.odometry import tuning
 from dlio_py.odometry.degeneracy import Directions, keep_open
+from dlio_py.odometry.initialization import is_seconded
 from dlio_py.odometry.state import POSITION, SIZE, VELOCITY, State
-from dlio_py.odometry.tuning import OPEN_WOBBLE
 from dlio_py.odometry.velocity_monitor import VelocityMonitor
 from dlio_py.sensors.measurements import WheelSample
 from dlio_py.sim.devices import Imu, Lidar
@@ -221,6 +222,42 @@ def test_firm_directions_say_nothing_of_an_open_one(seed):
     directions = Directions(basis, basis, np.array([1e6, 1e6, 1e6, 0.0, 1e6, 1e6]))
     prior = np.diag(np.where(np.arange(12) == 3, 1.0, 1e-3) ** 2)
     firm = np.pad(basis[directions.information > 0], ((0, 0), (0, 6)))
-    keep_open(directions, prior, OPEN_WOBBLE, leaning := np.empty((12, 12)))
+    keep_open(directions, prior, tuning.OPEN_WOBBLE, leaning := np.empty((12, 12)))
     leaks = (np.abs(rows @ prior[:, :6] @ basis[3]).max() for rows in (firm, firm @ leaning))
     assert next(leaks) > 1000 * next(leaks)
+
+
+@pytest.fixture(scope="module")
+def avenue():
+    rng = np.random.default_rng(3)
+    poles = [Box((x, y, 3), (0.3, 0.3, 6)) for x, y in rng.uniform((-30, 4), (50, 25), (14, 2))]
+    return simulate(3.0, World([GROUND, *poles]), straight((4.0, 0, 0)), [Lidar(beams=32, columns=720)])
+
+
+def test_the_bound_on_the_search_for_landmarks_costs_no_poles(avenue, monkeypatch):
+    def doubt():
+        return np.median([estimate.covariance[0, 0] ** 0.5 for estimate in track(avenue).estimates[10:]])
+
+    bounded = doubt()
+    monkeypatch.setattr(tuning, "MOST_EXAMINED", 10**6)
+    monkeypatch.setattr(tuning, "MOST_FITS", 10**6)
+    assert bounded == pytest.approx(doubt(), rel=0.1)
+    monkeypatch.setattr(tuning, "MOST_EXAMINED", 1)
+    assert doubt() > 1.2 * bounded
+
+
+@pytest.mark.parametrize("byte", [0x46, 0xFF])
+def test_no_pose_depends_on_what_was_in_memory_before(avenue, monkeypatch, byte):
+    def soiled(*args, **named):
+        array = empty(*args, **named)
+        array.reshape(-1).view(np.uint8)[: 1 << 23] = byte
+        return array
+
+    clean, empty = track(avenue), np.empty
+    monkeypatch.setattr(np, "empty", soiled)
+    np.testing.assert_array_equal(track(avenue).poses, clean.poses)
+
+
+@pytest.mark.parametrize(("speed", "found", "is_taken"), [(9.0, 10.0, True), (9.0, 5.0, False), (2.0, 2.2, False)])
+def test_a_faint_shift_counts_only_if_a_fast_guess_agrees(speed, found, is_taken):
+    assert is_seconded(np.array([speed, 0, 0]), np.array([found, 0, 0])) == is_taken

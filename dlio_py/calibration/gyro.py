@@ -65,7 +65,7 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
     starts, ends, vectors = (part[inside] for part in turns)
     if len(starts) < FEWEST_TURNS:
         return None
-    angles = np.cumsum(np.r_[np.zeros((1, 3)), (gyro[1:] + gyro[:-1]) / 2 * np.diff(times)[:, None]], axis=0)
+    angles = integral_of(times, gyro)
     by_lidar = vectors / (ends - starts)[:, None]
     by_lidar = by_lidar - by_lidar.mean(0)  # a steady rate cannot be told from the gyro's bias
 
@@ -106,6 +106,11 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
         rotation @ main_axis,
         2 * step * math.sqrt(2 * variance / bend),
     )
+
+
+def integral_of(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
+    """From the first sample to each one, by the trapezoid rule."""
+    return np.cumsum(np.r_[readings[:1] * 0, (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]], axis=0)
 
 
 def mean_rates(times: np.ndarray, gyro: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:

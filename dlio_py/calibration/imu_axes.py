@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.calibration.gyro import LAGS
+from dlio_py.calibration.gyro import LAGS, integral_of
 from dlio_py.common.geometry import vector_from_rotation
 from dlio_py.sensors.imu import STANDARD_GRAVITY as G
 
@@ -69,7 +69,7 @@ class _Fit:
     def __init__(self, path: Path, times: np.ndarray, readings: np.ndarray) -> None:
         shares, seconds = (np.arange(STEPS) + 0.5) / STEPS, np.diff(path.times)
         edges = path.times[:-1, None] + seconds[:, None] * np.linspace(0, 1, STEPS + 1)
-        sums = np.cumsum(np.r_[np.zeros((1, 6)), (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]], axis=0)
+        sums = integral_of(times, readings)
         gains = np.stack([np.diff(np.interp(edges, times, axis)) for axis in sums.T], -1)  # (N - 1, STEPS, 6)
         before, after = path.rotations[:-1], path.rotations[1:]
         turns = np.array([vector_from_rotation(a.T @ b) for a, b in zip(before, after, strict=True)])

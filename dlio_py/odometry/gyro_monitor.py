@@ -26,7 +26,7 @@ from dlio_py.config.schema import Config
 from dlio_py.odometry.extrinsic import as_given
 from dlio_py.odometry.imu import ImuBuffer
 from dlio_py.odometry.state import ACCEL_BIAS, GRAVITY, GYRO_BIAS, TIME_OFFSET, G, Mode, Reset, State
-from dlio_py.odometry.tuning import GRAVITY_SIGMA
+from dlio_py.odometry.tuning import BLIND_SIGMA, GRAVITY_SIGMA
 from dlio_py.sensors.measurements import Scan
 
 TURN_SECONDS = 0.08  # faster sweeps are taken together
@@ -75,8 +75,13 @@ class GyroMonitor:
         """This scan's attitude is not the scans' own."""
         self._last = None
 
-    def watch(self, state: State, is_doubted: bool, scan: Scan) -> GyroDecision:
-        """Call after each tracked sweep. `is_doubted` tells that the filter has had to raise the gyro's noise."""
+    def watch(self, state: State, is_doubted: bool, sigma: float, scan: Scan) -> GyroDecision:
+        """Call after each tracked sweep. `is_doubted` tells that the filter has had to raise the gyro's noise.
+
+        `sigma` is the registration's.
+        """
+        if sigma > BLIND_SIGMA and self.trusts_imu:
+            self.skip()  # the scans could not go on without it, nor are all their turns their own
         last = self._last
         if self._is_level is None:
             self._is_level = state.mode is Mode.INERTIAL and state.values[GRAVITY][2] < -0.99 * G

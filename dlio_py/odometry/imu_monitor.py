@@ -79,7 +79,7 @@ class ImuMonitor:
             return
         bias = state.values[ACCEL_BIAS]
         level = math.hypot(*state.rotation[:2] @ bias)
-        if level > tuning.NOTABLE_BIAS and state.covariance[ACCEL_BIAS, ACCEL_BIAS].trace() < tuning.KNOWN_BIAS**2:
+        if level > tuning.TILTING_BIAS and state.covariance[ACCEL_BIAS, ACCEL_BIAS].trace() < tuning.KNOWN_BIAS**2:
             whole = tuple((bias + (self._config.accel_bias or 0.0)).round(2).tolist())
             self.amendment = Amendment(replace(self._config, accel_bias=whole), False)
             self._log.warn(

@@ -203,17 +203,15 @@ class Initializer:
         level = levelled(-guess[GRAVITY]) if guess[GRAVITY].any() else self._limits.T_base_imu[:3, :3]
         before, after = (coarse.points(n, tuning.SEARCHED_POINTS, level) for n in (0, -1))
         shifts, seconds = likely_shifts(before, after, tuning.SEARCHED_SHIFTS), self._times[len(coarse.states) - 1]
-        expected = guess[VELOCITY] * seconds + self._felt_path(guess, coarse)[-1]
-        rivals, speed = [], math.hypot(*guess[VELOCITY])
+        expected = guess[VELOCITY] * seconds + self._inertial_path(guess, coarse)[-1]
+        rivals, least = [], max([tuning.FEWEST_VOTES, *(tuning.RIVAL_VOTES * votes for _, votes in shifts)])
         for n, (shift, votes) in enumerate(shifts):
             values = guess.copy()
             values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
-            gap = math.dist(guess[VELOCITY], values[VELOCITY])
-            is_seconded = n == 0 and votes > 0 and speed > tuning.CRUISING and gap < tuning.COARSE_ERROR * speed
-            if is_seconded or votes > max(tuning.FEWEST_VOTES, tuning.RIVAL_VOTES * max(other for _, other in shifts)):
+            if votes > least or (n == 0 and votes > 0 and is_seconded(guess[VELOCITY], values[VELOCITY])):
                 rivals.append((values, _CONFIRM))
                 # The scan's own pattern votes for standing still, so that shift does not overrule the guess unchecked.
-                if math.hypot(*shift) < CELL and gap > tuning.DISTINCT_SPEED:
+                if math.hypot(*shift) < CELL and math.dist(guess[VELOCITY], values[VELOCITY]) > tuning.DISTINCT_SPEED:
                     rivals.append((guess, _CHECK))
         return rivals
 
@@ -230,10 +228,10 @@ class Initializer:
         least_noise = max(tuning.ROUGHEST_GYRO * window.accel_noise, tuning.NOISIEST_GYRO)
         is_rough = imu.period < tuning.SLOWEST_CALIBRATING and window.gyro_noise > least_noise
         by_imu, by_lidar = mean_rates(times + seconds, gyro, self._times[:-1], self._times[1:]), self._rates_of_scans()
-        felt, is_wild, is_confirmed = math.sqrt((by_imu**2).sum(1).mean()), False, False
+        imu_rate, is_wild, is_confirmed = math.sqrt((by_imu**2).sum(1).mean()), False, False
         if by_lidar is not None:
-            seen, miss = (math.sqrt((rates**2).sum(1).mean()) for rates in (by_lidar, by_imu - by_lidar))
-            is_wild, is_confirmed = felt > max(LARGEST_BIAS, tuning.DEGREES_RATIO * seen), miss < felt / 2
+            lidar_rate, miss = (math.sqrt((rates**2).sum(1).mean()) for rates in (by_lidar, by_imu - by_lidar))
+            is_wild, is_confirmed = imu_rate > max(LARGEST_BIAS, tuning.DEGREES_RATIO * lidar_rate), miss < imu_rate / 2
         scale = DEGREE if may_be_degrees and (is_wild or (is_rough and not is_confirmed)) else 1.0
         bias = np.zeros(3) if by_lidar is None else steady_excess(scale * by_imu, by_lidar)
         if not bias.any() and not is_confirmed:
@@ -298,11 +296,11 @@ class Initializer:
         if len(trial.states) < 2:
             return values
         values[RATE] = vector_from_rotation(trial.states[1].rotation) / times[1]
-        path -= (felt := self._felt_path(values, trial))
+        path -= (inertial := self._inertial_path(values, trial))
         accel = _clear_acceleration(times, path, trial.results[1:]) if last else np.zeros(3)
         change = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0] - guess[VELOCITY]
         values[VELOCITY] += change - _unseen(trial.results[1:]) @ change
-        if felt.any():
+        if inertial.any():
             down = values[GRAVITY] + accel
             values[GRAVITY] = G * down / (math.hypot(*down) or 1.0)
         return values
@@ -312,7 +310,7 @@ class Initializer:
         level = bias - down * (down @ bias)
         return bias - level * max(1 - (self._swing + tuning.UNFELT_BIAS) / (math.hypot(*level) + 1e-12), 0.0)
 
-    def _felt_path(self, values: np.ndarray, trial: TrialRun) -> np.ndarray:
+    def _inertial_path(self, values: np.ndarray, trial: TrialRun) -> np.ndarray:
         """Where the IMU's readings lead from rest, at each of a trial's sweeps. Zero without an IMU."""
         times = self._times[: len(trial.states)]
         window = self._imu.window(trial.states[-1].imu_stamp_ns, times[-1]) if self._imu else None
@@ -320,6 +318,12 @@ class Initializer:
             return np.zeros((len(times), 3))
         moves = (preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], t - times[-1]) for t in times)
         return np.array([moved.positions[-1] for moved in moves]) + np.outer(times**2 / 2, values[GRAVITY])
+
+
+def is_seconded(coarse: np.ndarray, velocity: np.ndarray) -> bool:
+    """Whether the coarse pass's velocity agrees with another. A slow one says nothing: it may have slid."""
+    speed = math.hypot(*coarse)
+    return speed > tuning.CRUISING and math.dist(coarse, velocity) < tuning.COARSE_ERROR * speed
 
 
 def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:

@@ -13,6 +13,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
+from dlio_py.odometry.accel_monitor import AccelMonitor
 from dlio_py.odometry.carrier import Carrier
 from dlio_py.odometry.deskew import SweepPose, limits_of, placed, sweep_pose
 from dlio_py.odometry.elevator import Elevator
@@ -80,7 +81,7 @@ class ScanOdometry:
         self._tracker, self._supervisor = Tracker(config, self._limits), supervisor
         self._gyro, self._point_times = GyroMonitor(config, imu, log), PointTimeMonitor(log)
         self._gravity, self._elevator = GravityMonitor(log), Elevator(imu, log)
-        self._velocity = VelocityMonitor(log)
+        self._accel, self._velocity = AccelMonitor(), VelocityMonitor(log)
         self._excitation = Excitation() if config.imu.estimate_extrinsic else None
         self._filter = Filter(self._first_state(first), imu, config.imu)
         self._first_rotation, self._tracked = self.state.rotation, 0
@@ -99,13 +100,12 @@ class ScanOdometry:
 
     @property
     def disagreement(self) -> str:
-        return self._gravity.disagreement
+        return self._accel.disagreement
 
     @property
     def knows_bias(self) -> bool:
         """Whether the accelerometer's can be told from a tilt of the extrinsic, which feels the same."""
-        is_calm = max(self._filter.noise_scales) < tuning.DOUBTED_SCALE
-        return is_calm and self._excitation is not None and len(self._excitation.fixed) < 2
+        return self._is_imu_calm and self._excitation is not None and len(self._excitation.fixed) < 2
 
     def set_imu_aside(self) -> None:
         self._gyro.set_aside()
@@ -154,6 +154,10 @@ class ScanOdometry:
     @property
     def _trusts_imu(self) -> bool:
         return self._gyro.trusts_imu and not self._elevator.riding
+
+    @property
+    def _is_imu_calm(self) -> bool:
+        return max(self._filter.noise_scales) < tuning.DOUBTED_SCALE
 
     @property
     def _is_gyro_doubted(self) -> bool:
@@ -225,10 +229,10 @@ class ScanOdometry:
         if self._trusts_imu and self.state.knows_gravity:
             self._filter.adapt_noise(decision.nis)
         self._watch_extrinsic(decision.attempt.result)
-        self._gravity.compare(decision.attempt.prediction.state, self.state, self._filter.noise_scales)
-        if decision.attempt.result.sigma > tuning.BLIND_SIGMA and self._trusts_imu:
-            self._gyro.skip()  # the scans could not go on without it, nor are all their turns their own
-        time_offset, relearn = self._gyro.watch(self.state, self._is_gyro_doubted, sweep[0])
+        self._accel.watch(decision.attempt.prediction.state, self.state, self._filter.noise_scales)
+        time_offset, relearn = self._gyro.watch(
+            self.state, self._is_gyro_doubted, decision.attempt.result.sigma, sweep[0]
+        )
         if time_offset is not None:
             self._filter.reset(time_offset)
         if relearn:
@@ -246,9 +250,7 @@ class ScanOdometry:
             self._excitation = None
         elif not result.needs_texture and (root := self._excitation.release(self.state, self._imu)) is not None:
             self._filter.add_uncertainty(root)
-        elif (
-            turn and self._tracked % tuning.REPORT_EVERY == 0 and max(self._filter.noise_scales) < tuning.DOUBTED_SCALE
-        ):
+        elif turn and self._tracked % tuning.REPORT_EVERY == 0 and self._is_imu_calm:
             for name, found in self.extrinsics().items():
                 report(name, found, self._log)
 
@@ -274,6 +276,7 @@ class ScanOdometry:
             return pose, cloud, change
         if change.is_new_map:
             self._tracker.forget_texture()
+            self._accel.forget()
             self._velocity.forget()
             self._carrier.forget_path()
         return pose, placed(sample.cloud, pose), change

@@ -14,8 +14,9 @@ from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.linalg import set_block
 from dlio_py.jit.vectors import Vec, composed, exponential, rows_of
 from dlio_py.odometry import tuning
+from dlio_py.sensors.imu import STANDARD_GRAVITY
 
-G = 9.80665  # m/s^2
+G = STANDARD_GRAVITY
 
 ATTITUDE = slice(0, 3)  # rad about odom's axes: R = exp(error) @ R_estimate
 POSITION = slice(3, 6)  # m, in odom

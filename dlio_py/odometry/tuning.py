@@ -44,12 +44,12 @@ DISAGREEMENT_SECONDS = 3.0  # s for which they do
 
 # Sampling. Sizes are multiples of `registration.points`.
 PICKED_FROM = 3  # the registered points are spread over this many
-RESERVE = 6  # searched for more, where a direction is weak
+RESERVE = 6  # searched for more, where a direction needs texture; where it is merely weak, the PICKED_FROM are
 MAPPED = 9  # a keyframe adds this many
 FOUNDING = 18  # the first keyframe must give planes all by itself
 WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which the reserve is searched: a third of the range noise
 MOST_ADDED = 400  # points from the reserve: more hardly add to one direction
-MOST_EXAMINED, MOST_FITS = 3000, 500  # cells per search: only foliage has more, and few of those speak
+MOST_EXAMINED, MOST_FITS = 3000, 500  # cells per search, which bounds its time in foliage, where few of them speak
 USEFUL_GAIN, RESERVE_PAUSE = 1.5, 3  # a search that raised the information by less is not repeated for so many scans
 LONGEST_SWEEP = 1.0  # s
 SLICE_NS, GROUP_NS = 40_000_000, 95_000_000  # sweeps shorter than the first are registered so long at a time
@@ -207,7 +207,7 @@ CHECK_NS = 2_000_000_000, 500_000_000, 8_000_000_000  # until the first verdict,
 CHECKED_NS, FEWEST_CHECKED = 3_000_000_000, 10  # of path, in which the acceleration changes; poses for nine unknowns
 CHECK_PAUSE_NS = 3_000_000_000  # after the second check that found nothing; it doubles
 KNOWN_TURN, TOPPLING_TURN = 0.02, 0.35  # rad: a wrong extrinsic is known well; it leans odom more than no IMU would
-NOTABLE_BIAS, KNOWN_BIAS = 0.3, 0.04  # m/s^2 across gravity, which tilts odom by 1.75 deg; and how well it is known
+TILTING_BIAS, KNOWN_BIAS = 0.3, 0.04  # m/s^2 across gravity, which tilts odom by 1.75 deg; and how well it is known
 
 # Keyframes and the map.
 KEYFRAME_SPACING_NS = 250_000_000  # while an IMU bridges them, a few dense keyframes beat many thin ones

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.calibration.gyro import Calibration, Turns, calibrate
+from dlio_py.calibration.gyro import Calibration, Turns, calibrate, integral_of
 from dlio_py.common.geometry import rotation_from_vector, vector_from_rotation
 from dlio_py.odometry.state import G
 from dlio_py.odometry.tuning import MAX_TIME_OFFSET
@@ -104,7 +104,7 @@ def _steps(poses: Sequence[Pose], imu_times: np.ndarray) -> _Steps:
 
 
 def _means(times: np.ndarray, readings: np.ndarray, steps: _Steps) -> np.ndarray:
-    sums = np.cumsum(np.r_[readings[:1] * 0, (readings[1:] + readings[:-1]) / 2 * np.diff(times)[:, None]], axis=0)
+    sums = integral_of(times, readings)
     changes = [np.interp(steps.ends, times, column) - np.interp(steps.starts, times, column) for column in sums.T]
     return np.transpose(changes) / (steps.ends - steps.starts)[:, None]
 
