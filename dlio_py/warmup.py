@@ -86,7 +86,7 @@ def compile_kernels(config: Config, log: LogOnce, mesher: bool = False) -> None:
 def _announce(log: LogOnce) -> None:
     root = cache_root()
     kept = f"They are kept in {root}." if root else "Set NUMBA_CACHE_DIR to a writable folder to keep them."
-    log.info("compile", f"First start: compiling the kernels takes about half a minute. {kept}")
+    log.info("compile", f"First start: compiling the kernels takes about a minute. {kept}")
 
 
 def _load_cached(residual: str, mesher: bool) -> bool:
