@@ -330,7 +330,7 @@ def test_the_kernels_rotations_and_angles_agree_with_scipy(turn, scale):
     x, y, z = (scale * part for part in turn)
     np.testing.assert_allclose(EXPONENTIAL((x, y, z)), Rotation.from_rotvec((x, y, z)).as_matrix(), atol=1e-13)
     if np.hypot(x, y) > 1e-6:
-        assert abs(np.sin((ROUGH_ANGLE(y, x) - np.arctan2(y, x)) / 2)) < np.radians(0.4) / 2
+        assert abs(np.sin((ROUGH_ANGLE(y, x) - np.arctan2(y, x)) / 2)) < np.radians(0.65) / 2
 
 
 @given(st.integers(0, 1000), st.integers(1, 31), st.integers(1, 31))

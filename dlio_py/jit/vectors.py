@@ -118,7 +118,7 @@ def transformed(T: np.ndarray, a: Vec) -> Vec:
 
 @subroutine
 def rough_angle(y: float, x: float) -> float:
-    """atan2, to within 0.4 degrees."""
+    """atan2, to within 0.65 degrees."""
     u = (abs(y) - abs(x)) / (abs(y) + abs(x) + 1e-12)
     corner = np.pi / 4 * (1.0 + u * (1.25 - 0.25 * u * u))
     return np.copysign(np.pi / 2 - np.copysign(np.pi / 2 - corner, x), y)

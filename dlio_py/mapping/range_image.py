@@ -26,7 +26,7 @@ class RangeImage(NamedTuple):
 
 @subroutine
 def _corner_angle(along: float, across: float) -> float:
-    """atan2 of two positive numbers, in pixels. It is off by up to 0.3 degrees, but the same for every point."""
+    """atan2 of two positive numbers, in pixels. It is off by up to 0.65 degrees, but the same for every point."""
     u = (across - along) / (across + along + f32(1e-9))
     return f32(COLUMNS / 8) + u * (f32(1.25 * COLUMNS / 8) - f32(0.25 * COLUMNS / 8) * u * u)  # type: ignore[return-value]
 
