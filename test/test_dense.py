@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from scipy.spatial import cKDTree
 
-from dlio_py import DlioError, Map, Odometry, load_config, run
+from dlio_py import Map, Odometry, load_config, run
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import apply
 from dlio_py.common.scratch import Scratch
@@ -133,8 +133,8 @@ def test_map_save_writes_what_the_suffix_says_and_obeys_the_grid_parameters(resu
     for suffix in CLOUD_SUFFIXES:
         saved.save(tmp_path / f"a{suffix}")
         assert rows_of(tmp_path / f"a{suffix}")[:, :3] == pytest.approx(saved.points(), abs=1e-3)
-    with pytest.raises(DlioError, match="use the suffix"):
-        saved.save(tmp_path / "a.obj")
+    saved.save(tmp_path / "a.npz")  # any other suffix gets the map itself
+    assert len(Map.load(tmp_path / "a.npz").points()) == len(saved.points())
     occupied = []
     for least in (0.2, 1.5):
         odometry = Odometry(load_config(None, {"grid.min_height": least}))

@@ -22,10 +22,6 @@ from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
 
 # Suffixes that promise a format which is not written. Any other name gets the map's own.
-_OTHER_FORMATS = (
-    "asc bag bt csv dae db3 dxf e57 fbx glb gltf gz h5 jpeg jpg json mcap npy npz obj off ot pickle pkl png pts ptx "
-    "stl tif tiff txt usd vdb vtk xyz xyzi yml zip"
-)
 
 
 class Map:
@@ -54,9 +50,6 @@ class Map:
             write_points(path, self._tiled_map)
         elif suffix in (".yaml", ".pgm"):
             write_grid(path, self._tiled_map, self._grid)
-        elif suffix[1:] in _OTHER_FORMATS.split():
-            known = ", ".join(CLOUD_SUFFIXES)
-            raise DlioError(f"Cannot save {path}: use the suffix .dlio, {known} or .yaml. `dlio export` writes a mesh.")
         else:
             write_map(path, self._tiled_map)
 
