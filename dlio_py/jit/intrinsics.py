@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
 LINE_BYTES = 64  # of a cache line
-LINE_WORDS = 8  # the uint64 words in one
+LINE_WORDS = 8  # the 64-bit words in one
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
@@ -29,6 +29,20 @@ def _and_line(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(target, types.int64, source, types.int64), generate
+
+
+def _mix_lines(_: Any, table: Any, at: Any, weights: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line, lane = ir.VectorType(ir.DoubleType(), LINE_WORDS), ir.IntType(32)
+        lines = _address(context, builder, table, args[0], args[1], line)
+        total, everywhere = builder.load(lines, align=8), ir.VectorType(lane, LINE_WORDS)(None)
+        for n, weight in enumerate(cgutils.unpack_tuple(builder, args[2]), 1):
+            factor = builder.shuffle_vector(builder.insert_element(line(None), weight, lane(0)), line(None), everywhere)
+            term = builder.fmul(factor, builder.load(builder.gep(lines, [lane(n)]), align=8), flags=["contract"])
+            total = builder.fadd(total, term, flags=["contract"])
+        return cgutils.pack_array(builder, [builder.extract_element(total, lane(n)) for n in range(LINE_WORDS)])
+
+    return types.UniTuple(types.float64, LINE_WORDS)(table, types.int64, weights), generate
 
 
 def _popcount(_: Any, word: Any) -> Any:
@@ -71,6 +85,8 @@ def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
 
 
 and_line: Any = intrinsic(_and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
+# Of the lines of eight float64 from table.flat[at] on: the first, plus each of the next times its weight.
+mix_lines: Any = intrinsic(_mix_lines)
 popcount: Any = intrinsic(_popcount)
 trailing_zeros: Any = intrinsic(_trailing_zeros)  # of a word that is not zero
 prefetch: Any = intrinsic(_prefetch)  # start loading array.flat[index]

@@ -11,13 +11,13 @@ from dlio_py.config.schema import Config
 from dlio_py.field.blocks import u64
 from dlio_py.field.cloud import INTENSITY, LIDAR, TIME, Cloud
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import LINE_WORDS, mix_lines
 from dlio_py.jit.vectors import (
     Vec,
     add_scaled,
     applied,
     composed,
     cross,
-    dot,
     exponential,
     part,
     rotated,
@@ -77,7 +77,8 @@ class SweepPose(NamedTuple):
 
 
 IMU_FRAME = SweepPose(np.eye(3), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))  # leaves a cloud where it is
-KNOTS = INTERVALS + 1, 6, 4  # for each knot, the 3x4 transform of a scan's points, and its change until the next
+# Each knot has the transform of a scan's points: its shift and its three axes. Lanes 4 to 6 lead to the next knot's.
+KNOTS = INTERVALS + 1, 4, LINE_WORDS
 
 
 class RawScan(NamedTuple):
@@ -104,18 +105,11 @@ def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose
         shift = applied(turn, add_scaled(rotated(motion.rotations[k], origin), row(motion.positions, k), 1.0))
         shift = add_scaled(add_scaled(shift, pose.velocity, time), pose.position, 1.0)
         for axis in range(3):
-            (knots[k, axis, 0], knots[k, axis, 1], knots[k, axis, 2]), knots[k, axis, 3] = rotation[axis], shift[axis]
+            knots[k, 0, axis], (knots[k, 1, axis], knots[k, 2, axis], knots[k, 3, axis]) = shift[axis], rotation[axis]
     for k in range(INTERVALS):
         for axis in range(3):
             for n in range(4):
-                knots[k, 3 + axis, n] = knots[k + 1, axis, n] - knots[k, axis, n]
-
-
-@subroutine
-def _between_knots(knots: np.ndarray, k: int, share: float, axis: int, point: Vec) -> float:
-    late = dot((knots[k, axis, 0], knots[k, axis, 1], knots[k, axis, 2]), point) + knots[k, axis, 3]
-    change = dot((knots[k, 3 + axis, 0], knots[k, 3 + axis, 1], knots[k, 3 + axis, 2]), point) + knots[k, 3 + axis, 3]
-    return late + share * change
+                knots[k, n, 4 + axis] = knots[k + 1, n, axis] - knots[k, n, axis]
 
 
 @subroutine
@@ -135,8 +129,8 @@ def deskew(
         if not -1.0 < at < INTERVALS + 1.0:
             continue
         k, n = min(int(at), INTERVALS - 1), u64(count)
-        x, y = _between_knots(knots, u64(k), at - k, 0, point), _between_knots(knots, u64(k), at - k, 1, point)
-        set_row(records, n, (x, y, _between_knots(knots, u64(k), at - k, 2, point)))
+        x, y, z, _, dx, dy, dz, _ = mix_lines(knots, k * KNOTS[1] * LINE_WORDS, point)
+        set_row(records, n, add_scaled((x, y, z), (dx, dy, dz), at - k))
         records[n, TIME], records[n, LIDAR] = time, scan.lidar
         records[n, INTENSITY] = scan.intensity[i] if len(scan.intensity) else 0.0
         count += 1

@@ -12,7 +12,7 @@ from dlio_py.field.blocks import scatter, u64
 from dlio_py.field.cloud import COLUMNS, Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch, scratch
+from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import add_scaled, row, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.deskew import IMU_FRAME, KNOTS, Limits, RawScan, SweepPose, deskew, write_knots
@@ -103,7 +103,8 @@ def dice(i: int, seed: int) -> tuple[float, float]:
 def _squared_worth(points: np.ndarray, i: int, limits: Limits) -> float:
     """Far points are rare and fix the attitude best: a point is worth its range. Zero outside the limits."""
     square = points[i, 0] * points[i, 0] + points[i, 1] * points[i, 1] + points[i, 2] * points[i, 2]
-    return square * np.float32((square >= limits.min_range**2) & (square <= limits.max_range**2))
+    least, most = np.float32(limits.min_range**2), np.float32(limits.max_range**2)
+    return square * np.float32((square >= least) & (square <= most))
 
 
 @subroutine
@@ -138,8 +139,9 @@ def _sample(
     Each has a chance that rises with its worth. A larger scan costs no more.
     """
     knots, chosen, chances = scratch(KNOTS, np.float64), scratch((BATCH,), np.uint32), scratch((BATCH,), np.float32)
+    is_kept = scratch((BATCH,), np.int32)
     write_knots(scan, correction, motion, pose, knots)
-    set_row(cloud.origins, scan.lidar, (knots[0, 0, 3], knots[0, 1, 3], knots[0, 2, 3]))
+    set_row(cloud.origins, scan.lidar, row(knots[0], 0))
     looks = min(len(scan.points), LOOKS * wanted)
     stride = len(scan.points) / max(looks, 1)
     gain = _gain(scan.points, limits, wanted / looks, seed) if looks > wanted else 1e9
@@ -147,12 +149,14 @@ def _sample(
         size, kept = min(BATCH, looks - first), 0
         for n in range(size):
             jitter, chance = dice(first + n, seed)
-            chosen[n], chances[n] = int((first + n) * stride + jitter * (stride - 1.0)), (chance / gain) ** 2
+            chosen[n], chances[n] = (
+                int((first + n) * stride + jitter * (stride - 1.0)),
+                (np.float32(chance) * np.float32(1 / gain)) ** 2,
+            )
         for n in range(size):
-            chosen[u64(kept)] = i = chosen[n]
-            prefetch(scan.offsets, i)
-            prefetch(scan.intensity, i)
-            kept += _squared_worth(scan.points, i, limits) > chances[n]
+            is_kept[n] = _squared_worth(scan.points, chosen[n], limits) > chances[n]
+        for n in range(size):
+            chosen[u64(kept)], kept = chosen[n], kept + is_kept[n]
         count = deskew(scan, chosen[:kept], limits, knots, motion.span, cloud.records, count)
     return count
 
