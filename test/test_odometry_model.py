@@ -16,7 +16,10 @@ from dlio_py.mapping.store import MapFile
 from dlio_py.odometry import tuning
 from dlio_py.odometry.degeneracy import Directions, keep_open
 from dlio_py.odometry.initialization import is_seconded
+from dlio_py.odometry.propagation import Prediction
+from dlio_py.odometry.registration import RegistrationResult
 from dlio_py.odometry.state import POSITION, SIZE, VELOCITY, State
+from dlio_py.odometry.tracker import Attempt, pause_after
 from dlio_py.odometry.velocity_monitor import VelocityMonitor
 from dlio_py.sensors.measurements import WheelSample
 from dlio_py.sim.devices import Imu, Lidar
@@ -234,16 +237,14 @@ def avenue():
     return simulate(3.0, World([GROUND, *poles]), straight((4.0, 0, 0)), [Lidar(beams=32, columns=720)])
 
 
-def test_the_bound_on_the_search_for_landmarks_costs_no_poles(avenue, monkeypatch):
-    def doubt():
-        return np.median([estimate.covariance[0, 0] ** 0.5 for estimate in track(avenue).estimates[10:]])
-
-    bounded = doubt()
-    monkeypatch.setattr(tuning, "MOST_EXAMINED", 10**6)
-    monkeypatch.setattr(tuning, "MOST_FITS", 10**6)
-    assert bounded == pytest.approx(doubt(), rel=0.1)
-    monkeypatch.setattr(tuning, "MOST_EXAMINED", 1)
-    assert doubt() > 1.2 * bounded
+@pytest.mark.parametrize(
+    ("sigma", "gain", "has_imu", "pause"),
+    [(0.007, 2, True, 2), (0.007, 2, False, 0), (0.007, 9, True, 0), (0.02, 1, True, 0)],
+)
+def test_only_an_imu_bridges_scans_and_only_those_that_hold_without_landmarks(sigma, gain, has_imu, pause):
+    state = State(0, np.eye(3), np.zeros(SIZE), np.eye(SIZE), np.zeros(SIZE) if has_imu else None)
+    result = RegistrationResult(*[None] * len(RegistrationResult._fields))._replace(sigma=sigma, gain=gain)
+    assert pause_after(Attempt(Prediction(state, None, None, None), None, result), 0) == pause
 
 
 @pytest.mark.parametrize("byte", [0x46, 0xFF])

@@ -44,8 +44,6 @@ class Search(NamedTuple):
     weak: np.ndarray  # (K, 6) motions
     viewpoint: Viewpoint
     evidence: Evidence
-    most_examined: int  # cells
-    most_fits: int
 
 
 @subroutine
@@ -100,11 +98,11 @@ def _may_speak(cell: Cell, way: Vec, evidence: Evidence) -> bool:
 
 
 @subroutine
-def _examine(
+def _speaks(
     cells: Cells, masks: Masks, cell: Cell, lever: Vec, ray: Vec, search: Search, neighbours: np.ndarray
-) -> tuple[bool, int]:
-    """Whether a cell speaks, and how many planes it took. They are fitted last, as that costs most."""
-    (weak, view, evidence, _, _), key, fits = search, key_of(cell), 0
+) -> bool:
+    """Its plane is fitted last, as that costs most."""
+    (weak, view, evidence), key = search, key_of(cell)
     block = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3)
     is_upright, is_confirmed = _is_upright(cells, block, key), cell.confirmed != 0 or evidence.confirming == 0
     may_stand = is_upright and cell.tag <= view.parallax_tag
@@ -116,15 +114,14 @@ def _examine(
         if is_confirmed:
             if cell.shape == FLAT and cell.tag > view.parallax_tag:  # it may be the scan's pattern, fitted too early
                 cell.refit_count = 0
-            fits += cell.refit_count == 0
             refresh_plane(cells, cell, neighbours, WIDEST if is_upright else 1)
         if cell.shape == FLAT:
             least = evidence.significant * (cell.tilt + pattern_tilt(cell, ray, view.parallax_tag))
             if is_confirmed and dot(normal_of(cell), way) ** 2 > least + evidence.least_facing**2:
-                return True, fits
+                return True
         elif may_stand and _stands_free(masks, middle, way) and (is_confirmed or _has_a_witness(cells, cell)):
-            return True, fits
-    return False, fits
+            return True
+    return False
 
 
 @kernel
@@ -137,8 +134,8 @@ def choose_informative(
     neighbours: np.ndarray,
     chosen: np.ndarray,
 ) -> int:
-    """List one point for each cell that speaks for a weak motion, until `chosen` is full or the effort is spent."""
-    count, examined, fits, seen = 0, 0, 0, scratch((REMEMBERED,), np.int32)
+    """List one point for each cell that speaks for a weak motion, until `chosen` is full."""
+    count, seen = 0, scratch((REMEMBERED,), np.int32)
     for first in range(PASSES):
         for i in range(first * 7 % PASSES, len(found), PASSES):
             if found[i] == 0 or seen[found[i] & (REMEMBERED - 1)] == found[i]:
@@ -154,8 +151,8 @@ def choose_informative(
             ray = to_lidar(cloud, i)
             if not may_speak or seen_from_behind(cell, unit(ray)):
                 continue
-            speaks, spent = _examine(cells, masks, cell, lever, ray, search, neighbours)
-            chosen[count], count, examined, fits = i, count + speaks, examined + 1, fits + spent
-            if count == len(chosen) or examined >= search.most_examined or fits >= search.most_fits:
+            chosen[count] = i
+            count += _speaks(cells, masks, cell, lever, ray, search, neighbours)
+            if count == len(chosen):
                 return count
     return count

@@ -219,7 +219,7 @@ class Registration:
         chosen = np.empty(tuning.MOST_ADDED, np.int64)
         find_cells(cells, surfaces.field.masks, points.records, met)
         weak = directions.motions[directions.information < tuning.WANTED_SIGMA**-2]
-        search = Search(weak, view, evidence, tuning.MOST_EXAMINED, tuning.MOST_FITS)
+        search = Search(weak, view, evidence)
         chosen = chosen[
             : choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
         ]

@@ -69,7 +69,7 @@ class Tracker:
     def learn(self, attempt: Attempt) -> None:
         """From an attempt that was accepted."""
         result, stamp_ns = attempt.result, attempt.prediction.state.stamp_ns
-        self._pause = self._pause_after(attempt)
+        self._pause = pause_after(attempt, self._pause)
         if result.needs_texture and self._uses_intensity and (self._photometer or _has_intensity(attempt.sample)):
             self._open_ns, self._photometer = stamp_ns, self._photometer or Photometer()
         elif stamp_ns - self._open_ns > tuning.TEXTURE_KEPT_NS:
@@ -77,24 +77,25 @@ class Tracker:
         if self._photometer is not None and result.patches is not None:
             self._photometer.learn(result.patches, result.pose)
 
-    def _pause_after(self, attempt: Attempt) -> int:
-        """The scans until the reserve is searched again."""
-        result = attempt.result
-        if result.needs_texture:
-            return 0
-        if result.gain is None:
-            return self._pause - 1
-        if result.gain <= tuning.USEFUL_GAIN:
-            return tuning.RESERVE_PAUSE
-        holds_without = result.sigma * math.sqrt(result.gain) < tuning.TEXTURE_SIGMA
-        return tuning.BRIDGED if holds_without and attempt.prediction.state.mode is Mode.INERTIAL else 0
-
     def forget_texture(self) -> None:
         self._photometer = None
 
     def for_mapping(self, sample: Sample, pose: SweepPose, surfaces: SurfaceMap) -> Cloud:
         """The denser cloud that a keyframe adds."""
         return sample.resample(pose, self._points * (tuning.MAPPED if len(surfaces.surface) else tuning.FOUNDING))
+
+
+def pause_after(attempt: Attempt, pause: int) -> int:
+    """The scans until the reserve is searched again."""
+    result = attempt.result
+    if result.needs_texture:
+        return 0
+    if result.gain is None:
+        return pause - 1
+    if result.gain <= tuning.USEFUL_GAIN:
+        return tuning.RESERVE_PAUSE
+    holds_without = result.sigma * math.sqrt(result.gain) < tuning.TEXTURE_SIGMA
+    return tuning.BRIDGED if holds_without and attempt.prediction.state.mode is Mode.INERTIAL else 0
 
 
 def _has_intensity(sample: Sample) -> bool:

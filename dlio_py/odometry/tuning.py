@@ -49,7 +49,6 @@ MAPPED = 9  # a keyframe adds this many
 FOUNDING = 18  # the first keyframe must give planes all by itself
 WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which the reserve is searched: a third of the range noise
 MOST_ADDED = 400  # points from the reserve: more hardly add to one direction
-MOST_EXAMINED, MOST_FITS = 3000, 500  # cells per search, which bounds its time in foliage, where few of them speak
 USEFUL_GAIN, RESERVE_PAUSE = 1.5, 3  # a search that raised the information by less is not repeated for so many scans
 BRIDGED = 2  # nor one that helped, if the scans hold without it: an IMU carries its gain over so many
 LONGEST_SWEEP = 1.0  # s
