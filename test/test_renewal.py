@@ -11,6 +11,7 @@ from dlio_py.common import extras
 from dlio_py.common.geometry import apply, invert, transform
 from dlio_py.common.log_once import LogOnce
 from dlio_py.localization.localizer import Localizer
+from dlio_py.mapping import renewal
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
 from dlio_py.sim.messages import messages, write_bag
@@ -106,3 +107,11 @@ def test_a_map_is_continued_in_its_own_frame_and_never_harmed(tmp_path):
     assert (again.world.distance(now) < 0.1).mean() > 0.99 and 0.95 < len(now) / len(was) < 1.4
     assert np.array_equal(files[1].route[: len(files[0].route)], files[0].route)
     assert (np.diff(files[1].route["index"]) > 0).all() and (np.diff(files[1].submaps["first"]) > 0).all()
+
+
+def test_renewal_goes_on_though_its_votes_are_stale_by_each_next_scan(laps, monkeypatch):
+    monkeypatch.setattr(renewal, "AGAIN_AT_REST_NS", -1)
+    judge, judged = renewal.Renewal._lines_up, set()
+    monkeypatch.setattr(renewal.Renewal, "_lines_up", lambda self, key: judged.add(key) or judge(self, key))
+    patrol(laps[1])
+    assert len(judged) > 3

@@ -55,9 +55,15 @@ def give_back(free: np.ndarray, counts: np.ndarray, index: int) -> None:
 
 
 @subroutine
+def wrapping_product(a: int, b: int) -> int:
+    """The compiler assumes that a product of signed numbers never overflows."""
+    return np.int64(u64(a) * u64(b))  # type: ignore[return-value]
+
+
+@subroutine
 def scatter(x: int, y: int, z: int) -> int:
     """A hash of three integers, whose low bits are good."""
-    return ((x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F) * 0x5851F42D4C957F2D) >> 36
+    return wrapping_product(x * 0x2545F491 + y * 0x61C88647 + z * 0x3C6EF35F, 0x5851F42D4C957F2D) >> 36
 
 
 @subroutine

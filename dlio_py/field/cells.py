@@ -46,7 +46,7 @@ Cell = Any  # one CELL record, inside a kernel
 class Cells(NamedTuple):
     blocks: Blocks
     pages: np.ndarray  # int32 (block, place in block) -> index into `records`, or 0
-    occupied: np.ndarray  # int64 (block, z in block): a bit for each entry of `pages` that is not 0, in one cache line
+    occupied: np.ndarray  # uint64 (block, z in block): a bit for each entry of `pages` that is not 0, in one cache line
     records: np.ndarray  # CELL; record 0 stays empty
     free: np.ndarray
     counts: np.ndarray
@@ -61,15 +61,17 @@ def find_cell(cells: Cells, x: int, y: int, z: int) -> int:
 
 @subroutine
 def set_page(cells: Cells, block: int, place: int, index: int) -> None:
-    cells.pages[block, place], others = index, cells.occupied[block, place >> 6] & ~(1 << (place & 63))
-    cells.occupied[block, place >> 6] = others | np.int64(index != 0) << (place & 63)
+    bit, word = u64(1) << u64(place & 63), cells.occupied[block, place >> 6]
+    cells.pages[block, place], cells.occupied[block, place >> 6] = index, word | bit if index else word & ~bit
 
 
 @subroutine
 def is_occupied(cells: Cells, block: int, known: Key, key: Key) -> bool:
     """Of a cell near a known one, which lies in `block`."""
     place = place_in_block(*key)
-    return (cells.occupied[u64(block_beside(cells.blocks, block, known, key)), place >> 6] >> (place & 63)) & 1 != 0
+    return (cells.occupied[u64(block_beside(cells.blocks, block, known, key)), place >> 6] >> u64(place & 63)) & u64(
+        1
+    ) != 0
 
 
 @subroutine
@@ -92,13 +94,15 @@ def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) ->
             for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
                 block = find_block(cells.blocks, bx, by, bz)
                 (left, right), (near, far) = overlap(x, reach, bx), overlap(y, reach, by)
-                window = ((1 << right) - (1 << left)) * (0x0101010101010101 >> 8 * (8 - far + near)) << 8 * near
+                window = u64((1 << right) - (1 << left)) * u64(0x0101010101010101 >> 8 * (8 - far + near)) << u64(
+                    8 * near
+                )
                 for k in range(*overlap(z, reach, bz)):
                     bits = cells.occupied[u64(block), u64(k)] & window
                     while bits:
                         found[u64(size)] = entry = block * BLOCK_CELLS + 64 * k + trailing_zeros(bits)
                         prefetch(cells.pages, entry)
-                        size, bits = size + 1, bits & (bits - 1)
+                        size, bits = size + 1, bits & (bits - u64(1))
     for n in range(size):
         found[n] = cells.pages[u64(found[n] >> 9), found[n] & 511]
         prefetch(cells.records, found[n])

@@ -179,7 +179,7 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
             while bits:
                 indices[found] = cells.pages[block, 64 * k + trailing_zeros(bits)]
                 prefetch_record(cells, indices[found])
-                found, bits = found + 1, bits & (bits - 1)
+                found, bits = found + 1, bits & (bits - u64(1))
     for n in range(found):
         back_face = cells.records[indices[n]].back_face
         if back_face != 0:
@@ -188,7 +188,7 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
 
 
 def _no_bits(blocks: int) -> np.ndarray:
-    return pool(blocks, BLOCK_EDGE, np.int64, np.zeros)
+    return pool(blocks, BLOCK_EDGE, np.uint64, np.zeros)
 
 
 @kernel

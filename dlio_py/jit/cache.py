@@ -145,5 +145,7 @@ def _read_source(path: str) -> tuple[bytes, list[str]]:
     imported = []
     for module, names in _IMPORT.findall(content.decode()):
         stem = f"{_PACKAGE}/{module.replace('.', '/')}"
-        imported += [f"{stem}/{name}.py" for name in names.split(", ")] if os.path.isdir(stem) else [f"{stem}.py"]
+        imported += (
+            [f"{stem}/{name}.py" for name in re.findall(r"\w+", names)] if os.path.isdir(stem) else [f"{stem}.py"]
+        )
     return hashlib.sha256(content).digest(), [other for other in imported if os.path.exists(other)]

@@ -50,7 +50,7 @@ def _popcount(_: Any, word: Any) -> Any:
 
 
 def _trailing_zeros(_: Any, word: Any) -> Any:
-    return types.int64(types.int64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
+    return types.int64(types.uint64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
 
 
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
@@ -90,5 +90,5 @@ mix_lines: Any = intrinsic(_mix_lines)
 popcount: Any = intrinsic(_popcount)
 trailing_zeros: Any = intrinsic(_trailing_zeros)  # of a word that is not zero
 prefetch: Any = intrinsic(_prefetch)  # start loading array.flat[index]
-# np.zeros(shape, dtype) on the stack, gone when its function returns. Keep it to some kilobytes, and out of loops.
+# np.zeros(shape, dtype) on the stack, gone when its function returns. Keep it under 64 kB, and out of loops.
 scratch: Any = intrinsic(_scratch)

@@ -21,8 +21,6 @@ from dlio_py.mapping.planning import Distances, PlanningField
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
 
-# Suffixes that promise a format which is not written. Any other name gets the map's own.
-
 
 class Map:
     """A view of one map, and owner of its distance field. Get one from `Map.load` or `Odometry.map`.

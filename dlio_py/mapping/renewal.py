@@ -169,12 +169,13 @@ class _History:
 
 
 class Renewal:
-    """Owns each tile's history, and the queue of tiles to compare. One is compared per step, to spread the work."""
+    """Owns each tile's history, and the queue of tiles to compare. One is compared at a time, to spread the work."""
 
     def __init__(self, live: LiveMap, carve: bool) -> None:
         self._live, self._cache, self._carve = live, live.disk_cache, carve
         self._histories: dict[Key, _History] = {}
         self._queue: dict[Key, bool] = {}  # whether the tile's visit has ended
+        self._refreshed: set[Key] = set()  # for the queue's head; once each, or slow scans would never get past it
         self._now_ns = 0
         surface, observed = self._cache.parts  # not empty if a map is continued
         for key in {*surface, *observed}:
@@ -219,14 +220,16 @@ class Renewal:
             self._queue.setdefault(key, False)
 
     def advance(self, everything: bool = False) -> list[np.ndarray]:
-        """Does the next tile in the queue, or all. Returns the cells that were removed."""
+        """Compares the next tile in the queue or a neighbour of it, or does all. Returns the removed cells."""
         removed: list[np.ndarray] = []
         for key in list(self._queue)[: None if everything else 1]:
             if not everything and self._histories[key].current:
                 for other in self._voters(key):
-                    if other != key and self._is_stale(other):
+                    if other != key and other not in self._refreshed and self._is_stale(other):
+                        self._refreshed.add(other)
                         self._compare(other)
                         return removed
+            self._refreshed.clear()
             removed.append(self._end_visit(key) if self._queue.pop(key) else self._remove_what_has_gone(key))
         return removed
 

@@ -37,7 +37,7 @@ AROUND_A_POLE = 3, 5, 7  # cells along the way. A wall that is seen at a slant h
 
 COLUMN = -3, -2, 2, 3  # cells above another, at which something upright goes on
 PASSES = 16  # over the points, each taking one in so many: a search that ends early has still looked all round
-REMEMBERED = 4096  # cells, so that each is examined once
+REMEMBERED = 4096  # cells, so that few are examined twice
 
 
 class Search(NamedTuple):
@@ -78,7 +78,7 @@ def _is_upright(cells: Cells, block: int, key: Key) -> bool:
 
 @subroutine
 def _has_a_witness(cells: Cells, cell: Cell) -> bool:
-    """Whether another keyframe saw that surface."""
+    """Whether another keyframe saw surface well above or below a cell."""
     x, y, z = key_of(cell)
     for steps in COLUMN:
         other = find_cell(cells, x, y, z + steps)
@@ -135,24 +135,24 @@ def choose_informative(
     chosen: np.ndarray,
 ) -> int:
     """List one point for each cell that speaks for a weak motion, until `chosen` is full."""
-    count, seen = 0, scratch((REMEMBERED,), np.int32)
+    count, examined, spoken = 0, scratch((REMEMBERED,), np.int32), scratch((len(chosen),), np.int32)
     for first in range(PASSES):
         for i in range(first * 7 % PASSES, len(found), PASSES):
-            if found[i] == 0 or seen[found[i] & (REMEMBERED - 1)] == found[i]:
+            index = np.int32(found[i])
+            if index == 0 or examined[index & (REMEMBERED - 1)] == index:
                 continue
-            seen[found[i] & (REMEMBERED - 1)] = found[i]
-            cell, lever, may_speak = (
-                cells.records[u64(found[i])],
-                add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0),
-                False,
-            )
+            cell, ray, may_speak = cells.records[u64(index)], to_lidar(cloud, i), False
+            lever = add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
             for k in range(len(search.weak)):
                 may_speak |= _may_speak(cell, _way_of(search.weak, k, lever), search.evidence)
-            ray = to_lidar(cloud, i)
             if not may_speak or seen_from_behind(cell, unit(ray)):
                 continue
-            chosen[count] = i
-            count += _speaks(cells, masks, cell, lever, ray, search, neighbours)
-            if count == len(chosen):
-                return count
+            examined[index & (REMEMBERED - 1)] = index
+            if _speaks(cells, masks, cell, lever, ray, search, neighbours):
+                repeats = np.int32(0)
+                for n in range(count):
+                    repeats |= np.int32(spoken[n] == index)
+                chosen[count], spoken[count], count = i, index, count + (repeats == 0)
+                if count == len(chosen):
+                    return count
     return count

@@ -24,7 +24,7 @@ from dlio_py.odometry.deskew import SweepPose, placed
 from dlio_py.odometry.residuals import KIND, TEXTURE, TILT, WHEN, Viewpoint, pose_variance, write_row
 from dlio_py.odometry.tuning import RESPONSE_MEMORY, ROBUST_SIGMAS, STEEP, TEXTURE_INFLATION
 
-KNOWN = 0.5  # the weight from which the texture is
+KNOWN = 0.5  # the weight of its nodes from which the texture counts as known
 PASSES = 7  # over the points, each taking one in so many: a search that ends early has still looked all round
 TERMS = 4  # of the response: 1, log(cosine), log(range), and its square
 

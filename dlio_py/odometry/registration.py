@@ -161,7 +161,7 @@ class Registration:
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
         self._wide_fit_stride = tuning.WIDE_FIT_STRIDE if is_well_matched else 1
         scale, open_ = tuning.FIELD_NIS_SCALE if self._field_only else 1.0, _NONE_OPEN
-        if sigma > tuning.OPEN_SIGMA:
+        if min(directions.information.tolist()) < tuning.OPEN_SIGMA**-2:
             open_ = directions.motions[directions.information < tuning.OPEN_SIGMA**-2]
         ratios = [(good + tuning.FEW_VOTES) / (all_ + tuning.FEW_VOTES) for all_, good in votes.T.tolist()]
         return RegistrationResult(

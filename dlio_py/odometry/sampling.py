@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import scatter, u64
+from dlio_py.field.blocks import scatter, u64, wrapping_product
 from dlio_py.field.cloud import COLUMNS, Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, subroutine
@@ -94,8 +94,8 @@ def _earliest(offsets: np.ndarray) -> float:
 @subroutine
 def dice(i: int, seed: int) -> tuple[float, float]:
     """Two repeatable random numbers in [0, 1)."""
-    bits = (i + seed) * 0x2545F4914F6CDD1D
-    bits = (bits ^ (bits >> 29)) * 0x5851F42D4C957F2D
+    bits = wrapping_product(i + seed, 0x2545F4914F6CDD1D)
+    bits = wrapping_product(bits ^ (bits >> 29), 0x5851F42D4C957F2D)
     return ((bits >> 48) & 0xFFFF) / 65536.0, ((bits >> 32) & 0xFFFF) / 65536.0
 
 

@@ -44,13 +44,13 @@ DISAGREEMENT_SECONDS = 3.0  # s for which they do
 
 # Sampling. Sizes are multiples of `registration.points`.
 PICKED_FROM = 3  # the registered points are spread over this many
-RESERVE = 6  # searched for more, where a direction needs texture; where it is merely weak, the PICKED_FROM are
+RESERVE = 6  # are searched where a direction needs texture. For one that is merely weak, PICKED_FROM serve
 MAPPED = 9  # a keyframe adds this many
 FOUNDING = 18  # the first keyframe must give planes all by itself
 WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which the reserve is searched: a third of the range noise
 MOST_ADDED = 400  # points from the reserve: more hardly add to one direction
 USEFUL_GAIN, RESERVE_PAUSE = 1.5, 3  # a search that raised the information by less is not repeated for so many scans
-BRIDGED = 2  # nor one that helped, if the scans hold without it: an IMU carries its gain over so many
+BRIDGED = 2  # scans over which an IMU carries a useful search's gain, if they hold without it
 LONGEST_SWEEP = 1.0  # s
 SLICE_NS, GROUP_NS = 40_000_000, 95_000_000  # sweeps shorter than the first are registered so long at a time
 
