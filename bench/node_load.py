@@ -102,8 +102,8 @@ def main() -> None:
     try:
         result = measure(folder, OUTPUTS[sys.argv[2]], processes)
     finally:
-        for process in processes:
-            process.terminate()
+        for n, process in enumerate(processes):
+            process.kill() if n else process.terminate()  # now and then a bare `rclpy.spin` outlives SIGTERM
             process.wait()
     print(json.dumps(result), flush=True)
 
