@@ -38,6 +38,7 @@ def run(ros, tmp_path_factory):
         }
         (probe.folder / "robot.yaml").write_text(CONFIG)
         probe.start("config_file:=robot.yaml", "slice.extent:=24", "lidars.main.time_offset:=0")
+        probe.wait(lambda: probe.node.count_publishers("/tf") and probe.node.count_publishers("/dlio/odom_imu"))
         probe.play(stamped, rate=1.5)
         probe.wait_until_near_end(heard["odom"], recording)
         for name in ("path", "map", "slice", "slice_cloud"):
@@ -99,7 +100,8 @@ def test_tf_goes_to_the_root_at_imu_rate_with_rising_stamps(run):
     stamps = [stamp_of(item) for item in transforms]
     assert np.diff(stamps).min() > 0
     assert np.median(np.diff(stamps)) == pytest.approx(5e6, rel=0.05)
-    assert stamps == [stamp_of(message) for message in run.odom_imu]
+    # DDS matches the two topics one after the other, so on a busy machine they may begin a few messages apart.
+    assert stamps[10:] == [stamp for stamp in map(stamp_of, run.odom_imu) if stamp >= stamps[10]]
     np.testing.assert_allclose(pose_of(transforms[-1]) @ T_FOOTPRINT_BASE, pose_of(run.odom_imu[-1]), atol=1e-9)
 
 
