@@ -22,6 +22,7 @@ from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.intrinsics import prefetch, trailing_zeros
 from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, applied, dot, rows_of, scaled, thinnest_axis, times
+from dlio_py.jit.vectors import transformed as transformed_point
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
@@ -203,9 +204,7 @@ def _move(records: np.ndarray, T: np.ndarray, cell_size: float, moved: np.ndarra
         old, new = records[n], moved[count]
         if old.count == 0:
             continue
-        mean = add_scaled(
-            applied(R, add_scaled(center_of(old, cell_size), mean_of(old), 1.0)), (T[0, 3], T[1, 3], T[2, 3]), 1.0
-        )
+        mean = transformed_point(T, add_scaled(center_of(old, cell_size), mean_of(old), 1.0))
         new.i, new.j, new.k = cell_of(mean, cell_size)
         new.count, new.intensity, new.tag, new.evidence = old.count, old.intensity, old.tag, old.evidence
         x, y, z = local = add_scaled(mean, center_of(new, cell_size), -1.0)

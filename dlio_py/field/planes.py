@@ -222,13 +222,13 @@ def _is_thick(cells: Cells, cell: Cell) -> bool:
 
 @routine
 def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
-    cell.shape = ROUGH
-    for reach in (1, 2, WIDEST):
-        if reach == 1 and _is_thick(cells, cell):
-            break
-        cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
-        if cell.shape != SPARSE or reach >= widest:
-            break
+    if _is_thick(cells, cell):
+        cell.shape = ROUGH
+    else:
+        for reach in (1, 2, WIDEST):
+            cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
+            if cell.shape != SPARSE or reach >= widest:
+                break
     if cell.shape != FLAT:
         cell.refit_count = PATIENCE + (UNSETTLED if cell.shape == SPARSE else min(3 * int(cell.count), SETTLED))
 

@@ -30,7 +30,7 @@ from dlio_py.odometry.extrinsic import (
 from dlio_py.odometry.gravity_monitor import GravityMonitor
 from dlio_py.odometry.gyro_monitor import GyroMonitor, new_gravity
 from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.initialization import Initializer, inlier_ratio
+from dlio_py.odometry.initialization import Initializer
 from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
 from dlio_py.odometry.point_time_monitor import PointTimeMonitor, Trial
 from dlio_py.odometry.propagation import Prediction
@@ -55,6 +55,7 @@ from dlio_py.odometry.state import (
 )
 from dlio_py.odometry.supervisor import Decision, Supervisor
 from dlio_py.odometry.tracker import Attempt, Tracker
+from dlio_py.odometry.trial_run import inlier_ratio
 from dlio_py.odometry.velocity_monitor import VelocityMonitor
 from dlio_py.odometry.wheels import Wheels
 from dlio_py.sensors.measurements import Scan, Sweep
