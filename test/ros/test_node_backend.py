@@ -51,6 +51,7 @@ def test_a_loop_moves_the_map_frame_and_the_saved_map_but_not_odom(probe):
     probe.play(stamped[-60:], rate=1.5)
     probe.wait_until_near_end(odom, recording)
 
+    odom = list(odom)  # the last poses may still be arriving
     first, last = pose_of(odom[0]), pose_of(odom[-1])
     T_world_map = recording.truth(stamp_of(odom[0])) @ np.linalg.inv(first)
 
