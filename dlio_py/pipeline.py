@@ -19,7 +19,7 @@ from dlio_py.mapping.mapper import Mapper
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.engine import Engine
 from dlio_py.odometry.estimate import Step
-from dlio_py.odometry.extrinsic import Extrinsic
+from dlio_py.odometry.factors.extrinsic import Extrinsic
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import Frontend

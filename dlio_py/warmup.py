@@ -29,14 +29,14 @@ from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.mapping.mesh.chunks import compile_mesher
 from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
-from dlio_py.odometry.carrier import Carrier
-from dlio_py.odometry.degeneracy import TABLE_ROWS
-from dlio_py.odometry.deskew import limits_of
-from dlio_py.odometry.extrinsic import Excitation, as_published, is_clearly_wrong
-from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.propagation import predict_constant_velocity
-from dlio_py.odometry.state import SIZE, State
-from dlio_py.odometry.support import Inliers
+from dlio_py.odometry.factors.extrinsic import Excitation, as_published, is_clearly_wrong
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.propagation import predict_constant_velocity
+from dlio_py.odometry.filter.state import SIZE, State
+from dlio_py.odometry.recovery.support import Inliers
+from dlio_py.odometry.registration.carrier import Carrier
+from dlio_py.odometry.registration.degeneracy import TABLE_ROWS
+from dlio_py.odometry.registration.deskew import limits_of
 from dlio_py.pipeline import Session
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
-from dlio_py.calibration.gyro import Turns, calibrate
 from dlio_py.common import geometry
 from dlio_py.config.loader import load_config
 from dlio_py.field import association
@@ -21,13 +20,15 @@ from dlio_py.field.texture import Texture, read_texture
 from dlio_py.jit.compiler import kernel
 from dlio_py.jit.linalg import add_sandwich
 from dlio_py.jit.vectors import EYE, exponential, rough_angle
-from dlio_py.odometry import degeneracy, propagation, residuals
-from dlio_py.odometry import state as layout
-from dlio_py.odometry.deskew import limits_of, placed, sweep_pose
-from dlio_py.odometry.eskf import Filter, Measurement
-from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.sampling import Sampler, sample_sweep
-from dlio_py.odometry.shift_search import likely_shifts
+from dlio_py.odometry.audit.gyro import Turns, calibrate
+from dlio_py.odometry.filter import propagation
+from dlio_py.odometry.filter import state as layout
+from dlio_py.odometry.filter.eskf import Filter, Measurement
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.recovery.shift_search import likely_shifts
+from dlio_py.odometry.registration import degeneracy, residuals
+from dlio_py.odometry.registration.deskew import limits_of, placed, sweep_pose
+from dlio_py.odometry.registration.sampling import Sampler, sample_sweep
 from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate

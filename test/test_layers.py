@@ -22,7 +22,6 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
     ("localization",),
     ("mapping",),
     ("odometry",),
-    ("calibration",),
     ("sensors",),
     ("field",),
     ("config", "common", "jit"),

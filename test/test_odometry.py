@@ -10,7 +10,7 @@ import dlio_py
 from dlio_py.common import geometry
 from dlio_py.field.cells import FLAT, intensity_of, points_of
 from dlio_py.field.planes import refit_planes
-from dlio_py.odometry.state import SIZE
+from dlio_py.odometry.filter.state import SIZE
 from dlio_py.sim.devices import Imu, Lidar
 from dlio_py.sim.motion import rest, straight, wander
 from dlio_py.sim.recording import simulate
@@ -180,7 +180,7 @@ def test_api_refuses_bad_input(call, cause):
 
 
 def test_accuracy_is_the_same_100_km_from_the_origin(stroll, monkeypatch):
-    from dlio_py.odometry.initialization import Initializer
+    from dlio_py.odometry.recovery.initialization import Initializer
 
     first_state, offset = Initializer.first_state, np.r_[0, 0, 0, 1e5, -1e5, 0, np.zeros(SIZE - 6)]
     near = track(stroll)

@@ -14,13 +14,13 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.mapping.store import MapFile
 from dlio_py.odometry import tuning
-from dlio_py.odometry.degeneracy import Directions, keep_open
-from dlio_py.odometry.initialization import is_seconded
-from dlio_py.odometry.propagation import Prediction
-from dlio_py.odometry.registration import RegistrationResult
-from dlio_py.odometry.state import POSITION, SIZE, VELOCITY, State
-from dlio_py.odometry.tracker import Attempt, pause_after
-from dlio_py.odometry.velocity_monitor import VelocityMonitor
+from dlio_py.odometry.filter.propagation import Prediction
+from dlio_py.odometry.filter.state import POSITION, SIZE, VELOCITY, State
+from dlio_py.odometry.recovery.initialization import is_seconded
+from dlio_py.odometry.recovery.velocity_monitor import VelocityMonitor
+from dlio_py.odometry.registration.degeneracy import Directions, keep_open
+from dlio_py.odometry.registration.registration import RegistrationResult
+from dlio_py.odometry.registration.tracker import Attempt, pause_after
 from dlio_py.sensors.measurements import WheelSample
 from dlio_py.sim.devices import Imu, Lidar
 from dlio_py.sim.messages import messages, write_bag

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from engine_runs import ate, seconds, track
 
-from dlio_py.calibration.gyro import level_bias
-from dlio_py.calibration.imu_axes import AS_IS, Convention, Path, find_convention
 from dlio_py.common import geometry
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.field.cells import points_of
+from dlio_py.odometry.audit.gyro import level_bias
+from dlio_py.odometry.audit.imu_axes import AS_IS, Convention, Path, find_convention
 from dlio_py.pipeline import Session
 from dlio_py.sensors.imu import ImuStream
 from dlio_py.sensors.measurements import ImuSample

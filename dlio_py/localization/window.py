@@ -13,7 +13,7 @@ from dlio_py.field.cells import FLAT, coordinates_of, points_of
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.odometry.registration import Prior, Registration
+from dlio_py.odometry.registration.registration import Prior, Registration
 
 SIGHT = 50.0  # m; farther points are not compared with the map
 SLACK = 12.0  # m that the robot may move from a window's centre

@@ -12,16 +12,16 @@ import numpy as np
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, MapConfig
 from dlio_py.odometry import tuning
+from dlio_py.odometry.audit.imu_monitor import Amendment, ImuMonitor, Witness
 from dlio_py.odometry.estimate import Step
-from dlio_py.odometry.extrinsic import Extrinsic
+from dlio_py.odometry.factors.extrinsic import Extrinsic
+from dlio_py.odometry.factors.wheels import Wheels
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.state import TIME_OFFSET
 from dlio_py.odometry.grouping import Grouper
-from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.imu_monitor import Amendment, ImuMonitor, Witness
 from dlio_py.odometry.local_map import LocalMap
 from dlio_py.odometry.odometry import ScanOdometry
-from dlio_py.odometry.state import TIME_OFFSET
-from dlio_py.odometry.supervisor import Supervisor, is_blind
-from dlio_py.odometry.wheels import Wheels
+from dlio_py.odometry.recovery.supervisor import Supervisor, is_blind
 from dlio_py.sensors.discovery import wants_imu
 from dlio_py.sensors.measurements import ImuSample, Sweep, WheelSample
 

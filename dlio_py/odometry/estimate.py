@@ -30,8 +30,18 @@ from dlio_py.jit.vectors import (
     transposed,
 )
 from dlio_py.odometry import tuning
-from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.state import AT_GYRO_BIAS, AT_POSITION, AT_RATE, AT_VELOCITY, GRAVITY, SIZE, VELOCITY, Mode, State
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.state import (
+    AT_GYRO_BIAS,
+    AT_POSITION,
+    AT_RATE,
+    AT_VELOCITY,
+    GRAVITY,
+    SIZE,
+    VELOCITY,
+    Mode,
+    State,
+)
 from dlio_py.odometry.tuning import CAUTION, SLIP
 from dlio_py.sensors.measurements import Sweep
 

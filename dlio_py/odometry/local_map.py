@@ -13,7 +13,7 @@ from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
 from dlio_py.odometry.estimate import MapChange
-from dlio_py.odometry.state import POSITION, Mode, State
+from dlio_py.odometry.filter.state import POSITION, Mode, State
 
 NO_CHANGE = MapChange(False, np.empty((0, 3), np.int64), np.empty(0, CELL), False)
 

@@ -13,13 +13,12 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
-from dlio_py.odometry.accel_monitor import AccelMonitor
-from dlio_py.odometry.carrier import Carrier
-from dlio_py.odometry.deskew import SweepPose, limits_of, placed, sweep_pose
-from dlio_py.odometry.elevator import Elevator
-from dlio_py.odometry.eskf import Filter
+from dlio_py.odometry.audit.accel_monitor import AccelMonitor
+from dlio_py.odometry.audit.gravity_monitor import GravityMonitor
+from dlio_py.odometry.audit.gyro_monitor import GyroMonitor, new_gravity
 from dlio_py.odometry.estimate import Estimate, Inertial, MapChange, Step, estimate_of, inertial_of
-from dlio_py.odometry.extrinsic import (
+from dlio_py.odometry.factors.elevator import Elevator
+from dlio_py.odometry.factors.extrinsic import (
     Excitation,
     Extrinsic,
     as_published,
@@ -27,17 +26,12 @@ from dlio_py.odometry.extrinsic import (
     extrinsic_of,
     report,
 )
-from dlio_py.odometry.gravity_monitor import GravityMonitor
-from dlio_py.odometry.gyro_monitor import GyroMonitor, new_gravity
-from dlio_py.odometry.imu import ImuBuffer
-from dlio_py.odometry.initialization import Initializer
-from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
-from dlio_py.odometry.point_time_monitor import PointTimeMonitor, Trial
-from dlio_py.odometry.propagation import Prediction
-from dlio_py.odometry.registration import RegistrationResult
-from dlio_py.odometry.rest import zero_velocity
-from dlio_py.odometry.sampling import span_of
-from dlio_py.odometry.state import (
+from dlio_py.odometry.factors.rest import zero_velocity
+from dlio_py.odometry.factors.wheels import Wheels
+from dlio_py.odometry.filter.eskf import Filter
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.propagation import Prediction
+from dlio_py.odometry.filter.state import (
     ACCEL_BIAS,
     ATTITUDE,
     GRAVITY,
@@ -53,11 +47,17 @@ from dlio_py.odometry.state import (
     State,
     turned,
 )
-from dlio_py.odometry.supervisor import Decision, Supervisor
-from dlio_py.odometry.tracker import Attempt, Tracker
-from dlio_py.odometry.trial_run import inlier_ratio
-from dlio_py.odometry.velocity_monitor import VelocityMonitor
-from dlio_py.odometry.wheels import Wheels
+from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
+from dlio_py.odometry.recovery.initialization import Initializer
+from dlio_py.odometry.recovery.point_times import PointTimeMonitor, Trial
+from dlio_py.odometry.recovery.supervisor import Decision, Supervisor
+from dlio_py.odometry.recovery.trial_run import inlier_ratio
+from dlio_py.odometry.recovery.velocity_monitor import VelocityMonitor
+from dlio_py.odometry.registration.carrier import Carrier
+from dlio_py.odometry.registration.deskew import SweepPose, limits_of, placed, sweep_pose
+from dlio_py.odometry.registration.registration import RegistrationResult
+from dlio_py.odometry.registration.sampling import span_of
+from dlio_py.odometry.registration.tracker import Attempt, Tracker
 from dlio_py.sensors.measurements import Scan, Sweep
 
 

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.calibration.gyro import Calibration, Turns, calibrate, integral_of
 from dlio_py.common.geometry import rotation_from_vector, vector_from_rotation
-from dlio_py.odometry.state import G
+from dlio_py.odometry.audit.gyro import Calibration, Turns, calibrate, integral_of
+from dlio_py.odometry.filter.state import G
 from dlio_py.odometry.tuning import MAX_TIME_OFFSET
 from dlio_py.sensors.measurements import ImuSample
 

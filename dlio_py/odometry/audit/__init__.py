@@ -1,0 +1,1 @@
+"""The audit of the IMU: its readings against the scans' own motion."""

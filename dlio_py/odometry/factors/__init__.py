@@ -1,0 +1,1 @@
+"""What measures the state beside the scans' shape."""

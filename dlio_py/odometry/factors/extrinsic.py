@@ -1,0 +1,193 @@
+"""The refined extrinsic: how the filter's estimate of it enters the scans, the published pose and the reports.
+
+The state holds a correction E, such that the true T_imu_lidar is E @ the given one. All LiDARs share it.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.common.geometry import rigid, rotation_from_vector, skew
+from dlio_py.common.log_once import LogOnce
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import eliminate, set_block
+from dlio_py.jit.vectors import (
+    add_scaled,
+    composed,
+    dot,
+    exponential,
+    part,
+    rotated,
+    row,
+    rows_of,
+    scaled,
+    set_part,
+    set_row,
+)
+from dlio_py.odometry import tuning
+from dlio_py.odometry.audit.gyro import rotation_lines
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.state import (
+    AT_MOUNT_SHIFT,
+    AT_MOUNT_TURN,
+    AT_POSITION,
+    ATTITUDE,
+    GRAVITY,
+    MOUNT_SHIFT,
+    MOUNT_TURN,
+    POSITION,
+    RATE,
+    SIZE,
+    VELOCITY,
+    Mode,
+    State,
+)
+from dlio_py.odometry.tuning import MOUNT_FLOORS, MOUNT_GATE
+
+
+class Extrinsic(NamedTuple):
+    """One LiDAR's refined pose in the IMU frame."""
+
+    T_imu_lidar: np.ndarray
+    sigma_m: float  # standard deviations, along and about the worst axis
+    sigma_deg: float
+    change_m: float  # from the given pose
+    change_deg: float
+    is_clearly_wrong: bool  # the given pose is off by more than a fair calibration, beyond doubt
+    unobserved: np.ndarray  # (K, 3) axes of the IMU frame: there it is as given, and the sigmas say nothing
+
+
+def correction_of(state: State) -> np.ndarray:
+    return rigid(rotation_from_vector(state.values[MOUNT_TURN]), state.values[MOUNT_SHIFT])
+
+
+class Excitation:
+    """Owns the recent changes of the turn rate, and the axes along which the extrinsic is still held fixed.
+
+    A turn w shows an error e of the extrinsic as w x e, and a steady one looks like a bias. Along an axis that no
+    change of w has shown, the filter would learn only its own noise.
+    """
+
+    def __init__(self) -> None:
+        self.fixed, self._seen, self._mean_rate = np.eye(3), np.zeros((3, 3)), np.zeros(3)
+        self._last_ns = -(10**10)
+
+    def release(self, state: State, imu: ImuBuffer) -> np.ndarray | None:
+        """Call after each tracked sweep. If axes have become observable: the root of their covariance."""
+        seconds, self._last_ns = (state.stamp_ns - self._last_ns) * 1e-9, state.stamp_ns
+        if not len(self.fixed) or state.mode is not Mode.INERTIAL or imu.period > tuning.SLOWEST_CALIBRATING:
+            return None
+        if not len(readings := imu.readings(state.imu_stamp_ns, 0.1)):
+            return None
+        fading = min(seconds / tuning.EXCITATION_SECONDS, 1.0)
+        if _excite(readings, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
+            return None
+        sizes, axes = np.linalg.eigh(self.fixed @ self._seen @ self.fixed.T)
+        axes, is_seen = axes.T @ self.fixed, sizes > tuning.EXCITING_RATE**2
+        self.fixed = axes[~is_seen]
+        return _covariance_root(state, axes[is_seen]) if is_seen.any() else None
+
+
+@kernel
+def _excite(readings: np.ndarray, fading: float, fixed: np.ndarray, mean_rate: np.ndarray, seen: np.ndarray) -> float:
+    """Fade in the mean of the readings, which has no vibration. Returns all that is seen along the fixed axes."""
+    rate, total = (0.0, 0.0, 0.0), 0.0
+    for i in range(len(readings)):
+        rate = add_scaled(rate, row(readings, i), 1 / len(readings))
+    change = scaled(add_scaled(rate, part(mean_rate, 0), -1.0), 1 - fading)
+    set_part(mean_rate, 0, add_scaled(rate, change, -1.0))
+    for a in range(3):
+        set_row(seen, a, add_scaled(scaled(row(seen, a), 1 - fading), change, -fading * change[a]))
+        seen[a, a] += fading * dot(change, change)
+    for k in range(len(fixed)):
+        total += dot(row(fixed, k), rotated(seen, row(fixed, k)))
+    return total
+
+
+def _covariance_root(state: State, axes: np.ndarray) -> np.ndarray:
+    """The LiDAR's motion is what the map fixes, so an error in the extrinsic is the opposite one in the IMU's pose."""
+    turn, shift = np.zeros((SIZE, 3)), np.zeros((SIZE, 3))
+    turn[MOUNT_TURN] = shift[MOUNT_SHIFT] = np.eye(3)
+    turn[ATTITUDE] = shift[POSITION] = -state.rotation
+    turn[GRAVITY] = skew(state.values[GRAVITY]) @ state.rotation  # gravity was measured in the IMU's frame
+    shift[VELOCITY] = -skew(state.values[RATE]) @ state.rotation
+    return np.hstack([tuning.MOUNT_SIGMAS[0] * turn @ axes.T, tuning.MOUNT_SIGMAS[1] * shift @ axes.T])
+
+
+def as_given(state: State) -> State:
+    """The IMU's pose by the given extrinsic: the one that the scans measure."""
+    if not state.values[MOUNT_TURN].any():
+        return state
+    return replace(state.moved_to(correction_of(state)), derivative=state.derivative)
+
+
+def as_published(state: State, first_rotation: np.ndarray) -> State:
+    """The IMU's pose by the given extrinsic, blended into that by the refined one as the correction becomes clear.
+
+    A refined translation also tells where the IMU was at the start, and odom's origin stays there.
+    """
+    if not any(state.values[MOUNT_TURN].tolist()):
+        return state
+    rotation, values = state.rotation.copy(), state.values.copy()
+    _blend(first_rotation, state.covariance, rotation, values)
+    return State(state.stamp_ns, rotation, values, state.covariance, state.derivative)
+
+
+@kernel
+def _blend(first_rotation: np.ndarray, P: np.ndarray, rotation: np.ndarray, values: np.ndarray) -> None:
+    turn, shift = part(values, AT_MOUNT_TURN), part(values, AT_MOUNT_SHIFT)
+    turn_weight, shift_weight = _clarities(values, P, MOUNT_FLOORS)
+    position = add_scaled(part(values, AT_POSITION), rotated(rotation, shift), 1 - shift_weight)
+    set_part(values, AT_POSITION, add_scaled(position, rotated(first_rotation, shift), shift_weight))
+    set_block(rotation, 0, 0, composed(rows_of(rotation), exponential(scaled(turn, 1 - turn_weight))))
+
+
+def extrinsic_of(state: State, T_given: np.ndarray, fixed: np.ndarray) -> Extrinsic:
+    """`fixed` (K, 3) are the axes, in the IMU frame, that no motion has shown yet."""
+    refined = correction_of(state) @ T_given
+    turn, shift = (
+        math.sqrt(np.linalg.eigvalsh(state.covariance[part, part])[-1].clip(0)) for part in (MOUNT_TURN, MOUNT_SHIFT)
+    )
+    return Extrinsic(
+        refined,
+        math.hypot(shift, tuning.MOUNT_FLOORS[1]),
+        math.degrees(math.hypot(turn, tuning.MOUNT_FLOORS[0])),
+        math.dist(refined[:3, 3], T_given[:3, 3]),
+        math.degrees(math.hypot(*state.values[MOUNT_TURN])),
+        is_clearly_wrong(state),
+        fixed,
+    )
+
+
+def is_clearly_wrong(state: State) -> bool:
+    return max(_clarities(state.values, state.covariance, tuning.FAIR_MOUNT)) > 0.5
+
+
+def report(name: str, found: Extrinsic, log: LogOnce) -> None:
+    """It is said once, so only when it is known well."""
+    if found.is_clearly_wrong and found.sigma_m < tuning.REPORTED_SIGMA and len(found.unobserved) < 2:
+        log.warn(
+            "imu.rotation",
+            f"The extrinsic of LiDAR {name} is off by {found.change_deg:.1f} deg and {100 * found.change_m:.0f} cm. "
+            "That is estimated and corrected, and these lines remove it:\n"
+            + rotation_lines(name, found.T_imu_lidar[:3, :3], found.T_imu_lidar[:3, 3]),
+        )
+
+
+@kernel
+def _clarities(values: np.ndarray, P: np.ndarray, floors: tuple[float, float]) -> tuple[float, float]:
+    """From 0 to 1, as the turn and the shift pass MOUNT_GATE. `floors` are errors that the filter cannot know of."""
+    table, ratios = scratch((3, 4), np.float64), scratch((2,), np.float64)
+    for n, first in enumerate((AT_MOUNT_TURN, AT_MOUNT_SHIFT)):
+        for a in range(3):
+            table[a, 3] = values[first + a]
+            for b in range(3):
+                table[a, b] = P[first + a, first + b] + floors[n] ** 2 * (a == b)
+        eliminate(table)
+        ratios[n] = (dot(part(values, first), (table[0, 3], table[1, 3], table[2, 3])) / MOUNT_GATE) ** 4
+    return ratios[0] / (1 + ratios[0]), ratios[1] / (1 + ratios[1])

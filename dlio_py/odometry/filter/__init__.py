@@ -1,0 +1,1 @@
+"""The error-state Kalman filter: its state, the process models, and the update."""

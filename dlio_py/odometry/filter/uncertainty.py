@@ -1,0 +1,90 @@
+"""How uncertain the last second's motion is, by stochastic cloning (Roumeliotis and Burdick, 2002)."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.linalg import add_product, add_sandwich, set_block
+from dlio_py.jit.vectors import add_scaled, part, skew_of
+from dlio_py.odometry.filter.state import AT_ATTITUDE, AT_POSITION, SIZE, State, set_pose_jacobian
+
+HORIZON_NS = 1_000_000_000
+SPACING_NS = 90_000_000  # between clones
+CLONES = HORIZON_NS // SPACING_NS + 2
+
+
+class _Clone(NamedTuple):
+    stamp_ns: int
+    column: int  # its first in `cross`
+    values: np.ndarray
+    covariance: np.ndarray  # of the pose, as it was published: later scans do not smooth it
+
+
+class PoseClones:
+    """Owns the recent poses, and `cross`, the covariance of the present state's error with each one's.
+
+    Whoever turns that error into a matrix times itself must multiply `cross` by the same.
+    """
+
+    def __init__(self) -> None:
+        self._clones: deque[_Clone] = deque(maxlen=CLONES)
+        self.cross, self._count = np.zeros((SIZE, 6 * CLONES)), 0
+
+    def add(self, state: State) -> None:
+        if self._clones and state.stamp_ns - self._clones[-1].stamp_ns < SPACING_NS:
+            return
+        clone, self._count = (
+            _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6))),
+            (self._count + 1) % CLONES,
+        )
+        _clone(state.rotation, state.covariance, self.cross, clone)
+        self._clones.append(clone)
+
+    def decorrelate(self, rows: slice) -> None:
+        self.cross[rows] = 0.0
+
+    def motion_covariance(self, state: State) -> np.ndarray:
+        """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
+        clones, motion = self._clones, np.zeros((6, 6))
+        while len(clones) > 1 and state.stamp_ns - clones[1].stamp_ns >= HORIZON_NS - SPACING_NS // 2:
+            clones.popleft()
+        # Without a clone, `cross` is zero too.
+        then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)))
+        _motion_covariance(state.rotation, state.values, state.covariance, self.cross, then, motion)
+        return motion
+
+
+@kernel
+def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone) -> None:
+    jacobian, shared = scratch((6, SIZE), np.float64), scratch((6, SIZE), np.float64)
+    set_pose_jacobian(rotation, jacobian)
+    add_product(jacobian, P, 1.0, shared)
+    add_sandwich(jacobian, P, 1.0, clone.covariance)
+    for a in range(SIZE):
+        for b in range(6):
+            cross[a, clone.column + b] = shared[b, a]
+
+
+@kernel
+def _motion_covariance(
+    rotation: np.ndarray, values: np.ndarray, P: np.ndarray, cross: np.ndarray, then: _Clone, motion: np.ndarray
+) -> None:
+    jacobian, columns = scratch((6, SIZE), np.float64), scratch((6, cross.shape[1]), np.float64)
+    A = scratch((6, 6), np.float64)
+    set_pose_jacobian(rotation, jacobian)
+    for k in range(6):
+        A[k, k] = 1.0
+    way = add_scaled(part(then.values, AT_POSITION), part(values, AT_POSITION), -1.0)
+    set_block(A, AT_POSITION, AT_ATTITUDE, skew_of(way))
+    add_sandwich(jacobian, P, 1.0, motion)
+    add_sandwich(A, then.covariance, 1.0, motion)
+    add_product(jacobian, cross, 1.0, columns)
+    for a in range(6):
+        for b in range(6):
+            for k in range(6):
+                motion[a, b] -= columns[a, then.column + k] * A[b, k] + columns[b, then.column + k] * A[a, k]

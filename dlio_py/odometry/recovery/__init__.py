@@ -1,0 +1,1 @@
+"""Hypotheses of the motion and their scorer: for the start, for a doubtful scan, and for point times."""

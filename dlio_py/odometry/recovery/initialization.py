@@ -1,0 +1,305 @@
+"""The first state, from trial runs over the first second on throwaway maps, coarse to fine.
+
+A trial deskews with the motion that the current guess implies, and lets each sweep's position go free. An error in
+the guess then bends all sweeps alike, so their positions come out right, and give a better guess.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.common.geometry import invert, levelled, vector_from_rotation
+from dlio_py.config.schema import Config
+from dlio_py.odometry import tuning
+from dlio_py.odometry.audit.gyro import DEGREE, LARGEST_BIAS, NOTABLE_BIAS, level_bias, mean_rates, steady_excess
+from dlio_py.odometry.filter.imu import ImuBuffer, preintegrate
+from dlio_py.odometry.filter.state import (
+    ACCEL_BIAS,
+    GRAVITY,
+    GYRO_BIAS,
+    POSITION,
+    RATE,
+    SIZE,
+    TIME_OFFSET,
+    VELOCITY,
+    WHEEL_SCALE,
+    G,
+    State,
+)
+from dlio_py.odometry.recovery.shift_search import CELL, likely_shifts
+from dlio_py.odometry.recovery.trial_run import TrialRun
+from dlio_py.odometry.registration.deskew import Limits
+from dlio_py.odometry.registration.registration import RegistrationResult
+from dlio_py.sensors.measurements import Sweep
+
+
+class _Pass(NamedTuple):
+    seconds: float
+    cell_size: float  # m
+    slip: float  # m/s by which the guessed velocity may be off
+
+
+_COARSE, _CHECK = _Pass(0.35, 2.0, 20.0), _Pass(0.35, 0.5, 1.0)
+_TURNS = _Pass(math.inf, 0.5, 2.0)  # only its attitudes are used
+# These two keep near a good guess, so that passing traffic is an outlier.
+_CONFIRM, _REFINE = _Pass(0.35, 0.5, 0.2), _Pass(math.inf, 0.5, 0.2)
+
+
+class Initializer:
+    """Owns the first sweeps, and the guess at their motion. It works in the IMU's frame at the first sweep's end."""
+
+    def __init__(self, config: Config, limits: Limits, imu: ImuBuffer | None, sweeps: Sequence[Sweep]) -> None:
+        self._config, self._limits, self._imu, self._sweeps = config, limits, imu, sweeps
+        self._offset_sigma = 0.03 if config.imu.estimate_time_offset else 0.0
+        self._swing = math.inf  # rad/s at which the force seems to turn
+        self._unsteadiness = 0.0  # m/s^2
+        self._start_ns = sweeps[0][0].end_ns
+        self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
+
+    def first_state(self, known: State | None = None) -> State:
+        """The state at the first sweep's end. Its odom frame is level, and has the base at the origin, at zero yaw.
+
+        `known` is that of the same sweeps under other point times, which spares the search.
+        """
+        if known is None:
+            guess = self._with_centripetal(self._guess())
+        else:
+            self._at_rest()  # for what it learns of the IMU
+            guess = known.seen_from(invert(known.pose)).values
+        for _ in range(3):
+            trial = self._follow(guess, _REFINE)
+            last, guess = guess, self._explain(guess, trial, last=True)
+            is_same = (
+                abs(guess[TIME_OFFSET] - last[TIME_OFFSET]) < 0.01 and math.dist(guess[GRAVITY], last[GRAVITY]) < 0.5
+            )
+            if is_same and math.dist(guess[GYRO_BIAS], last[GYRO_BIAS]) < NOTABLE_BIAS:
+                break  # else the trial's sweeps were bent by the wrong guess
+        return self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
+
+    def _with_centripetal(self, guess: np.ndarray) -> np.ndarray:
+        """In a curve the accelerometer feels gravity less w x v, and a young map may be too poor to show that."""
+        seconds = self._times[-1]
+        window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, seconds)
+        if not window or seconds <= 0 or not guess[GRAVITY].any() or math.hypot(*guess[VELOCITY]) < tuning.CRUISING:
+            return guess
+        values, moved = guess.copy(), preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0)
+        down = (moved.rotations[-1] @ guess[VELOCITY] - guess[VELOCITY] - moved.velocities[-1]) / seconds
+        values[GRAVITY] = G * down / math.hypot(*down)
+        return values
+
+    def _state_of(self, values: np.ndarray, accel_sigma: float) -> State:
+        R_base_imu = self._limits.T_base_imu[:3, :3]
+        rotation = levelled(R_base_imu @ -values[GRAVITY]) @ R_base_imu if values[GRAVITY].any() else R_base_imu.copy()
+        for part in (VELOCITY, RATE, GRAVITY):
+            values[part] = rotation @ values[part]
+        values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
+        # The trial has measured gravity and the accelerometer's bias only together, and best at rest.
+        is_still = math.hypot(*values[VELOCITY]) < tuning.STILL
+        sigmas, level = (
+            np.zeros(SIZE),
+            max(0.02, min(accel_sigma, self._unsteadiness) if is_still else max(accel_sigma, 0.15)),
+        )
+        sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = (
+            0.2,
+            0.03 if is_still else 0.1,
+            (level, level, tuning.GRAVITY_SIGMA),
+        )
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, self._offset_sigma
+        sigmas[WHEEL_SCALE] = tuning.WHEEL_SCALE_SIGMA
+        root = np.diag(sigmas)
+        root[GRAVITY, ACCEL_BIAS][:2] = rotation[:2] * sigmas[ACCEL_BIAS]
+        covariance = root @ root.T
+        covariance[ACCEL_BIAS, ACCEL_BIAS] += 0.15**2 * np.outer(rotation[2], rotation[2])  # a scale error of 1.5%
+        return State(self._start_ns, rotation, values, covariance)
+
+    def last_state(self) -> State:
+        """The state at the last sweep's end."""
+        trial = TrialRun(self._config, self._limits, self._imu, self.first_state(), _REFINE.cell_size)
+        for sweep in self._sweeps:
+            trial.follow(sweep)
+        return trial.states[-1]
+
+    def _guess(self) -> np.ndarray:
+        """The first state's values, roughly, with zero gravity if there is no IMU."""
+        self._calibrate_gyro()
+        still = self._at_rest()
+        coarse = self._follow(still, _COARSE)
+        guess = self._explain(still, coarse)
+        # A corridor lets a coarse pass slide, but slowly. So without a clear shift, rest goes before a slow guess.
+        order = -1 if math.hypot(*guess[VELOCITY]) > tuning.CRUISING else 1
+        rivals = self._searched(guess, coarse) or [(still, _CHECK), (guess, _CHECK)][::order]
+        if len(rivals) == 1:
+            return rivals[0][0]
+        trials = [self._follow(*rival) for rival in rivals]
+        best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
+        for other in others:
+            gap = best[0][VELOCITY] - other[0][VELOCITY]
+            best = other if other[1].support(gap) > tuning.CLEARLY_BETTER * best[1].support(gap) + 1 else best
+        return best[0]
+
+    def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
+        """The guess with the level velocities that stand out in a search over all shifts between two sweeps.
+
+        An error in the heading blurs the votes. So the best one need only stand out at all, if a fast guess agrees.
+        """
+        if len(coarse.states) < 2:
+            return []
+        level = levelled(-guess[GRAVITY]) if guess[GRAVITY].any() else self._limits.T_base_imu[:3, :3]
+        before, after = (coarse.points(n, tuning.SEARCHED_POINTS, level) for n in (0, -1))
+        shifts, seconds = likely_shifts(before, after, tuning.SEARCHED_SHIFTS), self._times[len(coarse.states) - 1]
+        expected = guess[VELOCITY] * seconds + self._inertial_path(guess, coarse)[-1]
+        rivals, least = [], max([tuning.FEWEST_VOTES, *(tuning.RIVAL_VOTES * votes for _, votes in shifts)])
+        for n, (shift, votes) in enumerate(shifts):
+            values = guess.copy()
+            values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
+            if votes > least or (n == 0 and votes > 0 and is_seconded(guess[VELOCITY], values[VELOCITY])):
+                rivals.append((values, _CONFIRM))
+                # The scan's own pattern votes for standing still, so that shift does not overrule the guess unchecked.
+                if math.hypot(*shift) < CELL and math.dist(guess[VELOCITY], values[VELOCITY]) > tuning.DISTINCT_SPEED:
+                    rivals.append((guess, _CHECK))
+        return rivals
+
+    def _calibrate_gyro(self) -> None:
+        """A gyro that seems to turn is held against the scans alone, for its unit and an unusual bias."""
+        imu, seconds = self._imu, self._times[-1]
+        window = imu.window(self._sweeps[-1][0].end_ns, seconds) if imu and seconds > 0 else None
+        if imu is None or window is None or imu.gyro_scale != 1.0 or imu.offsets[:3].any():
+            return
+        times, gyro, accel = window.samples
+        if np.sqrt((gyro**2).sum(1).mean()) < NOTABLE_BIAS:
+            return
+        may_be_degrees = self._config.imu.gyro_unit == "auto"
+        least_noise = max(tuning.ROUGHEST_GYRO * window.accel_noise, tuning.NOISIEST_GYRO)
+        is_rough = imu.period < tuning.SLOWEST_CALIBRATING and window.gyro_noise > least_noise
+        by_imu, by_lidar = mean_rates(times + seconds, gyro, self._times[:-1], self._times[1:]), self._rates_of_scans()
+        imu_rate, is_wild, is_confirmed = math.sqrt((by_imu**2).sum(1).mean()), False, False
+        if by_lidar is not None:
+            lidar_rate, miss = (math.sqrt((rates**2).sum(1).mean()) for rates in (by_lidar, by_imu - by_lidar))
+            is_wild, is_confirmed = imu_rate > max(LARGEST_BIAS, tuning.DEGREES_RATIO * lidar_rate), miss < imu_rate / 2
+        scale = DEGREE if may_be_degrees and (is_wild or (is_rough and not is_confirmed)) else 1.0
+        bias = np.zeros(3) if by_lidar is None else steady_excess(scale * by_imu, by_lidar)
+        if not bias.any() and not is_confirmed:
+            bias = level_bias(scale * by_imu, mean_rates(times + seconds, accel, self._times[:-1], self._times[1:]))
+        imu.set_gyro(scale, bias)
+
+    def _rates_of_scans(self) -> np.ndarray | None:
+        """Between the sweeps, if they show every turn. Each is taken as one instant, as its own turn is unknown."""
+        state = State(self._start_ns, np.eye(3), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
+        trial = TrialRun(self._config, self._limits, None, state.inflated(tuning.LOOSE), _TURNS.cell_size)
+        for sweep, elapsed in zip(self._sweeps, np.diff(self._times, prepend=0.0), strict=True):
+            rigid = tuple(replace(scan, offsets=np.zeros_like(scan.offsets)) for scan in sweep)
+            trial.follow(rigid, _TURNS.slip * elapsed)
+        if np.median([np.linalg.eigvalsh(r.information[:3, :3])[0] for r in trial.results[1:]]) < tuning.SEEN_TURN**-2:
+            return None
+        turns = [vector_from_rotation(a.rotation.T @ b.rotation) for a, b in pairwise(trial.states)]
+        return np.array(turns) / np.diff(self._times)[:, None]
+
+    def _at_rest(self) -> np.ndarray:
+        values, seconds = np.zeros(SIZE), max(self._times[-1], 0.05)
+        window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, seconds)
+        if window:
+            gained = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities
+            first, second, *_ = forces = np.diff(gained[::4], axis=0) * 8 / seconds
+            # A robot that sets off within the second shows gravity only before it does.
+            sets_off = math.dist(first, second) < min(0.08, math.dist(first, forces.mean(0)) / 3)
+            force = forces[:2].mean(0) if sets_off else forces.mean(0)
+            self._swing = math.dist(forces[:4].mean(0), forces[4:].mean(0)) / (G * seconds / 2)
+            # A hovering drone is still, but not at rest: its mean force is not quite gravity.
+            self._unsteadiness = (
+                math.dist(first, second) if sets_off else math.dist(forces[:4].mean(0), forces[4:].mean(0))
+            )
+            values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
+        return values
+
+    def _follow(self, values: np.ndarray, plan: _Pass) -> TrialRun:
+        sigmas = np.zeros(SIZE)
+        sigmas[RATE], sigmas[GYRO_BIAS] = 0.5, 0.02
+        if plan is _REFINE:
+            sigmas[VELOCITY], sigmas[GRAVITY] = plan.slip, tuning.HIDDEN_ACCEL
+        sigmas[TIME_OFFSET] = self._offset_sigma if plan is _REFINE else 0.0
+        state, imu = (
+            State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)),
+            self._imu if values[GRAVITY].any() else None,
+        )
+        trial = TrialRun(self._config, self._limits, imu, state, plan.cell_size)
+        for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
+            if time > plan.seconds and len(trial.states) > 1:
+                break
+            trial.follow(sweep, plan.slip * elapsed)
+        return trial
+
+    def _explain(self, guess: np.ndarray, trial: TrialRun, last: bool = False) -> np.ndarray:
+        """The velocity, and after the last pass the gravity, with which the IMU's readings give the tracked path."""
+        values, times = guess.copy(), self._times[: len(trial.states)]
+        path = np.array([state.position for state in trial.states])
+        if last:
+            values[GYRO_BIAS], values[TIME_OFFSET] = (
+                trial.states[-1].values[part] for part in (GYRO_BIAS, TIME_OFFSET)
+            )
+            values[GYRO_BIAS] = self._believable(values[GYRO_BIAS], guess[GRAVITY] / G)
+        if len(trial.states) < 2:
+            return values
+        values[RATE] = vector_from_rotation(trial.states[1].rotation) / times[1]
+        path -= (inertial := self._inertial_path(values, trial))
+        accel = _clear_acceleration(times, path, trial.results[1:]) if last else np.zeros(3)
+        change = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0] - guess[VELOCITY]
+        values[VELOCITY] += change - _unseen(trial.results[1:]) @ change
+        if inertial.any():
+            down = values[GRAVITY] + accel
+            values[GRAVITY] = G * down / (math.hypot(*down) or 1.0)
+        return values
+
+    def _believable(self, bias: np.ndarray, down: np.ndarray) -> np.ndarray:
+        """A bias about a level axis makes a steady force seem to swing. A trial in a round pipe may feign more."""
+        level = bias - down * (down @ bias)
+        return bias - level * max(1 - (self._swing + tuning.UNFELT_BIAS) / (math.hypot(*level) + 1e-12), 0.0)
+
+    def _inertial_path(self, values: np.ndarray, trial: TrialRun) -> np.ndarray:
+        """Where the IMU's readings lead from rest, at each of a trial's sweeps. Zero without an IMU."""
+        times = self._times[: len(trial.states)]
+        window = self._imu.window(trial.states[-1].imu_stamp_ns, times[-1]) if self._imu else None
+        if window is None or not values[GRAVITY].any():
+            return np.zeros((len(times), 3))
+        moves = (preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], t - times[-1]) for t in times)
+        return np.array([moved.positions[-1] for moved in moves]) + np.outer(times**2 / 2, values[GRAVITY])
+
+
+def is_seconded(coarse: np.ndarray, velocity: np.ndarray) -> bool:
+    """Whether the coarse pass's velocity agrees with another. A slow one says nothing: it may have slid."""
+    speed = math.hypot(*coarse)
+    return speed > tuning.CRUISING and math.dist(coarse, velocity) < tuning.COARSE_ERROR * speed
+
+
+def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:
+    """The projection onto the shifts of which most sweeps say nothing. A trial only wanders along them."""
+    blind = [result.open[:, 3:] for result in results if result.sigma > tuning.BLIND_SIGMA]
+    shares, axes = np.linalg.eigh(sum((shifts.T @ shifts for shifts in blind), np.zeros((3, 3))) / len(results))
+    return axes[:, shares > 0.5] @ axes[:, shares > 0.5].T
+
+
+def _acceleration_sigma(times: np.ndarray, results: Sequence[RegistrationResult]) -> float:
+    """How well the path shows an acceleration along its weakest axis, in m/s^2; at worst, what a start may hide."""
+    if len(times) < 6:
+        return 0.0
+    weakest = np.linalg.eigvalsh(np.mean([result.information[POSITION, POSITION] for result in results], axis=0))[0]
+    gain = 2 * np.polyfit(times, np.eye(len(times)), 2)[0]
+    return min(math.sqrt(gain @ gain / max(weakest, 1e-9)), tuning.HIDDEN_ACCEL)
+
+
+def _clear_acceleration(times: np.ndarray, path: np.ndarray, results: Sequence[RegistrationResult]) -> np.ndarray:
+    """The path's acceleration, as far as it stands out from the scatter, and not along a tunnel."""
+    if len(times) < 6:
+        return np.zeros(3)
+    informations, axes = np.linalg.eigh(
+        np.median([result.information[POSITION, POSITION] for result in results], axis=0)
+    )
+    (half, _, _), scatter = np.polyfit(times, path @ axes, 2, cov=True)
+    gain = np.polyfit(times, np.eye(len(times)), 2)[0]
+    doubt = 2 * scatter[0, 0] + 4 * gain @ gain / informations.clip(1e-9) + (tuning.FAINT_ACCEL / 2) ** 2
+    return axes @ (2 * half * np.clip(1 - doubt / (half**2 + 1e-18), 0.0, 1.0))

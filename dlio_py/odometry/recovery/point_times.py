@@ -1,0 +1,113 @@
+"""Weighs point times that were only inferred from the azimuth against the other hypothesis, that a scan is one instant.
+
+Trial runs over a few sweeps score each hypothesis by its inlier ratio. The evidence adds up and fades, and trials go
+on for as long as the run does, so a wrong choice is taken back.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.common.log_once import LogOnce
+from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.state import RATE, VELOCITY, State
+from dlio_py.odometry.registration.sampling import span_of
+from dlio_py.sensors.measurements import Sweep
+
+Trial = Callable[[State, Sequence[Sweep]], float]  # the inlier ratio of sweeps, from the state at the first one's end
+
+
+def lasting(sweep: Sweep, seconds: float) -> Sweep:
+    """With inferred times squeezed into at most so many seconds; into none, for scans that are one instant."""
+    share = np.float32(min(seconds / span_of(sweep), 1.0))
+    return tuple(
+        scan
+        if scan.instant_offset is None or share == 1
+        else replace(scan, offsets=share * scan.offsets + (1 - share) * np.float32(scan.instant_offset))
+        for scan in sweep
+    )
+
+
+class PointTimeMonitor:
+    """Owns the evidence for each duration that a sweep may have."""
+
+    def __init__(self, log: LogOnce) -> None:
+        self._log, self._seconds = log, 0.0
+        self._evidence = dict.fromkeys(tuning.SWEEP_DURATIONS, 0.0)
+        self._recent: list[tuple[State, Sweep]] = []
+        self._next_ns = self._trials = 0
+
+    def prepared(self, sweep: Sweep) -> Sweep:
+        """The sweep under the best hypothesis. A scan that is one instant ends at that instant."""
+        if not _is_inferred(sweep):
+            return sweep
+        return lasting(sweep, self._seconds) if self._seconds else _as_instants(sweep)
+
+    def watch(self, trial: Trial, state: State, sweep: Sweep) -> None:
+        """Call after each tracked sweep, with the state at its end."""
+        if state.stamp_ns < self._next_ns or not _is_telling(state, sweep):
+            self._recent.clear()
+            return
+        self._recent.append((state, sweep))
+        if len(self._recent) == tuning.TIMING_SWEEPS:
+            self.compare(trial, self._recent[0][0], [kept for _, kept in self._recent])
+            self._recent.clear()
+
+    def compare(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> bool:
+        """`first` is the state at the first sweep. Returns whether another hypothesis has become the best."""
+        if not _is_telling(first, sweeps[0]):
+            # Most such clouds come from spinning sensors. But without an IMU, wrong times do far more harm than none.
+            presumes = first.knows_gravity and _is_inferred(sweeps[0]) and not self._trials
+            self._seconds = tuning.SWEEP_DURATIONS[1] if presumes else self._seconds
+            return presumes
+        span, evidence = span_of(sweeps[0]), self._evidence
+        durations = [seconds for seconds in evidence if seconds < 1.4 * span or seconds == tuning.SWEEP_DURATIONS[1]]
+        scores = {s: math.log(trial(first, [lasting(sweep, s) for sweep in sweeps]) + 1e-3) for s in durations}
+        # With times, the rates are six more unknowns, which always fit a little better; most so without an IMU.
+        handicap = tuning.TIMING_HANDICAPS[first.knows_gravity]
+        for seconds, score in scores.items():
+            evidence[seconds] = (
+                tuning.TIMING_MEMORY * evidence[seconds] + score - scores[0.0] - (handicap if seconds else 0.0)
+            )
+        best, second = sorted(durations, key=lambda seconds: -evidence[seconds])[:2]
+        if changes := evidence[best] - evidence[self._seconds] > tuning.TIMING_MARGIN:
+            self._seconds = best
+        self._trials += 1
+        is_clear = evidence[best] - evidence[second] > 2 * tuning.TIMING_MARGIN
+        pause = min(tuning.TIMING_PAUSE * (4 if is_clear else 1) * self._trials**2, tuning.LONGEST_TIMING_PAUSE)
+        self._next_ns = sweeps[-1][0].end_ns + round(pause * 1e9)
+        if is_clear and best == self._seconds:
+            self._report()
+        return changes
+
+    def _report(self) -> None:
+        if self._seconds:
+            self._log.info("timing.used", "Point times inferred from the azimuth sharpen registration, and are used.")
+        else:
+            text = "Point times inferred from the azimuth do not sharpen registration"
+            self._log.info("timing.unused", f"{text}: each scan is taken as one instant.")
+
+
+def _as_instants(sweep: Sweep) -> Sweep:
+    scans = [
+        scan
+        if scan.instant_offset is None
+        else replace(scan, end_ns=scan.end_ns + round(scan.instant_offset * 1e9), offsets=np.zeros_like(scan.offsets))
+        for scan in sweep
+    ]
+    # The first scan must still end last.
+    return tuple(scans) if all(scan.end_ns <= scans[0].end_ns for scan in scans) else lasting(sweep, 0.0)
+
+
+def _is_inferred(sweep: Sweep) -> bool:
+    return any(scan.instant_offset is not None for scan in sweep)
+
+
+def _is_telling(state: State, sweep: Sweep) -> bool:
+    """Whether the hypotheses differ: a point 10 m away must move during a tenth of a second."""
+    speed = math.hypot(*state.values[VELOCITY]) + 10 * math.hypot(*state.values[RATE])
+    return _is_inferred(sweep) and 0.1 * speed >= tuning.TELLING_SKEW

@@ -1,0 +1,251 @@
+"""Finds the carrier: whatever travels with the sensor and is in its view, such as a person, a load or a mast.
+
+A floor or a tunnel's wall keeps its place in the body frame too. But only the carrier stands where a beam from
+another place on the path has passed through. A voxel of the body frame that keeps holding such points is masked.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.common.geometry import angle_between, apply, invert
+from dlio_py.common.log_once import LogOnce
+from dlio_py.field.blocks import u64
+from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.vectors import Vec, dot, rough_angle, row, set_row, transformed
+from dlio_py.odometry import tuning
+from dlio_py.odometry.registration.deskew import CARRIER_EDGE, Limits, carrier_voxel, in_body
+from dlio_py.odometry.registration.sampling import dice
+from dlio_py.odometry.tuning import (
+    CARRIER_MEMORY,
+    CARRIER_RANGE,
+    CARRIER_STEPS,
+    CARRIER_VOXEL,
+    PASSED_BEYOND,
+    SOLID_DEPTH,
+    UNPROVEN_RANGE,
+)
+from dlio_py.sensors.measurements import Scan, Sweep
+
+_BATCH = 256  # points whose pixels are found together, with vector instructions
+_RANGE_BINS = 75  # up to UNPROVEN_RANGE
+_ROWS, _COLUMNS = 36, 72  # of a range image: 5 deg each, which is more than most LiDARs leave between two beams
+
+
+class _Look(NamedTuple):
+    """One scan, as a coarse range image."""
+
+    T_odom_lidar: np.ndarray
+    T_lidar_odom: np.ndarray
+    T_imu_lidar: np.ndarray
+    nearest: np.ndarray  # (_ROWS, _COLUMNS) m; zero without a return, which proves nothing
+    solid: np.ndarray  # (N, 3) near points that hide all that is behind them, as dust does not
+
+
+class Carrier:
+    """Owns each LiDAR's last looks, and the evidence for each voxel around the IMU."""
+
+    def __init__(self, limits: Limits, log: LogOnce) -> None:
+        self._log, self._mask = log, np.zeros((CARRIER_EDGE,) * 3, np.uint8)
+        self._limits = limits
+        self._looks: dict[str, deque[_Look]] = {}
+        self._scores, self._shares = np.zeros((2, self._mask.size), np.float32)  # recent and long-term evidence
+        self._first: np.ndarray | None = None  # T_odom_imu at the first look
+        self._last_pose, self._last_ns, self._pause_ns, self._count = np.eye(4), 0, 0, 0
+        self._best_score = 0.0
+        self._is_young, self._has_moved = True, False
+
+    def limits(self, sweep: Sweep) -> tuple[Limits, Limits]:
+        """For the points that are registered, and for those that are mapped.
+
+        A carrier votes for standing still, and it takes a few metres to tell. Until then near points have no say, and
+        are mapped only at rest, where they leave no trail.
+        """
+        if not self._is_young:
+            return self._limits, self._limits
+        counts, limits = np.zeros(_RANGE_BINS + 1, np.int64), self._limits
+        for scan in sweep:
+            _count_ranges(scan.points, limits.min_range, limits.max_range, counts)
+        within = counts.cumsum()
+        near = int(within.searchsorted(tuning.MOST_UNPROVEN * within[-1])) * tuning.UNPROVEN_RANGE / _RANGE_BINS
+        wary = self._limits._replace(min_range=max(near, self._limits.min_range))
+        return wary, wary if self._has_moved else self._limits
+
+    def forget_path(self) -> None:
+        """The poses to come do not line up with those so far."""
+        self._looks.clear()
+
+    def watch(self, sweep: Sweep, T_odom_imu: np.ndarray) -> None:
+        """Call after each tracked sweep."""
+        if self._first is not None:
+            if sweep[0].end_ns - self._last_ns < self._pause_ns and self._has_moved:
+                return
+            moved = _separation(T_odom_imu, self._last_pose)
+            self._has_moved |= moved > CARRIER_VOXEL / 2
+            if moved < tuning.LOOK_SPACING:
+                return
+        self._first = T_odom_imu if self._first is None else self._first
+        self._last_pose, self._last_ns, self._count = T_odom_imu, sweep[0].end_ns, self._count + 1
+        is_away = _separation(T_odom_imu, self._first) > tuning.PROVING_WAY and self._count > tuning.PROVING_LOOKS[0]
+        self._is_young &= not is_away and self._count < tuning.PROVING_LOOKS[1]
+
+        is_seen = np.zeros(self._mask.size, np.bool_)
+        if sum([self._look(scan, T_odom_imu, is_seen) for scan in sweep]) or self._best_score:
+            self._weigh(is_seen)
+        is_suspicious = self._best_score > tuning.CARRIER_STEPS[0] * 1.01  # more than one look's evidence
+        self._pause_ns = tuning.LOOK_NS[0 if self._is_young else 1 if is_suspicious else 2]
+
+    def _look(self, scan: Scan, T_odom_imu: np.ndarray, is_seen: np.ndarray) -> int:
+        """Mark and count the voxels that hold a point, now or in an earlier look, which the other look saw through."""
+        nearest, farthest = np.zeros((2, _ROWS, _COLUMNS), np.float32)
+        solid = np.empty((_ROWS * _COLUMNS, 3))
+        count = _draw(scan.points, tuning.LOOK_POINTS, self._count << 24, nearest, farthest, solid)
+        T_odom_lidar = T_odom_imu @ scan.T_imu_lidar
+        look = _Look(T_odom_lidar, invert(T_odom_lidar), scan.T_imu_lidar, nearest, solid[:count].copy())
+        earlier = self._looks.setdefault(scan.lidar, deque(maxlen=tuning.KEPT_LOOKS))
+        # What follows the sensor stands where earlier looks saw nothing. What leads it hides the place where it goes.
+        voxels, count = np.empty(2 * tuning.KEPT_LOOKS * _ROWS * _COLUMNS, np.int64), 0
+        for other in list(earlier)[::-2]:
+            for seen, witness in ((look, other), (other, look)):
+                if len(seen.solid):
+                    count = _seen_through(seen, witness, self._limits, voxels, count)
+        earlier.append(look)
+        return count and _mark_occupied(voxels[:count], look, is_seen)
+
+    def _weigh(self, is_seen: np.ndarray) -> None:
+        _fade(is_seen, self._scores, self._shares)
+        self._best_score = float(self._scores.max())
+        is_masked = self._best_score >= 1.0
+        self._limits = self._limits._replace(carrier=self._mask.reshape(-1) if is_masked else np.empty(0, np.uint8))
+        if is_masked:
+            self._mask.fill(0)
+            _widen(np.flatnonzero(self._scores >= 1.0), self._mask)
+            if np.count_nonzero(self._shares > tuning.CARRIER_SHARES[1]) >= tuning.FEWEST_CARRIER_VOXELS:
+                self._report()
+
+    def _report(self) -> None:
+        if self._log.has_given("carrier"):
+            return
+        voxels = np.argwhere(self._shares.reshape(self._mask.shape) > tuning.CARRIER_SHARES[0]) - CARRIER_EDGE // 2
+        corners = (voxels[:, None] + np.array(list(product((-0.25, 1.25), repeat=3)))).reshape(-1, 3) * CARRIER_VOXEL
+        corners = np.r_[apply(self._limits.T_base_imu, corners), self._limits.body]
+        low, high = (", ".join(f"{value:.2f}" for value in corner) for corner in (corners.min(0), corners.max(0)))
+        self._log.warn(
+            "carrier",
+            "The LiDAR sees something that travels with it, such as its carrier or a load. That is left out, and "
+            f"these lines do so from the first scan on:\nscan:\n  body_min: [{low}]\n  body_max: [{high}]",
+        )
+
+
+def _separation(T_a: np.ndarray, T_b: np.ndarray) -> float:
+    """About how far a point 1 m from the IMU has moved, in m."""
+    return math.dist(T_a[:3, 3], T_b[:3, 3]) + angle_between(T_a[:3, :3], T_b[:3, :3])
+
+
+@kernel
+def _count_ranges(points: np.ndarray, least: float, most: float, counts: np.ndarray) -> None:
+    """A histogram of some of the points. The last bin takes all that are farther."""
+    for i in range(0, len(points), 1 + len(points) // 251):
+        distance = np.sqrt(dot(row(points, i), row(points, i)))
+        if least <= distance <= most:
+            counts[min(int(distance * _RANGE_BINS / UNPROVEN_RANGE), _RANGE_BINS)] += 1
+
+
+@kernel
+def _mark_occupied(voxels: np.ndarray, look: _Look, is_seen: np.ndarray) -> int:
+    """A voxel must be occupied now, or a passer-by would count once for every look that sees through its place."""
+    count, is_occupied = 0, scratch((len(is_seen) + 1,), np.uint8)
+    for n in range(len(look.solid)):
+        is_occupied[carrier_voxel(transformed(look.T_imu_lidar, row(look.solid, n)))] = 1
+    for voxel in voxels:
+        if voxel >= 0 and is_occupied[voxel]:
+            count, is_seen[voxel] = count + 1, True
+    return count
+
+
+@kernel
+def _fade(is_seen: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> None:
+    """Add one look's evidence."""
+    gain, loss, most = np.float32(CARRIER_STEPS[0]), np.float32(CARRIER_STEPS[1]), np.float32(CARRIER_STEPS[2])
+    for n in range(len(scores)):
+        scores[n] = min(max(scores[n] + (gain if is_seen[n] else -loss), np.float32(0.0)), most)
+        shares[n] += (np.float32(is_seen[n]) - shares[n]) * np.float32(1 / CARRIER_MEMORY)
+        shares[n] *= np.float32(shares[n] > 1e-6)  # denormal numbers are slow
+
+
+@kernel
+def _widen(voxels: np.ndarray, mask: np.ndarray) -> None:
+    """Mask these voxels and all around them: a carrier's edges give mixed ranges, and a person sways."""
+    for voxel in voxels:
+        x, y, z = voxel // CARRIER_EDGE**2, voxel // CARRIER_EDGE % CARRIER_EDGE, voxel % CARRIER_EDGE
+        for i in range(max(x - 1, 0), min(x + 2, CARRIER_EDGE)):
+            for j in range(max(y - 1, 0), min(y + 2, CARRIER_EDGE)):
+                for k in range(max(z - 1, 0), min(z + 2, CARRIER_EDGE)):
+                    mask[i, j, k] = 1
+
+
+@subroutine
+def _pixel(point: Vec) -> tuple[int, int]:
+    elevation, azimuth = rough_angle(point[2], np.sqrt(point[0] ** 2 + point[1] ** 2)), rough_angle(point[1], point[0])
+    return min(int((elevation / np.pi + 0.5) * _ROWS), _ROWS - 1), min(
+        int((azimuth / np.pi + 1) * _COLUMNS / 2), _COLUMNS - 1
+    )
+
+
+@kernel
+def _draw(
+    points: np.ndarray, wanted: int, seed: int, nearest: np.ndarray, farthest: np.ndarray, solid: np.ndarray
+) -> int:
+    """Fill the images from so many points. Count the solid pixels, whose points go to the top of `solid`."""
+    looks = min(wanted, len(points))
+    stride, chosen = len(points) / max(looks, 1), scratch((_ROWS, _COLUMNS), np.int64)
+    batch, places = scratch((4, _BATCH), np.float64), scratch((3, _BATCH), np.int64)  # x, y, z, range; index, pixel
+    for first in range(0, looks, _BATCH):
+        size = min(_BATCH, looks - first)
+        for n in range(size):
+            places[0, n] = int((first + n) * stride + dice(first + n, seed)[0] * (stride - 1.0))
+        for n in range(size):
+            batch[0, n], batch[1, n], batch[2, n] = row(points, u64(places[0, n]))
+        for n in range(size):
+            point = batch[0, n], batch[1, n], batch[2, n]
+            batch[3, n], (places[1, n], places[2, n]) = np.sqrt(dot(point, point)), _pixel(point)
+        for n in range(size):
+            distance, i, j = np.float32(batch[3, n]), u64(places[1, n]), u64(places[2, n])
+            if 0.0 < distance < np.inf:
+                is_nearest = (nearest[i, j] == 0.0) | (distance < nearest[i, j])
+                chosen[i, j] += is_nearest * (places[0, n] - chosen[i, j])
+                nearest[i, j] += np.float32(is_nearest) * (distance - nearest[i, j])
+                farthest[i, j] = max(farthest[i, j], distance)
+    count = 0
+    for i in range(_ROWS):
+        for j in range(_COLUMNS):
+            if 0.0 < nearest[i, j] < CARRIER_RANGE and farthest[i, j] - nearest[i, j] < SOLID_DEPTH:
+                set_row(solid, count, row(points, chosen[i, j]))
+                count += 1
+    return count
+
+
+@kernel
+def _seen_through(seen: _Look, witness: _Look, limits: Limits, voxels: np.ndarray, count: int) -> int:
+    """Add the voxels of the points beyond which the witness's pixel, and all around it, have returns."""
+    nearest, T_imu_lidar = witness.nearest, seen.T_imu_lidar
+    for n in range(len(seen.solid)):
+        own = row(seen.solid, n)
+        point = transformed(witness.T_lidar_odom, transformed(seen.T_odom_lidar, own))
+        i, j = _pixel(point)
+        beyond = PASSED_BEYOND[0] * np.sqrt(dot(point, point)) + PASSED_BEYOND[1]
+        if nearest[i, j] > beyond and 0 < i < _ROWS - 1 and dot(own, own) >= limits.min_range**2:
+            clear = nearest[i, j]
+            for k in range(9):
+                clear = min(clear, nearest[i - 1 + k // 3, (j + _COLUMNS - 1 + k % 3) % _COLUMNS])
+            in_imu = transformed(T_imu_lidar, own)
+            if clear > beyond and not in_body(in_imu, limits):
+                voxels[count] = carrier_voxel(in_imu)
+                count += 1
+    return count

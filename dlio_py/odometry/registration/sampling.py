@@ -1,0 +1,175 @@
+"""Chooses the few points of a sweep that are deskewed and registered."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.field.blocks import scatter, u64, wrapping_product
+from dlio_py.field.cloud import COLUMNS, Cloud
+from dlio_py.field.masks import cell_of
+from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.vectors import add_scaled, row, set_row
+from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.propagation import Prediction, SweepMotion
+from dlio_py.odometry.filter.state import MOUNT
+from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, RawScan, SweepPose, deskew, write_knots
+from dlio_py.sensors.measurements import Sweep
+
+LOOKS = 2  # points looked at for each one that is wanted
+_NO_INTENSITY = np.empty(0, np.float32)
+BATCH = 512  # points that are looked at before the kept ones are deskewed
+PROBES = 256  # points from which the chance of being kept is set
+
+
+class Sample(NamedTuple):
+    """A sweep's deskewed points, ready to be registered."""
+
+    sweep: Sweep
+    cloud: Cloud
+    picked: Cloud  # the part of the cloud that is registered
+    resample: Callable[[SweepPose, int], Cloud]  # makes another cloud of about so many points, at a pose
+    spare: Callable[[SweepPose, int], Cloud]  # likewise, of the points that may be registered
+
+
+class Sampler:
+    """Owns the random seed, and the voxel that spreads points through space. Feedback sets its size."""
+
+    def __init__(self, points: int, limits: Limits) -> None:
+        self._points, self._limits, self._mapped = points, limits, limits
+        self._voxel, self._sweeps, self._thinnings = 0.5, 0, 0
+
+    def set_limits(self, registered: Limits, mapped: Limits) -> None:
+        self._limits, self._mapped = registered, mapped
+
+    def select(self, sweep: Sweep, prediction: Prediction) -> Sample:
+        self._sweeps += 1
+        source = sweep, prediction.motion, prediction.state.values[MOUNT], self._sweeps
+        spare, resample = partial(sample_sweep, *source, self._limits), partial(sample_sweep, *source, self._mapped)
+        cloud = spare(IMU_FRAME, self._points * tuning.PICKED_FROM)
+        return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare)
+
+    def thin(self, cloud: np.ndarray) -> np.ndarray:
+        """The indices of the picked points."""
+        if len(cloud) <= self._points:
+            return np.arange(len(cloud))
+        chosen, self._thinnings = np.empty(len(cloud), np.int64), self._thinnings + 1
+        for _ in range(4):
+            taken = np.zeros(16 << self._points.bit_length(), np.int8)
+            count = _one_per_voxel(cloud, self._voxel, self._thinnings, taken, chosen)
+            self._voxel = min(max(self._voxel * (count / self._points) ** 0.6, 0.02), 10.0)
+            if 0.7 < count / self._points < 1.4:
+                break
+        return chosen[:count]
+
+
+def sample_sweep(
+    sweep: Sweep, motion: SweepMotion, correction: np.ndarray, seed: int, limits: Limits, pose: SweepPose, wanted: int
+) -> Cloud:
+    """About `wanted` deskewed points, shared among the scans by their sizes. `correction` refines the extrinsics."""
+    total, count = sum([len(scan.points) for scan in sweep]) + 1, 0
+    cloud = Cloud(np.empty((LOOKS * (min(wanted, total) + len(sweep)), COLUMNS)), np.empty((len(sweep), 3)))
+    for lidar, scan in enumerate(sweep):
+        share, delay = wanted * len(scan.points) // total + 1, (sweep[0].end_ns - scan.end_ns) * 1e-9
+        intensity = _NO_INTENSITY if scan.intensity is None else scan.intensity
+        raw = RawScan(scan.points, scan.offsets, intensity, scan.T_imu_lidar, lidar, delay)
+        count = _sample(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
+    return Cloud(cloud.records[:count], cloud.origins)
+
+
+def span_of(sweep: Sweep) -> float:
+    """Seconds from the sweep's first point to its end."""
+    spans = [(sweep[0].end_ns - scan.end_ns) * 1e-9 - _earliest(scan.offsets) for scan in sweep]
+    return min(max(1e-3, *spans), tuning.LONGEST_SWEEP)
+
+
+def _earliest(offsets: np.ndarray) -> float:
+    return min(offsets.item(offsets.argmin()), 0.0) if len(offsets) else 0.0
+
+
+@subroutine
+def dice(i: int, seed: int) -> tuple[float, float]:
+    """Two repeatable random numbers in [0, 1)."""
+    bits = wrapping_product(i + seed, 0x2545F4914F6CDD1D)
+    bits = wrapping_product(bits ^ (bits >> 29), 0x5851F42D4C957F2D)
+    return ((bits >> 48) & 0xFFFF) / 65536.0, ((bits >> 32) & 0xFFFF) / 65536.0
+
+
+@subroutine
+def _squared_worth(points: np.ndarray, i: int, limits: Limits) -> float:
+    """Far points are rare and fix the attitude best: a point is worth its range. Zero outside the limits."""
+    square = points[i, 0] * points[i, 0] + points[i, 1] * points[i, 1] + points[i, 2] * points[i, 2]
+    least, most = np.float32(limits.min_range**2), np.float32(limits.max_range**2)
+    return square * np.float32((square >= least) & (square <= most))
+
+
+@subroutine
+def _gain(points: np.ndarray, limits: Limits, share: float, seed: int) -> float:
+    """The chance of being kept per metre of worth, at which about this share of the points is."""
+    worths, gain = scratch((PROBES,), np.float64), 1e-3
+    for n in range(PROBES):
+        square = _squared_worth(points, u64((n + dice(n, seed)[0]) * len(points) / PROBES), limits)
+        worths[n] = np.sqrt(square) if square > 0.0 else 0.0
+    for _ in range(5):
+        kept = 1e-9
+        for n in range(PROBES):
+            kept += min(gain * worths[n], 1.0)
+        gain = min(gain * share * PROBES / kept, 1e9)
+    return gain
+
+
+@kernel
+def _sample(
+    scan: RawScan,
+    wanted: int,
+    seed: int,
+    limits: Limits,
+    correction: np.ndarray,
+    motion: SweepMotion,
+    pose: SweepPose,
+    cloud: Cloud,
+    count: int,
+) -> int:
+    """Add about `wanted` points to the first `count`, and return the new count.
+
+    Each has a chance that rises with its worth. A larger scan costs no more.
+    """
+    knots, chosen, chances = scratch(KNOTS, np.float64), scratch((BATCH,), np.uint32), scratch((BATCH,), np.float32)
+    is_kept = scratch((BATCH,), np.int32)
+    write_knots(scan, correction, motion, pose, knots)
+    set_row(cloud.origins, scan.lidar, row(knots[0], 0))
+    looks = min(len(scan.points), LOOKS * wanted)
+    stride = len(scan.points) / max(looks, 1)
+    gain = _gain(scan.points, limits, wanted / looks, seed) if looks > wanted else 1e9
+    for first in range(0, looks, BATCH):
+        size, kept = min(BATCH, looks - first), 0
+        for n in range(size):
+            jitter, chance = dice(first + n, seed)
+            chosen[n], chances[n] = (
+                int((first + n) * stride + jitter * (stride - 1.0)),
+                (np.float32(chance) * np.float32(1 / gain)) ** 2,
+            )
+        for n in range(size):
+            is_kept[n] = _squared_worth(scan.points, chosen[n], limits) > chances[n]
+        for n in range(size):
+            chosen[u64(kept)], kept = chosen[n], kept + is_kept[n]
+        count = deskew(scan, chosen[:kept], limits, knots, motion.span, cloud.records, count)
+    return count
+
+
+@kernel
+def _one_per_voxel(cloud: np.ndarray, voxel: float, seed: int, taken: np.ndarray, chosen: np.ndarray) -> int:
+    """Voxels that collide in `taken` lose a point now and then, which costs less than telling them apart."""
+    count, shift = 0, voxel * dice(0, seed)[0]
+    for n in range(len(cloud)):
+        i = n if seed & 1 else len(cloud) - 1 - n  # neither end of the sweep is favoured
+        x, y, z = cell_of(add_scaled(row(cloud, i), (1.0, 1.0, 1.0), shift), voxel)
+        slot = scatter(x, y, z) & (len(taken) - 1)
+        chosen[count] = i
+        count += 1 - taken[slot]
+        taken[slot] = 1
+    return count
