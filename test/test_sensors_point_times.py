@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from sensor_messages import EPOCH, MS, S, cloud, imu_log, lidar_log, run, sweep
 
+from dlio_py.sensors.time_checks import scale_error
+
 SWEEP = 100 * MS
 XYZ, PHASE = sweep(columns=400)
 LAYOUTS = {"firing order": (XYZ, PHASE), "ring by ring": sweep(columns=400, by_ring=True)}
@@ -34,6 +36,14 @@ def test_a_turn_takes_a_period_whatever_the_tick(layout, tick):
     result = timed(lambda end: cloud(end - SWEEP, xyz, t=("u4", 20, phase * 0.1 / tick)))
     assert_true_times(result, phase)
     assert result.warned("fit the period only in units of")
+
+
+@pytest.mark.parametrize("rounding", [0.97, 0.999, 1.0, 1.001, 1.03])
+def test_rounding_cannot_tip_the_decision_on_a_tick(rounding):
+    for tick in (0.1, 0.2, 0.25, 4, 5, 8, 10):  # of the unit that it is taken for
+        assert scale_error(0.1 / tick * rounding, 0.1, 2 * np.pi) == pytest.approx(tick, rel=0.04)
+    for turn, period in ((0.025, 0.025), (0.025, 0.5), (0.04, 0.12), (0.05, 0.1), (1 / 3, 1.0)):
+        assert scale_error(0.75 * turn * rounding, period, 1.5 * np.pi) == 1
 
 
 def test_another_tick_is_only_a_hypothesis_where_nothing_turns():

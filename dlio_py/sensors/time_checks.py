@@ -6,7 +6,10 @@ import math
 
 import numpy as np
 
-_TURN_SECONDS = (0.025, 0.4)  # spinning LiDARs turn at 3 to 40 Hz
+# Spinning LiDARs turn at 3 to 40 Hz. Each limit lies between two round figures, so that no usual rate and no usual
+# tick lands on it, where rounding would decide.
+_TURN_SECONDS = (0.022, 0.37)
+_QUICK_TURN = 0.0375  # s; a shorter turn that leaves most of a usual period empty is more likely a misread tick
 _FULL_SWEEP = (0.8, 1.25)  # periods; the stamps of a host jitter, and a sector may have no returns
 _THROTTLED_PERIOD = 0.15  # s; messages this far apart may be every n-th sweep
 _DECADE_TOLERANCE = 0.12  # of the period, within which a power of ten explains a sweep
@@ -18,7 +21,7 @@ _RISING = 0.9  # that of time with the place in the message, for a scanner that 
 
 def fills_period(sweep: float, period: float) -> bool:
     """Whether a sweep of so many seconds is what the period leads one to expect."""
-    is_throttled = period > _THROTTLED_PERIOD and 1.5 * _TURN_SECONDS[0] < sweep < period
+    is_throttled = period > _THROTTLED_PERIOD and _QUICK_TURN < sweep < period
     return is_throttled or _FULL_SWEEP[0] < sweep / period < _FULL_SWEEP[1]
 
 
@@ -36,7 +39,8 @@ def examine_order(points: np.ndarray, times: np.ndarray) -> tuple[bool, float | 
 def scale_error(sweep: float, period: float, arc: float | None) -> float:
     """The factor that makes an impossible sweep last as long as it must; 1 if it is possible."""
     share = 1.0 if arc is None else min(arc / math.tau, 1.0)
-    if _TURN_SECONDS[0] < sweep / share < max(_TURN_SECONDS[1], _FULL_SWEEP[1] * period):
+    shortest = _TURN_SECONDS[0] if period > _THROTTLED_PERIOD else min(_QUICK_TURN, _FULL_SWEEP[0] * period)
+    if max(shortest, _TURN_SECONDS[0]) < sweep / share < max(_TURN_SECONDS[1], _FULL_SWEEP[1] * period):
         return 1.0
     for expected in (share * period, period):  # a cropped turn, or a part of one that goes on in the next message
         decade = 10.0 ** round(math.log10(expected / sweep))
