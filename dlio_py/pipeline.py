@@ -32,20 +32,31 @@ class Session:
     """The event loop. It owns the engine and the map of the current run, and begins both anew at a restart.
 
     `map` is the public face of `tiled_map`. Without `keep_map`, what leaves the working window is dropped.
+    `levelling` turns the first odom frame, and is that of an earlier session over the same data.
     """
 
-    def __init__(self, config: Config, log: LogOnce, keep_map: bool, localizer: Localizer | None = None) -> None:
+    def __init__(
+        self,
+        config: Config,
+        log: LogOnce,
+        keep_map: bool,
+        localizer: Localizer | None = None,
+        levelling: np.ndarray | None = None,
+    ) -> None:
         self._config, self._log, self._keep_map = config, log, keep_map and not config.map.path
         self.localizer = localizer or (Localizer(config.map, log) if config.map.path else None)
         self.restarts = 0  # times that odometry began anew, as time jumped back or the IMU was misread
         self.amended: Config | None = None  # with what the scans have shown of the IMU, if that differs
+        self.levelling: np.ndarray | None = None  # the turn that would have made odom level, if it leans
+        self._first_levelling = levelling
         self.ended_map: TiledMap | None = None  # that of the run before the last jump back
         self.compute_seconds = 0.0
         self.reset()
 
     def reset(self) -> None:
         """Begin anew at the origin, with an empty map."""
-        self.engine = Engine(self._config, self._log)
+        self.engine = Engine(self._config, self._log, self._first_levelling)
+        self._first_levelling = None
         self._mapper = Mapper(self._config.map, self.engine.map, self._log, self._keep_map)
         self.tiled_map = self._mapper.tiled_map
         self.map = Map(self.tiled_map, self._mapper.planning, self._config.grid)
@@ -81,6 +92,9 @@ class Session:
         """What a misread IMU has led to is given up."""
         if (amendment := self.engine.amendment) is None:
             return
+        if amendment.levelling is not None:
+            self.levelling = None if self.restarts else amendment.levelling
+            return
         self.amended = replace(self._config, imu=amendment.imu)
         if amendment.voids_run:
             self._config = self.amended
@@ -115,10 +129,11 @@ class Pipeline(Session):
         log: LogOnce,
         keep_map: bool = True,
         localizer: Localizer | None = None,
+        levelling: np.ndarray | None = None,
     ) -> None:
         self.frontend = Frontend(config, selection, tree, log)
         self._selection = selection
-        super().__init__(config, log, keep_map, localizer)
+        super().__init__(config, log, keep_map, localizer, levelling)
 
     def reset(self) -> None:
         super().reset()

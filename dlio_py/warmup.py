@@ -21,7 +21,6 @@ from dlio_py.common.geometry import rigid
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
-from dlio_py.field.cells import transformed
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.cache import cache_root, save_errors
 from dlio_py.jit.startup import load_compiler
@@ -29,14 +28,15 @@ from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.mapping.mesh.chunks import compile_mesher
 from dlio_py.mapping.renewal import Comparison
 from dlio_py.mapping.tiled_map import distinct, joined
-from dlio_py.odometry.factors.extrinsic import Excitation, as_published, is_clearly_wrong
+from dlio_py.odometry.factors.extrinsic import Refinement, as_published, is_clearly_wrong
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.propagation import predict_constant_velocity
 from dlio_py.odometry.filter.state import SIZE, State
-from dlio_py.odometry.recovery.support import Inliers
+from dlio_py.odometry.recovery.scorer import margin
 from dlio_py.odometry.registration.carrier import Carrier
 from dlio_py.odometry.registration.degeneracy import TABLE_ROWS
 from dlio_py.odometry.registration.deskew import limits_of
+from dlio_py.odometry.registration.registration import Inliers
 from dlio_py.pipeline import Session
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan
@@ -142,17 +142,18 @@ def call_every_kernel(residual: str, mesher: bool = False) -> None:
     session.map.distance(np.zeros((1, 3)))
     session.map.grid()
     _exercise_upkeep(session.tiled_map.records())
-    _exercise_monitors(scan)
+    _exercise_estimator(scan)
 
 
-def _exercise_monitors(scan: Scan) -> None:
+def _exercise_estimator(scan: Scan) -> None:
     """A scan is tried again, the IMU falls silent, the extrinsic is refined, and a carrier is found."""
     state, imu = State(0, np.eye(3), np.full(SIZE, 0.01), np.eye(SIZE), np.zeros(SIZE)), ImuBuffer()
     imu.add(-1000, (0.0, 0.0, 0.0), (0.0, 0.0, 9.8))
     imu.add(0, (0.0, 0.0, 0.0), (0.0, 0.0, 9.8))
-    Inliers(np.zeros((TABLE_ROWS, 2), np.float32), np.eye(6)).support(np.zeros(3), np.zeros(3))
+    inliers = Inliers(np.zeros((TABLE_ROWS, 2), np.float32), np.eye(6), 1.0)
+    margin(inliers, inliers, np.zeros(6))
     predict_constant_velocity(state, 10**8, 0.1)
-    Excitation().release(replace(state, values=np.zeros(SIZE)), imu)
+    Refinement(True, LogOnce.unheard()).watch(replace(state, values=np.zeros(SIZE)), imu, True, True)
     is_clearly_wrong(as_published(state, np.eye(3)))
     carrier, (u, v) = Carrier(limits_of(Config(), np.eye(4)), LogOnce.unheard()), np.mgrid[-1:1:0.02, -1:1:0.02]
     wall = np.stack([np.ones_like(u), u, v], -1).reshape(-1, 3).astype(np.float32)
@@ -169,7 +170,6 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     local.field.blank_around(local.remove(np.arange(1, 3)))
     local.keep_near(np.zeros(3), 1.0)
     local.surface.points_near(np.zeros(3), 1.0, 1)
-    transformed(records, np.eye(4), 0.25)
     SurfaceMap(0.25, small=True).field.store.grow()
     ObservedSpace(0.25).keep_near(np.zeros(3), 1.0)
     distinct(joined([records, records], records.dtype))

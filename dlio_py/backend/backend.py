@@ -98,8 +98,6 @@ class Backend:
         if self.submaps.stamps_ns and sample.stamp_ns < self.submaps.stamps_ns[-1]:
             self._log.warn("backend.restart", "Time jumps back, so only the last part is corrected.")
             self.restart()
-        if sample.T_new_old is not None:
-            self._move(sample.T_new_old)
         self.submaps.add(sample)
         if self._config.gnss.enabled:
             self.track.add_pose(sample, self.submaps)
@@ -211,15 +209,6 @@ class Backend:
                     "extend.unplaced",
                     "The new map leaves out a part of the run, where odometry lost track and was not localized again.",
                 )
-
-    def _move(self, T_new_old: np.ndarray) -> None:
-        """Odom was levelled again. A map frame that only odom defines is levelled with it."""
-        T_old_new, T_new_map = invert(T_new_old), np.eye(4) if self._is_placed else T_new_old
-        self.submaps.move(T_new_old)
-        self.track.move(T_new_old)
-        self.corrections[:] = [T_new_map @ T_map_odom @ T_old_new for T_map_odom in self.corrections]
-        for loops in (self.finder.loops, self.finder.unconfirmed):
-            loops[:] = [loop._replace(T_earlier_later=T_new_old @ loop.T_earlier_later @ T_old_new) for loop in loops]
 
     def _keyframes(self, correction: Correction, first_index: int) -> Iterator[Keyframe]:
         for _, submap in self.placed_submaps():

@@ -55,12 +55,6 @@ class Track:
         self._waiting.append(fix)
         self._pair()
 
-    def move(self, T_new_old: np.ndarray) -> None:
-        """Follows odometry into its new frame."""
-        pairs = np.frombuffer(self._pairs, _PAIR)
-        pairs["in_odom"] = apply(T_new_old, pairs["in_odom"])
-        self._poses = deque(((stamp_ns, T_new_old @ pose, a, b) for stamp_ns, pose, a, b in self._poses), HISTORY)
-
     def _pair(self) -> None:
         poses = self._poses
         for _ in range(len(self._waiting) if poses else 0):

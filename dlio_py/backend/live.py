@@ -63,10 +63,6 @@ class LiveBackend(Backend):
             self._log.warn("gnss.early", "The map is saved before GNSS could tell north. Drive farther and save again.")
         return write_all(folder, self.tiled_map(), config.grid)
 
-    def _move(self, T_new_old: np.ndarray) -> None:
-        super()._move(T_new_old)
-        self._samples.clear()
-
     def _path(self) -> list[tuple[int, np.ndarray]]:
         frames, correction = [frame for submap in self.submaps for frame in submap.frames], self.correction()
         chosen = (frames[n] for n in np.unique(np.linspace(0, len(frames) - 1, MOST_POSES).round().astype(int)))

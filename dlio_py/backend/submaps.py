@@ -44,7 +44,6 @@ class Sample(NamedTuple):
     is_new_map: bool
     cloud: Cloud | None  # of a keyframe, in odom
     T_map_odom: np.ndarray | None  # if the scan fitted a given map
-    T_new_old: np.ndarray | None = None  # if odom was levelled again just before it
 
 
 class Sampler:
@@ -66,10 +65,9 @@ class Sampler:
             np.roll(np.diag(estimate.covariance), 3),
             estimate.health is Health.LOST,
             step.inertial.uses_imu,
-            step.change.is_new_map and step.change.T_new_old is None,
+            step.change.is_new_map,
             cloud,
             None if map_pose is None else map_pose @ invert(estimate.pose),
-            step.change.T_new_old,
         )
 
 
@@ -84,7 +82,6 @@ class Frame:
     travel: float  # m since the start
     unit: float  # m; points are stored as 16-bit multiples of this from the LiDAR, which rounds by 1.5 mm in 100 m
     stored: Stored | None  # None once a later visit has replaced it
-    turn: np.ndarray | None = None  # from odom's axes as they were when it was stored
 
     @property
     def sensor(self) -> np.ndarray:
@@ -94,8 +91,7 @@ class Frame:
         """In odom."""
         assert self.stored is not None
         rows = np.frombuffer(self.stored(), _STORED)
-        offsets = rows["xyz"] * self.unit if self.turn is None else rows["xyz"] @ (self.unit * self.turn.T)
-        records = Cloud.of(offsets + self.sensor, self.sensor, rows["intensity"]).records
+        records = Cloud.of(rows["xyz"] * self.unit + self.sensor, self.sensor, rows["intensity"]).records
         records[:, LIDAR] = rows["lidar"]
         return Cloud(records, self.origins)
 
@@ -159,16 +155,6 @@ class Submaps(list[Submap]):
             self._add_frame(self._stored(sample, sample.cloud), sample.is_level)
         if self and self[-1].epoch == self._epoch and self[-1].T_map_odom is None:
             self[-1].T_map_odom = sample.T_map_odom
-
-    def move(self, T_new_old: np.ndarray) -> None:
-        """Follows odometry into its new frame."""
-        rotation, self._position = T_new_old[:3, :3], apply(T_new_old, self._position)
-        for submap in self:
-            if submap.T_map_odom is not None:
-                submap.T_map_odom = submap.T_map_odom @ invert(T_new_old)
-            for frame in submap.frames:
-                frame.pose, frame.origins = T_new_old @ frame.pose, apply(T_new_old, frame.origins)
-                frame.turn = rotation if frame.turn is None else rotation @ frame.turn
 
     def end(self) -> None:
         """Gives the last keyframe a submap of its own, so that the run's end can be tied to a place."""

@@ -18,11 +18,9 @@ from dlio_py.field.blocks import (
     place_in_block,
     u64,
 )
-from dlio_py.field.masks import cell_of
 from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.intrinsics import prefetch, trailing_zeros
-from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, applied, dot, rows_of, scaled, thinnest_axis, times
-from dlio_py.jit.vectors import transformed as transformed_point
+from dlio_py.jit.vectors import Symmetric, Vec, dot, scaled, thinnest_axis
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
@@ -33,7 +31,7 @@ CELL = np.dtype(
     + [("count", "f4")]  # 0 marks an unused record
     + [(name, "f4") for name in ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")]  # sums, about the cell's centre
     + [(name, "f4") for name in ("view_x", "view_y", "view_z")]  # sum of unit vectors toward the sensor
-    + [("intensity", "f4")]  # sum
+    + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the time is that within a sweep
     + [(name, "f4") for name in ("nx", "ny", "nz", "offset", "variance")]  # the cached plane, about the cell's centre
     + [("tilt", "f4")]  # rad^2: the variance of that plane's normal
     + [("confirmed", "u4")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
@@ -189,33 +187,6 @@ def coordinates_of(records: np.ndarray) -> np.ndarray:
 def intensity_of(records: np.ndarray) -> np.ndarray:
     """The mean intensity of each record, on the driver's scale."""
     return records["intensity"] / records["count"]
-
-
-def transformed(records: np.ndarray, T: np.ndarray, cell_size: float) -> np.ndarray:
-    """The used records, moved by T, each in the cell where its mean now lies. Planes must be fitted anew."""
-    moved = np.zeros(len(records), CELL)
-    return moved[: _move(records, np.ascontiguousarray(T), cell_size, moved)]
-
-
-@kernel
-def _move(records: np.ndarray, T: np.ndarray, cell_size: float, moved: np.ndarray) -> int:
-    R, count = rows_of(T), 0
-    for n in range(len(records)):
-        old, new = records[n], moved[count]
-        if old.count == 0:
-            continue
-        mean = transformed_point(T, add_scaled(center_of(old, cell_size), mean_of(old), 1.0))
-        new.i, new.j, new.k = cell_of(mean, cell_size)
-        new.count, new.intensity, new.tag, new.evidence = old.count, old.intensity, old.tag, old.evidence
-        x, y, z = local = add_scaled(mean, center_of(new, cell_size), -1.0)
-        new.x, new.y, new.z = scaled(local, old.count)
-        new.view_x, new.view_y, new.view_z = scaled(applied(R, view_of(old)), old.count)
-        spread = covariance_of(old)
-        a, b, c = applied(R, times(spread, R[0])), applied(R, times(spread, R[1])), applied(R, times(spread, R[2]))
-        new.xx, new.xy, new.xz = scaled(add_scaled(a, local, x), old.count)
-        _, new.yy, new.yz = scaled(add_scaled(b, local, y), old.count)
-        new.zz, count = (c[2] + z * z) * old.count, count + 1
-    return count
 
 
 def points_of(records: np.ndarray, cell_size: float) -> np.ndarray:

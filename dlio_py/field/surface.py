@@ -39,11 +39,11 @@ from dlio_py.field.cells import (
     seen_from_behind,
     set_page,
 )
-from dlio_py.field.cloud import INTENSITY, Cloud, to_lidar
+from dlio_py.field.cloud import INTENSITY, TIME, Cloud, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch, trailing_zeros
-from dlio_py.jit.vectors import Vec, add_scaled, row, set_row, unit
+from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
 f32: Any = np.float32
@@ -115,7 +115,9 @@ def _insert(
 
 @subroutine
 def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
-    view = unit(to_lidar(cloud, n))
+    ray = to_lidar(cloud, n)
+    distance = np.sqrt(dot(ray, ray) + 1e-300)
+    view = scaled(ray, 1 / distance)
     if seen_from_behind(cell, view):
         if cell.back_face == 0:
             cell.back_face = _new_record(cells, key_of(cell), tag)
@@ -124,6 +126,7 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
     cell.confirmed |= cell.tag != tag
     if cell.count < MAX_COUNT:
         _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
+        cell.range, cell.time = cell.range + f32(distance), cell.time + f32(cloud.records[n, TIME])
 
 
 @kernel

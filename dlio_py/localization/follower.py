@@ -7,7 +7,7 @@ from enum import Enum
 
 import numpy as np
 
-from dlio_py.common.geometry import apply, invert, skew
+from dlio_py.common.geometry import apply, skew
 from dlio_py.localization.search import ENOUGH, FEWEST_MARKS, ROUGH, Match
 from dlio_py.localization.views import View, at_most, pooled
 from dlio_py.localization.window import Alignment, Window
@@ -99,11 +99,6 @@ class Follower:
             self._confirm()
         self._unconfirmed += self.was_lost
         return verdict
-
-    def move(self, T_new_old: np.ndarray) -> None:
-        """Follows odometry into its new frame."""
-        self._alignment = self._alignment._replace(T_map_odom=self.T_map_odom @ invert(T_new_old))
-        self._sensor, self._milestone = apply(T_new_old, self._sensor), apply(T_new_old, self._milestone)
 
     def _confirm(self) -> None:
         if math.dist(self._sensor, self._milestone) > STRIDE:

@@ -91,8 +91,6 @@ class Localizer:
         estimate, self._steps = step.estimate, self._steps + 1
         view = view_of(step.points, step.cloud.origins[0], SIGHT)
         is_lost = estimate.health is Health.LOST
-        if step.change.T_new_old is not None:
-            self._move(step.change.T_new_old)
         if self._given:
             self._start_from(self._given.pop(), estimate.pose)
         self._follow(view, is_lost)
@@ -111,12 +109,6 @@ class Localizer:
         pose = self._follower.T_map_odom @ estimate.pose
         self._offset = self.reference.path.offset(pose, self._follower.window.visit, self._offset)
         return replace(estimate, map_pose=pose, route_offset=self._offset)
-
-    def _move(self, T_new_old: np.ndarray) -> None:
-        """Odom was levelled again, which leaves the robot where it is in the map."""
-        if self._follower is not None:
-            self._follower.move(T_new_old)
-        self._search_afresh()
 
     def _start_from(self, T_map_base: np.ndarray, T_odom_base: np.ndarray) -> None:
         turn = rotation_from_vector((0, 0, yaw_of(T_map_base[:3, :3]) - yaw_of(T_odom_base[:3, :3])))

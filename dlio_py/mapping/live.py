@@ -113,11 +113,6 @@ class RouteRecorder:
             self._travel = 0.0
         self._route += np.array((stamp_ns, index, pose), ROUTE).tobytes()
 
-    def move(self, T_new_old: np.ndarray) -> None:
-        route = self.route.copy()
-        route["pose"] = T_new_old @ route["pose"]
-        self._route, self._starts = bytearray(route.tobytes()), [(n, T_new_old @ pose) for n, pose in self._starts]
-
     def cut(self) -> None:
         """The next keyframe begins a submap."""
         self._position = [math.inf] * 3

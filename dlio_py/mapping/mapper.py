@@ -85,8 +85,6 @@ class Mapper:
             self._looked, self._stages = None, iter(())
             self.planning.clear()
             self.tiled_map.recorder.cut()
-        if change.T_new_old is not None:
-            self.tiled_map.recorder.move(change.T_new_old)
         self._note(change, estimate.pose, step.index, estimate.stamp_ns)
         self._unseen = None if estimate.health is Health.LOST else step
         if self._looked is None:  # a planner may ask at once

@@ -5,14 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config, MapConfig
+from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
-from dlio_py.odometry.audit.imu_monitor import Amendment, ImuMonitor, Witness
+from dlio_py.odometry.audit.audit import Amendment
 from dlio_py.odometry.estimate import Step
 from dlio_py.odometry.factors.extrinsic import Extrinsic
 from dlio_py.odometry.factors.wheels import Wheels
@@ -21,20 +20,20 @@ from dlio_py.odometry.filter.state import TIME_OFFSET
 from dlio_py.odometry.grouping import Grouper
 from dlio_py.odometry.local_map import LocalMap
 from dlio_py.odometry.odometry import ScanOdometry
-from dlio_py.odometry.recovery.supervisor import Supervisor, is_blind
+from dlio_py.odometry.recovery.hypotheses import Recovery, is_blind
 from dlio_py.sensors.discovery import wants_imu
 from dlio_py.sensors.measurements import ImuSample, Sweep, WheelSample
 
 
 class Engine:
-    """Owns the inputs that wait. IMU samples and sweeps come each in their own order."""
+    """IMU samples and sweeps come each in their own order. `levelling` is that of an earlier run's amendment."""
 
-    def __init__(self, config: Config, log: LogOnce) -> None:
+    def __init__(self, config: Config, log: LogOnce, levelling: np.ndarray | None = None) -> None:
         self.map = LocalMap(config.map, config.registration.residual != "field", config.scan.range_noise)
         self._config, self._log, self._imu = config, log, ImuBuffer(config.imu)
-        self._supervisor = Supervisor(config, log)
+        self._recovery = Recovery(config, log)
         self._wheels, self._wants_imu = Wheels(log), wants_imu(config)
-        self._imu_monitor = ImuMonitor(config.imu, self._imu, log, partial(_witness, config))
+        self._levelling = levelling
         self._odometry: ScanOdometry | None = None
         self._waiting: list[Sweep] = []
         self._T_imu_base = np.eye(4)
@@ -49,7 +48,7 @@ class Engine:
     @property
     def amendment(self) -> Amendment | None:
         """Set once the scans have shown that the IMU is not as it is configured."""
-        return self._imu_monitor.amendment
+        return None if self._odometry is None else self._odometry.audit.amendment
 
     def add_imu(self, sample: ImuSample) -> None:
         if self._wants_imu:
@@ -72,7 +71,7 @@ class Engine:
                 return
         self._waiting.append(sweep)
         waited = (sweep[0].end_ns - self._waiting[0][0].end_ns) * 1e-9
-        if self._odometry is not None or waited >= tuning.INITIALIZATION_SECONDS:
+        if self._odometry is not None or waited >= tuning.START_SECONDS:
             yield from self.flush()
 
     def flush(self) -> Iterator[Step]:
@@ -90,7 +89,6 @@ class Engine:
             started, index, self._steps = time.perf_counter() - shared_seconds, self._steps, self._steps + 1
             if group is not None:
                 step = self._odometry.process_scan(group, index)
-                self._watch_imu(self._odometry, group, step.inertial.T_imu_base)
                 self._last = _timed(step, started)
                 while early:
                     yield replace(self._odometry.carry(self._last, *early.pop(0)), compute_seconds=0.0)
@@ -100,23 +98,9 @@ class Engine:
             else:
                 yield _timed(self._odometry.carry(self._last, sweep[0].end_ns, index), started)
 
-    def _watch_imu(self, odometry: ScanOdometry, sweep: Sweep, T_imu_base: np.ndarray) -> None:
-        monitor, is_untold = self._imu_monitor, bool(odometry.disagreement) and not self._log.has_given("imu.disagrees")
-        if monitor.watch(sweep, T_imu_base, odometry.doubts_imu or is_untold):
-            odometry.set_imu_aside()
-        elif is_untold and not monitor.is_checking and not (monitor.amendment and monitor.amendment.voids_run):
-            self._log.warn("imu.disagrees", odometry.disagreement)
-        if odometry.knows_bias:
-            monitor.watch_bias(odometry.state)
-
     def _initialize(self, sweeps: list[Sweep]) -> ScanOdometry:
-        return ScanOdometry(
-            self._config, self._log, self._imu, self._wheels, self.map, self._supervisor, self._T_imu_base, sweeps
-        )
-
-
-def _witness(config: Config) -> Witness:
-    return Engine(replace(config, map=MapConfig()), LogOnce.unheard()).add_sweep
+        parts = self._config, self._log, self._imu, self._wheels, self.map, self._recovery
+        return ScanOdometry(*parts, self._T_imu_base, sweeps, self._levelling)
 
 
 def _timed(step: Step, started: float) -> Step:

@@ -20,7 +20,6 @@ from dlio_py.jit.vectors import (
     applied_back,
     composed,
     cross,
-    dot,
     part,
     rotated,
     rows_of,
@@ -39,10 +38,8 @@ from dlio_py.odometry.filter.state import (
     GRAVITY,
     SIZE,
     VELOCITY,
-    Mode,
     State,
 )
-from dlio_py.odometry.tuning import CAUTION, SLIP
 from dlio_py.sensors.measurements import Sweep
 
 _NO_DIRECTIONS = np.empty((0, 6))
@@ -101,9 +98,7 @@ class MapChange(NamedTuple):
     is_keyframe: bool  # the sweep was added
     fresh: np.ndarray  # (N, 3) cells that became surface
     forgotten: np.ndarray  # CELL records that left the map
-    is_new_map: bool  # all records left, as tracking was lost for good, or moved: what follows may not line up
-    new_ground: float = 0.0  # m since the last keyframe, in so far as they led into the unmapped
-    T_new_old: np.ndarray | None = None  # if odom was levelled again: what moved the records
+    is_new_map: bool  # all records left, as tracking was lost for good: what follows may not line up
     fresh_indices: np.ndarray = np.empty(0, np.int32)  # of the fresh cells' records
 
 
@@ -138,7 +133,7 @@ def estimate_of(
     doubt = _move_to_base(state.rotation, state.values, state.covariance, motion, T_imu_base, to_base, results)
     if open_ is None:
         health, weak = Health.LOST, np.eye(6)
-        covariance.ravel()[::7] += tuning.DEAD_RECKONING_SIGMAS**2
+        covariance.ravel()[::7] += _WEAK_SCALES**-2  # no scan confirms the pose
     else:
         weak = _NO_DIRECTIONS if doubt < 1 else _doubtful_directions(covariance)
         if len(weak) and len(open_):
@@ -171,7 +166,7 @@ def _move_to_base(
     set_block(to_base, 0, 0, skew_of(scaled(lever, -1.0)))
     set_block(to_base, 0, 3, EYE)
     set_block(to_base, 3, 0, EYE)
-    add_sandwich(to_base, motion, CAUTION, covariance)
+    add_sandwich(to_base, motion, 1.0, covariance)
 
     back, to_twist = transposed(rotation), scratch((6, SIZE), np.float64)
     velocity = add_scaled(part(values, AT_VELOCITY), cross(part(values, AT_RATE), lever), 1.0)
@@ -180,10 +175,10 @@ def _move_to_base(
     set_block(to_twist, 0, AT_RATE, composed(back, rows_of(to_base)))
     set_block(to_twist, 0, AT_VELOCITY, back)
     set_block(to_twist, 3, AT_RATE, back)
-    add_sandwich(to_twist, P, CAUTION, twist_covariance)
+    add_sandwich(to_twist, P, 1.0, twist_covariance)
     doubt = 0.0
     for k in range(6):
-        covariance[k, k] += 1e-8 + SLIP**2 * dot(velocity, velocity) if k < 3 else 1e-10
+        covariance[k, k] += 1e-8 if k < 3 else 1e-10
         doubt += covariance[k, k] * _WEAK_SCALES[k] ** 2
     return doubt
 
@@ -195,7 +190,7 @@ def _doubtful_directions(covariance: np.ndarray) -> np.ndarray:
 
 
 def inertial_of(state: State, T_imu_base: np.ndarray, imu: ImuBuffer) -> Inertial:
-    values, uses_imu = state.values, state.mode is Mode.INERTIAL
+    values, uses_imu = state.values, state.uses_imu
     biases = values[AT_GYRO_BIAS : AT_GYRO_BIAS + 6] + imu.offsets
     return Inertial(
         state.imu_stamp_ns,

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from dlio_py.odometry import tuning
 from dlio_py.sensors.measurements import Sweep
 
+GROUP_NS = round((tuning.USUAL_PERIOD - tuning.SLICE_SECONDS / 8) * 1e9)  # a little less, against jitter
+
 
 class Grouper:
-    """Owns the slices of the current view."""
+    """The slices of the current view."""
 
     def __init__(self) -> None:
         self._parts: Sweep = ()
@@ -23,13 +25,13 @@ class Grouper:
         if self._last_ns is not None:
             period_ns = end_ns - self._last_ns
         else:
-            period_ns = later[0][0].end_ns - end_ns if later else tuning.GROUP_NS
+            period_ns = later[0][0].end_ns - end_ns if later else GROUP_NS
         self._last_ns = end_ns
         if self._since_ns is None:
             self._since_ns = end_ns - period_ns
         # One short step between whole sweeps is jitter.
-        is_slice, self._period_ns = max(period_ns, self._period_ns) < tuning.SLICE_NS, period_ns
-        if is_slice and end_ns - self._since_ns < tuning.GROUP_NS:
+        is_slice, self._period_ns = max(period_ns, self._period_ns) < tuning.SLICE_SECONDS * 1e9, period_ns
+        if is_slice and end_ns - self._since_ns < GROUP_NS:
             return None
         group, self._parts, self._since_ns = self._parts, (), end_ns
         return group

@@ -13,56 +13,33 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
-from dlio_py.odometry.audit.accel_monitor import AccelMonitor
-from dlio_py.odometry.audit.gravity_monitor import GravityMonitor
-from dlio_py.odometry.audit.gyro_monitor import GyroMonitor, new_gravity
+from dlio_py.odometry.audit.audit import Audit, Observation, new_gravity
 from dlio_py.odometry.estimate import Estimate, Inertial, MapChange, Step, estimate_of, inertial_of
 from dlio_py.odometry.factors.elevator import Elevator
-from dlio_py.odometry.factors.extrinsic import (
-    Excitation,
-    Extrinsic,
-    as_published,
-    correction_of,
-    extrinsic_of,
-    report,
-)
+from dlio_py.odometry.factors.extrinsic import Extrinsic, Refinement, as_published, extrinsic_of
 from dlio_py.odometry.factors.rest import zero_velocity
 from dlio_py.odometry.factors.wheels import Wheels
+from dlio_py.odometry.filter import state as layout
 from dlio_py.odometry.filter.eskf import Filter
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.propagation import Prediction
-from dlio_py.odometry.filter.state import (
-    ACCEL_BIAS,
-    ATTITUDE,
-    GRAVITY,
-    MAP_TILT,
-    MOUNT_SHIFT,
-    MOUNT_TURN,
-    POSITION,
-    RATE,
-    VELOCITY,
-    G,
-    Mode,
-    Reset,
-    State,
-    turned,
-)
+from dlio_py.odometry.filter.state import POSITION, G, Reset, State, turned
 from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
+from dlio_py.odometry.recovery.hypotheses import Decision, Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
-from dlio_py.odometry.recovery.point_times import PointTimeMonitor, Trial
-from dlio_py.odometry.recovery.supervisor import Decision, Supervisor
+from dlio_py.odometry.recovery.point_times import PointTimes, Trial
+from dlio_py.odometry.recovery.scorer import unproven_velocity
 from dlio_py.odometry.recovery.trial_run import inlier_ratio
-from dlio_py.odometry.recovery.velocity_monitor import VelocityMonitor
+from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.carrier import Carrier
 from dlio_py.odometry.registration.deskew import SweepPose, limits_of, placed, sweep_pose
-from dlio_py.odometry.registration.registration import RegistrationResult
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.odometry.registration.tracker import Attempt, Tracker
 from dlio_py.sensors.measurements import Scan, Sweep
 
 
 class ScanOdometry:
-    """Owns the filter and its monitors, and acts on their decisions. It is initialized on the first sweeps."""
+    """The only caller of the filter. It starts on the first sweeps; `levelling` turns the odom that they give."""
 
     def __init__(
         self,
@@ -71,45 +48,27 @@ class ScanOdometry:
         imu: ImuBuffer,
         wheels: Wheels,
         local_map: LocalMap,
-        supervisor: Supervisor,
+        recovery: Recovery,
         T_imu_base: np.ndarray,
         first: list[Sweep],
+        levelling: np.ndarray | None,
     ) -> None:
         self._config, self._log, self._imu, self._wheels, self._map = config, log, imu, wheels, local_map
         self._T_imu_base, self._carrier = T_imu_base, Carrier(limits_of(config, T_imu_base), log)
         self._limits = self._carrier.limits(first[0])[0]
         self._mounts: dict[str, np.ndarray] = {}  # each LiDAR's T_imu_lidar
-        self._tracker, self._supervisor = Tracker(config, self._limits), supervisor
-        self._gyro, self._point_times = GyroMonitor(config, imu, log), PointTimeMonitor(log)
-        self._gravity, self._elevator = GravityMonitor(log), Elevator(imu, log)
-        self._accel, self._velocity = AccelMonitor(), VelocityMonitor(log)
-        self._excitation = Excitation() if config.imu.estimate_extrinsic else None
-        self._filter = Filter(self._first_state(first), imu, config.imu)
-        self._first_rotation, self._tracked = self.state.rotation, 0
-        self._open: tuple[np.ndarray | None, float] = None, 0.0  # what the last scan left open, and its reach
-        self._roughness = 0.0  # the share of its points that found no plane
+        self._tracker, self._recovery = Tracker(config, self._limits), recovery
+        self._point_times, self._velocity = PointTimes(log), VelocityCheck(log)
+        self.audit, self._elevator = Audit(config.imu, imu, log, T_imu_base), Elevator(imu, log)
+        self._refinement = Refinement(config.imu.estimate_extrinsic, log)
+        state = self._first_state(first)
+        state = state if levelling is None else state.seen_from(rigid(levelling, (0.0, 0.0, 0.0)))
+        self._filter, self._first_rotation = Filter(state, imu, config.imu), state.rotation
+        self._last: Attempt | None = None  # None if the last scan was not used
 
     @property
     def state(self) -> State:
         return self._filter.state
-
-    @property
-    def doubts_imu(self) -> bool:
-        is_at_odds = max(self._filter.noise_scales) > tuning.CHECKED_SCALE or not self._gyro.trusts_imu
-        is_at_odds |= math.hypot(*self.state.values[ACCEL_BIAS].tolist()) > tuning.CHECKED_BIAS
-        return is_at_odds and not self._elevator.riding
-
-    @property
-    def disagreement(self) -> str:
-        return self._accel.disagreement
-
-    @property
-    def knows_bias(self) -> bool:
-        """Whether the accelerometer's can be told from a tilt of the extrinsic, which feels the same."""
-        return self._is_imu_calm and self._excitation is not None and len(self._excitation.fixed) < 2
-
-    def set_imu_aside(self) -> None:
-        self._gyro.set_aside()
 
     def process_scan(self, sweep: Sweep, index: int) -> Step:
         self._follow_the_rig(sweep[0])
@@ -117,30 +76,19 @@ class ScanOdometry:
         self._limits, mapped = self._carrier.limits(sweep)
         self._tracker.sampler.set_limits(self._limits, mapped)
 
-        # Predict with the IMU, deskew a sample of the points, and register it against the map.
+        # Predict, deskew a sample of the points, and register it. A doubtful result meets other hypotheses.
         prediction = self._filter.predict(timed[0].end_ns, span_of(timed), self._trusts_imu)
         sample = self._tracker.sampler.select(timed, prediction)
         attempt = self._tracker.register(sample, prediction, self._map.tracked)
-        decision = self._supervisor.check(attempt, self._tracker, self._map.tracked)  # may retry
+        decision = self._recovery.decide(attempt, self._tracker, self._map.tracked)
 
-        # Update the filter, let the monitors learn and decide, and add the sweep to the map.
-        pose = self._update_filter(prediction, decision)
-        self._run_monitors(decision, sweep)
+        # Update the filter, audit the rig, and add the sweep to the map.
+        pose = self._update(prediction, decision)
+        self._learn(prediction, decision, sweep)
         pose, cloud, change = self._update_map(decision, pose, index)
-        if decision.mode is not Mode.LOST:
-            self._supervisor.learn(decision.attempt.result, self.state)
 
-        (estimate, inertial), sample = self._published(self.state), decision.attempt.sample
-        return Step(
-            estimate,
-            inertial,
-            cloud,
-            compute_seconds=0.0,  # the engine fills it in
-            index=index,
-            change=change,
-            sweep=timed,
-            resample=partial(sample.resample, pose),
-        )
+        resample = partial(decision.attempt.sample.resample, pose)
+        return Step(*self._published(self.state), cloud, 0.0, index, change, timed, resample)
 
     def carry(self, step: Step, stamp_ns: int, index: int) -> Step:
         """For a slice that is registered with others: the last step, carried to the slice's end."""
@@ -148,21 +96,13 @@ class ScanOdometry:
         return replace(step, estimate=estimate, inertial=inertial, index=index, change=NO_CHANGE)
 
     def extrinsics(self) -> dict[str, Extrinsic]:
-        if self._excitation is None or not self.state.knows_gravity:
+        if not self._refinement.is_on or not self.state.knows_gravity:
             return {}
-        return {name: extrinsic_of(self.state, T, self._excitation.fixed) for name, T in self._mounts.items()}
+        return {name: extrinsic_of(self.state, T, self._refinement.fixed) for name, T in self._mounts.items()}
 
     @property
     def _trusts_imu(self) -> bool:
-        return self._gyro.trusts_imu and not self._elevator.riding
-
-    @property
-    def _is_imu_calm(self) -> bool:
-        return max(self._filter.noise_scales) < tuning.DOUBTED_SCALE
-
-    @property
-    def _is_gyro_doubted(self) -> bool:
-        return self._filter.noise_scales[0] > tuning.DOUBTED_SCALE
+        return self.audit.trusts_imu and not self._elevator.riding
 
     @property
     def _trial(self) -> Trial:
@@ -171,130 +111,112 @@ class ScanOdometry:
     def _first_state(self, sweeps: list[Sweep]) -> State:
         def initialize(known: State | None = None) -> State:
             prepared = [self._point_times.prepared(sweep) for sweep in sweeps]
-            return Initializer(self._config, self._limits, self._imu, prepared).first_state(known)
+            start = Initializer(self._config, self._limits, self._imu, prepared)
+            state = start.first_state(known)
+            self._velocity.ambiguity = start.ambiguity if known is None else self._velocity.ambiguity
+            return state
 
         state = initialize()
-        return (
-            initialize(state)
-            if self._point_times.compare(self._trial, state, sweeps[: tuning.TIMING_SWEEPS])
-            else state
-        )
+        is_retimed = self._point_times.compare(self._trial, state, sweeps[: tuning.TRIAL_SWEEPS])
+        return initialize(state) if is_retimed else state
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
-        motion = self._filter.motion_covariance()
-        if state.mode is not Mode.INERTIAL:
-            motion[POSITION, POSITION] += (tuning.ROUGH_DRAG * self._roughness**2) ** 2 * np.eye(3)
+        motion, last = self._filter.clones.motion_covariance(self.state), self._last
+        drag = 0.0 if last is None else tuning.ROUGH_DRAG * last.looseness * last.result.scores.roughness**2
+        motion[POSITION, POSITION] += drag**2 * np.eye(3)
+        if self._velocity.ambiguity is not None:
+            motion[POSITION, POSITION] += self._velocity.ambiguity * tuning.HORIZON**2
         state, motion = self._elevator.lifted(as_published(state, self._first_rotation), motion)
-        estimate = estimate_of(state, motion, *self._open, self._T_imu_base)
-        return estimate, inertial_of(state, self._T_imu_base, self._imu)
+        open_, reach = (None, 0.0) if last is None else (last.result.open, last.result.reach)
+        return estimate_of(state, motion, open_, reach, self._T_imu_base), inertial_of(
+            state, self._T_imu_base, self._imu
+        )
 
-    def _update_filter(self, prediction: Prediction, decision: Decision) -> SweepPose:
+    def _update(self, prediction: Prediction, decision: Decision) -> SweepPose:
         """With the scan, rest and the wheels. Returns the pose at which the sweep lies in odom."""
-        before, attempt, result = self.state, decision.attempt, decision.attempt.result
-        if decision.mode is Mode.LOST:
-            self._filter.advance(prediction)
-            self._open, open_ = (None, 0.0), np.eye(6)
-        else:
-            self._filter.advance(prediction := attempt.prediction)
-            self._filter.update(attempt.measurement)
-            self._open, open_ = (result.open, result.reach), result.open
-            self._roughness = result.scores.rough / max(result.scores.matched, 1)
-        if (rest := zero_velocity(self.state, self._imu, open_)) is not None:
+        before, self._last = self.state, None if decision.is_lost else decision.attempt
+        self._filter.advance(prediction := self._last.prediction if self._last else prediction)
+        if self._last:
+            self._filter.update(self._last.measurement)
+        if decision.ambiguity is not None:
+            self._filter.clones.ambiguity = self._filter.clones.ambiguity + decision.ambiguity
+        open_ = self._last.result.open if self._last else np.eye(6)
+        if (rest := zero_velocity(self.state, before.imu_stamp_ns, self._imu, open_)) is not None:
             self._filter.update(rest)
         if (rolling := self._wheels.measure(prediction, self.state)) is not None:
             self._filter.update(rolling)
-        if decision.mode is Mode.LOST:
+        if not self._last:
             return sweep_pose(self.state.rotation, self.state.position)
-        x, y, _ = self.state.map_tilt
-        pose = SweepPose(turned(result.pose.rotation, (-x, -y, 0.0)), *result.pose[1:])  # new ground is mapped level
-        return self._follow_elevator(before, attempt, pose) if self._config.imu.follow_elevators else pose
+        if self._config.imu.follow_elevators and (resets := self._elevator.watch(before, self.state, self._last)):
+            self._filter.restart(self.state, *resets)
+            x, y, z = self._elevator.lifted(self.state, np.eye(6))[0].position.tolist()
+            return self._last.result.pose._replace(position=(x, y, z))
+        return self._last.result.pose
 
-    def _follow_elevator(self, before: State, attempt: Attempt, pose: SweepPose) -> SweepPose:
-        if (ride := self._elevator.watch(before, self.state, attempt)) is None:
-            return pose
-        self._filter.reset(*ride.resets)
-        if ride.height:
-            self._filter.change_odom_frame(rigid(np.eye(3), (0.0, 0.0, ride.height)))
-            self._filter.inflate(np.eye(6)[5] * tuning.RIDE_HEIGHT_SIGMA)
-        x, y, z = self._elevator.lifted(self.state, np.eye(6))[0].position.tolist()
-        return pose._replace(position=(x, y, z))
-
-    def _run_monitors(self, decision: Decision, sweep: Sweep) -> None:
-        if decision.mode is Mode.LOST:
-            self._gyro.skip()
+    def _learn(self, prediction: Prediction, decision: Decision, sweep: Sweep) -> None:
+        """All that follows a tracked sweep, but for the map."""
+        if decision.is_lost:
+            self.audit.break_path()
             return
+        result = decision.attempt.result
         self._tracker.learn(decision.attempt)
+        self._recovery.learn(decision.attempt, self.state)
+        if self._velocity.ambiguity is not None and result.scores.matched:
+            self._velocity.ambiguity = unproven_velocity(result, self._tracker.registration.inliers())
         if self._elevator.riding:
             return
         self._carrier.watch(sweep, self.state.pose)
         if self._trusts_imu and self.state.knows_gravity:
             self._filter.adapt_noise(decision.nis)
-        self._watch_extrinsic(decision.attempt.result)
-        self._accel.watch(decision.attempt.prediction.state, self.state, self._filter.noise_scales)
-        time_offset, relearn = self._gyro.watch(
-            self.state, self._is_gyro_doubted, decision.attempt.result.sigma, sweep[0]
+        scales, refinement = self._filter.noise_scales, self._refinement
+        state, resets = refinement.watch(self.state, self._imu, not result.needs_texture, self.audit.trusts_imu)
+        if max(scales) < tuning.DOUBTED_SCALE:
+            refinement.report(state, self._mounts)
+        is_seen = result.sigma < tuning.BLIND_SIGMA
+        resets += self.audit.observe(
+            Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
         )
-        if time_offset is not None:
-            self._filter.reset(time_offset)
-        if relearn:
-            self._filter.reset_inertial(*relearn)
+        self._filter.restart(state, *resets)
         self._point_times.watch(self._trial, self.state, sweep)
-
-    def _watch_extrinsic(self, result: RegistrationResult) -> None:
-        """The scans can show it only where shape fixes all six directions."""
-        if self._excitation is None:
-            return
-        turn, self._tracked = math.hypot(*self.state.values[MOUNT_TURN].tolist()), self._tracked + 1
-        if turn > tuning.LARGEST_MOUNT_TURN or (turn and not self._gyro.trusts_imu):  # more is wrong than it can mend
-            self._filter.change_body_frame(correction_of(self.state))
-            self._filter.reset(Reset(MOUNT_TURN, 0.0, 0.0), Reset(MOUNT_SHIFT, 0.0, 0.0))
-            self._excitation = None
-        elif not result.needs_texture and (root := self._excitation.release(self.state, self._imu)) is not None:
-            self._filter.add_uncertainty(root)
-        elif turn and self._tracked % tuning.REPORT_EVERY == 0 and self._is_imu_calm:
-            for name, found in self.extrinsics().items():
-                report(name, found, self._log)
 
     def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, Cloud, MapChange]:
         """Returns the sweep's pose, its points there, and what became of the map."""
-        sample, change = decision.attempt.sample, NO_CHANGE
-        if decision.mode is Mode.LOST:
-            if recent := self._supervisor.give_up():
-                self._reinitialize(recent)
-                change = self._map.start_anew()
-        elif self._elevator.riding:
-            pass
-        elif (T_new_old := self._gravity.watch(self.state, self._is_gyro_doubted)) is not None:
-            self._filter.change_odom_frame(T_new_old)
-            pose, change = pose._replace(rotation=T_new_old[:3, :3] @ pose.rotation), self._map.move(T_new_old)
-        elif self._map.is_keyframe_due(self.state, decision.attempt.result.needs_texture):
-            cloud = self._tracker.for_mapping(sample, pose, self._map.tracked)
-            change = self._map.add_keyframe(cloud, self.state, index)
-            if decision.mode is Mode.INERTIAL:
-                self._filter.bend_map(change.new_ground)
-                if (velocity := self._velocity.watch(self.state, cloud, decision.attempt.result.sigma)) is not None:
-                    self._filter.reset(velocity)
-            return pose, cloud, change
-        if change.is_new_map:
-            self._tracker.forget_texture()
-            self._accel.forget()
-            self._velocity.forget()
-            self._carrier.forget_path()
-        return pose, placed(sample.cloud, pose), change
+        (_, sample, result, looseness), state = decision.attempt, self.state
+        if decision.is_lost and (recent := self._recovery.give_up()):
+            self._begin_anew(recent)
+            return pose, placed(sample.cloud, pose), self._map.start_anew()
+        if (
+            decision.is_lost
+            or self._elevator.riding
+            or not self._map.is_keyframe_due(state, result.needs_texture, looseness)
+        ):
+            return pose, placed(sample.cloud, pose), NO_CHANGE
+        # New ground is laid down where the gyro and gravity put it, which steers the map back.
+        steered = self._map.turnover * state.uses_imu
+        x, y, z = (-steered * state.values[layout.MAP_TURN]).tolist()
+        pose = pose._replace(rotation=turned(pose.rotation, (x, y, z)))
+        cloud = self._tracker.for_mapping(sample, pose, self._map.tracked)
+        change, metres = self._map.add_keyframe(cloud, state, index)
+        self._filter.add_keyframe(self._map.turnover, metres, steered)
+        self._filter.restart(self.state, *self._velocity.watch(self.state, cloud, result.sigma))
+        return pose, cloud, change
 
-    def _reinitialize(self, recent: list[Sweep]) -> None:
+    def _begin_anew(self, recent: list[Sweep]) -> None:
         """Keep position and heading, and take tilt and velocities from a trial run over the recent sweeps."""
-        last = Initializer(self._config, self._limits, self._imu if self._trusts_imu else None, recent).last_state()
-        rotation = self.state.rotation
-        if last.mode is Mode.INERTIAL:
-            upright = rotation_from_vector((0, 0, yaw_of(rotation @ last.rotation.T))) @ last.rotation
-            if upright[2] @ rotation[2] < 0.998:
-                self._filter.reset_attitude(upright)
-                self._filter.reset(Reset(GRAVITY, (0, 0, -G), 0.2), Reset(ACCEL_BIAS, 0.0, 0.1))
-        turn = self.state.rotation @ last.rotation.T
-        twist = (Reset(part, turn @ last.values[part], 0.2) for part in (VELOCITY, RATE))
-        self._filter.reset(*twist, Reset(POSITION, self.state.position, 0.0), Reset(ATTITUDE, 0.0, 0.0))
-        self._filter.reset(Reset(MAP_TILT, 0.0, 0.0))
+        start = Initializer(self._config, self._limits, self._imu if self._trusts_imu else None, recent)
+        state, last, resets = self.state, start.last_state(), []
+        upright = rotation_from_vector((0, 0, yaw_of(state.rotation @ last.rotation.T))) @ last.rotation
+        if last.uses_imu and upright[2] @ state.rotation[2] < math.cos(2 * tuning.LEANING):
+            state = replace(state, rotation=upright)
+            resets += [Reset(layout.GRAVITY, (0, 0, -G), tuning.HIDDEN_ACCEL)]
+            resets += [Reset(layout.ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)]
+        turn = state.rotation @ last.rotation.T
+        resets += [Reset(part, turn @ last.values[part], tuning.START_SIGMA) for part in (layout.VELOCITY, layout.RATE)]
+        resets += [Reset(layout.POSE, state.values[layout.POSE], 0.0), Reset(layout.MAP_DRIFT, 0.0, 0.0)]
+        self._filter.restart(state, *resets)
+        self._tracker.forget_texture()
+        self._carrier.forget_path()
+        self._velocity = VelocityCheck(self._log, start.ambiguity)
 
     def _follow_the_rig(self, scan: Scan) -> None:
         """When an IMU joins late, the state moves over from the LiDAR's frame to the IMU's."""
@@ -303,8 +225,8 @@ class ScanOdometry:
             T_old_new = known @ invert(scan.T_imu_lidar)
             self._mounts, self._T_imu_base = {scan.lidar: scan.T_imu_lidar}, invert(T_old_new) @ self._T_imu_base
             self._carrier = Carrier(limits_of(self._config, self._T_imu_base), self._log)
-            self._gyro = GyroMonitor(self._config, self._imu, self._log)
-            self._filter.change_body_frame(T_old_new)
+            self.audit = Audit(self._config.imu, self._imu, self._log, self._T_imu_base)
+            self._filter.restart(self.state.moved_to(T_old_new))
             self._first_rotation = self._first_rotation @ T_old_new[:3, :3]
-        if len(self._imu) and not self.state.knows_gravity and (resets := new_gravity(self.state, self._imu)):
-            self._filter.reset_inertial(*resets)
+        if len(self._imu) and not self.state.knows_gravity:
+            self._filter.restart(self.state, *new_gravity(self.state, self._imu))

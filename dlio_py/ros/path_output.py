@@ -12,7 +12,7 @@ from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr
 from dlio_py.ros.endpoints import advertise
-from dlio_py.ros.predictor import Floats, composed
+from dlio_py.ros.predictor import Floats
 from dlio_py.ros.worker import DeferredPublisher, Worker
 
 MAX_POSES = 1000  # a message of 80 kB
@@ -32,9 +32,6 @@ class PathOutput:
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
         poses = self.poses
-        if step.change.T_new_old is not None:  # odom was levelled, and the map has turned along
-            turn = cdr.pose_of(step.change.T_new_old)
-            poses[:] = [(stamp_ns, composed(turn, pose)) for stamp_ns, pose in poses]
         if len(poses) > 1 and math.dist(poses[-1][1][:3], poses[-2][1][:3]) < self._spacing:
             poses.pop()
         if len(poses) >= MAX_POSES:

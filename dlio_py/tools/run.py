@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import gc
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -13,9 +14,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dlio_py.backend import is_wanted
 from dlio_py.bags.reader import Bag, BagPaths
 from dlio_py.common.errors import DlioError
+from dlio_py.common.geometry import angle_between
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import config_to_dict, load_config
 from dlio_py.config.schema import Config
@@ -82,7 +86,7 @@ def run_with(
     """`run`, for a caller that shows the warnings itself. With `may_fork`, a second process writes the grid."""
     folder = Path(os.path.expanduser(output))
     config = replace(config, map=replace(config.map, close_loops=True)) if close_loops else config
-    replays = 0
+    replays, levelling = 0, None
     while True:
         job = _Run(config, log, save_map, may_fork)
         check_writable(folder)
@@ -92,15 +96,18 @@ def run_with(
         if is_wanted(config):
             job.corrected = CorrectedResults(config, log, folder)
         with Interrupts() as interrupts, Bag(bag, job.log) as recording:
-            job.start(recording)
+            job.start(recording, levelling)
             interrupts.deferred = True
             with closing(job):
-                amended = job.track(recording, interrupts, progress, may_replay=replays < _MOST_REPLAYS)
-                if amended is None:
+                if job.track(recording, interrupts, progress, may_replay=replays < _MOST_REPLAYS):
                     return job.write(folder, interrupts.requested)
-        config, replays = amended, replays + 1
+                amended, levelling = job.pipeline.amended, None if job.pipeline.amended else job.pipeline.levelling
+        config, replays = amended or config, replays + 1
         log.retract(*_SYMPTOMS)
         text = "So the bag is read again from its start. What was said of tracking before that warning is void."
+        if levelling is not None:
+            lean = math.degrees(angle_between(levelling, np.eye(3)))
+            text = f"The odom frame leaned by {lean:.1f} deg, and was levelled by reading the bag again from its start."
         log.info(f"run.replay.{replays}", text)
 
 
@@ -129,14 +136,15 @@ class _Run:
         require_mesher()
         self._wants_mesh = True
 
-    def start(self, bag: Bag) -> None:
-        self._bags = bag.paths
+    def start(self, bag: Bag, levelling: np.ndarray | None) -> None:
+        self._bags, self._may_level = bag.paths, levelling is None and not self.config.map.path
         self.sensors = find_sensors(bag, self.config, self.log)
         if self.corrected is not None:
             self.corrected.start(bag, self.sensors.tree)
         compile_kernels(self.config, self.log)
         selection, tree, localizer = self.sensors.selection, self.sensors.tree, self._localizer
-        self.pipeline = Pipeline(self.config, selection, tree, self.log, self._saves_map or self._wants_mesh, localizer)
+        keeps_map = self._saves_map or self._wants_mesh
+        self.pipeline = Pipeline(self.config, selection, tree, self.log, keeps_map, localizer, levelling)
 
     def close(self) -> None:
         """Releases the pipeline and its map."""
@@ -145,8 +153,8 @@ class _Run:
             self._localizer = self._localized = self.corrected = None
             gc.collect()
 
-    def track(self, bag: Bag, interrupts: Interrupts, progress: Progress | None, may_replay: bool) -> Config | None:
-        """It stops early to return a configuration that suits the IMU better, if the scans show one."""
+    def track(self, bag: Bag, interrupts: Interrupts, progress: Progress | None, may_replay: bool) -> bool:
+        """False if it stops early, as the scans show a configuration that suits the IMU better, or that odom leans."""
         selection, pipeline = self.sensors.selection, self.pipeline
         total = sum(bag.counts[topic] for topic in selection.lidars.values())
         fix_topics, arrival_ns = self.corrected.topics if self.corrected else [], 0
@@ -159,15 +167,15 @@ class _Run:
                 self.corrected.add_fix(message, arrival_ns)
                 continue
             self._keep(pipeline.add(topic, message, arrival_ns), arrival_ns)
-            if may_replay and pipeline.amended is not None and not interrupts.requested:
-                return pipeline.amended
+            if may_replay and self._is_amended and not interrupts.requested:
+                return False
             if topic in lidar_topics:
                 self._clouds += 1
                 if progress:
                     progress(self._clouds, total)
         self._keep(pipeline.flush(), arrival_ns)
-        if may_replay and pipeline.amended is not None and not interrupts.requested:
-            return pipeline.amended
+        if may_replay and self._is_amended and not interrupts.requested:
+            return False
         if not self.trajectory and interrupts.requested:
             raise KeyboardInterrupt
         if not self.trajectory:
@@ -178,15 +186,17 @@ class _Run:
         if self._localized is not None:
             self._localized.finish()
             self.trajectory = self.trajectory if self.corrected else self._localized.trajectory
-        return None
+        return True
+
+    @property
+    def _is_amended(self) -> bool:
+        return self.pipeline.amended is not None or (self._may_level and self.pipeline.levelling is not None)
 
     def _keep(self, steps: Sequence[Step], arrival_ns: int) -> None:
         if problem := self.pipeline.frontend.missing or self.pipeline.frontend.refusal:
             raise DlioError(problem)  # the transforms have been read ahead, so waiting cannot help
         for step in steps:
             estimate = step.estimate
-            if step.change.T_new_old is not None:
-                self.trajectory = self.trajectory.moved(step.change.T_new_old)
             self.trajectory.append(estimate.stamp_ns, estimate.pose, estimate.health, step.compute_seconds, estimate)
             self.scanned.add(step)
         if self._localized is not None:

@@ -134,10 +134,6 @@ class Trajectory:
             result._poses[7 * row : 7 * row + 7] = array("d", _pose_row(pose))
         return result
 
-    def moved(self, T_new_old: np.ndarray) -> Trajectory:
-        """A copy whose last segment has followed its map into another frame."""
-        return self.corrected(lambda stamp_ns, position: T_new_old, self.segments()[-1].start)
-
     def write_states(self, path: Path) -> None:
         with path.open("w", newline="\n") as file:
             file.write(f"stamp,health,{','.join(_MOTION)},weak\n")

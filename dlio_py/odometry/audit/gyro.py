@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.common.geometry import angle_between, quaternion_from_rotation
+from dlio_py.odometry import tuning
+from dlio_py.odometry.tuning import LARGEST_BIAS, WRONG_ROTATION
 
 DEGREE = math.pi / 180
-LAGS = np.arange(-0.25, 0.25 + 1e-9, 0.01)  # s: the offsets that the filter can follow
-FEWEST_TURNS = 8  # three numbers each, for eight unknowns
-WRONG_ROTATION = math.radians(3.0)  # a smaller error hardly shows beside the gyro's own
-NOTABLE_BIAS = 0.05  # rad/s: the filter finds a smaller one by itself
-STEADY = 0.012  # rad and rad/s RMS: under the tilt that a notable rate makes within a second
-LARGEST_BIAS = 0.35  # rad/s: 20 deg/s, as far as uncalibrated consumer units are off
+LAGS = np.arange(-tuning.MAX_TIME_OFFSET, tuning.MAX_TIME_OFFSET + 1e-9, tuning.NOTABLE_OFFSET)  # s
+UNKNOWNS = 8  # scale, rotation, time offset and bias
+NOTABLE_BIAS = tuning.CLEARLY * tuning.GYRO_BIAS_SIGMA  # rad/s: the filter finds a smaller one by itself
 
 
 class Turns(NamedTuple):
@@ -39,7 +38,7 @@ class Calibration(NamedTuple):
 
     @property
     def is_sound(self) -> bool:
-        return self.misfit < 0.4
+        return self.misfit < tuning.CONTRADICTS
 
     @property
     def is_determined(self) -> bool:
@@ -63,18 +62,14 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
         return None
     inside = (turns.starts + LAGS[0] >= times[0]) & (turns.ends + LAGS[-1] <= times[-1])
     starts, ends, vectors = (part[inside] for part in turns)
-    if len(starts) < FEWEST_TURNS:
+    if len(starts) < UNKNOWNS:
         return None
-    angles = integral_of(times, gyro)
     by_lidar = vectors / (ends - starts)[:, None]
     by_lidar = by_lidar - by_lidar.mean(0)  # a steady rate cannot be told from the gyro's bias
 
     def fit(lags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        by_imu = np.stack(
-            [np.interp(ends + lags[:, None], times, a) - np.interp(starts + lags[:, None], times, a) for a in angles.T],
-            -1,
-        )
-        by_imu = (by_imu / (ends - starts)[:, None]) - (by_imu / (ends - starts)[:, None]).mean(1, keepdims=True)
+        by_imu = mean_rates(times, gyro, starts + lags[:, None], ends + lags[:, None])
+        by_imu -= by_imu.mean(1, keepdims=True)
         left, spread, right = np.linalg.svd(by_imu.transpose(0, 2, 1) @ by_lidar)
         flip = np.sign(np.linalg.det(left @ right))
         left[:, :, 2] *= flip[:, None]
@@ -93,7 +88,7 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
     bend, step = max(before - 2 * middle + after, 1e-18), LAGS[1] - LAGS[0]
     lag = LAGS[best] + step * np.clip((before - after) / (2 * bend), -1.0, 1.0)
     cost, scale, rotation, spread = (part[0] for part in fit(np.array([lag])))
-    variance = cost / (3 * len(by_lidar) - 8)
+    variance = cost / (3 * len(by_lidar) - UNKNOWNS)
     main_axis = np.linalg.eigh(by_lidar.T @ by_lidar)[1][:, 2]
     # The scans' own noise spreads about every axis, and is no evidence.
     evidence = max(spread[1] + spread[2] - cost / 3, 1e-18)
@@ -115,8 +110,13 @@ def integral_of(times: np.ndarray, readings: np.ndarray) -> np.ndarray:
 
 def mean_rates(times: np.ndarray, gyro: np.ndarray, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """The gyro's, over each interval."""
-    instants = starts[:, None] + (ends - starts)[:, None] * np.linspace(0.025, 0.975, 20)
-    return np.stack([np.interp(instants, times, axis).mean(1) for axis in gyro.T], -1)
+    gains = [np.interp(ends, times, sums) - np.interp(starts, times, sums) for sums in integral_of(times, gyro).T]
+    covered = np.clip(ends, times[0], times[-1]) - np.clip(starts, times[0], times[-1])
+    return np.stack(gains, -1) / (covered[..., None] + 1e-12)
+
+
+def rms(vectors: np.ndarray) -> float:
+    return math.sqrt((vectors**2).sum(1).mean())
 
 
 def steady_excess(by_imu: np.ndarray, by_lidar: np.ndarray) -> np.ndarray:
@@ -130,7 +130,7 @@ def level_bias(rates: np.ndarray, forces: np.ndarray) -> np.ndarray:
     """Without scans: the part of steady (N, 3) rates that would turn gravity, if the forces show that it stays put."""
     up, rate = forces.mean(0) / (np.linalg.norm(forces.mean(0)) + 1e-9), rates.mean(0)
     sway = math.sqrt((forces / (np.linalg.norm(forces, axis=1, keepdims=True) + 1e-9)).var(0).sum())
-    is_steady = sway < STEADY and math.sqrt(rates.var(0).sum()) < STEADY
+    is_steady = max(sway, math.sqrt(rates.var(0).sum())) < NOTABLE_BIAS / 4  # less than a notable rate tilts it
     return steady_excess(rates, np.tile(up * (rate @ up), (len(rates), 1))) if is_steady else np.zeros(3)
 
 

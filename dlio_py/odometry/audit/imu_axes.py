@@ -10,17 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.common.geometry import vector_from_rotation
-from dlio_py.odometry.audit.gyro import LAGS, integral_of
+from dlio_py.odometry.audit.gyro import LAGS, Turns, integral_of, rms
+from dlio_py.odometry.tuning import ALIKE, CLEARLY, LONGEST_SPIN, PATH_NOISE, RATE_NOISE
 from dlio_py.sensors.imu import STANDARD_GRAVITY as G
 
 STEPS = 10  # of the integration, between two poses
-CLEAR = 2.5  # times that the readings as they are must miss the path by more than a rival does
-ALIKE = 1.5  # misses within this factor are a tie
-PATH_NOISE = 0.012  # m: the scans alone give no better path
-RATE_NOISE = 0.02  # rad/s, likewise
-WORST_PATH = 6.0  # of that noise: a rival that misses by more explains nothing
-GRAVITY_ERROR = 0.25  # of G: beyond any bias or scale error
-NO_GRAVITY = 0.5  # of the unit's gravity: less is what an attitude filter has left of it
 
 Signs = tuple[float, float, float]
 _PLAIN, _NEGATED = (1.0, 1.0, 1.0), (-1.0, -1.0, -1.0)
@@ -62,17 +56,22 @@ class Path(NamedTuple):
     rotations: np.ndarray  # (N, 3, 3): the IMU's, by the extrinsic
     positions: np.ndarray
 
+    def turns(self, longest: float = LONGEST_SPIN) -> Turns:
+        """From each pose to the next, unless more seconds lie between them."""
+        steps = np.flatnonzero(np.diff(self.times) < longest)
+        vectors = [vector_from_rotation(self.rotations[n].T @ self.rotations[n + 1]) for n in steps]
+        return Turns(self.times[steps], self.times[steps + 1], np.reshape(vectors, (-1, 3)))
+
 
 class _Fit:
-    """Owns each axis's share of the turn rates and of the path, so that a convention costs a few sums."""
+    """Each axis's share of the turn rates and of the path, so that a convention costs a few sums."""
 
-    def __init__(self, path: Path, times: np.ndarray, readings: np.ndarray) -> None:
+    def __init__(self, path: Path, turns: np.ndarray, times: np.ndarray, readings: np.ndarray) -> None:
         shares, seconds = (np.arange(STEPS) + 0.5) / STEPS, np.diff(path.times)
         edges = path.times[:-1, None] + seconds[:, None] * np.linspace(0, 1, STEPS + 1)
         sums = integral_of(times, readings)
         gains = np.stack([np.diff(np.interp(edges, times, axis)) for axis in sums.T], -1)  # (N - 1, STEPS, 6)
         before, after = path.rotations[:-1], path.rotations[1:]
-        turns = np.array([vector_from_rotation(a.T @ b) for a, b in zip(before, after, strict=True)])
         self._rates = [(rate := part / seconds[:, None]) - rate.mean(0) for part in (turns, gains[..., :3].sum(1))]
 
         rotations = before[:, None] + shares[:, None, None] * (after - before)[:, None]
@@ -100,12 +99,12 @@ class _Fit:
         rest = self._positions - self._felt @ convention.accel * convention.accel_scale
         fitted = self._solver @ rest
         size = np.linalg.norm(fitted[0]) / G
-        fits = abs(size - 1) < GRAVITY_ERROR if convention.has_gravity else size < NO_GRAVITY * convention.accel_scale
+        fits = abs(size - 1) < 1 / 4 if convention.has_gravity else size < convention.accel_scale / 2
         return _in_noises(rest - self._basis @ fitted, PATH_NOISE) if fits else np.inf, fitted[0]
 
 
 def _in_noises(errors: np.ndarray, noise: float) -> float:
-    return float(np.sqrt(1 + (errors**2).sum(1).mean() / noise**2))
+    return float(np.hypot(1, rms(errors) / noise))
 
 
 def find_convention(path: Path, times: np.ndarray, readings: np.ndarray, up: np.ndarray) -> Convention | None:
@@ -113,21 +112,22 @@ def find_convention(path: Path, times: np.ndarray, readings: np.ndarray, up: np.
 
     `up` is the base's z axis in the IMU frame: on level ground no motion shows the sign of z, and upright is likelier.
     """
-    fits = [_Fit(path, times + lag, readings) for lag in sorted(LAGS[1::2], key=abs)]
+    turns = path.turns(np.inf).vectors
+    fits = [_Fit(path, turns, times + lag, readings) for lag in sorted(LAGS[1::2], key=abs)]
     # A sway that is read half a period late looks negated. So the readings as they are may have any lag, and the
     # rivals have the least one at which the gyro fits in some frame.
     own = min(((f.gyro_miss(AS_IS), f.accel_miss(AS_IS)[0]) for f in fits), key=lambda m: m[0] * min(m[1], 1e3))
     frees = np.array([f.turned_gyro_miss(may_mirror=True) for f in fits])
-    fit = fits[int(np.argmax(frees < 1.2 * frees.min()))]
+    fit = fits[int(np.argmax(frees < ALIKE**0.5 * frees.min()))]
     gyros = {rival: fit.gyro_miss(rival) for rival in _RIVALS}
     best_gyro, turned = min(own[0], *gyros.values()), fit.turned_gyro_miss()
-    if own[0] > CLEAR * turned and best_gyro > ALIKE * turned:
+    if own[0] > CLEARLY * turned and best_gyro > ALIKE * turned:
         return TURNED
     accels = {rival: fit.accel_miss(rival) for rival in _RIVALS if gyros[rival] <= ALIKE * best_gyro}
     best = min((miss for miss, _ in accels.values()), default=np.inf)
     if own[0] <= ALIKE * best_gyro and own[1] <= ALIKE * best:
         return AS_IS
-    if best > WORST_PATH or (own[0] < CLEAR * best_gyro and own[1] < CLEAR * best):
+    if best > CLEARLY**2 or (own[0] < CLEARLY * best_gyro and own[1] < CLEARLY * best):
         return None
     fitting = [rival for rival, (miss, _) in accels.items() if miss <= ALIKE * best]
     if fitting[0].accel_scale != 1 or not fitting[0].has_gravity:

@@ -10,24 +10,18 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.imu import ImuBuffer, preintegrate
-from dlio_py.odometry.filter.state import ACCEL_BIAS, GRAVITY, GYRO_BIAS, POSITION, VELOCITY, G, Mode, Reset, State
+from dlio_py.odometry.filter.state import ACCEL_BIAS, GRAVITY, GYRO_BIAS, POSITION, VELOCITY, Reset, State
 from dlio_py.odometry.registration.tracker import Attempt
 
 
-class RideDecision(NamedTuple):
-    resets: tuple[Reset, ...]
-    height: float = 0.0  # m by which to lift the state, when the ride has ended
-
-
 class Elevator:
-    """Owns the cabin's height and speed."""
+    """The cabin's height and speed."""
 
     def __init__(self, imu: ImuBuffer, log: LogOnce) -> None:
         self._imu, self._log = imu, log
@@ -46,36 +40,41 @@ class Elevator:
         values, motion = state.values.copy(), motion.copy()
         values[POSITION][2] += self._height
         values[VELOCITY][2] += self._speed
-        motion[5, 5] += tuning.RIDE_HEIGHT_SIGMA**2 + (tuning.RIDE_BIAS_SIGMA * self._seconds) ** 2
+        motion[5, 5] += tuning.RIDE_SIGMA**2 + (tuning.REST_ACCEL / 2 * self._seconds) ** 2
         return replace(state, values=values), motion
 
-    def watch(self, before: State, state: State, attempt: Attempt) -> RideDecision | None:
-        """Call after each tracked sweep, with the states before and after it. None unless a ride goes on or ends."""
+    def watch(self, before: State, state: State, attempt: Attempt) -> tuple[Reset, ...]:
+        """Call after each tracked sweep, with the states before and after it. Empty unless a ride goes on or ends."""
         sideways = np.hypot(*(state.rotation[:2] @ attempt.sample.picked.points.T))
-        closed = attempt.result.reach < tuning.CABIN_RADIUS and (sideways > tuning.CABIN_RADIUS).mean() < 0.05
+        closed = (
+            attempt.result.reach < tuning.CABIN_RADIUS and (sideways > tuning.CABIN_RADIUS).mean() < tuning.CABIN_GAPS
+        )
         if (boarded := self._boarded) is not None:
             self._ride(boarded, before, state)
             if self._speeding > tuning.LONGEST_SPEEDING or self._seconds > tuning.LONGEST_RIDE:
                 return self._take_back(boarded)
-            has_ended = not closed or self._stopped > tuning.ARRIVED_SECONDS
-            return self._alight(boarded) if has_ended else RideDecision(_standing(boarded))
-        if closed and state.mode is Mode.INERTIAL:
+            has_ended = not closed or self._stopped > tuning.PATIENCE
+            return self._alight(boarded) if has_ended else _standing(boarded)
+        if closed and state.uses_imu:
             self._wait(state, attempt)
         else:
             self._history.clear()
-        return None if self._boarded is None else RideDecision(_standing(self._boarded))
+        return () if self._boarded is None else _standing(self._boarded)
 
     def _wait(self, state: State, attempt: Attempt) -> None:
         history = self._history
         history.append(state)
-        while state.stamp_ns - history[0].stamp_ns > tuning.RIDE_MEMORY_NS:
+        while (state.stamp_ns - history[0].stamp_ns) * 1e-9 > tuning.PATIENCE:
             history.popleft()
         first, last = history[0], history[-1]
         gained, gone = self._from_imu(first, first, last)
         seconds, seen = (last.stamp_ns - first.stamp_ns) * 1e-9, last.values - first.values
         rises = abs(gained[2]) > max(tuning.RIDE_SPEED, 3 * math.hypot(*(gained - seen[VELOCITY])[:2]))
         # A narrow view shows too little of floor and ceiling to contradict the IMU.
-        is_unseen = abs(seen[POSITION][2]) < 0.8 * abs(gone[2]) or (np.abs(attempt.result.open[:, 5]) > 0.9).any()
+        is_unseen = (
+            abs(seen[POSITION][2]) < tuning.UNSEEN_RIDE * abs(gone[2])
+            or (np.abs(attempt.result.open[:, 5]) > tuning.UNSEEN_RIDE).any()
+        )
         if rises and is_unseen and abs(first.values[VELOCITY][2]) < tuning.RIDE_SPEED / 2:
             self._boarded, self._speed, self._seconds, self._stopped = first, gained[2], seconds, 0.0
             self._height, self._speeding, self._accel = gone[2], seconds, gained[2] / seconds
@@ -90,25 +89,26 @@ class Elevator:
         self._height += self._speed * seconds + gone[2]
         self._speed += gained[2]
         self._seconds += seconds
-        self._accel += min(seconds / 0.5, 1.0) * (gained[2] / seconds - self._accel)
-        self._speeding += seconds if self._accel * math.copysign(1.0, self._speed) > tuning.RIDE_ACCEL else 0.0
+        self._accel += min(2 * seconds / tuning.HORIZON, 1.0) * (gained[2] / seconds - self._accel)
+        self._speeding += seconds if self._accel * math.copysign(1.0, self._speed) > tuning.ACCEL_BIAS_SIGMA else 0.0
         self._stopped = self._stopped + seconds if abs(self._speed) < tuning.RIDE_SPEED else 0.0
 
-    def _alight(self, boarded: State) -> RideDecision:
+    def _alight(self, boarded: State) -> tuple[Reset, ...]:
         # The cabin stands now, so what speed is left has been creeping in all along.
         height, self._boarded = self._height - self._speed * self._seconds / 2, None
-        inertial = (
-            Reset(ACCEL_BIAS, boarded.values[ACCEL_BIAS], 0.05),
-            Reset(GRAVITY, boarded.values[GRAVITY], 0.005 * G),
+        bias = Reset(ACCEL_BIAS, boarded.values[ACCEL_BIAS], tuning.REST_ACCEL)
+        return (
+            *_standing(boarded, height, tuning.RIDE_SIGMA),
+            bias,
+            Reset(GRAVITY, boarded.values[GRAVITY], tuning.REST_ACCEL),
         )
-        return RideDecision((*_standing(boarded), *inertial), height)
 
-    def _take_back(self, boarded: State) -> RideDecision:
+    def _take_back(self, boarded: State) -> tuple[Reset, ...]:
         """It was no ride: the scans are trusted, and the acceleration goes into the bias."""
         self._boarded, bias = None, boarded.values[ACCEL_BIAS] + self._accel * boarded.rotation[2]
         text = "The IMU and the scans disagree for longer than any elevator would, so the ride is taken back"
         self._log.warn("elevator.none", f"{text}, and the scans are trusted. The accelerometer's bias has changed.")
-        return RideDecision((*_standing(boarded), Reset(ACCEL_BIAS, bias, 0.05)))
+        return *_standing(boarded), Reset(ACCEL_BIAS, bias, tuning.REST_ACCEL)
 
     def _from_imu(self, sound: State, start: State, end: State) -> tuple[np.ndarray, np.ndarray]:
         """The velocity and the distance that the accelerometer adds between two states, with the biases of `sound`."""
@@ -121,7 +121,7 @@ class Elevator:
         return start.rotation @ moved.velocities[-1] + fall, start.rotation @ moved.positions[-1] + fall * seconds / 2
 
 
-def _standing(boarded: State) -> tuple[Reset, ...]:
+def _standing(boarded: State, lift: float = 0.0, sigma: float = tuning.NOISE_FLOOR) -> tuple[Reset, ...]:
     """In the cabin's frame the robot stays on the floor."""
     height, climb = slice(POSITION.stop - 1, POSITION.stop), slice(VELOCITY.stop - 1, VELOCITY.stop)
-    return Reset(height, boarded.values[height], 0.005), Reset(climb, 0.0, 0.005)
+    return Reset(height, boarded.values[height] + lift, sigma), Reset(climb, 0.0, tuning.NOISE_FLOOR)

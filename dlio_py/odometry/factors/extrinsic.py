@@ -38,16 +38,19 @@ from dlio_py.odometry.filter.state import (
     AT_POSITION,
     ATTITUDE,
     GRAVITY,
+    MOUNT,
     MOUNT_SHIFT,
     MOUNT_TURN,
     POSITION,
     RATE,
     SIZE,
     VELOCITY,
-    Mode,
+    Reset,
     State,
 )
-from dlio_py.odometry.tuning import MOUNT_FLOORS, MOUNT_GATE
+from dlio_py.odometry.tuning import CHI_SQUARE
+
+MOUNT_FLOORS = tuning.AXIS_ERROR, tuning.AXIS_ERROR / 2  # rad and m that the IMU's own axis and scale errors mimic
 
 
 class Extrinsic(NamedTuple):
@@ -66,25 +69,54 @@ def correction_of(state: State) -> np.ndarray:
     return rigid(rotation_from_vector(state.values[MOUNT_TURN]), state.values[MOUNT_SHIFT])
 
 
-class Excitation:
-    """Owns the recent changes of the turn rate, and the axes along which the extrinsic is still held fixed.
+class Refinement:
+    """Sets the extrinsic free along the axes that the motion shows, and holds it fixed along the others.
 
     A turn w shows an error e of the extrinsic as w x e, and a steady one looks like a bias. Along an axis that no
     change of w has shown, the filter would learn only its own noise.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, is_on: bool, log: LogOnce) -> None:
+        self.is_on, self._log, self._last_ns, self._count = is_on, log, -(10**10), 0
         self.fixed, self._seen, self._mean_rate = np.eye(3), np.zeros((3, 3)), np.zeros(3)
-        self._last_ns = -(10**10)
 
-    def release(self, state: State, imu: ImuBuffer) -> np.ndarray | None:
-        """Call after each tracked sweep. If axes have become observable: the root of their covariance."""
+    @property
+    def is_known(self) -> bool:
+        return self.is_on and len(self.fixed) < 2
+
+    def watch(self, state: State, imu: ImuBuffer, is_firm: bool, trusts_imu: bool) -> tuple[State, tuple[Reset, ...]]:
+        """Call after each tracked sweep, and go on from what it returns. `is_firm`: shape fixes all six directions."""
+        turn = math.hypot(*state.values[MOUNT_TURN].tolist())
+        if turn > tuning.TOPPLED or (turn and not trusts_imu):  # more is wrong than it can mend: the audit takes over
+            self.is_on = False
+            return state.moved_to(correction_of(state)), (Reset(MOUNT, 0.0, 0.0),)
+        if self.is_on and is_firm and (root := self._release(state, imu)) is not None:
+            return replace(state, covariance=state.covariance + root @ root.T), ()
+        return state, ()
+
+    def report(self, state: State, mounts: dict[str, np.ndarray]) -> None:
+        """It is said once, so only when it is known well."""
+        self._count += 1
+        if self._count % (2 * tuning.FEWEST_SCANS) or not self.is_known:
+            return
+        for name, T_given in mounts.items():
+            found = extrinsic_of(state, T_given, self.fixed)
+            if found.is_clearly_wrong and found.sigma_m < tuning.FAIR_MOUNT[1]:
+                self._log.warn(
+                    "imu.rotation",
+                    f"The extrinsic of LiDAR {name} is off by {found.change_deg:.1f} deg and "
+                    f"{100 * found.change_m:.0f} cm. That is estimated and corrected, and these lines remove it:\n"
+                    + rotation_lines(name, found.T_imu_lidar[:3, :3], found.T_imu_lidar[:3, 3]),
+                )
+
+    def _release(self, state: State, imu: ImuBuffer) -> np.ndarray | None:
+        """If axes have become observable: the root of their covariance."""
         seconds, self._last_ns = (state.stamp_ns - self._last_ns) * 1e-9, state.stamp_ns
-        if not len(self.fixed) or state.mode is not Mode.INERTIAL or imu.period > tuning.SLOWEST_CALIBRATING:
+        if not len(self.fixed) or not state.uses_imu or imu.period > tuning.IMU_SMOOTHING:
             return None
-        if not len(readings := imu.readings(state.imu_stamp_ns, 0.1)):
+        if not len(readings := imu.readings(state.imu_stamp_ns, tuning.USUAL_PERIOD)):
             return None
-        fading = min(seconds / tuning.EXCITATION_SECONDS, 1.0)
+        fading = min(seconds / (2 * tuning.HORIZON), 1.0)
         if _excite(readings, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
             return None
         sizes, axes = np.linalg.eigh(self.fixed @ self._seen @ self.fixed.T)
@@ -155,8 +187,8 @@ def extrinsic_of(state: State, T_given: np.ndarray, fixed: np.ndarray) -> Extrin
     )
     return Extrinsic(
         refined,
-        math.hypot(shift, tuning.MOUNT_FLOORS[1]),
-        math.degrees(math.hypot(turn, tuning.MOUNT_FLOORS[0])),
+        math.hypot(shift, MOUNT_FLOORS[1]),
+        math.degrees(math.hypot(turn, MOUNT_FLOORS[0])),
         math.dist(refined[:3, 3], T_given[:3, 3]),
         math.degrees(math.hypot(*state.values[MOUNT_TURN])),
         is_clearly_wrong(state),
@@ -168,20 +200,9 @@ def is_clearly_wrong(state: State) -> bool:
     return max(_clarities(state.values, state.covariance, tuning.FAIR_MOUNT)) > 0.5
 
 
-def report(name: str, found: Extrinsic, log: LogOnce) -> None:
-    """It is said once, so only when it is known well."""
-    if found.is_clearly_wrong and found.sigma_m < tuning.REPORTED_SIGMA and len(found.unobserved) < 2:
-        log.warn(
-            "imu.rotation",
-            f"The extrinsic of LiDAR {name} is off by {found.change_deg:.1f} deg and {100 * found.change_m:.0f} cm. "
-            "That is estimated and corrected, and these lines remove it:\n"
-            + rotation_lines(name, found.T_imu_lidar[:3, :3], found.T_imu_lidar[:3, 3]),
-        )
-
-
 @kernel
 def _clarities(values: np.ndarray, P: np.ndarray, floors: tuple[float, float]) -> tuple[float, float]:
-    """From 0 to 1, as the turn and the shift pass MOUNT_GATE. `floors` are errors that the filter cannot know of."""
+    """From 0 to 1, as the turn and the shift pass CHI_SQUARE. `floors` are errors that the filter cannot know of."""
     table, ratios = scratch((3, 4), np.float64), scratch((2,), np.float64)
     for n, first in enumerate((AT_MOUNT_TURN, AT_MOUNT_SHIFT)):
         for a in range(3):
@@ -189,5 +210,5 @@ def _clarities(values: np.ndarray, P: np.ndarray, floors: tuple[float, float]) -
             for b in range(3):
                 table[a, b] = P[first + a, first + b] + floors[n] ** 2 * (a == b)
         eliminate(table)
-        ratios[n] = (dot(part(values, first), (table[0, 3], table[1, 3], table[2, 3])) / MOUNT_GATE) ** 4
+        ratios[n] = (dot(part(values, first), (table[0, 3], table[1, 3], table[2, 3])) / CHI_SQUARE) ** 4
     return ratios[0] / (1 + ratios[0]), ratios[1] / (1 + ratios[1])

@@ -21,8 +21,8 @@ from dlio_py.jit.linalg import eliminate
 from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.registration.deskew import SweepPose, placed
-from dlio_py.odometry.registration.residuals import KIND, TEXTURE, TILT, WHEN, Viewpoint, pose_variance, write_row
-from dlio_py.odometry.tuning import RESPONSE_MEMORY, ROBUST_SIGMAS, STEEP, TEXTURE_INFLATION
+from dlio_py.odometry.registration.residuals import FIT, KIND, TEXTURE, TILT, WHEN, Viewpoint, pose_variance, write_row
+from dlio_py.odometry.tuning import FEWEST_POINTS, RESPONSE_MEMORY, ROBUST_SIGMAS, STEEP
 
 KNOWN = 0.5  # the weight of its nodes from which the texture counts as known
 PASSES = 7  # over the points, each taking one in so many: a search that ends early has still looked all round
@@ -37,7 +37,7 @@ class Patches(NamedTuple):
 
 
 class Photometer:
-    """Owns the texture around the robot, the sensor's response, and how well the texture has lately predicted it."""
+    """The texture around the robot, the sensor's response, and how well the texture has lately predicted it."""
 
     def __init__(self) -> None:
         self._texture, self._center = Texture(tuning.TEXTURE_SPACING), np.zeros(3)
@@ -54,7 +54,7 @@ class Photometer:
             cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, Patches(Cloud(records, cloud.origins), normals)
         )
         terms, records = terms[:, :count], records[:count]
-        if count < tuning.FEWEST_PATCHES or terms[TERMS].min() == terms[TERMS].max():
+        if count < 5 * FEWEST_POINTS or terms[TERMS].min() == terms[TERMS].max():
             return None
         self._floor = self._floor or tuning.DARK * float(terms[TERMS].mean())
         terms[TERMS] += self._floor
@@ -65,9 +65,9 @@ class Photometer:
         """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
         if self._explained < tuning.LEAST_EXPLAINED:
             return None
-        best, errors = np.empty(tuning.TEXTURE_POINTS, np.int64), np.empty(len(patches.normals))
+        best, errors = np.empty(tuning.MOST_ADDED, np.int64), np.empty(len(patches.normals))
         count, known = _steepest(*self._arguments(), placed(patches.cloud, pose).records, patches.normals, best, errors)
-        if count < tuning.FEWEST_POINTS:
+        if count < FEWEST_POINTS:
             return None
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
         cloud.records[:, INTENSITY] += errors[len(errors) // 2]
@@ -81,9 +81,9 @@ class Photometer:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
         known, noise, whole = _score(*self._arguments()[:3], cloud.records)
-        if known >= tuning.FEWEST_POINTS:
-            self._noise += (noise - self._noise) * (1.0 if self._noise == 1.0 else 0.2)
-            self._explained += 0.3 * (max(1 - noise / (whole + 1e-12), 0.0) - self._explained)
+        if known >= FEWEST_POINTS:
+            self._noise += (noise - self._noise) * (1.0 if self._noise == 1.0 else tuning.ADAPTATION)
+            self._explained += tuning.ADAPTATION * (max(1 - noise / (whole + 1e-12), 0.0) - self._explained)
         if math.dist(pose.position, self._center) > tuning.TEXTURE_RANGE / 2:
             self._center = np.array(pose.position)
             self._texture.keep_near(self._center, 2 * tuning.TEXTURE_RANGE)
@@ -220,7 +220,8 @@ def _texture_rows(
         way, distance = scaled(gradient, steep**-0.5), (value - points[i, INTENSITY]) * steep**-0.5
         own = noise * (1.0 + 1.0 / weight) / steep + (spacing / 4) ** 2  # the grid blurs an edge by as much
         robust = 1.0 / (1.0 + distance**2 / (ROBUST_SIGMAS**2 * (own + pose_variance(view, lever, way))))
-        write_row(rows, first + i, lever, way, distance, robust**2 / (own * TEXTURE_INFLATION))
+        write_row(rows, first + i, lever, way, distance, robust**2 / (2 * own))  # neighbouring points share nodes
+        rows[FIT, first + i] = robust**2
         rows[KIND, first + i], rows[WHEN, first + i], rows[TILT, first + i] = (
             TEXTURE,
             points[i, TIME],

@@ -15,9 +15,11 @@ from dlio_py.odometry.filter.propagation import Prediction
 from dlio_py.odometry.filter.state import ATTITUDE, SIZE, VELOCITY, WHEEL_SCALE, State
 from dlio_py.sensors.measurements import WheelSample
 
+_OLDEST = 3 / 2 * tuning.USUAL_PERIOD  # s: earlier samples lie outside the sweep's motion
+
 
 class Wheels:
-    """Owns the samples that wait for their sweep, and the share of them that was lately rejected as slip."""
+    """The samples that wait for their sweep, and the share of them that was lately rejected as slip."""
 
     def __init__(self, log: LogOnce) -> None:
         self._log = log
@@ -32,7 +34,7 @@ class Wheels:
         samples = []
         while self._samples and self._samples[0].stamp_ns <= state.stamp_ns:
             samples.append(self._samples.popleft())
-        samples = [sample for sample in samples if state.stamp_ns - sample.stamp_ns < tuning.WHEEL_WINDOW_NS]
+        samples = [sample for sample in samples if (state.stamp_ns - sample.stamp_ns) * 1e-9 < _OLDEST]
         if not samples:
             return None
         age = sum(state.stamp_ns - sample.stamp_ns for sample in samples) * 1e-9 / len(samples)
@@ -41,10 +43,10 @@ class Wheels:
         jacobian[:, VELOCITY], jacobian[:, WHEEL_SCALE] = scale * R_wheels_odom, velocity
         jacobian[:, ATTITUDE] = scale * R_wheels_odom @ skew(state.values[VELOCITY])
         innovation = np.mean([sample.velocity for sample in samples], axis=0) - scale * velocity
-        variances = tuning.WHEEL_NOISE**2 + tuning.WHEEL_CREEP**2 * (velocity @ velocity)
+        variances = tuning.WHEEL_NOISE**2 * (1 + velocity @ velocity / 4)  # creep, and a frame that is askew
         expected = jacobian @ state.covariance @ jacobian.T + np.diag(variances)
-        slips = bool(innovation @ np.linalg.solve(expected, innovation) > tuning.WHEEL_GATE)
-        if max(np.abs(velocity).max(), np.abs(innovation).max()) > tuning.MOVING:
+        slips = bool(innovation @ np.linalg.solve(expected, innovation) > tuning.CHI_SQUARE)
+        if max(np.abs(velocity).max(), np.abs(innovation).max()) > tuning.WHEEL_MOVING:
             self._note(slips)
         return None if slips else Measurement.of(jacobian, innovation, variances)
 

@@ -179,9 +179,9 @@ class ImuBuffer:
             stale = bisect_left(self._stamps, stamp_ns - tuning.KEPT_IMU_SECONDS * 1e9)
             del self._stamps[:stale], self._readings[: 6 * stale]
 
-    def gyro_record(self, start_ns: int, end_ns: int, now_ns: int) -> tuple[np.ndarray, np.ndarray]:
-        """The samples' seconds from `now_ns`, and their turn rates, from start to end."""
-        first, stop = bisect_left(self._stamps, start_ns), bisect_right(self._stamps, end_ns)
+    def gyro_record(self, now_ns: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+        """The samples' seconds from `now_ns`, and their turn rates, for so long before it."""
+        first, stop = bisect_left(self._stamps, now_ns - round(seconds * 1e9)), bisect_right(self._stamps, now_ns)
         return (np.array(self._stamps[first:stop], np.int64) - now_ns) * 1e-9, self._rows(first, stop)[:, :3]
 
     def readings(self, end_ns: int, seconds: float) -> np.ndarray:

@@ -35,13 +35,11 @@ from dlio_py.odometry.filter.state import (
     AT_ATTITUDE,
     AT_GRAVITY,
     AT_GYRO_BIAS,
-    AT_MAP_TILT,
     AT_MOUNT_SHIFT,
     AT_MOUNT_TURN,
     AT_POSITION,
     AT_RATE,
     AT_VELOCITY,
-    GRAVITY,
     GYRO_BIAS,
     SIZE,
     TIME_OFFSET,
@@ -51,20 +49,20 @@ from dlio_py.odometry.filter.state import (
 )
 from dlio_py.odometry.tuning import (
     ACCEL_BIAS_WALK,
-    GYRO_SCALE_ERROR,
+    AXIS_ERROR,
+    IMU_SMOOTHING,
     LONGEST_SPIN,
-    NOISY_SLIDE,
-    NOISY_SLIDE_PER_DENSITY,
+    RATE_NOISE,
     UNSEEN_ACCEL,
     UNSEEN_ANGULAR_ACCEL,
     UNSEEN_RATE,
+    USUAL_PERIOD,
 )
 
 _NO_DERIVATIVE = np.empty(0)
 _WALKS = np.zeros(SIZE)  # variances per second
 _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS] = tuning.GYRO_BIAS_WALK**2, tuning.ACCEL_BIAS_WALK**2
-_WALKS[GRAVITY], _WALKS[TIME_OFFSET] = tuning.GRAVITY_WALK**2, tuning.TIME_OFFSET_WALK**2
-_WALKS[WHEEL_SCALE] = tuning.WHEEL_SCALE_WALK**2
+_WALKS[TIME_OFFSET], _WALKS[WHEEL_SCALE] = tuning.TIME_OFFSET_WALK**2, tuning.WHEEL_SCALE_WALK**2
 
 
 class Noise(NamedTuple):
@@ -123,7 +121,7 @@ def predict_constant_velocity(state: State, end_ns: int, span: float) -> Predict
     """Like `propagate`, but on the assumption that velocity and turn rate stay as they are."""
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     if dt > tuning.LONGEST_PREDICTION:
-        state, dt = state.inflated(np.repeat([0.1, 1.0], 3)), span
+        state, dt = state.inflated(2 * tuning.LOOSE[:6]), span
     _coast(state.rotation, state.covariance.copy(), dt, step)
     return step.prediction(end_ns, None)
 
@@ -152,8 +150,8 @@ def _propagate(
         _add_time_offset(last_derivative, max(dt, motion.span), imu.gyro_noise, step)
 
     # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
-    unseen = imu.gap * min(imu.gap / max(dt, 1e-3), 1.0) / 2
-    rate_variance = noise.gyro**2 / max(dt, 0.01) + GYRO_SCALE_ERROR**2 * dot(rate, rate)
+    unseen = imu.gap * min(imu.gap / (dt + 1e-9), 1.0) / 2
+    rate_variance = noise.gyro**2 / max(dt, IMU_SMOOTHING) + AXIS_ERROR**2 * dot(rate, rate)
     for a in range(AT_RATE, AT_RATE + 3):
         for b in range(SIZE):
             P[a, b] = P[b, a] = (rate_variance + (UNSEEN_ANGULAR_ACCEL * unseen) ** 2) * (a == b)
@@ -187,10 +185,10 @@ def _coast(R: np.ndarray, P: np.ndarray, dt: float, step: _Step) -> None:
         F[k, k] = 1.0
     for k in range(3):
         F[AT_ATTITUDE + k, AT_RATE + k], F[AT_POSITION + k, AT_VELOCITY + k] = spin, dt
-        P[AT_RATE + k, AT_RATE + k] += UNSEEN_ANGULAR_ACCEL**2 * 0.1 * spin
+        P[AT_RATE + k, AT_RATE + k] += UNSEEN_ANGULAR_ACCEL**2 * USUAL_PERIOD * spin
         step.covariance[k, k] = (UNSEEN_ANGULAR_ACCEL * spin**2 / 6) ** 2 + (UNSEEN_RATE * (dt - spin)) ** 2
     add_sandwich(F, P, 1.0, step.covariance)
-    _add_noise(step.covariance, dt, UNSEEN_ACCEL**2 * 0.1)
+    _add_noise(step.covariance, dt, UNSEEN_ACCEL**2 * USUAL_PERIOD)
     for knot in range(INTERVALS + 1):
         time = -motion.span * knot / INTERVALS
         set_block(motion.rotations[knot], 0, 0, exponential(applied_back(rotation, scaled(rate, time))))
@@ -209,7 +207,6 @@ def _set_sweep_jacobian(step: _Step) -> None:
     swing = composed(skew_of(part(values, AT_RATE)), rows_of(step.rotation))
     set_block(jacobian, AT_RATE, AT_MOUNT_TURN, swing)
     set_block(jacobian, AT_VELOCITY, AT_MOUNT_SHIFT, swing)
-    jacobian[0, AT_MAP_TILT] = jacobian[1, AT_MAP_TILT + 1] = 1.0
 
 
 @subroutine
@@ -221,7 +218,7 @@ def _add_time_offset(last_derivative: np.ndarray, seconds: float, gyro_noise: fl
         for b in range(AT_VELOCITY + 3):
             slide[a] -= F[a, b] * last_derivative[b]
     turn = part(slide, AT_ATTITUDE)
-    if dot(turn, turn) > (NOISY_SLIDE + NOISY_SLIDE_PER_DENSITY * gyro_noise) ** 2:
+    if dot(turn, turn) > (2 * RATE_NOISE + 7 * gyro_noise / IMU_SMOOTHING**0.5) ** 2:  # else it is the noise
         for a in range(SIZE):
             F[a, TIME_OFFSET] += slide[a]
         _set_column(step.jacobian, AT_RATE, TIME_OFFSET, turn, 1 / seconds)

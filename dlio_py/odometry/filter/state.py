@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -30,21 +29,16 @@ MOUNT_TURN = slice(22, 25)  # rad: the correction to the extrinsic, in the IMU f
 MOUNT_SHIFT = slice(25, 28)  # m
 MOUNT = slice(22, 28)
 WHEEL_SCALE = 28  # the wheels report 1 + this times the true velocity
-MAP_TILT = slice(29, 31)  # rad about x and y, by which the map around the robot leans in odom
-SIZE = 31
+MAP_TURN = slice(29, 32)  # rad by which the local map, and odom with it, has turned in the world since the start
+MAP_SHIFT = slice(32, 35)  # m by which it has slid
+MAP_DRIFT = slice(29, 35)
+SIZE = 35
 POSE, TWIST = slice(0, 6), slice(6, 12)
 # Kernels cannot read slices, so they get where each part starts.
 AT_ATTITUDE, AT_POSITION, AT_RATE, AT_VELOCITY = ATTITUDE.start, POSITION.start, RATE.start, VELOCITY.start
 AT_GYRO_BIAS, AT_ACCEL_BIAS, AT_GRAVITY = GYRO_BIAS.start, ACCEL_BIAS.start, GRAVITY.start
-AT_MOUNT_TURN, AT_MOUNT_SHIFT, AT_MAP_TILT = MOUNT_TURN.start, MOUNT_SHIFT.start, MAP_TILT.start
-
-
-class Mode(Enum):
-    """What a pose rests on."""
-
-    INERTIAL = "inertial"  # the IMU and the scan
-    LIDAR_ONLY = "LiDAR-only"  # constant velocity and the scan: the IMU is absent, or contradicts the scans
-    LOST = "lost"  # the prediction alone
+AT_MOUNT_TURN, AT_MOUNT_SHIFT = MOUNT_TURN.start, MOUNT_SHIFT.start
+AT_MAP_TURN, AT_MAP_SHIFT = MAP_TURN.start, MAP_SHIFT.start
 
 
 class Reset(NamedTuple):
@@ -66,8 +60,8 @@ class State:
     derivative: np.ndarray | None = None  # dx/dt under the IMU's readings; None if no IMU led here
 
     @property
-    def mode(self) -> Mode:
-        return Mode.LIDAR_ONLY if self.derivative is None else Mode.INERTIAL
+    def uses_imu(self) -> bool:
+        return self.derivative is not None
 
     @property
     def knows_gravity(self) -> bool:
@@ -82,17 +76,12 @@ class State:
         return rigid(self.rotation, self.values[POSITION])
 
     @property
-    def map_tilt(self) -> Vec:
-        """The turn from an attitude in odom to the one at which a scan meets the map."""
-        return self.values.item(AT_MAP_TILT), self.values.item(AT_MAP_TILT + 1), 0.0
-
-    @property
     def imu_stamp_ns(self) -> int:
         return self.stamp_ns + round(self.values.item(TIME_OFFSET) * 1e9)
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
         """x + error. A time offset beyond the linearisation's reach is followed in part, and stays uncertain."""
-        values, step, most = self.values + error, tuning.TIME_OFFSET_STEP, tuning.MAX_TIME_OFFSET
+        values, step, most = self.values + error, tuning.MAX_TIME_OFFSET / 5, tuning.MAX_TIME_OFFSET
         values[ATTITUDE] = 0.0
         slip = error.item(TIME_OFFSET)
         if abs(slip) > step:
@@ -107,7 +96,8 @@ class State:
             values[part] = value
             covariance[part] = covariance[:, part] = 0.0
             covariance[part, part] = np.square(sigma) * np.eye(part.stop - part.start)
-        return replace(self, values=values, covariance=covariance)
+        is_relearnt = any(reset.part == GRAVITY for reset in resets)  # then no reading of that IMU led here
+        return State(self.stamp_ns, self.rotation, values, covariance, None if is_relearnt else self.derivative)
 
     def moved_to(self, T_imu_other: np.ndarray) -> State:
         """The state of another frame of the same body."""

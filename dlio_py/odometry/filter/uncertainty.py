@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_product, add_sandwich, set_block
 from dlio_py.jit.vectors import add_scaled, part, skew_of
-from dlio_py.odometry.filter.state import AT_ATTITUDE, AT_POSITION, SIZE, State, set_pose_jacobian
+from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.state import AT_ATTITUDE, AT_MAP_SHIFT, AT_POSITION, SIZE, State, set_pose_jacobian
 
-HORIZON_NS = 1_000_000_000
-SPACING_NS = 90_000_000  # between clones
+HORIZON_NS = round(tuning.HORIZON * 1e9)
+SPACING_NS = HORIZON_NS // 11  # between clones: every scan at 10 Hz, despite jitter
 CLONES = HORIZON_NS // SPACING_NS + 2
 
 
@@ -23,30 +24,31 @@ class _Clone(NamedTuple):
     column: int  # its first in `cross`
     values: np.ndarray
     covariance: np.ndarray  # of the pose, as it was published: later scans do not smooth it
+    ambiguity: np.ndarray
 
 
 class PoseClones:
-    """Owns the recent poses, and `cross`, the covariance of the present state's error with each one's.
-
-    Whoever turns that error into a matrix times itself must multiply `cross` by the same.
-    """
+    """The recent poses, and `cross`, the covariance of the present state's error with each one's."""
 
     def __init__(self) -> None:
         self._clones: deque[_Clone] = deque(maxlen=CLONES)
         self.cross, self._count = np.zeros((SIZE, 6 * CLONES)), 0
+        self.ambiguity = np.zeros((6, 6))  # summed over the run: of motions that the filter never heard of
 
     def add(self, state: State) -> None:
         if self._clones and state.stamp_ns - self._clones[-1].stamp_ns < SPACING_NS:
             return
         clone, self._count = (
-            _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6))),
+            _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6)), self.ambiguity),
             (self._count + 1) % CLONES,
         )
         _clone(state.rotation, state.covariance, self.cross, clone)
         self._clones.append(clone)
 
-    def decorrelate(self, rows: slice) -> None:
-        self.cross[rows] = 0.0
+    def follow(self, transition: np.ndarray) -> None:
+        """The state's error becomes `transition` times itself."""
+        _follow(transition, self.cross, moved := np.zeros(self.cross.shape))
+        self.cross = moved
 
     def motion_covariance(self, state: State) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
@@ -54,15 +56,28 @@ class PoseClones:
         while len(clones) > 1 and state.stamp_ns - clones[1].stamp_ns >= HORIZON_NS - SPACING_NS // 2:
             clones.popleft()
         # Without a clone, `cross` is zero too.
-        then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)))
+        then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)), self.ambiguity)
         _motion_covariance(state.rotation, state.values, state.covariance, self.cross, then, motion)
-        return motion
+        return motion if then.ambiguity is self.ambiguity else motion + self.ambiguity - then.ambiguity
+
+
+@kernel
+def _follow(transition: np.ndarray, cross: np.ndarray, moved: np.ndarray) -> None:
+    add_product(transition, cross, 1.0, moved)
+
+
+@subroutine
+def _set_jacobian(rotation: np.ndarray, jacobian: np.ndarray) -> None:
+    """Error -> that of the published pose. The way travelled errs by what the map has slid, too."""
+    set_pose_jacobian(rotation, jacobian)
+    for k in range(3):
+        jacobian[AT_POSITION + k, AT_MAP_SHIFT + k] = -1.0
 
 
 @kernel
 def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone) -> None:
     jacobian, shared = scratch((6, SIZE), np.float64), scratch((6, SIZE), np.float64)
-    set_pose_jacobian(rotation, jacobian)
+    _set_jacobian(rotation, jacobian)
     add_product(jacobian, P, 1.0, shared)
     add_sandwich(jacobian, P, 1.0, clone.covariance)
     for a in range(SIZE):
@@ -76,7 +91,7 @@ def _motion_covariance(
 ) -> None:
     jacobian, columns = scratch((6, SIZE), np.float64), scratch((6, cross.shape[1]), np.float64)
     A = scratch((6, 6), np.float64)
-    set_pose_jacobian(rotation, jacobian)
+    _set_jacobian(rotation, jacobian)
     for k in range(6):
         A[k, k] = 1.0
     way = add_scaled(part(then.values, AT_POSITION), part(values, AT_POSITION), -1.0)

@@ -17,7 +17,8 @@ import numpy as np
 from dlio_py.common.geometry import invert, levelled, vector_from_rotation
 from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
-from dlio_py.odometry.audit.gyro import DEGREE, LARGEST_BIAS, NOTABLE_BIAS, level_bias, mean_rates, steady_excess
+from dlio_py.odometry.audit.gyro import DEGREE, NOTABLE_BIAS, level_bias, mean_rates, rms, steady_excess
+from dlio_py.odometry.factors.rest import feels_rest
 from dlio_py.odometry.filter.imu import ImuBuffer, preintegrate
 from dlio_py.odometry.filter.state import (
     ACCEL_BIAS,
@@ -32,6 +33,7 @@ from dlio_py.odometry.filter.state import (
     G,
     State,
 )
+from dlio_py.odometry.recovery.scorer import margin, unproven_velocity
 from dlio_py.odometry.recovery.shift_search import CELL, likely_shifts
 from dlio_py.odometry.recovery.trial_run import TrialRun
 from dlio_py.odometry.registration.deskew import Limits
@@ -45,20 +47,24 @@ class _Pass(NamedTuple):
     slip: float  # m/s by which the guessed velocity may be off
 
 
-_COARSE, _CHECK = _Pass(0.35, 2.0, 20.0), _Pass(0.35, 0.5, 1.0)
-_TURNS = _Pass(math.inf, 0.5, 2.0)  # only its attitudes are used
+_COARSE = _Pass(tuning.SHORT_TRIAL, 4 * tuning.TRIAL_CELL, tuning.FASTEST)
+_CHECK = _Pass(tuning.SHORT_TRIAL, tuning.TRIAL_CELL, tuning.DISTINCT_SPEED)
+_TURNS = _Pass(math.inf, tuning.TRIAL_CELL, tuning.CRUISING)  # only its attitudes are used
 # These two keep near a good guess, so that passing traffic is an outlier.
-_CONFIRM, _REFINE = _Pass(0.35, 0.5, 0.2), _Pass(math.inf, 0.5, 0.2)
+_CONFIRM = _Pass(tuning.SHORT_TRIAL, tuning.TRIAL_CELL, 2 * tuning.START_SIGMA)
+_REFINE = _CONFIRM._replace(seconds=math.inf)
 
 
 class Initializer:
-    """Owns the first sweeps, and the guess at their motion. It works in the IMU's frame at the first sweep's end."""
+    """The first sweeps, and the guess at their motion. It works in the IMU's frame at the first sweep's end."""
 
     def __init__(self, config: Config, limits: Limits, imu: ImuBuffer | None, sweeps: Sequence[Sweep]) -> None:
         self._config, self._limits, self._imu, self._sweeps = config, limits, imu, sweeps
-        self._offset_sigma = 0.03 if config.imu.estimate_time_offset else 0.0
+        self._offset_sigma = tuning.TIME_OFFSET_SIGMA if config.imu.estimate_time_offset else 0.0
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
+        self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
+        self.ambiguity: np.ndarray | None = None  # of the first velocity, in (m/s)^2
         self._start_ns = sweeps[0][0].end_ns
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
@@ -75,12 +81,14 @@ class Initializer:
         for _ in range(3):
             trial = self._follow(guess, _REFINE)
             last, guess = guess, self._explain(guess, trial, last=True)
-            is_same = (
-                abs(guess[TIME_OFFSET] - last[TIME_OFFSET]) < 0.01 and math.dist(guess[GRAVITY], last[GRAVITY]) < 0.5
-            )
-            if is_same and math.dist(guess[GYRO_BIAS], last[GYRO_BIAS]) < NOTABLE_BIAS:
+            moves = np.abs(guess - last)
+            is_same = moves[TIME_OFFSET] < tuning.NOTABLE_OFFSET and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
+            if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
                 break  # else the trial's sweeps were bent by the wrong guess
-        return self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
+        state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
+        doubt = None if self._is_proven else unproven_velocity(trial.results[-1], trial.inliers())
+        self.ambiguity = None if doubt is None else state.rotation @ doubt @ state.rotation.T
+        return state
 
     def _with_centripetal(self, guess: np.ndarray) -> np.ndarray:
         """In a curve the accelerometer feels gravity less w x v, and a young map may be too poor to show that."""
@@ -100,22 +108,18 @@ class Initializer:
             values[part] = rotation @ values[part]
         values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
         # The trial has measured gravity and the accelerometer's bias only together, and best at rest.
-        is_still = math.hypot(*values[VELOCITY]) < tuning.STILL
-        sigmas, level = (
-            np.zeros(SIZE),
-            max(0.02, min(accel_sigma, self._unsteadiness) if is_still else max(accel_sigma, 0.15)),
-        )
-        sigmas[RATE], sigmas[VELOCITY], sigmas[GRAVITY] = (
-            0.2,
-            0.03 if is_still else 0.1,
-            (level, level, tuning.GRAVITY_SIGMA),
-        )
-        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS], sigmas[TIME_OFFSET] = 0.02, 0.1, self._offset_sigma
+        is_still, sigmas = math.hypot(*values[VELOCITY]) < tuning.START_SIGMA, np.zeros(SIZE)
+        level = max(min(accel_sigma, self._unsteadiness), tuning.GRAVITY_SIGMA) if is_still else tuning.HIDDEN_ACCEL
+        sigmas[RATE], sigmas[VELOCITY] = 2 * tuning.START_SIGMA, tuning.START_SIGMA / (3 if is_still else 1)
+        sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = tuning.GYRO_BIAS_SIGMA, tuning.ACCEL_BIAS_SIGMA
+        sigmas[GRAVITY], sigmas[TIME_OFFSET] = (level, level, tuning.GRAVITY_SIGMA), self._offset_sigma
         sigmas[WHEEL_SCALE] = tuning.WHEEL_SCALE_SIGMA
         root = np.diag(sigmas)
         root[GRAVITY, ACCEL_BIAS][:2] = rotation[:2] * sigmas[ACCEL_BIAS]
         covariance = root @ root.T
-        covariance[ACCEL_BIAS, ACCEL_BIAS] += 0.15**2 * np.outer(rotation[2], rotation[2])  # a scale error of 1.5%
+        covariance[ACCEL_BIAS, ACCEL_BIAS] += (4 * tuning.AXIS_ERROR * G) ** 2 * np.outer(
+            rotation[2], rotation[2]
+        )  # its scale
         return State(self._start_ns, rotation, values, covariance)
 
     def last_state(self) -> State:
@@ -139,8 +143,8 @@ class Initializer:
         trials = [self._follow(*rival) for rival in rivals]
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
-            gap = best[0][VELOCITY] - other[0][VELOCITY]
-            best = other if other[1].support(gap) > tuning.CLEARLY_BETTER * best[1].support(gap) + 1 else best
+            gap = np.r_[0, 0, 0, best[0][VELOCITY] - other[0][VELOCITY]] * tuning.SHORT_TRIAL
+            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN / 2 else best
         return best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
@@ -152,13 +156,14 @@ class Initializer:
             return []
         level = levelled(-guess[GRAVITY]) if guess[GRAVITY].any() else self._limits.T_base_imu[:3, :3]
         before, after = (coarse.points(n, tuning.SEARCHED_POINTS, level) for n in (0, -1))
-        shifts, seconds = likely_shifts(before, after, tuning.SEARCHED_SHIFTS), self._times[len(coarse.states) - 1]
+        shifts, seconds = likely_shifts(before, after, 3), self._times[len(coarse.states) - 1]
         expected = guess[VELOCITY] * seconds + self._inertial_path(guess, coarse)[-1]
-        rivals, least = [], max([tuning.FEWEST_VOTES, *(tuning.RIVAL_VOTES * votes for _, votes in shifts)])
+        rivals, least = [], max([tuning.FEWEST_VOTES, *(votes / tuning.ALIKE for _, votes in shifts)])
+        self._is_proven |= least > 2 * tuning.FEWEST_VOTES
         for n, (shift, votes) in enumerate(shifts):
             values = guess.copy()
             values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
-            if votes > least or (n == 0 and votes > 0 and is_seconded(guess[VELOCITY], values[VELOCITY])):
+            if votes > least or (n == 0 and votes > 0 and agrees_with_coarse(guess[VELOCITY], values[VELOCITY])):
                 rivals.append((values, _CONFIRM))
                 # The scan's own pattern votes for standing still, so that shift does not overrule the guess unchecked.
                 if math.hypot(*shift) < CELL and math.dist(guess[VELOCITY], values[VELOCITY]) > tuning.DISTINCT_SPEED:
@@ -172,16 +177,16 @@ class Initializer:
         if imu is None or window is None or imu.gyro_scale != 1.0 or imu.offsets[:3].any():
             return
         times, gyro, accel = window.samples
-        if np.sqrt((gyro**2).sum(1).mean()) < NOTABLE_BIAS:
+        if rms(gyro) < NOTABLE_BIAS:
             return
         may_be_degrees = self._config.imu.gyro_unit == "auto"
-        least_noise = max(tuning.ROUGHEST_GYRO * window.accel_noise, tuning.NOISIEST_GYRO)
-        is_rough = imu.period < tuning.SLOWEST_CALIBRATING and window.gyro_noise > least_noise
+        # In SI units a gyro's noise is a tenth of the accelerometer's, whatever the vibration. In deg/s it is more.
+        is_rough = imu.period < tuning.IMU_SMOOTHING and window.gyro_noise > max(
+            window.accel_noise, tuning.NOISIEST_GYRO
+        )
         by_imu, by_lidar = mean_rates(times + seconds, gyro, self._times[:-1], self._times[1:]), self._rates_of_scans()
-        imu_rate, is_wild, is_confirmed = math.sqrt((by_imu**2).sum(1).mean()), False, False
-        if by_lidar is not None:
-            lidar_rate, miss = (math.sqrt((rates**2).sum(1).mean()) for rates in (by_lidar, by_imu - by_lidar))
-            is_wild, is_confirmed = imu_rate > max(LARGEST_BIAS, tuning.DEGREES_RATIO * lidar_rate), miss < imu_rate / 2
+        is_wild = by_lidar is not None and rms(by_imu) > max(tuning.LARGEST_BIAS, rms(by_lidar) / DEGREE**0.5)
+        is_confirmed = by_lidar is not None and rms(by_imu - by_lidar) < rms(by_imu) / 2
         scale = DEGREE if may_be_degrees and (is_wild or (is_rough and not is_confirmed)) else 1.0
         bias = np.zeros(3) if by_lidar is None else steady_excess(scale * by_imu, by_lidar)
         if not bias.any() and not is_confirmed:
@@ -190,7 +195,9 @@ class Initializer:
 
     def _rates_of_scans(self) -> np.ndarray | None:
         """Between the sweeps, if they show every turn. Each is taken as one instant, as its own turn is unknown."""
-        state = State(self._start_ns, np.eye(3), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
+        values = self._explain(np.zeros(SIZE), self._follow(np.zeros(SIZE), _COARSE))  # a fast start hides the turns
+        values[RATE] = 0.0
+        state = State(self._start_ns, np.eye(3), values, np.zeros((SIZE, SIZE)))
         trial = TrialRun(self._config, self._limits, None, state.inflated(tuning.LOOSE), _TURNS.cell_size)
         for sweep, elapsed in zip(self._sweeps, np.diff(self._times, prepend=0.0), strict=True):
             rigid = tuple(replace(scan, offsets=np.zeros_like(scan.offsets)) for scan in sweep)
@@ -201,25 +208,27 @@ class Initializer:
         return np.array(turns) / np.diff(self._times)[:, None]
 
     def _at_rest(self) -> np.ndarray:
-        values, seconds = np.zeros(SIZE), max(self._times[-1], 0.05)
+        values, seconds = np.zeros(SIZE), max(self._times[-1], tuning.USUAL_PERIOD)
         window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, seconds)
         if window:
             gained = preintegrate(window.samples, np.zeros(3), np.zeros(3), -seconds, 0.0).velocities
             first, second, *_ = forces = np.diff(gained[::4], axis=0) * 8 / seconds
             # A robot that sets off within the second shows gravity only before it does.
-            sets_off = math.dist(first, second) < min(0.08, math.dist(first, forces.mean(0)) / 3)
+            sets_off = math.dist(first, second) < min(2 * tuning.REST_ACCEL, math.dist(first, forces.mean(0)) / 3)
             force = forces[:2].mean(0) if sets_off else forces.mean(0)
             self._swing = math.dist(forces[:4].mean(0), forces[4:].mean(0)) / (G * seconds / 2)
             # A hovering drone is still, but not at rest: its mean force is not quite gravity.
             self._unsteadiness = (
                 math.dist(first, second) if sets_off else math.dist(forces[:4].mean(0), forces[4:].mean(0))
             )
+            readings = np.c_[window.samples.gyro, window.samples.accel]
+            self._is_proven |= sets_off or feels_rest(readings, readings.mean(0))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
         return values
 
     def _follow(self, values: np.ndarray, plan: _Pass) -> TrialRun:
         sigmas = np.zeros(SIZE)
-        sigmas[RATE], sigmas[GYRO_BIAS] = 0.5, 0.02
+        sigmas[RATE], sigmas[GYRO_BIAS] = tuning.LOOSE[RATE], tuning.GYRO_BIAS_SIGMA
         if plan is _REFINE:
             sigmas[VELOCITY], sigmas[GRAVITY] = plan.slip, tuning.HIDDEN_ACCEL
         sigmas[TIME_OFFSET] = self._offset_sigma if plan is _REFINE else 0.0
@@ -256,9 +265,9 @@ class Initializer:
         return values
 
     def _believable(self, bias: np.ndarray, down: np.ndarray) -> np.ndarray:
-        """A bias about a level axis makes a steady force seem to swing. A trial in a round pipe may feign more."""
+        """A bias about a level axis makes a steady force seem to swing. A trial in a round pipe may mimic more."""
         level = bias - down * (down @ bias)
-        return bias - level * max(1 - (self._swing + tuning.UNFELT_BIAS) / (math.hypot(*level) + 1e-12), 0.0)
+        return bias - level * max(1 - (self._swing + tuning.REST_ACCEL / G) / (math.hypot(*level) + 1e-12), 0.0)
 
     def _inertial_path(self, values: np.ndarray, trial: TrialRun) -> np.ndarray:
         """Where the IMU's readings lead from rest, at each of a trial's sweeps. Zero without an IMU."""
@@ -270,10 +279,12 @@ class Initializer:
         return np.array([moved.positions[-1] for moved in moves]) + np.outer(times**2 / 2, values[GRAVITY])
 
 
-def is_seconded(coarse: np.ndarray, velocity: np.ndarray) -> bool:
+def agrees_with_coarse(coarse: np.ndarray, velocity: np.ndarray) -> bool:
     """Whether the coarse pass's velocity agrees with another. A slow one says nothing: it may have slid."""
     speed = math.hypot(*coarse)
-    return speed > tuning.CRUISING and math.dist(coarse, velocity) < tuning.COARSE_ERROR * speed
+    return (
+        speed > tuning.CRUISING and math.dist(coarse, velocity) < speed / 4
+    )  # the scan's pattern holds it back so much
 
 
 def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:

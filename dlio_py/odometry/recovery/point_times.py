@@ -19,6 +19,8 @@ from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.measurements import Sweep
 
 Trial = Callable[[State, Sequence[Sweep]], float]  # the inlier ratio of sweeps, from the state at the first one's end
+_TURN = 1.05 * tuning.USUAL_PERIOD
+DURATIONS = 0.0, _TURN, 2 * _TURN  # s: one instant, or a turn at 10 Hz (or faster), or at 5 Hz
 
 
 def lasting(sweep: Sweep, seconds: float) -> Sweep:
@@ -32,12 +34,12 @@ def lasting(sweep: Sweep, seconds: float) -> Sweep:
     )
 
 
-class PointTimeMonitor:
-    """Owns the evidence for each duration that a sweep may have."""
+class PointTimes:
+    """The evidence for each duration that a sweep may have."""
 
     def __init__(self, log: LogOnce) -> None:
         self._log, self._seconds = log, 0.0
-        self._evidence = dict.fromkeys(tuning.SWEEP_DURATIONS, 0.0)
+        self._evidence = dict.fromkeys(DURATIONS, 0.0)
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = 0
 
@@ -53,7 +55,7 @@ class PointTimeMonitor:
             self._recent.clear()
             return
         self._recent.append((state, sweep))
-        if len(self._recent) == tuning.TIMING_SWEEPS:
+        if len(self._recent) == tuning.TRIAL_SWEEPS:
             self.compare(trial, self._recent[0][0], [kept for _, kept in self._recent])
             self._recent.clear()
 
@@ -62,13 +64,13 @@ class PointTimeMonitor:
         if not _is_telling(first, sweeps[0]):
             # Most such clouds come from spinning sensors. But without an IMU, wrong times do far more harm than none.
             presumes = first.knows_gravity and _is_inferred(sweeps[0]) and not self._trials
-            self._seconds = tuning.SWEEP_DURATIONS[1] if presumes else self._seconds
+            self._seconds = _TURN if presumes else self._seconds
             return presumes
         span, evidence = span_of(sweeps[0]), self._evidence
-        durations = [seconds for seconds in evidence if seconds < 1.4 * span or seconds == tuning.SWEEP_DURATIONS[1]]
+        durations = [seconds for seconds in evidence if seconds < tuning.ALIKE * span or seconds == _TURN]
         scores = {s: math.log(trial(first, [lasting(sweep, s) for sweep in sweeps]) + 1e-3) for s in durations}
         # With times, the rates are six more unknowns, which always fit a little better; most so without an IMU.
-        handicap = tuning.TIMING_HANDICAPS[first.knows_gravity]
+        handicap = tuning.TIMING_MARGIN * (0.5 if first.knows_gravity else 2)
         for seconds, score in scores.items():
             evidence[seconds] = (
                 tuning.TIMING_MEMORY * evidence[seconds] + score - scores[0.0] - (handicap if seconds else 0.0)
@@ -78,7 +80,7 @@ class PointTimeMonitor:
             self._seconds = best
         self._trials += 1
         is_clear = evidence[best] - evidence[second] > 2 * tuning.TIMING_MARGIN
-        pause = min(tuning.TIMING_PAUSE * (4 if is_clear else 1) * self._trials**2, tuning.LONGEST_TIMING_PAUSE)
+        pause = min(tuning.HORIZON * (2 if is_clear else 0.5) * self._trials**2, tuning.KEPT_IMU_SECONDS / 2)
         self._next_ns = sweeps[-1][0].end_ns + round(pause * 1e9)
         if is_clear and best == self._seconds:
             self._report()
@@ -108,6 +110,6 @@ def _is_inferred(sweep: Sweep) -> bool:
 
 
 def _is_telling(state: State, sweep: Sweep) -> bool:
-    """Whether the hypotheses differ: a point 10 m away must move during a tenth of a second."""
-    speed = math.hypot(*state.values[VELOCITY]) + 10 * math.hypot(*state.values[RATE])
-    return _is_inferred(sweep) and 0.1 * speed >= tuning.TELLING_SKEW
+    """Whether the hypotheses differ: a typical point must move during a sweep."""
+    speed = math.hypot(*state.values[VELOCITY]) + tuning.TYPICAL_RANGE * math.hypot(*state.values[RATE])
+    return _is_inferred(sweep) and tuning.USUAL_PERIOD * speed >= tuning.TELLING_SKEW

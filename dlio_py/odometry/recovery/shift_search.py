@@ -36,7 +36,7 @@ def clear_shift(before: np.ndarray, after: np.ndarray, center: tuple[float, floa
     votes = _votes(before, after, center)
     none = votes[REACH - 1 : REACH + 2, REACH - 1 : REACH + 2].max()
     for shift, lead in _peaks(votes, 1):
-        if lead > tuning.FEWEST_VOTES and votes.max() > tuning.CLEARLY_BETTER * none + tuning.FEWEST_VOTES:
+        if lead > tuning.FEWEST_VOTES and votes.max() > tuning.ALIKE * none + tuning.FEWEST_VOTES:
             return shift
     return None
 

@@ -10,18 +10,16 @@ from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.eskf import Filter
 from dlio_py.odometry.filter.imu import ImuBuffer
-from dlio_py.odometry.filter.state import (
-    State,
-)
+from dlio_py.odometry.filter.state import State
 from dlio_py.odometry.registration.deskew import Limits, placed, sweep_pose
-from dlio_py.odometry.registration.registration import RegistrationResult
+from dlio_py.odometry.registration.registration import Inliers, RegistrationResult
 from dlio_py.odometry.registration.sampling import Sample, span_of
 from dlio_py.odometry.registration.tracker import Tracker, coarse_map, search
 from dlio_py.sensors.measurements import Sweep
 
 
 class TrialRun:
-    """Owns a light filter and an empty map, on which a few sweeps are tracked with no questions asked."""
+    """A light filter and an empty map, on which a few sweeps are tracked with no questions asked."""
 
     def __init__(self, config: Config, limits: Limits, imu: ImuBuffer | None, state: State, cell_size: float) -> None:
         self._filter, self._use_imu = Filter(state, imu or ImuBuffer(), config.imu), imu is not None
@@ -36,10 +34,10 @@ class TrialRun:
 
     def follow(self, sweep: Sweep, slip: float = 0.0) -> None:
         """`slip` is by how many metres the position goes free first."""
-        self._filter.inflate(np.repeat([0.0, slip], 3))
+        self._filter.restart(self._filter.state.inflated(np.repeat([0.0, slip], 3)))
         prediction = self._filter.predict(sweep[0].end_ns, span_of(sweep), self._use_imu)
         sample = self._tracker.sampler.select(sweep, prediction)
-        heading_is_open = self.states and prediction.state.covariance[2, 2] > (tuning.SEARCH_YAW_STEP / 3) ** 2
+        heading_is_open = self.states and prediction.state.covariance[2, 2] > (tuning.SEARCH_TURN / 3) ** 2
         start = search(sample, prediction, self._map) if heading_is_open else None
         attempt = self._tracker.register(sample, prediction, self._map, start)
         self._filter.advance(prediction)
@@ -56,13 +54,15 @@ class TrialRun:
         """Of sweep n, about its own position, in the first one's axes once `level` has turned them."""
         return self._samples[n].resample(sweep_pose(level @ self.states[n].rotation, np.zeros(3)), wanted).records
 
-    def support(self, axis: np.ndarray) -> float:
-        return self._tracker.registration.inliers().support(np.zeros(3), axis)
+    def inliers(self) -> Inliers:
+        return self._tracker.registration.inliers()
 
 
 def inlier_ratio(config: Config, limits: Limits, imu: ImuBuffer | None, first: State, sweeps: Sequence[Sweep]) -> float:
     """Of a trial run from the state at the first sweep's end."""
-    trial = TrialRun(config, limits, imu, first.inflated(np.repeat([0.0, 0.0, 0.0, 0.1], 3)), tuning.TIMING_CELL)
+    trial = TrialRun(
+        config, limits, imu, first.inflated(np.repeat([0.0, 0.0, 0.0, tuning.START_SIGMA], 3)), tuning.TIMING_CELL
+    )
     for sweep in sweeps:
         trial.follow(sweep)
     return trial.inlier_score / (sum(result.scores.matched for result in trial.results) + 1)

@@ -23,16 +23,15 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.registration.deskew import CARRIER_EDGE, Limits, carrier_voxel, in_body
 from dlio_py.odometry.registration.sampling import dice
 from dlio_py.odometry.tuning import (
-    CARRIER_MEMORY,
-    CARRIER_RANGE,
-    CARRIER_STEPS,
+    CARRIER_GAIN,
     CARRIER_VOXEL,
-    PASSED_BEYOND,
-    SOLID_DEPTH,
+    KEPT_LOOKS,
+    NEAR,
     UNPROVEN_RANGE,
 )
 from dlio_py.sensors.measurements import Scan, Sweep
 
+_STEP = 1.25 * CARRIER_VOXEL  # m: what differs by more is not in the same voxel
 _BATCH = 256  # points whose pixels are found together, with vector instructions
 _RANGE_BINS = 75  # up to UNPROVEN_RANGE
 _ROWS, _COLUMNS = 36, 72  # of a range image: 5 deg each, which is more than most LiDARs leave between two beams
@@ -49,7 +48,7 @@ class _Look(NamedTuple):
 
 
 class Carrier:
-    """Owns each LiDAR's last looks, and the evidence for each voxel around the IMU."""
+    """Each LiDAR's last looks, and the evidence for each voxel around the IMU."""
 
     def __init__(self, limits: Limits, log: LogOnce) -> None:
         self._log, self._mask = log, np.zeros((CARRIER_EDGE,) * 3, np.uint8)
@@ -88,29 +87,30 @@ class Carrier:
                 return
             moved = _separation(T_odom_imu, self._last_pose)
             self._has_moved |= moved > CARRIER_VOXEL / 2
-            if moved < tuning.LOOK_SPACING:
+            if moved < _STEP:
                 return
         self._first = T_odom_imu if self._first is None else self._first
         self._last_pose, self._last_ns, self._count = T_odom_imu, sweep[0].end_ns, self._count + 1
-        is_away = _separation(T_odom_imu, self._first) > tuning.PROVING_WAY and self._count > tuning.PROVING_LOOKS[0]
-        self._is_young &= not is_away and self._count < tuning.PROVING_LOOKS[1]
+        is_away = _separation(T_odom_imu, self._first) > tuning.PROVING_WAY and self._count > KEPT_LOOKS + 1
+        self._is_young &= not is_away and self._count < 4 * KEPT_LOOKS
 
         is_seen = np.zeros(self._mask.size, np.bool_)
         if sum([self._look(scan, T_odom_imu, is_seen) for scan in sweep]) or self._best_score:
             self._weigh(is_seen)
-        is_suspicious = self._best_score > tuning.CARRIER_STEPS[0] * 1.01  # more than one look's evidence
-        self._pause_ns = tuning.LOOK_NS[0 if self._is_young else 1 if is_suspicious else 2]
+        is_suspicious = self._best_score > CARRIER_GAIN + 1e-6  # more than one look's evidence
+        scans = 2 if self._is_young else 4 if is_suspicious else 10
+        self._pause_ns = round((scans - 0.5) * tuning.USUAL_PERIOD * 1e9)
 
     def _look(self, scan: Scan, T_odom_imu: np.ndarray, is_seen: np.ndarray) -> int:
         """Mark and count the voxels that hold a point, now or in an earlier look, which the other look saw through."""
         nearest, farthest = np.zeros((2, _ROWS, _COLUMNS), np.float32)
         solid = np.empty((_ROWS * _COLUMNS, 3))
-        count = _draw(scan.points, tuning.LOOK_POINTS, self._count << 24, nearest, farthest, solid)
+        count = _draw(scan.points, 2 * _ROWS * _COLUMNS, self._count << 24, nearest, farthest, solid)
         T_odom_lidar = T_odom_imu @ scan.T_imu_lidar
         look = _Look(T_odom_lidar, invert(T_odom_lidar), scan.T_imu_lidar, nearest, solid[:count].copy())
-        earlier = self._looks.setdefault(scan.lidar, deque(maxlen=tuning.KEPT_LOOKS))
+        earlier = self._looks.setdefault(scan.lidar, deque(maxlen=KEPT_LOOKS))
         # What follows the sensor stands where earlier looks saw nothing. What leads it hides the place where it goes.
-        voxels, count = np.empty(2 * tuning.KEPT_LOOKS * _ROWS * _COLUMNS, np.int64), 0
+        voxels, count = np.empty(2 * KEPT_LOOKS * _ROWS * _COLUMNS, np.int64), 0
         for other in list(earlier)[::-2]:
             for seen, witness in ((look, other), (other, look)):
                 if len(seen.solid):
@@ -126,13 +126,13 @@ class Carrier:
         if is_masked:
             self._mask.fill(0)
             _widen(np.flatnonzero(self._scores >= 1.0), self._mask)
-            if np.count_nonzero(self._shares > tuning.CARRIER_SHARES[1]) >= tuning.FEWEST_CARRIER_VOXELS:
+            if np.count_nonzero(self._shares > 0.5) > 2:
                 self._report()
 
     def _report(self) -> None:
         if self._log.has_given("carrier"):
             return
-        voxels = np.argwhere(self._shares.reshape(self._mask.shape) > tuning.CARRIER_SHARES[0]) - CARRIER_EDGE // 2
+        voxels = np.argwhere(self._shares.reshape(self._mask.shape) > CARRIER_GAIN / 4) - CARRIER_EDGE // 2
         corners = (voxels[:, None] + np.array(list(product((-0.25, 1.25), repeat=3)))).reshape(-1, 3) * CARRIER_VOXEL
         corners = np.r_[apply(self._limits.T_base_imu, corners), self._limits.body]
         low, high = (", ".join(f"{value:.2f}" for value in corner) for corner in (corners.min(0), corners.max(0)))
@@ -172,10 +172,10 @@ def _mark_occupied(voxels: np.ndarray, look: _Look, is_seen: np.ndarray) -> int:
 @kernel
 def _fade(is_seen: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> None:
     """Add one look's evidence."""
-    gain, loss, most = np.float32(CARRIER_STEPS[0]), np.float32(CARRIER_STEPS[1]), np.float32(CARRIER_STEPS[2])
+    gain, loss, most = np.float32(CARRIER_GAIN), np.float32(CARRIER_GAIN / 4), np.float32(2.0)
     for n in range(len(scores)):
         scores[n] = min(max(scores[n] + (gain if is_seen[n] else -loss), np.float32(0.0)), most)
-        shares[n] += (np.float32(is_seen[n]) - shares[n]) * np.float32(1 / CARRIER_MEMORY)
+        shares[n] += (np.float32(is_seen[n]) - shares[n]) * np.float32(1 / (3 * KEPT_LOOKS))  # people pass sooner
         shares[n] *= np.float32(shares[n] > 1e-6)  # denormal numbers are slow
 
 
@@ -225,7 +225,7 @@ def _draw(
     count = 0
     for i in range(_ROWS):
         for j in range(_COLUMNS):
-            if 0.0 < nearest[i, j] < CARRIER_RANGE and farthest[i, j] - nearest[i, j] < SOLID_DEPTH:
+            if 0.0 < nearest[i, j] < NEAR and farthest[i, j] - nearest[i, j] < _STEP:
                 set_row(solid, count, row(points, chosen[i, j]))
                 count += 1
     return count
@@ -239,7 +239,7 @@ def _seen_through(seen: _Look, witness: _Look, limits: Limits, voxels: np.ndarra
         own = row(seen.solid, n)
         point = transformed(witness.T_lidar_odom, transformed(seen.T_odom_lidar, own))
         i, j = _pixel(point)
-        beyond = PASSED_BEYOND[0] * np.sqrt(dot(point, point)) + PASSED_BEYOND[1]
+        beyond = 1.25 * np.sqrt(dot(point, point)) + _STEP  # with room, as the scans are not deskewed
         if nearest[i, j] > beyond and 0 < i < _ROWS - 1 and dot(own, own) >= limits.min_range**2:
             clear = nearest[i, j]
             for k in range(9):

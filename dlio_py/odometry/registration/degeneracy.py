@@ -1,8 +1,8 @@
 """How much of what the residuals say about each direction is real, and the normal equations that follow.
 
-A normal that errs by an angle s feigns the information s^2 along every direction in its plane (Hatleskog and Alexis,
-2024). So each residual's part along each eigen-direction is taken as real with a probability, which rises smoothly
-with how far it exceeds that: by itself, or together with the others of its kind.
+Noise in a normal adds false information along its plane: E[J'J] grows by its variance (Hatleskog and Alexis, 2024).
+So each residual's part along each eigen-direction is taken as real with a probability, which rises smoothly with how
+far it exceeds that: by itself, or together with the others of its kind.
 """
 
 from __future__ import annotations
@@ -26,10 +26,12 @@ from dlio_py.odometry.registration.residuals import (
     RESIDUAL,
     ROOT_WEIGHT,
     ROW_SIZE,
+    SHARED,
+    SHARED_ERRORS,
     TILT,
     WHEN,
 )
-from dlio_py.odometry.tuning import NOISE_FLOOR, OPEN_SECONDS, OPEN_SIGMA, PATTERN_SHARE, PATTERN_SLOPE, SLOPE_TILT
+from dlio_py.odometry.tuning import NOISE_FLOOR, OPEN_SIGMA, PATTERN_SHARE, PATTERN_SLOPE, SLOPE_TILT, USUAL_PERIOD
 
 f32: Any = np.float32  # to the type checker its values are floats
 # Below each residual's own numbers: its derivative along each direction, the probability that this is real, and room.
@@ -93,12 +95,12 @@ def find_directions(rows: np.ndarray, count: int, directions: Directions) -> flo
 
 
 @subroutine
-def chance(said: float, feigned: float) -> float:
-    """0 up to what could be feigned, and smoothly on to 1 at four times that.
+def chance(said: float, spurious: float) -> float:
+    """0 up to what noise could give, and smoothly on to 1 at four times that.
 
     It must reach 0: along an open direction the least share of false information has nothing to compete with.
     """
-    rise = min(max((said / (feigned + f32(1e-12)) - f32(1.0)) * f32(1 / 3), f32(0.0)), f32(1.0))
+    rise = min(max((said / (spurious + f32(1e-12)) - f32(1.0)) * f32(1 / 3), f32(0.0)), f32(1.0))
     return rise * rise * (f32(3.0) - f32(2.0) * rise)
 
 
@@ -133,15 +135,15 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
             pattern = min(rows[PATTERN, n], f32(PATTERN_SLOPE) if is_slope else f32(1e3))
             tilt[n] = rows[TILT, n] + (doubt * pattern if kind[n] == f32(FRESH_PLANE) else f32(0.0))
             real[n] = chance(along[n] * along[n], (significant * tilt[n] + least) * move[n])
-        slopes = feigned = rough = facing = f32(0.0)
+        slopes = spurious = rough = facing = f32(0.0)
         for n in range(count):  # together
             said, is_plane = along[n] * along[n], f32(1.0) if kind[n] <= f32(FRESH_PLANE) else f32(0.0)
             rest = is_plane * (f32(1.0) - real[n]) * chance(f32(SLOPE_TILT), tilt[n])
-            slopes, feigned = slopes + rest * said, feigned + rest * tilt[n] * move[n]
+            slopes, spurious = slopes + rest * said, spurious + rest * tilt[n] * move[n]
             share = said / (root[n] * root[n] + f32(1e-9))  # of one point
             rough += share * (f32(1.0) - f32(PATTERN_SHARE) * tilt[n]) if kind[n] == f32(DISTRIBUTION) else f32(0.0)
             facing += is_plane * real[n] * share
-        of_slopes = f32(chance(slopes, evidence.slopes * feigned))
+        of_slopes = f32(chance(slopes, evidence.slopes * spurious))
         of_rough = f32(chance(rough**2, (evidence.edges * points) ** 2))
         of_fresh, total = f32(chance(facing**2, evidence.confirming**2)), f32(0.0)
         for n in range(count):
@@ -156,8 +158,8 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
 
 
 @kernel
-def keep_open(directions: Directions, prior: np.ndarray, wobble: float, T: np.ndarray) -> None:
-    """A map T of the twelve unknowns that leans the firm directions, within the wobble, so that they say nothing of the
+def keep_open(directions: Directions, prior: np.ndarray, jitter: float, T: np.ndarray) -> None:
+    """A map T of the twelve unknowns that leans the firm directions, within the jitter, so that they say nothing of the
     open ones under this prior.
 
     A floor's fitted normal changes a little with each scan. Taken at its word, that change would measure x and y.
@@ -177,7 +179,7 @@ def keep_open(directions: Directions, prior: np.ndarray, wobble: float, T: np.nd
     eliminate(table)  # leaves the slopes, by which each unknown follows each open direction
     for firm in range(6):
         if directions.information[firm] >= OPEN_SIGMA**-2:
-            for first, most in ((0, wobble), (6, wobble / OPEN_SECONDS)):
+            for first, most in ((0, jitter), (6, jitter / USUAL_PERIOD)):
                 for a in range(6):
                     lean = 0.0
                     for k in range(6):
@@ -191,12 +193,18 @@ def keep_open(directions: Directions, prior: np.ndarray, wobble: float, T: np.nd
 
 
 @kernel
-def normal_equations(rows: np.ndarray, count: int, directions: Directions, H: np.ndarray, gradient: np.ndarray) -> None:
+def normal_equations(
+    rows: np.ndarray, count: int, directions: Directions, shared: np.ndarray, H: np.ndarray, gradient: np.ndarray
+) -> None:
     """The expected H = J'J and gradient J'r of the twelve unknowns.
 
-    The derivative by a rate is the one by its turn or shift, times the point's time.
+    The derivative by a rate is the one by its turn or shift, times the point's time. `shared` are the standard
+    deviations of the errors that all points share: what those could explain says nothing of the pose.
     """
-    E, g = scratch((12, 12), np.float64), scratch((12,), np.float64)  # along the directions
+    E, g = (
+        scratch((12 + SHARED_ERRORS, 12 + SHARED_ERRORS), np.float64),
+        scratch((12 + SHARED_ERRORS,), np.float64),
+    )  # along the directions
     half, D = scratch((12, 12), np.float64), directions.duals
     t, residual, scaled = rows[WHEN], rows[RESIDUAL], rows[SCRATCH]
     for i in range(6):
@@ -216,6 +224,20 @@ def normal_equations(rows: np.ndarray, count: int, directions: Directions, H: np
         for n in range(count):
             s0, s1 = s0 + scaled[n] * residual[n], s1 + scaled[n] * residual[n] * t[n]
         g[i], g[6 + i] = s0, s1
+        for k in range(SHARED_ERRORS):
+            s0 = s1 = f32(0.0)
+            for n in range(count):
+                s0, s1 = s0 + scaled[n] * rows[SHARED + k, n], s1 + scaled[n] * rows[SHARED + k, n] * t[n]
+            E[12 + k, i], E[12 + k, 6 + i] = s0, s1
+    for k in range(SHARED_ERRORS):
+        g[12 + k] = _product(rows, SHARED + k, RESIDUAL, count)
+        for j in range(k + 1):
+            E[12 + k, 12 + j] = _product(rows, SHARED + k, SHARED + j, count) + (j == k) / (shared[k] ** 2 + 1e-18)
+    for k in range(11 + SHARED_ERRORS, 11, -1):  # marginalized, by Schur's complement
+        for i in range(k):
+            g[i] -= E[k, i] / E[k, k] * g[k]
+            for j in range(k):
+                E[i, j] -= E[k, i] / E[k, k] * E[k, j]
     for i in range(12):
         for j in range(12):
             for k in range(6):

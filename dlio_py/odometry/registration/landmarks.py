@@ -77,7 +77,7 @@ def _is_upright(cells: Cells, block: int, key: Key) -> bool:
 
 
 @subroutine
-def _has_a_witness(cells: Cells, cell: Cell) -> bool:
+def _is_seen_twice(cells: Cells, cell: Cell) -> bool:
     """Whether another keyframe saw surface well above or below a cell."""
     x, y, z = key_of(cell)
     for steps in COLUMN:
@@ -119,7 +119,7 @@ def _speaks(
             least = evidence.significant * (cell.tilt + pattern_tilt(cell, ray, view.parallax_tag))
             if is_confirmed and dot(normal_of(cell), way) ** 2 > least + evidence.least_facing**2:
                 return True
-        elif may_stand and _stands_free(masks, middle, way) and (is_confirmed or _has_a_witness(cells, cell)):
+        elif may_stand and _stands_free(masks, middle, way) and (is_confirmed or _is_seen_twice(cells, cell)):
             return True
     return False
 

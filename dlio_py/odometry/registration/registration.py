@@ -10,14 +10,13 @@ import numpy as np
 
 from dlio_py.config.schema import MapConfig, ScanConfig
 from dlio_py.field.association import choose_faces, find_cells
-from dlio_py.field.cloud import Cloud
+from dlio_py.field.cloud import TIME, Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.vectors import Rows
 from dlio_py.odometry import tuning
 from dlio_py.odometry.factors.intensity import Patches, Photometer
 from dlio_py.odometry.filter.state import POSITION
-from dlio_py.odometry.recovery.support import Inliers
 from dlio_py.odometry.registration.degeneracy import (
     REAL,
     TABLE_ROWS,
@@ -29,7 +28,6 @@ from dlio_py.odometry.registration.degeneracy import (
     weigh_rows,
 )
 from dlio_py.odometry.registration.deskew import SweepPose, placed, sweep_pose
-from dlio_py.odometry.registration.gauss_newton import Solution, take_step
 from dlio_py.odometry.registration.landmarks import Search, choose_informative
 from dlio_py.odometry.registration.residuals import (
     Scores,
@@ -37,6 +35,7 @@ from dlio_py.odometry.registration.residuals import (
     field_rows,
     surface_rows,
 )
+from dlio_py.odometry.registration.solver import Solution, take_step
 
 _IDENTITY, _NONE_OPEN = np.eye(12), np.empty((0, 6))
 
@@ -47,10 +46,14 @@ class Prior(NamedTuple):
     rotation: np.ndarray
     position: np.ndarray
     covariance: np.ndarray  # 12x12; the rates' part is zero for a rigid cloud
-    is_rough: bool = True  # it does not come from an IMU
+    looseness: float = 1.0  # from 0, where it is sure to within SURE_SPREAD, to 1. All effort follows this
+
+    @property
+    def pose(self) -> SweepPose:
+        return sweep_pose(self.rotation, self.position)
 
 
-class Reserve(NamedTuple):
+class SparePoints(NamedTuple):
     """What registration may draw on where the cloud leaves a direction weak."""
 
     points: Cloud  # more of the same sweep
@@ -58,8 +61,16 @@ class Reserve(NamedTuple):
     photometer: Photometer | None
 
 
+class Inliers(NamedTuple):
+    """A registered cloud's residuals."""
+
+    rows: np.ndarray  # with the probability that each says something real along each direction
+    duals: np.ndarray  # of those directions
+    reach: float
+
+
 class RegistrationResult(NamedTuple):
-    pose: SweepPose  # in the map, which may lean a little in odom
+    pose: SweepPose
     change: np.ndarray  # of the twelve unknowns, from the prior
     information: np.ndarray  # their H and b, as in `Measurement`
     vector: np.ndarray
@@ -67,11 +78,8 @@ class RegistrationResult(NamedTuple):
     nis: tuple[float, float]  # the squared correction over its expected size: of the attitude, and of the position
     open: np.ndarray  # (K, 6): turns about the IMU and shifts, along odom's axes, that the cloud hardly constrains
     sigma: float  # m: how well its shape alone fixes the weakest direction
-    gain: float | None  # the factor by which the reserve raised that information, if it was searched
+    gain: float | None  # the factor by which landmarks raised that information, if they were searched for
     scores: Scores
-    axis_ratios: tuple[
-        float, float
-    ]  # the inlier ratio among the points that bear on the worst turn, and on the worst shift
     reach: float  # m: the points' RMS range
     patches: Patches | None  # for the photometer to learn from
 
@@ -80,13 +88,9 @@ class RegistrationResult(NamedTuple):
         """Whether shape alone fixes some direction no better than intensity could."""
         return self.sigma > tuning.TEXTURE_SIGMA
 
-    @property
-    def inlier_ratio(self) -> float:
-        return self.scores.inlier_score / max(self.scores.matched, 1)
-
 
 class Registration:
-    """Owns the buffers that one cloud after another is registered in.
+    """The buffers that one cloud after another is registered in.
 
     On a `coarse` map every cell holds an object rather than a part of the scan's pattern, so all of them count.
     A `young` one holds little but that pattern.
@@ -100,11 +104,11 @@ class Registration:
         young: bool = False,
     ) -> None:
         self._field_only, self._bearing_noise, self._coarse = field_only, math.radians(bearing_noise), coarse
-        self._confirming = tuning.YOUNG_CONFIRMING_POINTS if young else tuning.CONFIRMING_POINTS
+        self._confirming = tuning.CONFIRMING_POINTS * (3 if young else 1)
         self._rows, self._count = np.empty((TABLE_ROWS, 0), np.float32), 0
         self._neighbours, self._directions = neighbour_buffer(), Directions.empty()
         self._equations, self._leaning = (np.empty((12, 12)), np.empty(12)), np.empty((12, 12))
-        self._wide_fit_stride = 1
+        self._wide_fit_stride, self._reach = 1, 0.0
 
     def register(
         self,
@@ -112,79 +116,62 @@ class Registration:
         prior: Prior,
         surfaces: SurfaceMap,
         start: np.ndarray | None = None,
-        reserve: Reserve | None = None,
+        spare: SparePoints | None = None,
     ) -> RegistrationResult:
         """Gauss-Newton steps from `start`, each against the same prior."""
         P, directions, plain = prior.covariance, self._directions, len(cloud.records)
         evidence, solution = self._evidence(prior, surfaces.cell_size), Solution.at(start)
-        effort, moved = tuning.ROUGH_PRIOR_EFFORT if prior.is_rough else 1, math.inf
-        photometer, patches, steep, gain = reserve and reserve.photometer, None, None, None
-        pose = sweep_pose(prior.rotation, prior.position, start)
-        for iteration in range(tuning.ITERATIONS * effort):
-            points, is_stale = placed(cloud, pose), moved > tuning.REASSOCIATE / effort
-            if not iteration:
-                spread, tag = _spread_of(P), surfaces.parallax_tag(points.origins[0].tolist(), tuning.BASELINE)
-            view = Viewpoint(pose.position, *spread, self._bearing_noise, tag, tuning.ANNEALING**-iteration)
+        effort, moved = 1 + (tuning.MOST_EFFORT - 1) * prior.looseness, math.inf
+        photometer, patches, steep, gain = spare and spare.photometer, None, None, None
+        pose, middle = sweep_pose(prior.rotation, prior.position, start), cloud.records[:, TIME].sum() / max(plain, 1)
+        tag = surfaces.parallax_tag(np.add(pose.position, pose.rotation @ cloud.origins[0]).tolist(), tuning.BASELINE)
+        view = Viewpoint(pose.position, *_spread_of(P), self._bearing_noise, tag, 1.0, float(middle))
+        for iteration in range(round(tuning.ITERATIONS * effort)):
+            points, is_stale = placed(cloud, pose), moved > tuning.INLIER_DISTANCE / effort
             if is_stale:
                 found = self._associate(points, surfaces)
-            scores, votes = self._write_rows(points, found, plain, view, surfaces)
-            if is_stale or self._field_only:
-                reach, moved = find_directions(self._rows, scores.rows, directions), 0.0
-                weakest = weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
-            if reserve is not None and scores.matched and weakest < tuning.WANTED_SIGMA**-2:
-                spare = reserve.more_points() if photometer or weakest < tuning.TEXTURE_SIGMA**-2 else reserve.points
-                added, met, patches = self._draw_on(spare, photometer, pose, view, evidence, surfaces)
-                cells, points = surfaces.surface.cells, placed(added, pose)
-                scores = scores._replace(
-                    rows=surface_rows(cells, points, met, 0, view, self._rows, scores.rows, votes).rows
-                )
-                cloud = Cloud(np.concatenate([cloud.records, added.records]), cloud.origins)
-                found = np.concatenate([found, met])
-                before, weakest = weakest, weigh_rows(self._rows, scores.rows, scores.matched, directions, evidence)
-                gain, reserve = weakest / (before + 1e-9), None
-                steep = photometer and patches and photometer.with_gradient(patches, pose)
+            scores = self._write_rows(points, found, plain, view, surfaces)
             count = scores.rows
+            if is_stale or self._field_only:
+                self._reach, moved = find_directions(self._rows, count, directions), 0.0
+                weakest = weigh_rows(self._rows, count, scores.matched, directions, evidence)
+            if spare is not None and scores.matched and weakest < tuning.WANTED_SIGMA**-2:
+                more = spare.more_points() if photometer or weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
+                added, met, patches = self._draw_on(more, photometer, pose, view, evidence, surfaces)
+                count = surface_rows(surfaces.surface.cells, placed(added, pose), met, 0, view, self._rows, count).rows
+                cloud, found = Cloud(np.concatenate([cloud.records, added.records]), cloud.origins), np.r_[found, met]
+                before, weakest = weakest, weigh_rows(self._rows, count, scores.matched, directions, evidence)
+                gain, spare = weakest / (before + 1e-9), None
+                steep = photometer and patches and photometer.with_gradient(patches, pose)
             if photometer and steep:
                 count = photometer.write_rows(steep, pose, view, self._rows, count)
-            if steep or (gain is not None and iteration):  # the reserve's fits may have changed which rows there are
+            self._count = count
+            if steep or (gain is not None and iteration):  # the landmarks' fits may have changed which rows there are
                 weigh_rows(self._rows, count, scores.matched, directions, evidence)
             if is_stale and (is_open := weakest < tuning.OPEN_SIGMA**-2):
-                keep_open(directions, P, tuning.OPEN_WOBBLE, self._leaning)
-            normal_equations(self._rows, count, directions, *self._equations)
-            turn, shift, *nis = take_step(*self._equations, self._leaning if is_open else _IDENTITY, P, solution)
-            pose, step = sweep_pose(prior.rotation, prior.position, solution.change), shift + reach * turn
-            moved += step
-            is_sharp = math.sqrt(view.annealing * view.turn_variance) * reach < tuning.SHARP_PRIOR
+                keep_open(directions, P, tuning.OPEN_JITTER, self._leaning)
+            normal_equations(self._rows, count, directions, tuning.SHARED_SIGMAS, *self._equations)
+            leaning = self._leaning if is_open else _IDENTITY
+            turn, shift, *nis = take_step(*self._equations, leaning, tuning.MAP_RATE_SIGMAS, P, solution)
+            pose, step = sweep_pose(prior.rotation, prior.position, solution.change), shift + self._reach * turn
+            is_sharp = math.sqrt(view.annealing * view.turn_variance) * self._reach < tuning.OPEN_SIGMA
             if not step >= tuning.CONVERGED / effort and is_sharp:
                 break
-        self._count, sigma = scores.rows, max(weakest, 1e-6) ** -0.5
+            moved, view = moved + step, view._replace(imu=pose.position, annealing=view.annealing / tuning.ANNEALING)
+        sigma, scale = max(weakest, 1e-6) ** -0.5, tuning.FIELD_NIS_SCALE if self._field_only else 1.0
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
-        self._wide_fit_stride = tuning.WIDE_FIT_STRIDE if is_well_matched else 1
-        scale, open_ = tuning.FIELD_NIS_SCALE if self._field_only else 1.0, _NONE_OPEN
-        if min(directions.information.tolist()) < tuning.OPEN_SIGMA**-2:
-            open_ = directions.motions[directions.information < tuning.OPEN_SIGMA**-2]
-        ratios = [(good + tuning.FEW_VOTES) / (all_ + tuning.FEW_VOTES) for all_, good in votes.T.tolist()]
-        return RegistrationResult(
-            pose,
-            *solution,
-            (nis[0] / scale, nis[1] / scale),
-            open_,
-            sigma,
-            gain,
-            scores,
-            (min(ratios[:3]), min(ratios[3:])),
-            reach,
-            patches,
-        )
+        self._wide_fit_stride, are_open = 4 if is_well_matched else 1, directions.information < tuning.OPEN_SIGMA**-2
+        open_, sizes = directions.motions[are_open] if are_open.any() else _NONE_OPEN, (nis[0] / scale, nis[1] / scale)
+        return RegistrationResult(pose, *solution, sizes, open_, sigma, gain, scores, self._reach, patches)
 
     def inliers(self) -> Inliers:
         """Of the cloud that was registered last."""
-        return Inliers(self._rows[: REAL + 6, : self._count].copy(), self._directions.duals.copy())
+        return Inliers(self._rows[: REAL + 6, : self._count].copy(), self._directions.duals.copy(), self._reach)
 
     def _evidence(self, prior: Prior, cell_size: float) -> Evidence:
-        """Without an IMU, nothing bridges the time until a cell is seen again."""
+        """Under a loose prior, nothing bridges the time until a cell is seen again."""
         edges = 0.0 if self._coarse else tuning.EDGE_SHARE * max(cell_size / MapConfig.cell_size, 1.0)
-        confirming = 0.0 if self._coarse or prior.is_rough else self._confirming
+        confirming = 0.0 if self._coarse else self._confirming * (1 - prior.looseness)
         return Evidence(tuning.SIGNIFICANT, tuning.LEAST_FACING, tuning.SLOPE_EVIDENCE, edges, confirming)
 
     def _associate(self, points: Cloud, surfaces: SurfaceMap) -> np.ndarray:
@@ -196,13 +183,12 @@ class Registration:
 
     def _write_rows(
         self, points: Cloud, found: np.ndarray, plain: int, view: Viewpoint, surfaces: SurfaceMap
-    ) -> tuple[Scores, np.ndarray]:
-        if self._rows.shape[1] < (size := 3 * (plain + tuning.MOST_ADDED) + tuning.TEXTURE_POINTS):
+    ) -> Scores:
+        if self._rows.shape[1] < (size := 3 * plain + 4 * tuning.MOST_ADDED):
             self._rows = np.empty((TABLE_ROWS, 2 * size & ~31 | 16), np.float32)  # its rows must not share cache sets
-        votes = np.zeros((2, 6))
         if self._field_only:
-            return field_rows(surfaces.field.masks, points.records, view.imu, self._rows), votes
-        return surface_rows(surfaces.surface.cells, points, found, plain, view, self._rows, 0, votes), votes
+            return field_rows(surfaces.field.masks, points.records, view.imu, self._rows)
+        return surface_rows(surfaces.surface.cells, points, found, plain, view, self._rows, 0)
 
     def _draw_on(
         self,

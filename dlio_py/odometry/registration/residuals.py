@@ -11,19 +11,21 @@ from dlio_py.field.cells import FLAT, ROUGH, Cell, Cells, center_of, covariance_
 from dlio_py.field.cloud import TIME, Cloud, to_lidar
 from dlio_py.field.masks import Masks, in_range, interpolate
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import scratch
-from dlio_py.jit.vectors import Rows, Vec, add_scaled, applied, cross, dot, row, unit
+from dlio_py.jit.vectors import Rows, Vec, add_scaled, applied, cross, dot, row, scaled, unit
 from dlio_py.odometry.tuning import (
     DISTRIBUTION_ACROSS,
     DISTRIBUTION_FLOOR,
     DISTRIBUTION_POINTS,
+    FAR,
+    FEWEST_POINTS,
     FIELD_CAUCHY_SCALE,
     INLIER_DISTANCE,
+    NEAR,
     NOISE_FLOOR,
     OUTLIER_SIGMAS,
-    PATTERN_RANGE,
     RING_FACTOR,
     ROBUST_SIGMAS,
+    STIFFNESS,
 )
 
 # `rows` is float32, so that sums over it use vector instructions. Each of its columns is one residual:
@@ -33,7 +35,9 @@ WHEN = 11  # s from the sweep's end
 TILT = 12  # rad^2: the variance of the direction in which it is measured; on a rough cell, 1 if it may be all pattern
 KIND = 13
 PATTERN = 14  # rad^2 that a fresh plane may tilt on top of that
-ROW_SIZE = 15
+FIT = 15  # its part of how well its point lies on the map, from 0 to 1
+SHARED, SHARED_ERRORS = 16, 3  # its derivatives by the errors that all points share, times ROOT_WEIGHT
+ROW_SIZE = SHARED + SHARED_ERRORS
 # The kinds: on a plane that was seen twice and from elsewhere, or on another;
 # on a rough cell; on a landmark; on the intensity.
 PLANE, FRESH_PLANE, DISTRIBUTION, LANDMARK, TEXTURE = range(5)
@@ -48,13 +52,17 @@ class Viewpoint(NamedTuple):
     bearing_noise: float  # rad
     parallax_tag: int  # cells up to this tag were first seen from somewhere else
     annealing: float = 1.0  # the share of both variances that is left
+    middle: float = 0.0  # s: the mean of the points' times
 
 
 class Scores(NamedTuple):
     rows: int
     matched: int  # points with a surface within the field's reach
     inlier_score: float  # the sum over them of a weight that is 1 on the surface, and falls with the distance from it
-    rough: int  # those of them whose cell has no plane
+    roughness: float  # the share of them whose cell has no plane
+    # Level ground fits wherever a scan is put, so these two leave it out.
+    overlap: float  # the share of all points that lie on the map
+    agreement: float  # the share of those near it that do
 
 
 @subroutine
@@ -64,6 +72,7 @@ def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float
         rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
         rows[LEVER + axis, n] = root * lever[axis]
     rows[RESIDUAL, n], rows[ROOT_WEIGHT, n] = root * residual, root
+    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = 0.0
 
 
 @subroutine
@@ -76,7 +85,33 @@ def pose_variance(view: Viewpoint, lever: Vec, normal: Vec) -> float:
 @subroutine
 def pattern_tilt(cell: Cell, ray: Vec, parallax_tag: int) -> float:
     """A variance for a plane's normal: seen from one place only, far rings and columns make planes of their own."""
-    return 0.0 if cell.tag <= parallax_tag else dot(ray, ray) / PATTERN_RANGE**2
+    return 0.0 if cell.tag <= parallax_tag else dot(ray, ray) / FAR**2
+
+
+@subroutine
+def _log_ratio(a: float, b: float) -> float:
+    """About log(a / b), but bounded."""
+    return 2 * (a - b) / (a + b + 1e-9)
+
+
+@subroutine
+def _write_shared(rows: np.ndarray, n: int, cell: Cell, ray: Vec, time: float, middle: float) -> None:
+    """A sensor's flaw moves this point, and it has moved those of the cell. The residual shows the difference.
+
+    Beams that err in elevation bow the ground as the range grows, ranges fall short as the incidence grows, and an
+    encoder or a clock that errs twists the sweep as time passes.
+    """
+    if cell.range > 0:  # a map from a file does not say how it was seen
+        normal, view, distance = (
+            (rows[SHIFT, n], rows[SHIFT + 1, n], rows[SHIFT + 2, n]),
+            view_of(cell),
+            cell.range / cell.count,
+        )
+        rows[SHARED, n] = normal[2] * _log_ratio(np.sqrt(dot(ray, ray)), distance)
+        if cell.shape == FLAT:
+            rows[SHARED + 1, n] = rows[ROOT_WEIGHT, n] * _log_ratio(abs(dot(normal, view)), abs(dot(normal, unit(ray))))
+        swept = add_scaled(scaled(ray, time - middle), unit(view), (middle - cell.time / cell.count) * distance)
+        rows[SHARED + 2, n] = cross(normal, swept)[2]
 
 
 @subroutine
@@ -100,38 +135,43 @@ def _plane_row(rows: np.ndarray, n: int, cell: Cell, local: Vec, lever: Vec, ray
     """Point to plane, under a Geman-McClure loss whose tail is cut off. Returns the point's inlier score."""
     normal, variance = normal_of(cell), cell.variance + NOISE_FLOOR**2
     residual, swing = dot(normal, local) - cell.offset, cross(ray, normal)
-    expected = variance + view.bearing_noise**2 * dot(swing, swing) + pose_variance(view, lever, normal)
+    variance += (RING_FACTOR * view.bearing_noise) ** 2 * (swing[0] ** 2 + swing[1] ** 2)
+    expected = variance + view.bearing_noise**2 * swing[2] ** 2 + pose_variance(view, lever, normal)
     squared = residual**2 / expected
     taper = min(max(2.0 - 2.0 * squared / OUTLIER_SIGMAS**2, 0.0), 1.0)
     weight = taper / (1.0 + squared / ROBUST_SIGMAS**2) + 1e-4
-    variance += (RING_FACTOR * view.bearing_noise) ** 2 * (swing[0] ** 2 + swing[1] ** 2)
     write_row(rows, n, lever, normal, residual, weight * weight / variance)
     return 1.0 / (1.0 + (residual / INLIER_DISTANCE) ** 2)
 
 
 @subroutine
 def _distribution_rows(
-    rows: np.ndarray, n: int, cell: Cell, offset: Vec, size: float, lever: Vec, view: Viewpoint
+    rows: np.ndarray,
+    n: int,
+    cell: Cell,
+    offset: Vec,
+    size: float,
+    lever: Vec,
+    view: Viewpoint,
+    stiffness: float,
+    trust: float,
 ) -> float:
     """Point to distribution, in three rows: the offset from the mean of the cell's points, over their spread."""
-    axes = _whitening_axes(cell, DISTRIBUTION_FLOOR**2 + (size / max(cell.count, 2.5)) ** 2)
+    axes = _whitening_axes(cell, DISTRIBUTION_FLOOR**2 + (size / max(cell.count, DISTRIBUTION_POINTS / 2)) ** 2)
     sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
     slack = pose_variance(view, lever, unit(offset)) * dot(sigmas, sigmas) / (dot(offset, offset) + 1e-12)
     weight = 1.0 / (1.0 + dot(sigmas, sigmas) / (ROBUST_SIGMAS**2 * (1.0 + slack)))
     for axis in range(3):
         sharpness = dot(axes[axis], axes[axis])
-        write_row(rows, n + axis, lever, unit(axes[axis]), sigmas[axis] / np.sqrt(sharpness), weight**2 * sharpness)
+        write_row(
+            rows,
+            n + axis,
+            lever,
+            unit(axes[axis]),
+            sigmas[axis] / np.sqrt(sharpness) / stiffness,
+            trust * (weight * stiffness) ** 2 * sharpness,
+        )
     return weight
-
-
-@subroutine
-def _vote(votes: np.ndarray, lever: Vec, normal: Vec, inlier: float) -> None:
-    turn, scale = cross(lever, normal), 1.0 / (dot(lever, lever) + 1e-9)
-    for axis in range(3):
-        votes[0, TURN + axis] += turn[axis] ** 2 * scale
-        votes[1, TURN + axis] += turn[axis] ** 2 * scale * inlier
-        votes[0, SHIFT + axis] += normal[axis] ** 2
-        votes[1, SHIFT + axis] += normal[axis] ** 2 * inlier
 
 
 @kernel
@@ -143,44 +183,44 @@ def surface_rows(
     view: Viewpoint,
     rows: np.ndarray,
     count: int,
-    votes: np.ndarray,
 ) -> Scores:
     """A flat cell offers its plane, and a rough one its points' distribution. The rows follow the first `count`.
 
-    The points from `plain` on came from the reserve: they are landmarks unless on a plane, and are not scored. `votes`
-    (2, 6) sums, for each turn and shift, the points' information on it, and the inliers' part of that.
+    The points from `plain` on were searched for: they are landmarks unless on a plane, and are not scored.
     """
-    matched, rough, inlier_score, points = 0, 0, 0.0, cloud.records
-    own_votes = scratch((2, 6), np.float64)  # stays in registers
-    for i in range(len(points)):
-        cell, lever, ray = cells.records[u64(found[i])], add_scaled(row(points, i), view.imu, -1.0), to_lidar(cloud, i)
-        local, first = add_scaled(row(points, i), center_of(cell, cells.cell_size), -1.0), count
-        if cell.shape == FLAT:
-            inlier, normal = _plane_row(rows, count, cell, local, lever, ray, view), normal_of(cell)
-            count, kind, tilt = (
-                count + 1,
-                PLANE if cell.confirmed and cell.tag <= view.parallax_tag else FRESH_PLANE,
-                cell.tilt,
-            )
-            rows[PATTERN, first] = pattern_tilt(cell, ray, view.parallax_tag)
-        elif (cell.shape >= ROUGH and cell.count >= DISTRIBUTION_POINTS) or (i >= plain and found[i] != 0):
-            offset = add_scaled(local, mean_of(cell), -1.0)
-            inlier, normal = _distribution_rows(rows, count, cell, offset, cells.cell_size, lever, view), unit(offset)
-            count, kind, tilt = (
-                count + 3,
-                DISTRIBUTION if i < plain else LANDMARK,
-                1.0 * (cell.tag > view.parallax_tag or cell.shape != ROUGH),
-            )
-        else:
+    matched = rough = 0
+    inlier_score = fits = ground = near = 0.0
+    for i in range(len(cloud.records)):
+        if found[i] == 0:
             continue
+        cell, point, ray, first = cells.records[u64(found[i])], row(cloud.records, i), to_lidar(cloud, i), count
+        local, lever = add_scaled(point, center_of(cell, cells.cell_size), -1.0), add_scaled(point, view.imu, -1.0)
+        offset = add_scaled(local, mean_of(cell), -1.0)
+        fit, inlier, kind, tilt = 1.0 / (1.0 + 3 * dot(offset, offset) / cells.cell_size**2), 0.0, LANDMARK, 0.0
+        if cell.shape == FLAT:
+            fit = inlier = _plane_row(rows, count, cell, local, lever, ray, view)
+            count, kind = count + 1, PLANE if cell.confirmed and cell.tag <= view.parallax_tag else FRESH_PLANE
+            tilt, rows[PATTERN, first] = cell.tilt, pattern_tilt(cell, ray, view.parallax_tag)
+        elif i >= plain or (cell.shape >= ROUGH and cell.count >= DISTRIBUTION_POINTS):
+            kind, stiffness = (DISTRIBUTION, STIFFNESS) if i < plain else (LANDMARK, 1.0)
+            trust = min(dot(ray, ray) / NEAR**2, 1.0) ** 2  # dust, rain and snow return from near by only
+            inlier = _distribution_rows(rows, count, cell, offset, cells.cell_size, lever, view, stiffness, trust)
+            count, tilt = count + 3, 1.0 * (cell.tag > view.parallax_tag or cell.shape != ROUGH)
+        time = cloud.records[i, TIME]
         for n in range(first, count):
-            rows[KIND, n], rows[WHEN, n], rows[TILT, n] = kind, points[i, TIME], tilt
+            rows[KIND, n], rows[WHEN, n], rows[TILT, n], rows[FIT, n] = kind, time, tilt, fit
+            _write_shared(rows, n, cell, ray, time, view.middle)
         if i < plain:
-            _vote(own_votes, lever, normal, inlier)
-            matched, rough, inlier_score = matched + 1, rough + (kind == DISTRIBUTION), inlier_score + inlier
-    for k in range(6):
-        votes[0, k], votes[1, k] = votes[0, k] + own_votes[0, k], votes[1, k] + own_votes[1, k]
-    return Scores(count, matched, inlier_score, rough)
+            matched, rough, inlier_score = (
+                matched + (count > first),
+                rough + (kind == DISTRIBUTION),
+                inlier_score + inlier,
+            )
+        if i < plain and (cell.shape == FLAT or cell.shape == ROUGH):  # the others show the scan's pattern
+            near, fits, ground = near + 1, fits + fit, ground + fit * (cell.shape == FLAT and cell.nz**2 > 0.5)
+    few, fits = FEWEST_POINTS / 2, fits - ground  # as if so many more points fitted, so that a handful decide nothing
+    overlap, agreement = (fits + few) / (plain - ground + few), (fits + few) / (near - ground + few)
+    return Scores(count, matched, inlier_score, rough / max(matched, 1), overlap, agreement)
 
 
 @kernel
@@ -190,10 +230,11 @@ def field_rows(masks: Masks, points: np.ndarray, imu: Vec, rows: np.ndarray) -> 
     for i in range(len(points)):
         if in_range(row(points, i), masks.cell_size):
             lever, (distance, gradient) = add_scaled(row(points, i), imu, -1.0), interpolate(masks, row(points, i))
-            if distance <= 0.98 * masks.distances[-1]:
+            if distance < masks.distances[-1] - NOISE_FLOOR:
                 scale = masks.cell_size + FIELD_CAUCHY_SCALE * np.sqrt(dot(lever, lever))
                 weight = 1.0 / (1.0 + (distance / scale) ** 2)
                 write_row(rows, count, lever, gradient, distance, weight / masks.cell_size**2)
                 rows[KIND, count], rows[WHEN, count], rows[TILT, count] = PLANE, points[i, TIME], 0.0
+                rows[FIT, count] = weight
                 count, inlier_score = count + 1, inlier_score + weight
-    return Scores(count, count, inlier_score, 0)
+    return Scores(count, count, inlier_score, 0.0, inlier_score / max(len(points), 1), inlier_score / max(count, 1))

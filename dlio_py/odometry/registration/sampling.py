@@ -19,6 +19,7 @@ from dlio_py.odometry.filter.propagation import Prediction, SweepMotion
 from dlio_py.odometry.filter.state import MOUNT
 from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, RawScan, SweepPose, deskew, write_knots
 from dlio_py.sensors.measurements import Sweep
+from dlio_py.sensors.point_times import MAX_SWEEP
 
 LOOKS = 2  # points looked at for each one that is wanted
 _NO_INTENSITY = np.empty(0, np.float32)
@@ -37,7 +38,7 @@ class Sample(NamedTuple):
 
 
 class Sampler:
-    """Owns the random seed, and the voxel that spreads points through space. Feedback sets its size."""
+    """The random seed, and the voxel that spreads points through space. Feedback sets its size."""
 
     def __init__(self, points: int, limits: Limits) -> None:
         self._points, self._limits, self._mapped = points, limits, limits
@@ -84,7 +85,7 @@ def sample_sweep(
 def span_of(sweep: Sweep) -> float:
     """Seconds from the sweep's first point to its end."""
     spans = [(sweep[0].end_ns - scan.end_ns) * 1e-9 - _earliest(scan.offsets) for scan in sweep]
-    return min(max(1e-3, *spans), tuning.LONGEST_SWEEP)
+    return min(max(1e-3, *spans), MAX_SWEEP)
 
 
 def _earliest(offsets: np.ndarray) -> float:

@@ -15,9 +15,9 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.factors.intensity import Photometer
 from dlio_py.odometry.filter.eskf import Measurement
 from dlio_py.odometry.filter.propagation import Prediction
-from dlio_py.odometry.filter.state import POSE, Mode, turned
+from dlio_py.odometry.filter.state import POSE
 from dlio_py.odometry.registration.deskew import IMU_FRAME, Limits, SweepPose
-from dlio_py.odometry.registration.registration import Prior, Registration, RegistrationResult, Reserve
+from dlio_py.odometry.registration.registration import Prior, Registration, RegistrationResult, SparePoints
 from dlio_py.odometry.registration.sampling import Sample, Sampler
 
 
@@ -27,6 +27,7 @@ class Attempt(NamedTuple):
     prediction: Prediction
     sample: Sample
     result: RegistrationResult
+    looseness: float
 
     @property
     def measurement(self) -> Measurement:
@@ -35,12 +36,16 @@ class Attempt(NamedTuple):
 
 def prior_of(prediction: Prediction) -> Prior:
     state, jacobian = prediction.state, prediction.sweep_jacobian
-    rotation, covariance = turned(state.rotation, state.map_tilt), jacobian @ state.covariance @ jacobian.T
-    return Prior(rotation, state.position, covariance, state.mode is not Mode.INERTIAL)
+    covariance = jacobian @ state.covariance @ jacobian.T
+    # Along its surest axes: the doubt along a corridor does not move the points off their walls.
+    variances = covariance.diagonal().tolist()
+    spread = math.sqrt(max(tuning.TYPICAL_RANGE**2 * min(variances[:3]) + min(variances[3:6]), 0.0))
+    looseness = min(max((spread / tuning.SURE_SPREAD - 1) / (tuning.MOST_EFFORT - 1), 0.0), 1.0)
+    return Prior(state.rotation, state.position, covariance, looseness)
 
 
 class Tracker:
-    """Owns the sampler, the registration's buffers, and the photometer while geometry leaves a direction open."""
+    """The sampler, the registration's buffers, and the photometer while geometry leaves a direction open."""
 
     def __init__(self, config: Config, limits: Limits, trial_cell_size: float | None = None) -> None:
         is_trial, is_coarse = trial_cell_size is not None, (trial_cell_size or 0.0) >= tuning.COARSE_CELL
@@ -48,23 +53,21 @@ class Tracker:
         self._points = tuning.TRIAL_POINTS if is_trial else config.registration.points
         self.sampler = Sampler(self._points, limits)
         self.registration = Registration(field_only, config.scan.bearing_noise, is_coarse, is_trial)
-        self._has_reserve, self._uses_intensity = not (is_trial or field_only), config.registration.use_intensity
+        self._has_spare, self._uses_intensity = not (is_trial or field_only), config.registration.use_intensity
         self._photometer: Photometer | None = None
-        self._open_ns = self._pause = 0  # when geometry last left a direction open; scans until the reserve is due
+        self._open_ns = self._pause = 0  # when geometry last left a direction open; scans until landmarks are due
 
     def register(
         self, sample: Sample, prediction: Prediction, surfaces: SurfaceMap, start: np.ndarray | None = None
     ) -> Attempt:
-        reserve = None
-        if self._has_reserve and self._pause <= 0:
-            reserve = Reserve(
-                sample.cloud, partial(sample.spare, IMU_FRAME, tuning.RESERVE * self._points), self._photometer
+        spare = None
+        if self._has_spare and self._pause <= 0:
+            spare = SparePoints(
+                sample.cloud, partial(sample.spare, IMU_FRAME, 2 * tuning.PICKED_FROM * self._points), self._photometer
             )
-        return Attempt(
-            prediction,
-            sample,
-            self.registration.register(sample.picked, prior_of(prediction), surfaces, start, reserve),
-        )
+        prior = prior_of(prediction)
+        result = self.registration.register(sample.picked, prior, surfaces, start, spare)
+        return Attempt(prediction, sample, result, prior.looseness)
 
     def learn(self, attempt: Attempt) -> None:
         """From an attempt that was accepted."""
@@ -72,7 +75,7 @@ class Tracker:
         self._pause = pause_after(attempt, self._pause)
         if result.needs_texture and self._uses_intensity and (self._photometer or _has_intensity(attempt.sample)):
             self._open_ns, self._photometer = stamp_ns, self._photometer or Photometer()
-        elif stamp_ns - self._open_ns > tuning.TEXTURE_KEPT_NS:
+        elif (stamp_ns - self._open_ns) * 1e-9 > 2 * tuning.PATIENCE:  # directions open and close in turns
             self._photometer = None
         if self._photometer is not None and result.patches is not None:
             self._photometer.learn(result.patches, result.pose)
@@ -82,20 +85,21 @@ class Tracker:
 
     def for_mapping(self, sample: Sample, pose: SweepPose, surfaces: SurfaceMap) -> Cloud:
         """The denser cloud that a keyframe adds."""
-        return sample.resample(pose, self._points * (tuning.MAPPED if len(surfaces.surface) else tuning.FOUNDING))
+        return sample.resample(pose, self._points * tuning.MAPPED * (1 if len(surfaces.surface) else 2))
 
 
 def pause_after(attempt: Attempt, pause: int) -> int:
-    """The scans until the reserve is searched again."""
+    """The scans until landmarks are searched for again. A sure prediction carries their gain to the next keyframe."""
     result = attempt.result
     if result.needs_texture:
         return 0
     if result.gain is None:
         return pause - 1
-    if result.gain <= tuning.USEFUL_GAIN:
-        return tuning.RESERVE_PAUSE
+    bridged = tuning.KEYFRAME_SECONDS // tuning.USUAL_PERIOD
+    if result.gain <= tuning.USEFUL_GAIN:  # the search was no use
+        return round(bridged + 1)
     holds_without = result.sigma * math.sqrt(result.gain) < tuning.TEXTURE_SIGMA
-    return tuning.BRIDGED if holds_without and attempt.prediction.state.mode is Mode.INERTIAL else 0
+    return round(bridged * (1 - attempt.looseness)) if holds_without else 0
 
 
 def _has_intensity(sample: Sample) -> bool:
@@ -111,8 +115,9 @@ def search(sample: Sample, prediction: Prediction, coarse: SurfaceMap) -> np.nda
     """The change at which a rigid sweep fits a coarse map best, from as many headings as the prediction allows."""
     prior, registration = prior_of(prediction), Registration(coarse=True)
     covariance, cloud = np.zeros((12, 12)), sample.picked.take(np.arange(0, len(sample.picked.records), 2))
-    covariance[POSE, POSE] = prior.covariance[POSE, POSE] + np.diag(np.repeat(tuning.SEARCH_SIGMAS, 3) ** 2)
-    turns = min(round(3 * math.sqrt(prior.covariance[2, 2]) / tuning.SEARCH_YAW_STEP), tuning.MOST_SEARCH_TURNS)
-    starts = np.outer(np.arange(-turns, turns + 1) * tuning.SEARCH_YAW_STEP, np.eye(12)[2])
-    results = (registration.register(cloud, prior._replace(covariance=covariance), coarse, start) for start in starts)
+    basin = np.repeat([tuning.SEARCH_TURN / 2, tuning.COARSE_CELL], 3)
+    covariance[POSE, POSE] = prior.covariance[POSE, POSE] + np.diag(basin**2)
+    turns = round(min(3 * math.sqrt(prior.covariance[2, 2]), math.pi) / tuning.SEARCH_TURN)
+    starts = np.outer(np.arange(-turns, turns + 1) * tuning.SEARCH_TURN, np.eye(12)[2])
+    results = (registration.register(cloud, Prior(*prior[:2], covariance), coarse, start) for start in starts)
     return max(results, key=lambda result: result.scores.inlier_score).change

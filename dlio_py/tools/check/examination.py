@@ -16,9 +16,10 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import angle_between, rotation_from_quaternion
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, FramesConfig, LidarConfig, WheelsConfig
-from dlio_py.odometry.audit.gyro import DEGREE, WRONG_ROTATION
+from dlio_py.odometry.audit.gyro import DEGREE
 from dlio_py.odometry.estimate import Health, Step
 from dlio_py.odometry.filter.imu import signs_of
+from dlio_py.odometry.tuning import WRONG_ROTATION
 from dlio_py.pipeline import Pipeline
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.measurements import Event, ImuSample, Restart

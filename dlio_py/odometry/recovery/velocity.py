@@ -1,4 +1,4 @@
-"""A second opinion on the velocity, which does not use the map.
+"""A hypothesis of the velocity that does not use the map.
 
 Under a wrong velocity each keyframe lays a copy of the world beside the last one, and the next scan fits that copy.
 So now and then two keyframes are compared with each other, over all level shifts.
@@ -17,44 +17,37 @@ from dlio_py.odometry.filter.state import VELOCITY, Reset, State
 from dlio_py.odometry.recovery.shift_search import CELL, clear_shift
 
 
-class VelocityMonitor:
-    """Owns the keyframe to compare with, and the error that the last comparison showed."""
-
-    def __init__(self, log: LogOnce) -> None:
+class VelocityCheck:
+    def __init__(self, log: LogOnce, ambiguity: np.ndarray | None = None) -> None:
+        self.ambiguity = ambiguity  # (m/s)^2: what the start has left in doubt, until the scans prove it
         self._log, self._due_ns = log, 0
         self._earlier: tuple[State, Cloud] | None = None
-        self._error: np.ndarray | None = None
+        self._error: np.ndarray | None = None  # that the last comparison showed
 
-    def forget(self) -> None:
-        self._earlier = self._error = None
-
-    def watch(self, state: State, keyframe: Cloud, sigma: float) -> Reset | None:
+    def watch(self, state: State, keyframe: Cloud, sigma: float) -> tuple[Reset, ...]:
         """`sigma` is the registration's: where shape holds firmly, the map cannot smear."""
         if self._earlier is None:
-            if sigma > tuning.AUDITED_SIGMA and state.stamp_ns >= self._due_ns:
+            if sigma > tuning.WANTED_SIGMA and state.stamp_ns >= self._due_ns:
                 self._earlier = state, keyframe
-            return None
+            return ()
         then, cloud = self._earlier
-        if (seconds := (state.stamp_ns - then.stamp_ns) * 1e-9) < tuning.AUDIT_SECONDS:
-            return None
-        last, self._error = self._error, None
-        if seconds > 4 * tuning.AUDIT_SECONDS:  # too long ago: the two views may have little in common
-            self._earlier = None
-            return None
+        if (seconds := (state.stamp_ns - then.stamp_ns) * 1e-9) < tuning.HORIZON / 2:
+            return ()
+        last, self._error, self._earlier = self._error, None, None
+        if seconds > tuning.PATIENCE:  # the two views may have little in common
+            return ()
         shift = clear_shift(cloud.records, keyframe.records, (state.position.item(0), state.position.item(1)))
         # The scan's own pattern, and traffic that keeps pace, vote for standing still.
-        if shift is not None and math.dist(shift, (then.position - state.position)[:2]) > 2 * CELL:
-            self._error = np.append(shift / seconds, 0.0)
-        if self._error is None:
-            self._earlier, self._due_ns = None, state.stamp_ns + tuning.AUDIT_PAUSE_NS
-            return None
-        self._earlier, error = (state, keyframe), self._error
+        if shift is None or math.dist(shift, (then.position - state.position)[:2]) < 2 * CELL:
+            self._due_ns = state.stamp_ns + round(tuning.HORIZON * 1e9)
+            return ()
+        error = np.append(shift / seconds, 0.0)
         if last is None or math.dist(last, error) > tuning.DISTINCT_SPEED:
-            return None
-        self.forget()
+            self._earlier, self._error = (state, keyframe), error
+            return ()
         self._log.warn(
             "velocity",
             f"The velocity was found {math.hypot(*error):.1f} m/s off, and was corrected. The path has slipped there. "
             "Lost scans or a gap in the IMU's data can cause that: `dlio check` lists them.",
         )
-        return Reset(VELOCITY, state.values[VELOCITY] + error, tuning.DISTINCT_SPEED / 2)
+        return (Reset(VELOCITY, state.values[VELOCITY] + error, tuning.DISTINCT_SPEED / 2),)

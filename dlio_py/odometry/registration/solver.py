@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_sandwich, transpose
 from dlio_py.jit.vectors import add_scaled, dot, part
@@ -30,9 +30,36 @@ class Solution(NamedTuple):
         )
 
 
+@subroutine
+def _add_map_errors(sigmas: tuple[float, float], information: np.ndarray, vector: np.ndarray) -> None:
+    """H becomes (H^-1 + N)^-1, for the errors N of the map itself, which no number of points averages out.
+
+    The map was deskewed as the sweep is, so it confirms any lasting error in the rates, however large that has grown.
+    `sigmas` are those of the turn rate and the velocity, about the middle of the sweep.
+    """
+    N, gain, pulls = scratch((12, 12), np.float64), scratch((12, 12), np.float64), scratch((12,), np.float64)
+    middle = (information[3, 9] + information[4, 10] + information[5, 11]) / (
+        information[3, 3] + information[4, 4] + information[5, 5] + 1e-9
+    )
+    for k in range(6):
+        N[6 + k, 6 + k] = rate = sigmas[k // 3] ** 2
+        N[k, k] = middle**2 * rate
+        N[k, 6 + k] = N[6 + k, k] = -middle * rate
+    solve(information, vector, N, gain, pulls)
+    for a in range(12):
+        vector[a] = pulls[a]
+        for b in range(12):
+            information[a, b] = (gain[a, b] + gain[b, a]) / 2
+
+
 @kernel
 def take_step(
-    H: np.ndarray, gradient: np.ndarray, leaning: np.ndarray, prior: np.ndarray, solution: Solution
+    H: np.ndarray,
+    gradient: np.ndarray,
+    leaning: np.ndarray,
+    floors: tuple[float, float],
+    prior: np.ndarray,
+    solution: Solution,
 ) -> tuple[float, float, float, float]:
     """From normal equations that were linearised at `solution.change`, and `keep_open`'s map of the unknowns.
 
@@ -50,6 +77,7 @@ def take_step(
         vector[a] = 0.0
         for b in range(12):
             vector[a] += information[a, b] * change[b] - back[a, b] * gradient[b]
+    _add_map_errors(floors, information, vector)
     solve(information, vector, prior, gain, pulls)
     add_sandwich(prior, gain, 1.0, covariance)  # what was learnt
     turn_size = abs(covariance[0, 0] + covariance[1, 1] + covariance[2, 2]) + 1e-18

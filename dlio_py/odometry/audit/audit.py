@@ -1,0 +1,246 @@
+"""The one audit of the IMU: its readings against the path that the scans measure.
+
+An IMU that disagrees has its assumed noise raised until it no longer bends that path, so the path is evidence of
+what is wrong with it: a unit, a clock, a rotation, a sign, or a bias.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.common.geometry import Vector, levelled
+from dlio_py.common.log_once import LogOnce
+from dlio_py.config.schema import ImuConfig
+from dlio_py.odometry import tuning
+from dlio_py.odometry.audit import findings
+from dlio_py.odometry.audit.gyro import DEGREE, Calibration, calibrate, mean_rates, rms, steady_excess
+from dlio_py.odometry.audit.imu_axes import AS_IS, Path, find_convention
+from dlio_py.odometry.factors.extrinsic import as_given
+from dlio_py.odometry.filter.imu import ImuBuffer
+from dlio_py.odometry.filter.state import (
+    ACCEL_BIAS,
+    GRAVITY,
+    GYRO_BIAS,
+    MAP_TURN,
+    TIME_OFFSET,
+    VELOCITY,
+    G,
+    Reset,
+    State,
+)
+from dlio_py.sensors.measurements import Scan
+
+
+class Amendment(NamedTuple):
+    """What a run over the same data should begin with."""
+
+    imu: ImuConfig
+    voids_run: bool  # the poses and the map so far are wrong, and a new engine does better
+    levelling: np.ndarray | None = None  # the turn that takes this run's odom into a level one
+
+
+class Observation(NamedTuple):
+    state: State
+    predicted: State
+    scan: Scan
+    noise_scales: tuple[float, float]
+    is_seen: bool  # the scan fixed every direction, however roughly
+    knows_extrinsic: bool  # so that a bias of the accelerometer can be told from a tilt of the mount
+
+
+class Audit:
+    def __init__(self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, T_imu_base: np.ndarray) -> None:
+        self.trusts_imu = True
+        self.amendment: Amendment | None = None
+        self._config, self._imu, self._log, self._up = config, imu, log, T_imu_base[:3, 2]
+        self._path: deque[tuple[State, State]] = deque(maxlen=tuning.KEPT_POSES)  # each, and its prediction
+        self._first: State | None = None
+        self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
+        self._count = self._contradictions = self._aside_since = self._next_axes = self._axes_checks = 0
+
+    def break_path(self) -> None:
+        """The next pose does not follow from the last by the scans."""
+        self._path.clear()
+
+    def observe(self, seen: Observation) -> tuple[Reset, ...]:
+        """Call after each tracked sweep. Returns what the filter must learn anew."""
+        state, self._first = seen.state, self._first or seen.state
+        if not seen.is_seen and self.trusts_imu:
+            self.break_path()  # the scans could not go on without it, nor is all of the path their own
+        if self._path and (state.stamp_ns - self._path[-1][0].stamp_ns) * 1e-9 < tuning.SHORTEST_TURN:
+            return ()
+        self._path.append((state, seen.predicted))
+        self._count += 1
+        if self._count % 3 or not len(self._imu):
+            return ()
+        self._report_estimates(seen, self._first)
+        is_biased = (
+            math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS
+        )  # the filter takes any steady error for one
+        is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
+        if not is_doubted or len(self._path) < tuning.FEWEST_SCANS:
+            return ()
+        if self._count >= self._next_axes and len(self._path) >= 2 * tuning.FEWEST_SCANS:
+            self._check_axes(seen)
+        return self._check_gyro(seen) if seen.noise_scales[0] > tuning.DOUBTED_SCALE or not self.trusts_imu else ()
+
+    def _report_estimates(self, seen: Observation, first: State) -> None:
+        """What the filter has found by itself."""
+        state, is_calm = seen.state, max(seen.noise_scales) < tuning.DOUBTED_SCALE
+        if self._imu.gyro_scale == DEGREE and not self._knows_unit and len(self._path) >= tuning.FEWEST_SCANS:
+            miss, is_turning = self._gyro_miss(state)
+            self._knows_unit = is_turning and miss < tuning.AGREES
+        if self._imu.gyro_scale == DEGREE and self._knows_unit:
+            self._log.warn("imu.degrees", findings.DEGREES)
+        offset = state.values[TIME_OFFSET]
+        if abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET])):
+            self._log.warn("imu.offset", findings.time_offset(offset, seen.scan.lidar))
+        if not (state.uses_imu and first.uses_imu and is_calm) or (
+            self.amendment and self.amendment.imu != self._config
+        ):
+            return
+        bias, (x, y, z) = state.values[ACCEL_BIAS], state.values[GRAVITY].tolist()
+        lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(state.covariance[GRAVITY, GRAVITY].trace())) / G
+        if sigma > tuning.LEANING / 5:
+            return
+        if seen.knows_extrinsic and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS:
+            whole = tuple((bias + (self._config.accel_bias or 0.0)).round(2).tolist())
+            self.amendment = Amendment(replace(self._config, accel_bias=whole), False)
+            self._log.warn("imu.accel_bias", findings.accel_bias(whole))
+        elif lean > tuning.LEANING:
+            tell = self._log.warn if lean > 2 * tuning.LEANING else self._log.info
+            tell(f"gravity.leans.{lean > 2 * tuning.LEANING}", findings.lean(lean))
+            if (state.stamp_ns - first.stamp_ns) * 1e-9 < tuning.KEPT_IMU_SECONDS:
+                self.amendment = Amendment(self._config, False, levelled((-x, -y, -z)))
+
+    def _check_gyro(self, seen: Observation) -> tuple[Reset, ...]:
+        """It is set aside while it contradicts the scans, and its unit, clock and rotation are looked for."""
+        state, resets = seen.state, ()  # type: tuple[State, tuple[Reset, ...]]
+        miss, is_turning = self._gyro_miss(state)
+        if math.isnan(miss):
+            return ()
+        # Once may be a time offset that the filter is just finding.
+        self._contradictions = self._contradictions + 1 if miss > tuning.CONTRADICTS else 0
+        if self._contradictions > 2:
+            self._set_aside()
+        is_fresh = not self.trusts_imu and self._count - self._aside_since < tuning.KEPT_POSES // 3
+        found = self._calibrate(state) if is_fresh or self._count % 9 == 0 else None
+        if found is not None and found.is_sound and self._choose_unit(found):
+            slip = abs(found.time_offset - state.values[TIME_OFFSET])
+            if self._config.estimate_time_offset and slip > tuning.NOTABLE_OFFSET + 3 * found.time_offset_sigma:
+                resets = (Reset(slice(TIME_OFFSET, TIME_OFFSET + 1), found.time_offset, tuning.NOTABLE_OFFSET),)
+                state, slip = state.after(*resets), 0.0
+            self._report_rotation(found, seen.scan)
+            is_right = found.least_rotation < 3 * tuning.WRONG_ROTATION and slip < tuning.TIME_OFFSET_SIGMA
+            if is_right and found.misfit < 2 * tuning.AGREES and not self.trusts_imu:
+                bias = self._imu.offsets[:3] + steady_excess(*self._rates(state, tuning.KEPT_POSES))
+                self._imu.set_gyro(self._imu.gyro_scale, bias)  # the filter takes the bias to be small
+                miss = 0.0
+        if not self.trusts_imu and miss < tuning.AGREES and is_turning:
+            self.trusts_imu, first = True, self._first
+            is_level = first is not None and first.uses_imu and -first.values[GRAVITY][2] > G * math.cos(tuning.LEANING)
+            sigmas = tuning.HIDDEN_ACCEL, tuning.HIDDEN_ACCEL, tuning.GRAVITY_SIGMA
+            return *resets, *(_relearning((0, 0, -G), sigmas) if is_level else new_gravity(state, self._imu))
+        if not self.trusts_imu and miss > tuning.CONTRADICTS and not is_fresh:
+            self._log.warn("imu.contradicts", findings.CONTRADICTS)
+        return resets
+
+    def _check_axes(self, seen: Observation) -> None:
+        """Signs, the accelerometer's unit, and gravity. A check that finds nothing doubles the pause to the next."""
+        path = self._recent(3 * tuning.FEWEST_SCANS)
+        if (window := self._imu.window(seen.state.stamp_ns, -path.times[0])) is None:
+            return
+        times, gyro, accel = window.samples
+        found = find_convention(path, times, np.c_[gyro, accel], self._up)
+        self._axes_checks += 1
+        self._next_axes = self._count + min(2 ** (self._axes_checks // 2), tuning.KEPT_POSES) * 3
+        if found is not None and found.is_a_turn:
+            self._set_aside()
+        elif found is not None and found != AS_IS:
+            imu, text, keys = findings.convention(self._config, found)
+            self.amendment = Amendment(imu, voids_run=found.accel_scale == 1 or not found.has_gravity)
+            self._log.warn(f"imu.amended{keys}", text)
+        elif seen.noise_scales[0] < tuning.DOUBTED_SCALE:  # a wrong gyro misplaces gravity
+            self._check_acceleration()
+
+    def _check_acceleration(self) -> None:
+        """The scans are trusted, so what only the IMU feels is taken from the velocity again, scan after scan."""
+        recent = list(self._path)[-3 * tuning.FEWEST_SCANS :]
+        changes = np.array([state.values[VELOCITY] - predicted.values[VELOCITY] for state, predicted in recent])
+        rate = len(recent) / ((recent[-1][0].stamp_ns - recent[0][0].stamp_ns) * 1e-9)
+        # The least of three stretches, so that neither a jolt nor finding the map again counts.
+        means = np.array([part.mean(0) for part in np.array_split(changes, 3)]) * rate
+        accel = math.hypot(*means.mean(0))
+        if (means @ means.mean(0)).min() > tuning.ACCEL_BIAS_SIGMA * accel:
+            self._log.warn("imu.disagrees", findings.disagreement(accel))
+
+    def _report_rotation(self, found: Calibration, scan: Scan) -> None:
+        """It is said once, so only when it is known well, or as well as it will be."""
+        is_known = len(self._path) > tuning.KEPT_POSES // 3 and found.rotation_sigma < tuning.WRONG_ROTATION / 3
+        is_wrong = found.least_rotation > max(tuning.WRONG_ROTATION, found.misfit)
+        if not is_wrong or not (is_known or len(self._path) == tuning.KEPT_POSES):
+            return
+        up = self._imu.readings(scan.end_ns, tuning.HORIZON)[:, 3:].sum(0)
+        if found.least_rotation > tuning.TOPPLED and up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up):
+            self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
+            self._log.withhold("imu.rotation")
+            self._log.warn("imu.toppled", findings.rotation(found, scan, " Odometry begins anew, without the IMU."))
+        else:
+            self._log.warn("imu.rotation", findings.rotation(found, scan))
+
+    def _set_aside(self) -> None:
+        if self.trusts_imu:
+            self.trusts_imu, self._aside_since = False, self._count
+
+    def _choose_unit(self, found: Calibration) -> bool:
+        """False if no unit fits."""
+        scales = (1.0, DEGREE) if self._config.gyro_unit == "auto" else (self._imu.gyro_scale,)
+        errors = {scale: abs(math.log(found.scale * self._imu.gyro_scale / scale + 1e-18)) for scale in scales}
+        fitting = [scale for scale in scales if errors[scale] < tuning.CONTRADICTS]
+        if fitting and fitting[0] != self._imu.gyro_scale:
+            self._imu.set_gyro(fitting[0], np.zeros(3))
+        self._knows_unit |= bool(fitting)
+        return bool(fitting)
+
+    def _recent(self, count: int) -> Path:
+        """The latest poses by the given extrinsic, in seconds from the last."""
+        states = [as_given(state) for state, _ in list(self._path)[-count:]]
+        times = np.array([(state.stamp_ns - states[-1].stamp_ns) * 1e-9 for state in states])
+        return Path(times, np.array([s.rotation for s in states]), np.array([s.position for s in states]))
+
+    def _calibrate(self, state: State) -> Calibration | None:
+        path = self._recent(tuning.KEPT_POSES)
+        return calibrate(path.turns(), *self._imu.gyro_record(state.stamp_ns, 1 - path.times[0]))
+
+    def _rates(self, state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Between the latest poses: by the gyro, and by the scans. There are none without samples."""
+        starts, ends, vectors = self._recent(count).turns()
+        times, gyro = self._imu.gyro_record(state.imu_stamp_ns, 1 - starts.min(initial=0.0))
+        if not len(starts) or len(times) < 2 or times[0] > ends[0] or times[-1] < -tuning.LONGEST_IMU_GAP:
+            return np.empty((0, 3)), np.empty((0, 3))
+        return mean_rates(times, gyro, starts, ends), vectors / (ends - starts)[:, None]
+
+    def _gyro_miss(self, state: State) -> tuple[float, bool]:
+        """Of its recent rates, as a share of the larger; NaN without samples. And whether the body turns at all."""
+        by_imu, by_lidar = self._rates(state, tuning.FEWEST_SCANS)
+        if not len(by_imu):
+            return math.nan, False
+        miss = max(rms(by_imu - by_lidar) - 2 * tuning.RATE_NOISE, 0.0) / (max(rms(by_imu), rms(by_lidar)) + 1e-9)
+        return miss, rms(by_lidar) > tuning.EXCITING_RATE
+
+
+def new_gravity(state: State, imu: ImuBuffer) -> tuple[Reset, ...]:
+    """For an IMU that joins late: gravity from its latest readings, if there are any."""
+    window = imu.window(state.imu_stamp_ns, tuning.LONGEST_IMU_GAP) or imu.window(state.imu_stamp_ns, 0.0)
+    force = np.zeros(3) if window is None else state.rotation @ window.samples.accel.mean(0)
+    return _relearning(-G * force / math.hypot(*force), tuning.UNSEEN_ACCEL) if force.any() else ()
+
+
+def _relearning(gravity: Vector, sigma: float | Vector) -> tuple[Reset, ...]:
+    biases = Reset(GYRO_BIAS, 0.0, tuning.GYRO_BIAS_SIGMA), Reset(ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)
+    return Reset(GRAVITY, gravity, sigma), Reset(MAP_TURN, 0.0, 0.0), *biases

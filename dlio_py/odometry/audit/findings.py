@@ -1,0 +1,83 @@
+"""What the audit tells the user: each cause, with the lines that mend it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.config.schema import ImuConfig
+from dlio_py.odometry.audit.gyro import Calibration, rotation_lines
+from dlio_py.odometry.audit.imu_axes import Convention
+from dlio_py.sensors.measurements import Scan
+
+DEGREES = "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so."
+CONTRADICTS = (
+    "The gyro contradicts the scans: running LiDAR-only while that lasts. "
+    "Check the extrinsic, `imu.topic` and the gyro's range; `dlio check` may tell which."
+)
+
+
+def time_offset(seconds: float, lidar: str) -> str:
+    return (
+        f"The IMU's stamps are {abs(seconds) * 1e3:.0f} ms {'ahead of' if seconds > 0 else 'behind'} the LiDAR's. That "
+        f"is estimated and corrected; to remove it, synchronise the two, or add {seconds:.3f} to "
+        f"`lidars.{lidar}.time_offset`."
+    )
+
+
+def accel_bias(bias: tuple[float, ...]) -> str:
+    return (
+        f"The accelerometer has a bias of {math.hypot(*bias):.2f} m/s^2, which tilts odom. It is estimated, and these "
+        f"lines remove it from the start:\nimu:\n  accel_bias: {list(bias)}"
+    )
+
+
+def lean(angle: float) -> str:
+    return (
+        f"The odom frame leans by {math.degrees(angle):.1f} deg, and stays so, as it must not jump. The cause is an "
+        "accelerometer bias, the extrinsic's rotation, or a start while speeding up."
+    )
+
+
+def disagreement(accel: float) -> str:
+    return (
+        f"The IMU and the scans disagree by {accel:.2f} m/s^2, and the scans are trusted. Either the accelerometer's "
+        "bias has changed, or the room itself moves. For elevators, set `imu.follow_elevators`."
+    )
+
+
+def rotation(found: Calibration, scan: Scan, effect: str = "") -> str:
+    text = (
+        f"The extrinsic of LiDAR {scan.lidar} is wrong: the gyro's turns disagree with the scans' "
+        f"by {math.degrees(found.least_rotation):.0f} deg.{effect}"
+    )
+    if not found.is_determined:
+        text += " The robot has turned about one axis only, so the twist about that axis is a guess."
+    lines = rotation_lines(scan.lidar, found.rotation @ scan.T_imu_lidar[:3, :3], scan.T_imu_lidar[:3, 3])
+    return f"{text} This rotation fits:\n{lines}"
+
+
+def convention(imu: ImuConfig, found: Convention) -> tuple[ImuConfig, str, str]:
+    """The amended configuration, the warning, and the lines in it."""
+    effect = "Odometry begins anew, as with these lines"
+    if not found.has_gravity:
+        imu, lines = replace(imu, topic="none"), "\n  topic: none"
+        cause = "The IMU's acceleration lacks gravity, which a filter has removed. Give `imu.topic` its raw data."
+    elif found.accel_scale != 1:  # the sensors layer owns that unit
+        imu, lines, effect = replace(imu, accel_unit="m/s^2"), "\n  accel_unit: m/s^2", "These lines mend that"
+        cause = "The IMU's acceleration is in m/s^2, but was taken to be in g."
+    else:
+        gyro = tuple(np.multiply(imu.gyro_signs or 1.0, found.gyro).tolist())
+        accel = tuple(np.multiply(imu.accel_signs or 1.0, found.accel).tolist())
+        imu, lines, causes = replace(imu, gyro_signs=gyro, accel_signs=accel), "", []
+        for key, name, signs, whole in (
+            ("accel", "accelerometer", found.accel, accel),
+            ("gyro", "gyro", found.gyro, gyro),
+        ):
+            if axes := " and ".join(axis for axis, sign in zip("xyz", signs, strict=True) if sign < 0):
+                lines += f"\n  {key}_signs: {[round(sign) for sign in whole]}"
+                causes.append(f"its {name} is negated" if max(signs) < 0 else f"its {name} is mirrored in {axes}")
+        cause = f"The IMU's axes have the wrong sign: {', and '.join(causes)}."
+    return imu, f"{cause} {effect}:\nimu:{lines}", lines

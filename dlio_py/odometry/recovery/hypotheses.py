@@ -1,0 +1,171 @@
+"""A scan that overlaps the map less than those before it is tried under other motions, and refused if none fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dlio_py.common.geometry import vector_from_rotation
+from dlio_py.common.log_once import LogOnce
+from dlio_py.config.schema import Config, ScanConfig
+from dlio_py.field.cloud import Cloud
+from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.propagation import Prediction, predict_constant_velocity
+from dlio_py.odometry.filter.state import ATTITUDE, POSITION, State
+from dlio_py.odometry.recovery.scorer import ambiguity, margin
+from dlio_py.odometry.registration.deskew import SweepPose
+from dlio_py.odometry.registration.sampling import Sample, span_of
+from dlio_py.odometry.registration.tracker import Attempt, Tracker, coarse_map, prior_of, search
+from dlio_py.sensors.measurements import Sweep
+
+
+class Decision(NamedTuple):
+    attempt: Attempt  # the best one
+    is_lost: bool  # even that does not fit
+    nis: tuple[float, float]  # of its pose, against the filter's own prediction
+    ambiguity: np.ndarray | None = None  # 6x6, of a turn and a shift, if another motion fits nearly as well
+
+
+def is_blind(sweep: Sweep, config: ScanConfig, covered: float = tuning.COVERED) -> bool:
+    """Whether the sweep is empty or the sensor is covered."""
+    far = 0
+    for scan in sweep:
+        probes = scan.points[:: 1 + len(scan.points) // 1000]
+        ranges = np.sqrt(np.einsum("ij,ij->i", probes, probes))
+        far += int(((ranges > max(covered, config.min_range)) & (ranges <= config.max_range)).sum())
+    return far < tuning.FEWEST_POINTS
+
+
+class Recovery:
+    """Knows how well the last scans fitted. It changes neither the filter nor the map."""
+
+    def __init__(self, config: Config, log: LogOnce) -> None:
+        self._config, self._log, self._blind_sweeps = config, log, 0
+        self._forget()
+
+    def _forget(self) -> None:
+        self._usual: tuple[float, float] | None = None  # overlap and agreement
+        self._reach = 0.0
+        self._last_good: State | None = None
+        self._coarse: SurfaceMap | None = None  # lasts while the map does not change
+        self._missed: list[Sweep] = []  # the latest run of sweeps that had a view, but missed the map
+
+    def decide(self, first: Attempt, tracker: Tracker, surfaces: SurfaceMap) -> Decision:
+        nis = first.result.nis
+        if self._last_good is None:  # it founds the map
+            return Decision(first, self._is_blind(first.sample), nis)
+        if min(self._grades(first)) > tuning.DOUBTFUL and max(nis) < tuning.GATE_NIS:
+            return Decision(first, False, nis)
+        if self._is_blind(first.sample):
+            self._missed.clear()
+            return Decision(first, True, nis)
+        best, doubt = self._best(first, tracker, surfaces, self._last_good)
+        if is_lost := self._misses_the_map(first.prediction.state, best):
+            self._missed.append(first.sample.sweep)
+        return Decision(best, is_lost, nis if best is first else _nis(first, best), doubt)
+
+    def learn(self, attempt: Attempt, state: State) -> None:
+        """From an accepted attempt, and the state that it led to."""
+        scores, rate = attempt.result.scores, tuning.ADAPTATION
+        if self._last_good is not None:
+            overlap, agreement = self._usual or (scores.overlap, scores.agreement)
+            self._usual = overlap + rate * (scores.overlap - overlap), agreement + rate * (scores.agreement - agreement)
+        self._coarse, self._last_good = None, state
+        self._reach += rate * (attempt.result.reach - self._reach)
+        self._missed.clear()
+
+    def give_up(self) -> list[Sweep]:
+        """If it is time to begin a new map: the last second's sweeps, which show the motion. Else none."""
+        missed = self._missed
+        if not missed or (missed[-1][0].end_ns - missed[0][0].end_ns) * 1e-9 < tuning.PATIENCE:
+            return []
+        text = "The scans stopped fitting the map, so a new map was begun from the dead-reckoned pose."
+        self._log.warn("lost", f"{text} Poses before and after may not line up. `dlio check` may tell why.")
+        self._forget()
+        return [sweep for sweep in missed if (missed[-1][0].end_ns - sweep[0].end_ns) * 1e-9 <= tuning.HORIZON]
+
+    def _grades(self, attempt: Attempt) -> tuple[float, float]:
+        """Its overlap and its agreement, each over the usual one."""
+        scores = attempt.result.scores
+        return (scores.overlap / self._usual[0], scores.agreement / self._usual[1]) if self._usual else (1.0, 1.0)
+
+    def _misses_the_map(self, predicted: State, attempt: Attempt) -> bool:
+        """A new view lowers the overlap alone. A wrong pose also puts the points that do meet the map beside it."""
+        (overlap, agreement), result = self._grades(attempt), attempt.result
+        is_toppled = predicted.uses_imu and result.pose.rotation[2] @ predicted.rotation[2] < math.cos(tuning.TOPPLED)
+        is_beside = overlap < tuning.HOPELESS[0] and agreement < tuning.HOPELESS[1]
+        return is_beside or overlap < tuning.NO_OVERLAP or is_toppled or not math.isfinite(sum(result.nis))
+
+    def _is_blind(self, sample: Sample) -> bool:
+        good, covered = self._last_good, tuning.COVERED
+        if good is not None and (sample.sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.BLOCKED_SECONDS:
+            covered = min(max(self._reach / 3, tuning.COVERED), tuning.NEAR)
+        has_points = len(sample.picked.records) >= tuning.FEWEST_POINTS
+        if has_points and not is_blind(sample.sweep, self._config.scan, covered):
+            return False
+        self._blind_sweeps += 1
+        if self._blind_sweeps == tuning.FEWEST_SCANS:
+            self._log.warn(
+                "blind",
+                "Some scans show nothing, so their poses are dead reckoning. Check that the LiDAR is not covered, and "
+                "that `scan.min_range`, `scan.max_range` and the body box leave it some points.",
+            )
+        return True
+
+    def _best(
+        self, first: Attempt, tracker: Tracker, surfaces: SurfaceMap, good: State
+    ) -> tuple[Attempt, np.ndarray | None]:
+        """The attempt that wins, and what the narrowest margin leaves in doubt."""
+        best, inliers, doubt = first, tracker.registration.inliers(), None
+        for sample, prediction, start in self._hypotheses(first, tracker, surfaces, good):
+            rival, theirs = tracker.register(sample, prediction, surfaces, start), tracker.registration.inliers()
+            gap = _gap(best.result.pose, rival.result.pose)
+            if not rival.result.scores.overlap > best.result.scores.overlap:
+                continue
+            lead, is_void = margin(theirs, inliers, gap), self._misses_the_map(first.prediction.state, best)
+            doubt = None if is_void else ambiguity(lead, gap)
+            if is_void or lead > tuning.CLEAR_MARGIN:
+                best, inliers = rival, theirs
+                if min(self._grades(best)) > (1 + tuning.DOUBTFUL) / 2:
+                    break
+        return best, doubt
+
+    def _hypotheses(
+        self, first: Attempt, tracker: Tracker, surfaces: SurfaceMap, good: State
+    ) -> Iterator[tuple[Sample, Prediction, np.ndarray | None]]:
+        """Other predictions, each with the change to start from: a looser one, from afar, and without the IMU."""
+        sample, loose, sweep = first.sample, _loosened(first.prediction), first.sample.sweep
+        yield sample, loose, None
+        yield sample, loose, search(sample, loose, self._coarse_copy(surfaces, loose.state.position))
+        if loose.state.uses_imu and (sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.PATIENCE:
+            steady = predict_constant_velocity(good, sweep[0].end_ns, span_of(sweep))
+            yield tracker.sampler.select(sweep, steady), _loosened(steady), None
+
+    def _coarse_copy(self, surfaces: SurfaceMap, position: np.ndarray) -> SurfaceMap:
+        if self._coarse is None:
+            points = surfaces.surface.points_near(position, tuning.FAR, 2 * tuning.SEARCHED_POINTS)
+            self._coarse = coarse_map(self._config, tuning.COARSE_CELL)
+            self._coarse.insert(Cloud.of(points, position))
+        return self._coarse
+
+
+def _gap(pose: SweepPose, other: SweepPose) -> np.ndarray:
+    return np.r_[vector_from_rotation(other.rotation @ pose.rotation.T), np.subtract(other.position, pose.position)]
+
+
+def _nis(first: Attempt, rival: Attempt) -> tuple[float, float]:
+    """How far a rival's pose lies from the first prediction, in its variances and those of the rival."""
+    prior = prior_of(first.prediction)
+    squares, variances = (
+        _gap(prior.pose, rival.result.pose) ** 2,
+        (prior.covariance + rival.result.covariance).diagonal(),
+    )
+    return squares[ATTITUDE].sum() / variances[ATTITUDE].sum(), squares[POSITION].sum() / variances[POSITION].sum()
+
+
+def _loosened(prediction: Prediction) -> Prediction:
+    return prediction._replace(state=prediction.state.inflated(tuning.LOOSE))
