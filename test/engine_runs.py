@@ -37,12 +37,7 @@ def track(recording, overrides=None, imu=None, scans=None, T_imu_base=None, whee
 
 
 def ate(recording, run, part=slice(None)):
-    """Earlier poses follow a levelling of odom, as in `dlio run`."""
-    poses = run.poses.copy()
-    for n, step in enumerate(run.steps):
-        if step.change.T_new_old is not None:
-            poses[:n] = step.change.T_new_old @ poses[:n]
-    return recording.ate([estimate.stamp_ns for estimate in run.estimates[part]], poses[part, :3, 3])
+    return recording.ate([estimate.stamp_ns for estimate in run.estimates[part]], run.poses[part, :3, 3])
 
 
 def final_error(recording, run):
@@ -61,8 +56,8 @@ def sigmas(run):
 
 
 def assert_honest(recording, run):
-    """Each second's motion is good to 10 cm, or within four of its standard deviations."""
+    """Each second's motion is good to 2 cm, or within four of its standard deviations."""
     truths = np.array([recording.truth(estimate.stamp_ns) for estimate in run.estimates])
     true, told = (np.linalg.inv(poses[:-10]) @ poses[10:] for poses in (truths, run.poses))
     errors = np.linalg.norm((true - told)[:, :3, 3], axis=1)
-    assert (errors < np.maximum(4 * sigmas(run)[10:], 0.1)).all(), errors.max()
+    assert (errors < np.maximum(4 * sigmas(run)[10:], 0.02)).all(), errors.max()

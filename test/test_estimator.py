@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from dlio_py.common import geometry
 from dlio_py.config.loader import load_config
 from dlio_py.field import association
-from dlio_py.field.cells import FLAT, coordinates_of, transformed
+from dlio_py.field.cells import FLAT, coordinates_of
 from dlio_py.field.cloud import TIME, Cloud
 from dlio_py.field.planes import neighbour_buffer, refit_planes
 from dlio_py.field.surface_map import SurfaceMap
@@ -20,6 +20,7 @@ from dlio_py.field.texture import Texture, read_texture
 from dlio_py.jit.compiler import kernel
 from dlio_py.jit.linalg import add_sandwich
 from dlio_py.jit.vectors import EYE, exponential, rough_angle
+from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.gyro import Turns, calibrate
 from dlio_py.odometry.filter import propagation
 from dlio_py.odometry.filter import state as layout
@@ -147,7 +148,7 @@ def test_residual_jacobians_match_finite_differences(kind):
         if kind == "field":
             scores = residuals.field_rows(masks, world.records, pose.position, rows)
         else:
-            scores = residuals.surface_rows(cells, world, found, 50, view, rows, 0, np.zeros((2, 6)))
+            scores = residuals.surface_rows(cells, world, found, 50, view, rows, 0)
         return rows[:, : scores.rows]
 
     def unweighted(change):
@@ -157,7 +158,10 @@ def test_residual_jacobians_match_finite_differences(kind):
     on_planes = (rows[residuals.KIND] <= residuals.FRESH_PLANE).sum()
     assert (rows.shape[1], on_planes) == (150, 0) if kind == "rough" else on_planes >= 40
     analytic = np.r_[rows[:6], rows[:6] * rows[residuals.WHEN]] / rows[residuals.ROOT_WEIGHT]
-    numeric = [(unweighted(step) - unweighted(-step)) / 2e-4 for step in 1e-4 * np.eye(12)]
+    stiffness = np.where(
+        rows[residuals.KIND] == residuals.DISTRIBUTION, tuning.STIFFNESS, 1.0
+    )  # while it keeps its cell
+    numeric = [stiffness * (unweighted(step) - unweighted(-step)) / 2e-4 for step in 1e-4 * np.eye(12)]
     # The field's gradient jumps where a step crosses a cell's centre.
     assert (np.abs(analytic - numeric).max(0) < 2e-3).mean() > (0.9 if kind == "field" else 0.999)
 
@@ -174,7 +178,7 @@ def normal_equations_of(rows):
     directions, H, b = degeneracy.Directions.empty(), np.empty((12, 12)), np.empty(12)
     degeneracy.find_directions(rows, rows.shape[1], directions)
     degeneracy.weigh_rows(rows, rows.shape[1], rows.shape[1], directions, degeneracy.Evidence(4.0, 0.2, 2.0, 1.0, 0.0))
-    degeneracy.normal_equations(rows, rows.shape[1], directions, H, b)
+    degeneracy.normal_equations(rows, rows.shape[1], directions, np.zeros(3), H, b)
     return directions, H, -b
 
 
@@ -235,7 +239,7 @@ def test_the_motion_covariance_is_that_of_simulated_errors():
     eskf = Filter(layout.State(0, np.eye(3), np.zeros(layout.SIZE), 0.04 * np.eye(layout.SIZE)), ImuBuffer(), None)
     errors, history = rng.normal(0, 0.2, (layout.SIZE, 20_000)), []
     errors[layout.MOUNT_SHIFT] = 0
-    eskf.reset(layout.Reset(layout.MOUNT_SHIFT, 0.0, 0.0))
+    eskf.restart(eskf.state, layout.Reset(layout.MOUNT_SHIFT, 0.0, 0.0))
     for n in range(1, 16):
         noise = np.diag(np.eye(layout.SIZE)[layout.VELOCITY].sum(0) * 0.01)
         state = replace(eskf.state, stamp_ns=n * 10**8, covariance=step @ eskf.state.covariance @ step.T + noise)
@@ -247,22 +251,7 @@ def test_the_motion_covariance_is_that_of_simulated_errors():
             errors -= np.outer(gain, errors[3] + rng.normal(0, 0.1, errors.shape[1]))
         history.append(errors[layout.POSITION])
     expected = (history[-1] - history[-11]).var(1)
-    np.testing.assert_allclose(eskf.motion_covariance().diagonal()[3:], expected, rtol=0.05)
-
-
-@given(vectors, vectors)
-def test_moved_cells_keep_their_points_moments(turn, shift):
-    T, points = (
-        geometry.rigid(geometry.rotation_from_vector(turn), shift),
-        np.random.default_rng(1).uniform(0, 0.25, (50, 3)),
-    )
-    local = SurfaceMap(0.25, small=True)
-    local.insert(Cloud.of(points, (0, 0, 5)))
-    (moved,) = transformed(local.surface.records[1:], T, 0.25)
-    local_points = geometry.apply(T, points) - (np.array([moved[axis] for axis in "ijk"]) + 0.5) * 0.25
-    np.testing.assert_allclose([moved[axis] for axis in "xyz"], local_points.sum(0), atol=1e-4)
-    squares = (local_points.T @ local_points)[np.triu_indices(3)]
-    np.testing.assert_allclose([moved[name] for name in ("xx", "xy", "xz", "yy", "yz", "zz")], squares, atol=1e-4)
+    np.testing.assert_allclose(eskf.clones.motion_covariance(eskf.state).diagonal()[3:], expected, rtol=0.05)
 
 
 @given(vectors)

@@ -35,7 +35,7 @@ def fused(fault=lambda n, at: at, slip=lambda n: 0.0, sigma=0.02, fix_clock_ns=0
     for n, (before, pose) in enumerate(zip([ROAD[0], *ROAD], ROAD, strict=False)):
         poses.append(poses[-1] @ invert(before) @ pose @ planar(slip(n), 0, 2e-5, 1e-3))
         cloud = Cloud.of(poses[-1][None, :3, 3] + 1, poses[-1][:3, 3])
-        backend.add(Sample(n * 10**8, n, poses[-1], np.zeros(6), False, True, False, cloud, None))
+        backend.add(Sample(n * 10**8, n, poses[-1], np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
         if n % 2 and (at := fault(n, apply(pose, ANTENNA) + rng.normal(0, sigma, 3))) is not None:
             reader.add(fix_message(n * 10**8 + fix_clock_ns, at, sigma), n * 10**8)
         for fix in reader.take(n * 10**8, n * 10**8, "base"):

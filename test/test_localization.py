@@ -105,12 +105,12 @@ def test_it_finds_itself_again_after_being_carried_away(hall, covered):
     assert later[-10:].max() < 0.03 and later[np.isfinite(later)].max() < 0.05
 
 
-def test_the_pose_in_the_map_does_not_jump_when_odom_is_levelled(hall, caplog):
+def test_the_pose_in_the_map_does_not_jump_when_odom_turns_out_to_lean(hall, caplog):
     caplog.set_level("INFO", "dlio_py")
     leaning = simulate(4.0, motion=wander(3.0), imu=Imu(accel_bias=(0.28, 0.0, 0.0)), seed=1)
     estimates = track(Odometry(in_map(hall[0])), leaning)
     turns = [angle_between(e.map_pose[:3, :3], (hall[1] @ leaning.truth(e.stamp_ns))[:3, :3]) for e in estimates]
-    assert "was levelled" in caplog.text and np.degrees(max(turns)) < 0.2
+    assert "odom frame leans" in caplog.text and np.degrees(max(turns)) < 0.2
 
 
 def test_a_wrong_initial_pose_is_not_believed(hall, caplog):

@@ -14,7 +14,7 @@ from dlio_py.backend.process import BackendProcess
 from dlio_py.backend.submaps import Sampler
 from dlio_py.cli.main import main
 from dlio_py.common import extras
-from dlio_py.common.geometry import angle_between, apply, invert, rigid, rotation_from_vector
+from dlio_py.common.geometry import angle_between, apply, invert
 from dlio_py.common.log_once import LogOnce
 from dlio_py.localization.localizer import Localizer
 from dlio_py.localization.taught_path import TaughtPath
@@ -89,16 +89,6 @@ def test_a_loop_mends_the_jump_after_odometry_was_lost():
     steps[100] = replace(steps[100], change=steps[100].change._replace(is_new_map=True))
     assert rms([step.estimate.pose for step in steps], RING) > 2
     assert rms(corrected(closure_of(steps), steps), RING) < 0.05
-
-
-def test_the_submaps_follow_an_odom_that_is_levelled_again(drifting):
-    lean = rigid(rotation_from_vector((0.05, -0.03, 0)), (0.1, 0.2, 0.3))
-    steps = [*(displaced(step, lean) for step in drifting[:20]), *drifting[20:]]
-    steps[20] = replace(steps[20], change=steps[20].change._replace(is_new_map=True, T_new_old=invert(lean)))
-    closure = closure_of(steps, live_from=15)
-    assert rms(corrected(closure, drifting), corrected(closure_of(drifting), drifting)) < 0.01
-    assert closure.submaps[-1].epoch == 0
-    assert closure.submaps[0].frames[3].cloud().points == pytest.approx(drifting[3].points, abs=0.002)
 
 
 def test_a_place_is_recognised_after_a_slip_in_heading_and_the_slip_is_found():

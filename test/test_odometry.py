@@ -55,7 +55,7 @@ def test_the_papers_residual_alone_tracks():
     stroll = simulate(3.0, lidars=[Lidar(beams=64, columns=256, elevation=(-45.0, 45.0))])
     paper = {"registration.residual": "field", "map.cell_size": 0.1, "map.mask_bits": 64, "map.truncation_cells": 6}
     paper["imu.estimate_time_offset"] = False
-    assert ate(stroll, track(stroll)) < ate(stroll, track(stroll, paper)) < 0.06
+    assert ate(stroll, track(stroll)) < ate(stroll, track(stroll, paper)) < 0.03
 
 
 @pytest.mark.parametrize(("world", "axes"), [(corridor(), [0]), (open_ground(), [0, 1, 5])], ids=["corridor", "ground"])
@@ -64,8 +64,8 @@ def test_health_names_the_weak_directions(world, axes):
     last = run.estimates[-1]
     assert last.health == dlio_py.Health.WEAK
     assert sorted(np.abs(last.weak_directions).argmax(1)) == axes and np.abs(last.weak_directions).max(1).min() > 0.99
-    assert last.covariance[0, 0] > 20 * last.covariance[2, 2]
-    assert last.pose[0, 3] == pytest.approx(4.0, abs=0.35)  # the IMU carries it, and the scans do not hold it back
+    assert last.covariance[0, 0] > 100 * last.covariance[2, 2]
+    assert last.pose[0, 3] == pytest.approx(4.0, abs=0.2)  # the IMU carries it, and the scans do not hold it back
 
 
 def test_body_box_and_range_limits_keep_points_out_of_the_map():

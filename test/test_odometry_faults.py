@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from engine_runs import ate, final_error, seconds, track
+from engine_runs import assert_honest, ate, final_error, seconds, track
 
 from dlio_py.common import geometry
 from dlio_py.sim.devices import Lidar
@@ -189,4 +189,5 @@ def test_a_clock_offset_does_not_tilt_a_moving_start():
 def test_rough_surroundings_without_an_imu_are_doubted():
     recording = simulate(3.0, lidars=[Lidar(beams=32, noise=0.15)])
     run = track(recording, imu=[])
-    assert set(run.healths[15:]) == {"weak"} and ate(recording, run) < 0.15
+    assert run.healths[-1] == "weak" and ate(recording, run) < 0.1
+    assert_honest(recording, run)

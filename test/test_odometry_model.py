@@ -14,10 +14,9 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.mapping.store import MapFile
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.propagation import Prediction
 from dlio_py.odometry.filter.state import POSITION, SIZE, VELOCITY, State
-from dlio_py.odometry.recovery.initialization import is_seconded
-from dlio_py.odometry.recovery.velocity_monitor import VelocityMonitor
+from dlio_py.odometry.recovery.initialization import agrees_with_coarse
+from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.degeneracy import Directions, keep_open
 from dlio_py.odometry.registration.registration import RegistrationResult
 from dlio_py.odometry.registration.tracker import Attempt, pause_after
@@ -143,7 +142,7 @@ def taped():
     return recording, [replace(scan.as_scan(), T_imu_lidar=np.eye(4)) for scan in recording.scans], true
 
 
-def test_a_wrong_extrinsic_is_refined_and_odom_is_levelled(taped):
+def test_a_wrong_extrinsic_is_refined_and_the_lean_is_named(taped):
     recording, scans, true = taped
     run, fixed = track(recording, scans=scans), track(recording, {"imu.estimate_extrinsic": False}, scans=scans)
     found = run.engine.extrinsics()["lidar"]
@@ -152,14 +151,15 @@ def test_a_wrong_extrinsic_is_refined_and_odom_is_levelled(taped):
     assert found.is_clearly_wrong and not len(found.unobserved) and not fixed.engine.extrinsics()
     assert ate(recording, run, slice(40, None)) < 0.2 * ate(recording, fixed, slice(40, None))
     assert "rotation_xyzw" in run.warnings
-    assert recording.truth(run.estimates[-1].stamp_ns)[2, :3] @ run.poses[-1, 2, :3] > np.cos(np.radians(1.5))
-    assert "levelled" in run.findings and np.abs(np.diff(run.poses[:, :3, 3], 2, axis=0)).max() < 0.06
+    up = run.engine.amendment.levelling[2] @ run.poses[-1, :3, :3]
+    assert recording.truth(run.estimates[-1].stamp_ns)[2, :3] @ up > np.cos(np.radians(1.5))
+    assert "leans" in run.findings + run.warnings and np.abs(np.diff(run.poses[:, :3, 3], 2, axis=0)).max() < 0.06
 
 
 def test_a_right_extrinsic_and_a_level_odom_are_left_alone():
     run = track(simulate(8.0, motion=wander(3.0)))
     found = run.engine.extrinsics()["lidar"]
-    assert not found.is_clearly_wrong and found.change_m < 0.01 and not run.warnings and "levelled" not in run.findings
+    assert not found.is_clearly_wrong and found.change_m < 0.01 and not run.warnings and "leans" not in run.findings
 
 
 def test_motion_without_turns_says_nothing_of_the_extrinsic():
@@ -197,13 +197,13 @@ def test_a_wrong_velocity_is_found_without_the_map(error):
     rng, log = np.random.default_rng(0), LogOnce(lambda level, text: None)
     poles = np.repeat(rng.uniform(-40, 40, (60, 3)) * (1, 1, 0), 20, axis=0) + rng.uniform(0, (0.1, 0.1, 3), (1200, 3))
     lorry = rng.uniform((-5, 3, 0), (5, 3.1, 3), (3000, 3))
-    monitor, resets = VelocityMonitor(log), []
+    monitor, resets = VelocityCheck(log), []
     for time in np.arange(0.0, 1.3, 0.3):
         values = np.zeros(SIZE)
         values[POSITION], values[VELOCITY] = ((8 + error) * time, 0, 0), (8 + error, 0, 0)
         points = np.r_[poles, lorry + (11 * time, 0, 0)] + (error * time, 0, 0)
         state = State(round(time * 1e9), np.eye(3), values, np.eye(SIZE))
-        resets += filter(None, [monitor.watch(state, Cloud.of(points, state.position), 0.01)])
+        resets += monitor.watch(state, Cloud.of(points, state.position), 0.01)
     assert len(resets) == len(log.warnings) == (error > 1)
     assert all(reset.value == pytest.approx((8, 0, 0), abs=0.3) for reset in resets)
 
@@ -225,7 +225,7 @@ def test_firm_directions_say_nothing_of_an_open_one(seed):
     directions = Directions(basis, basis, np.array([1e6, 1e6, 1e6, 0.0, 1e6, 1e6]))
     prior = np.diag(np.where(np.arange(12) == 3, 1.0, 1e-3) ** 2)
     firm = np.pad(basis[directions.information > 0], ((0, 0), (0, 6)))
-    keep_open(directions, prior, tuning.OPEN_WOBBLE, leaning := np.empty((12, 12)))
+    keep_open(directions, prior, tuning.OPEN_JITTER, leaning := np.empty((12, 12)))
     leaks = (np.abs(rows @ prior[:, :6] @ basis[3]).max() for rows in (firm, firm @ leaning))
     assert next(leaks) > 1000 * next(leaks)
 
@@ -238,13 +238,12 @@ def avenue():
 
 
 @pytest.mark.parametrize(
-    ("sigma", "gain", "has_imu", "pause"),
-    [(0.007, 2, True, 2), (0.007, 2, False, 0), (0.007, 9, True, 0), (0.02, 1, True, 0)],
+    ("sigma", "gain", "looseness", "pause"),
+    [(0.007, 2, 0.0, 2), (0.007, 2, 0.5, 1), (0.007, 2, 1.0, 0), (0.007, 9, 0.0, 0), (0.02, 1, 0.0, 0)],
 )
-def test_only_an_imu_bridges_scans_and_only_those_that_hold_without_landmarks(sigma, gain, has_imu, pause):
-    state = State(0, np.eye(3), np.zeros(SIZE), np.eye(SIZE), np.zeros(SIZE) if has_imu else None)
+def test_only_a_sure_prediction_bridges_scans_and_only_those_that_hold_without_landmarks(sigma, gain, looseness, pause):
     result = RegistrationResult(*[None] * len(RegistrationResult._fields))._replace(sigma=sigma, gain=gain)
-    assert pause_after(Attempt(Prediction(state, None, None, None), None, result), 0) == pause
+    assert pause_after(Attempt(None, None, result, looseness), 0) == pause
 
 
 @pytest.mark.parametrize("byte", [0x46, 0xFF])
@@ -261,4 +260,4 @@ def test_no_pose_depends_on_what_was_in_memory_before(avenue, monkeypatch, byte)
 
 @pytest.mark.parametrize(("speed", "found", "is_taken"), [(9.0, 10.0, True), (9.0, 5.0, False), (2.0, 2.2, False)])
 def test_a_faint_shift_counts_only_if_a_fast_guess_agrees(speed, found, is_taken):
-    assert is_seconded(np.array([speed, 0, 0]), np.array([found, 0, 0])) == is_taken
+    assert agrees_with_coarse(np.array([speed, 0, 0]), np.array([found, 0, 0])) == is_taken

@@ -78,7 +78,7 @@ def test_each_visit_can_be_repeated_whether_or_not_they_line_up(laps, drift, tmp
     offsets = [localizer.update(step).route_offset for step in laps[1]]
     assert all(offsets[15:])
     sideways = np.abs([offset.sideways for offset in offsets[15:]])
-    assert np.delete(sideways, range(15, 40)).max() < 0.03  # but for where the drift shears the map
+    assert np.delete(sideways, range(15, 35)).max() < 0.03  # but for where the drift shears the map
 
 
 @pytest.mark.skipif(not extras.is_installed("gtsam"), reason="no gtsam")

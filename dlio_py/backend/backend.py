@@ -244,14 +244,15 @@ class Backend:
         """And those of gravity and of the given map, which also come with the steps."""
         slips, tilt = {slip.node: slip for slip in self.finder.slips}, TILT_ON_EARTH if self.track.used else TILT
         for node, submap in enumerate(self.submaps):
-            yield factor(GRAVITY, node, covariance=np.eye(2) * (tilt if submap.is_level else UNAIDED_TILT) ** 2)
+            up, sigma = self.submaps.ups.get(submap.epoch), tilt if submap.is_level else UNAIDED_TILT
+            yield factor(GRAVITY, node, lever=up, covariance=np.eye(2) * sigma**2)
             if submap.T_map_odom is not None:
                 yield factor(
                     LOCALIZED, node, measured=submap.T_map_odom @ submap.T_odom_submap, covariance=np.diag(IN_MAP)
                 )
             if node:
                 before = self.submaps[node - 1]
-                covariance = np.diag(submap.variances - before.variances + FLOOR)
+                covariance = submap.covariance - before.covariance + np.diag(FLOOR)
                 covariance[3:, 3:] += np.eye(3) * self.track.faults.get(node, 0.0) ** 2
                 if (slip := slips.get(node - 1)) is not None:  # a turn about the place of the slip moves this submap
                     twist = np.r_[0, 0, 1, skew(slip.frame.sensor - submap.position)[:, 2]]

@@ -46,13 +46,16 @@ def solve(guesses: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray
 
     for node, guess in enumerate(guesses):
         values.insert(node, gtsam.Pose3(guess))
-    if not is_on_earth and LOCALIZED not in factors["kind"]:
+    if is_free := not is_on_earth and LOCALIZED not in factors["kind"]:
         graph.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(guesses[0]), rigid))
+    up, radius = None, EARTH_RADIUS if is_on_earth else np.inf
     for row, (kind, first, second, measured, lever, covariance) in enumerate(factors.tolist()):
         if kind == GRAVITY:
-            up = np.r_[guesses[first][:2, 3] / EARTH_RADIUS * is_on_earth, 1.0]
+            own = lever if np.any(lever) else np.eye(3)[2]  # up, in the submap
+            if up is None or not is_free:  # a map that only odom defines leans as odom does
+                up = guesses[first][:3, :3] @ own if is_free else np.r_[guesses[first][:2, 3] / radius, 1.0]
             tilt = gtsam.noiseModel.Diagonal.Variances(np.diag(covariance)[:2].copy())
-            graph.add(attitude_factor(first, gtsam.Unit3(up), tilt))
+            graph.add(attitude_factor(first, gtsam.Unit3(up), tilt, gtsam.Unit3(np.array(own))))
         elif kind == GNSS:  # the antenna gets a variable of its own, as GTSAM 4.2 has no factor with a lever arm
             antenna, arm = count + row, gtsam.Pose3(gtsam.Rot3(), lever)
             values.insert(antenna, gtsam.Pose3(guesses[first]).compose(arm))

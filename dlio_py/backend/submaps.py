@@ -38,9 +38,9 @@ class Sample(NamedTuple):
     stamp_ns: int
     index: int  # type: ignore[assignment]
     pose: np.ndarray  # T_odom_base
-    variances: np.ndarray  # of the last second's rotation and translation, along odom's axes
+    covariance: np.ndarray  # 6x6 of the last second's rotation and translation, along odom's axes
     is_lost: bool
-    is_level: bool  # an IMU tells odometry where gravity points
+    up: np.ndarray | None  # against gravity, in odom, if an IMU tells
     is_new_map: bool
     cloud: Cloud | None  # of a keyframe, in odom
     T_map_odom: np.ndarray | None  # if the scan fitted a given map
@@ -57,14 +57,14 @@ class Sampler:
         if cloud is not None and (self._dense_ns is None or not 0 <= estimate.stamp_ns - self._dense_ns < LOOK_NS):
             self._dense_ns, cloud = estimate.stamp_ns, step.resample(LOOK_POINTS)
         is_sure = localizer is not None and localizer.status is Status.LOCALIZED and localizer.is_confirmed
-        map_pose = estimate.map_pose if is_sure else None
+        map_pose, gravity = estimate.map_pose if is_sure else None, step.inertial.gravity
         return Sample(
             estimate.stamp_ns,
             step.index,
             estimate.pose,
-            np.roll(np.diag(estimate.covariance), 3),
+            np.roll(estimate.covariance, 3, (0, 1)),
             estimate.health is Health.LOST,
-            step.inertial.uses_imu,
+            -gravity / math.hypot(*gravity) if step.inertial.uses_imu else None,
             step.change.is_new_map,
             cloud,
             None if map_pose is None else map_pose @ invert(estimate.pose),
@@ -102,9 +102,13 @@ class Submap:
 
     frames: list[Frame]
     epoch: int  # rises when odometry lost track and began a new map
-    variances: np.ndarray  # that odometry has gathered since the start
+    covariance: np.ndarray  # that odometry has gathered since the start
     is_level: bool
     T_map_odom: np.ndarray | None = None  # from its first scan that fitted a given map
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance.diagonal()
 
     @property
     def position(self) -> np.ndarray:
@@ -135,9 +139,14 @@ class Submaps(list[Submap]):
         self._bounded = bounded
         self.scratch: Scratch | None = None
         self.stamps_ns, self.spreads = array("q"), array("d")
-        self.travel, self.variances = 0.0, np.zeros(6)
+        self.travel, self.covariance = 0.0, np.zeros((6, 6))
+        self.ups: dict[int, np.ndarray] = {}  # by epoch. The latest is the best for all of it, as odom leans as a whole
         self._epoch, self._position = 0, np.full(3, np.nan)
-        self._at_last_frame, self._slipped = self.variances, 0.0
+        self._at_last_frame, self._slipped = self.covariance, 0.0
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.covariance.diagonal()
 
     def add(self, sample: Sample) -> None:
         moved = math.dist(sample.pose[:3, 3], self._position)
@@ -147,12 +156,15 @@ class Submaps(list[Submap]):
             moved, self._position = np.nan_to_num(moved), sample.pose[:3, 3]
         seconds = (sample.stamp_ns - self.stamps_ns[-1]) * 1e-9 if self.stamps_ns else 0.0
         weight = min(seconds, 1.0 if sample.is_lost else moved / FRESH_VIEW, 1.0)
-        self.variances = self.variances + moved * PER_METRE + weight * sample.variances + sample.is_new_map * NEW_MAP
+        allowance = np.diag(moved * PER_METRE + sample.is_new_map * NEW_MAP)
+        self.covariance = self.covariance + allowance + weight * sample.covariance
         self.travel, self._epoch = self.travel + moved, self._epoch + sample.is_new_map
+        if sample.up is not None:
+            self.ups[self._epoch] = sample.up
         self.stamps_ns.append(sample.stamp_ns)
         self.spreads.append(spread_of(self.variances) + self._slipped)
         if sample.cloud is not None:
-            self._add_frame(self._stored(sample, sample.cloud), sample.is_level)
+            self._add_frame(self._stored(sample, sample.cloud), sample.up is not None)
         if self and self[-1].epoch == self._epoch and self[-1].T_map_odom is None:
             self[-1].T_map_odom = sample.T_map_odom
 
@@ -192,9 +204,9 @@ class Submaps(list[Submap]):
             ) from None
 
     def _add_frame(self, frame: Frame, is_level: bool) -> None:
-        self._at_last_frame = self.variances
+        self._at_last_frame = self.covariance
         if not self or self._is_complete(self[-1]):
-            self.append(Submap([], self._epoch, self.variances, is_level))
+            self.append(Submap([], self._epoch, self.covariance, is_level))
         elif self._bounded and len(self[-1].frames) >= MOST_FRAMES:
             del self[-1].frames[1::2]
         self[-1].frames.append(frame)

@@ -169,7 +169,8 @@ class ScanOdometry:
         if self._trusts_imu and self.state.knows_gravity:
             self._filter.adapt_noise(decision.nis)
         scales, refinement = self._filter.noise_scales, self._refinement
-        state, resets = refinement.watch(self.state, self._imu, not result.needs_texture, self.audit.trusts_imu)
+        is_firm = not result.needs_texture and not self._point_times.is_undecided
+        state, resets = refinement.watch(self.state, self._imu, is_firm, self.audit.trusts_imu)
         if max(scales) < tuning.DOUBTED_SCALE:
             refinement.report(state, self._mounts)
         is_seen = result.sigma < tuning.BLIND_SIGMA
@@ -185,11 +186,8 @@ class ScanOdometry:
         if decision.is_lost and (recent := self._recovery.give_up()):
             self._begin_anew(recent)
             return pose, placed(sample.cloud, pose), self._map.start_anew()
-        if (
-            decision.is_lost
-            or self._elevator.riding
-            or not self._map.is_keyframe_due(state, result.needs_texture, looseness)
-        ):
+        is_held = decision.is_lost or self._elevator.riding or (self._point_times.is_undecided and not looseness)
+        if is_held or not self._map.is_keyframe_due(state, result.needs_texture, looseness):
             return pose, placed(sample.cloud, pose), NO_CHANGE
         # New ground is laid down where the gyro and gravity put it, which steers the map back.
         steered = self._map.turnover * state.uses_imu

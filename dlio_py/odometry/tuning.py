@@ -23,7 +23,8 @@ AXIS_ERROR = 0.004  # of a reading, and rad: its scale and cross-axis errors, as
 GRAVITY_SIGMA = 0.02  # m/s^2 by which its size differs over the Earth. The rest of a reading at rest is bias
 TIME_OFFSET_SIGMA, TIME_OFFSET_WALK = 0.03, 1e-4  # s: a driver's delay; clocks drift
 MAX_TIME_OFFSET = 0.25  # s: larger offsets are found from arrival times, in `sensors`
-RATE_NOISE = 0.02  # rad/s: a turn rate from two scans, or from one smoothed reading, is no better
+SLIDE_NOISE = 1.5  # standard deviations of its noise, from which a change of the turn rate shows the time offset
+RATE_NOISE = 0.02  # rad/s: a turn rate from two scans is no better
 
 # Motion that no IMU sees.
 UNSEEN_ANGULAR_ACCEL, UNSEEN_ACCEL = 3.0, 2.0  # rad/s^2 and m/s^2 that a handheld rig reaches between two readings
@@ -37,10 +38,10 @@ GATE_NIS = 200.0  # above it the prediction is in doubt however well the scan fi
 DOUBTED_SCALE, MOST_NOISE_SCALE = 5.0, 1e4  # on the variance: the audit looks for a cause; it says no more than none
 
 # The map's drift, and the errors that points share.
-TURNOVER, MOST_TURNOVER = 2.5, 0.8  # the renewed share of the map, per share of a keyframe's points in new cells
+TURNOVER, MOST_TURNOVER = 1.5, 0.8  # the renewed share of the map, per share of a keyframe's points in new cells
 MAP_DRIFT = np.array([6e-4, 6e-4, 1e-4, 3e-3, 3e-3, 3e-3])
 SHARED_SIGMAS = np.repeat(0.1, 3)  # m, m and rad/s: several times those of a real HDL-64E, so that none of it is left
-MAP_RATE_SIGMAS = 0.03, 1.0  # rad/s and m/s by which the map itself may be deskewed wrongly
+MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s and m/s by which a map is deskewed wrongly, under a loose prediction
 
 # Sampling. Sizes are multiples of `registration.points`.
 PICKED_FROM = 3  # the registered points are spread over this many. Twice as many are searched for texture
@@ -66,7 +67,7 @@ SIGNIFICANT = 2.5  # variances of its normal by which one plane must face a dire
 LEAST_FACING = 0.13  # and at least this cosine: two surfaces a step apart pool into a plane that leans less
 SLOPE_EVIDENCE = 0.07  # of their normals' variance, a cautious figure, by which the other planes together must face it
 SLOPE_TILT = 0.06  # rad^2: a plane whose normal is more uncertain shows no slope
-EDGE_SHARE = 0.09  # of the points: so many rough ones may be the edges between planes, which hold nothing along them
+EDGE_SHARE = 0.12  # of the points: so many rough ones may be the edges between planes, which hold nothing along them
 PATTERN_SHARE = 0.75  # of a rough cell's information that is taken for the scan's own pattern, until it has parallax
 BASELINE = 1.0  # m: a cell seen from this far away is beyond the field's reach of where the same beam falls now
 PATTERN_SLOPE = 1e-3  # rad^2: the most that the pattern adds for a gentle slope, which is a real surface at least
@@ -85,7 +86,7 @@ ANNEALING = 6.0  # by which the prior's part of the robust variance shrinks per 
 WELL_MATCHED = 0.3  # of the points: while so many find a surface, only one in four may fit a wide plane
 
 # Hypotheses. Grades are overlaps with the map, over the recent ones.
-DOUBTFUL = 0.8  # the grade below which other motions are tried: right poses rarely have less, and wrong ones more
+DOUBTFUL = 0.85  # the grade below which other motions are tried: right poses rarely have less, and wrong ones more
 HOPELESS, NO_OVERLAP = (
     (0.66, 0.75),
     0.2,
@@ -104,7 +105,7 @@ COVERED, BLOCKED_SECONDS = (
     0.8,
     15.0,
 )  # m within which a covered sensor sees all; s for which one with a NEAR view is too
-TOPPLED = 0.3  # rad: a tilt against gravity that no sound IMU allows
+TOPPLED = 0.35  # rad: a tilt against gravity that no sound IMU allows
 
 # The start.
 START_SECONDS, SHORT_TRIAL = 0.85, 0.35  # s of sweeps: the least that shows an acceleration; a velocity

@@ -24,6 +24,8 @@ class Lidar:
     max_range: float = 60.0  # m
     noise: float = 0.01  # m
     instant: bool = False  # all points are taken at once, as in Gazebo
+    elevation_error: float = 0.0  # deg by which all beams point higher than is reported: level ground becomes a cone
+    azimuth_error: float = 0.0  # deg that the true azimuth gains on the reported one over a turn
 
     def sweep(
         self, world: World, motion: Motion, start: float, rng: np.random.Generator
@@ -33,12 +35,12 @@ class Lidar:
         offsets = turn * (0.0 if self.instant else 1 / self.rate)
         azimuth = -2 * np.pi * (turn + rng.random() / self.columns)[:, None]  # clockwise, and not phase-locked
         elevation = np.radians(np.linspace(*self.elevation, self.beams))
-        level = np.cos(elevation)
-        rays = np.stack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)), -1)
+        rays = _rays(azimuth, elevation)
+        true = _rays(azimuth * (1 + self.azimuth_error / 360), elevation + np.radians(self.elevation_error))
         rotations, positions = poses(motion, start + offsets)
         origins = positions + rotations @ self.T_imu_lidar[:3, 3]
-        directions = rays @ (rotations @ self.T_imu_lidar[:3, :3]).transpose(0, 2, 1)
-        ranges = world.cast(origins[:, None], directions, start + offsets[:, None])
+        directions = true @ (rotations @ self.T_imu_lidar[:3, :3]).transpose(0, 2, 1)
+        ranges = world.near(origins, self.max_range).cast(origins[:, None], directions, start + offsets[:, None])
         hit = ranges < self.max_range
         points = rays[hit] * rng.normal(ranges[hit], self.noise)[:, None]
         times = np.repeat(offsets, self.beams)[hit.ravel()].astype(np.float32)
@@ -46,6 +48,11 @@ class Lidar:
             return points.astype(np.float32), times, None
         places = origins[hit.nonzero()[0]] + directions[hit] * ranges[hit][:, None]
         return points.astype(np.float32), times, np.asarray(world.albedo(places), np.float32)
+
+
+def _rays(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    level = np.cos(elevation)
+    return np.stack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)), -1)
 
 
 @dataclass(frozen=True)

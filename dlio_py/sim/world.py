@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -70,6 +71,17 @@ class World:
         still = [shape for shape in self.shapes if not (isinstance(shape, Box) and any(shape.velocity))]
         return np.min([shape.distance(np.asarray(points, float)) for shape in still], axis=0)
 
+    def near(self, places: np.ndarray, reach: float) -> World:
+        """Without the standing boxes that lie beyond `reach` of all (N, 3) places."""
+        first = places[0].tolist()
+        reach += float(np.linalg.norm(places - first, axis=1).max())
+
+        def is_far(shape: Box | Plane) -> bool:
+            is_standing = isinstance(shape, Box) and not any(shape.velocity)
+            return is_standing and math.dist(shape.center, first) > reach + math.hypot(*shape.size) / 2  # type: ignore[union-attr]
+
+        return World([shape for shape in self.shapes if not is_far(shape)], self.albedo)
+
     def plus(self, *shapes: Box | Plane) -> World:
         return World((*self.shapes, *shapes), self.albedo)
 
@@ -97,6 +109,16 @@ def corridor(width: float = 3.0, height: float = 2.8) -> World:
     """Endless and smooth along x, which no LiDAR can therefore measure."""
     walls = [Plane((0, side * width / 2, 0), (0, 1, 0)) for side in (-1, 1)]
     return World((GROUND, Plane((0, 0, height), (0, 0, 1)), *walls))
+
+
+def street(length: float, seed: int = 0) -> World:
+    """Level ground along x, with a low house about every 14 m on either side."""
+    rng, houses = np.random.default_rng(seed), []
+    for x in np.arange(-56.0, length + 60, 14.0):
+        for side in (-1, 1):
+            center = x + rng.uniform(-3, 3), side * rng.uniform(11, 16), 1.5
+            houses.append(Box(center, (rng.uniform(4, 8), rng.uniform(4, 7), 3.0), rng.uniform(-0.5, 0.5)))
+    return World((GROUND, *houses))
 
 
 def open_ground() -> World:

@@ -64,7 +64,7 @@ def test_the_route_stays_bounded_and_keeps_both_ends(probe):
     route = PathOutput(probe.node, "odom", SimpleNamespace(deferred=[]))
     for step in range(10 * MAX_POSES):
         estimate = SimpleNamespace(stamp_ns=step, pose=rigid(np.eye(3), (0.1 * step, 0, 0)))
-        route.on_step(SimpleNamespace(estimate=estimate, change=SimpleNamespace(T_new_old=None)), None)
+        route.on_step(SimpleNamespace(estimate=estimate), None)
         assert len(route.poses) <= MAX_POSES and (route.poses[0][0], route.poses[-1][0]) == (0, step)
     assert np.diff([stamp for stamp, _ in route.poses]).max() < 100
 
@@ -156,20 +156,6 @@ def test_the_bytes_of_an_imu_sample_read_like_the_message(frame, is_little_endia
     assert (stamp_of(read), read.header.frame_id, reading_of(read)) == (stamp_of(message), frame, reading_of(message))
     assert (read.angular_velocity_covariance[0], read.linear_acceleration_covariance[0]) == (0, 1)
     assert all(cdr.read_imu(data[:size]) is None for size in range(0, len(data), 7))
-
-
-def test_the_path_turns_with_a_levelled_map(probe):
-    route, turn = (
-        PathOutput(probe.node, "odom", SimpleNamespace(deferred=[])),
-        rigid(rotation_from_vector((0.1, 0, 0)), (0, 0, 0)),
-    )
-    poses = [rigid(rotation_from_vector((0, 0, n)), (0, n, 0)) for n in range(4)]
-    for n, pose in enumerate(poses):
-        estimate = SimpleNamespace(stamp_ns=n, pose=turn @ pose if n >= 2 else pose)
-        route.on_step(
-            SimpleNamespace(estimate=estimate, change=SimpleNamespace(T_new_old=turn if n == 2 else None)), None
-        )
-    np.testing.assert_allclose([transform(pose[:3], pose[3:]) for _, pose in route.poses], turn @ poses, atol=1e-12)
 
 
 def test_a_cutaway_drops_the_ceiling_and_keeps_the_floor_and_the_walls():

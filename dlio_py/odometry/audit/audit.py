@@ -76,6 +76,9 @@ class Audit:
             return ()
         self._path.append((state, seen.predicted))
         self._count += 1
+        if not self.trusts_imu and self._count - self._aside_since == 2 * tuning.FEWEST_SCANS:
+            while self._path[0][0].uses_imu:  # there is now enough of the path that it has not bent
+                self._path.popleft()
         if self._count % 3 or not len(self._imu):
             return ()
         self._report_estimates(seen, self._first)
@@ -85,8 +88,10 @@ class Audit:
         is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
         if not is_doubted or len(self._path) < tuning.FEWEST_SCANS:
             return ()
-        if self._count >= self._next_axes and len(self._path) >= 2 * tuning.FEWEST_SCANS:
-            self._check_axes(seen)
+        if len(self._path) >= 2 * tuning.FEWEST_SCANS:
+            unseen = self._unseen_acceleration(seen)
+            if unseen or self._count >= self._next_axes:
+                self._check_axes(seen, unseen)
         return self._check_gyro(seen) if seen.noise_scales[0] > tuning.DOUBTED_SCALE or not self.trusts_imu else ()
 
     def _report_estimates(self, seen: Observation, first: State) -> None:
@@ -128,7 +133,7 @@ class Audit:
         self._contradictions = self._contradictions + 1 if miss > tuning.CONTRADICTS else 0
         if self._contradictions > 2:
             self._set_aside()
-        is_fresh = not self.trusts_imu and self._count - self._aside_since < tuning.KEPT_POSES // 3
+        is_fresh = not self.trusts_imu and self._count - self._aside_since < tuning.KEPT_POSES // 2
         found = self._calibrate(state) if is_fresh or self._count % 9 == 0 else None
         if found is not None and found.is_sound and self._choose_unit(found):
             slip = abs(found.time_offset - state.values[TIME_OFFSET])
@@ -150,7 +155,7 @@ class Audit:
             self._log.warn("imu.contradicts", findings.CONTRADICTS)
         return resets
 
-    def _check_axes(self, seen: Observation) -> None:
+    def _check_axes(self, seen: Observation, unseen: float) -> None:
         """Signs, the accelerometer's unit, and gravity. A check that finds nothing doubles the pause to the next."""
         path = self._recent(3 * tuning.FEWEST_SCANS)
         if (window := self._imu.window(seen.state.stamp_ns, -path.times[0])) is None:
@@ -159,25 +164,29 @@ class Audit:
         found = find_convention(path, times, np.c_[gyro, accel], self._up)
         self._axes_checks += 1
         self._next_axes = self._count + min(2 ** (self._axes_checks // 2), tuning.KEPT_POSES) * 3
-        if found is not None and found.is_a_turn:
-            self._set_aside()
+        if found is not None and (found.is_a_turn or (self.trusts_imu and found.gyro != AS_IS.gyro)):
+            self._set_aside()  # a wrong gyro bends the path, so the verdict waits for one without it
         elif found is not None and found != AS_IS:
             imu, text, keys = findings.convention(self._config, found)
             self.amendment = Amendment(imu, voids_run=found.accel_scale == 1 or not found.has_gravity)
             self._log.warn(f"imu.amended{keys}", text)
-        elif seen.noise_scales[0] < tuning.DOUBTED_SCALE:  # a wrong gyro misplaces gravity
-            self._check_acceleration()
+        elif unseen and (found == AS_IS or self._axes_checks > tuning.FEWEST_SCANS / 2):
+            self._log.warn("imu.disagrees", findings.disagreement(unseen))
 
-    def _check_acceleration(self) -> None:
-        """The scans are trusted, so what only the IMU feels is taken from the velocity again, scan after scan."""
+    def _unseen_acceleration(self, seen: Observation) -> float:
+        """What only the IMU feels, and the scans keep taking from the velocity. Zero if nothing, or if it is told."""
+        gyro_scale, accel_scale = seen.noise_scales
+        is_told = self._log.has_given("imu.disagrees") or (self.amendment and self.amendment.imu != self._config)
+        if is_told or not self.trusts_imu or not gyro_scale < tuning.DOUBTED_SCALE < accel_scale:
+            return 0.0  # a wrong gyro misplaces gravity
         recent = list(self._path)[-3 * tuning.FEWEST_SCANS :]
         changes = np.array([state.values[VELOCITY] - predicted.values[VELOCITY] for state, predicted in recent])
-        rate = len(recent) / ((recent[-1][0].stamp_ns - recent[0][0].stamp_ns) * 1e-9)
-        # The least of three stretches, so that neither a jolt nor finding the map again counts.
-        means = np.array([part.mean(0) for part in np.array_split(changes, 3)]) * rate
-        accel = math.hypot(*means.mean(0))
-        if (means @ means.mean(0)).min() > tuning.ACCEL_BIAS_SIGMA * accel:
-            self._log.warn("imu.disagrees", findings.disagreement(accel))
+        changes *= len(recent) / ((recent[-1][0].stamp_ns - recent[0][0].stamp_ns) * 1e-9)
+        accel = math.hypot(*changes.mean(0))
+        along = changes @ changes.mean(0) / (accel + 1e-12)
+        noise = np.diff(along).std() / math.sqrt(len(along))
+        # In each of three stretches, so that neither a jolt nor finding the map again counts.
+        return accel * (min(part.mean() for part in np.array_split(along, 3)) > tuning.ACCEL_BIAS_SIGMA + noise)
 
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:
         """It is said once, so only when it is known well, or as well as it will be."""
@@ -185,7 +194,7 @@ class Audit:
         is_wrong = found.least_rotation > max(tuning.WRONG_ROTATION, found.misfit)
         if not is_wrong or not (is_known or len(self._path) == tuning.KEPT_POSES):
             return
-        up = self._imu.readings(scan.end_ns, tuning.HORIZON)[:, 3:].sum(0)
+        up = self._imu.readings(scan.end_ns, tuning.KEPT_POSES * tuning.SHORTEST_TURN)[:, 3:].sum(0)
         if found.least_rotation > tuning.TOPPLED and up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up):
             self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
             self._log.withhold("imu.rotation")
@@ -195,7 +204,8 @@ class Audit:
 
     def _set_aside(self) -> None:
         if self.trusts_imu:
-            self.trusts_imu, self._aside_since = False, self._count
+            self.trusts_imu, self._aside_since, self._axes_checks = False, self._count, 0
+            self._next_axes = self._count + 2 * tuning.FEWEST_SCANS
 
     def _choose_unit(self, found: Calibration) -> bool:
         """False if no unit fits."""

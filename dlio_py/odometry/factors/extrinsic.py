@@ -85,7 +85,7 @@ class Refinement:
         return self.is_on and len(self.fixed) < 2
 
     def watch(self, state: State, imu: ImuBuffer, is_firm: bool, trusts_imu: bool) -> tuple[State, tuple[Reset, ...]]:
-        """Call after each tracked sweep, and go on from what it returns. `is_firm`: shape fixes all six directions."""
+        """Call after each tracked sweep, and go on from what it returns. `is_firm`: the scans can be relied on."""
         turn = math.hypot(*state.values[MOUNT_TURN].tolist())
         if turn > tuning.TOPPLED or (turn and not trusts_imu):  # more is wrong than it can mend: the audit takes over
             self.is_on = False
@@ -119,6 +119,8 @@ class Refinement:
         fading = min(seconds / (2 * tuning.HORIZON), 1.0)
         if _excite(readings, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
             return None
+        if np.abs(np.diff(readings[:, 3:], axis=0)).sum() > 3 * len(readings) * tuning.UNSEEN_ACCEL:
+            return None  # it is shaken by more than any lever arm adds
         sizes, axes = np.linalg.eigh(self.fixed @ self._seen @ self.fixed.T)
         axes, is_seen = axes.T @ self.fixed, sizes > tuning.EXCITING_RATE**2
         self.fixed = axes[~is_seen]

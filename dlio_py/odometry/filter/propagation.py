@@ -52,7 +52,7 @@ from dlio_py.odometry.tuning import (
     AXIS_ERROR,
     IMU_SMOOTHING,
     LONGEST_SPIN,
-    RATE_NOISE,
+    SLIDE_NOISE,
     UNSEEN_ACCEL,
     UNSEEN_ANGULAR_ACCEL,
     UNSEEN_RATE,
@@ -147,7 +147,8 @@ def _propagate(
     for k in range(3):
         _set_column(step.jacobian, AT_RATE, AT_GYRO_BIAS + k, rotated(step.rotation, EYE[k]), -1.0)
     if len(last_derivative):
-        _add_time_offset(last_derivative, max(dt, motion.span), imu.gyro_noise, step)
+        averaged = max(imu.samples.times[1] - imu.samples.times[0], IMU_SMOOTHING)
+        _add_time_offset(last_derivative, max(dt, motion.span), imu.gyro_noise**2 / averaged, step)
 
     # The gyro's error over the interval is a steady false rate, which bends the sweep as well as turning the state.
     unseen = imu.gap * min(imu.gap / (dt + 1e-9), 1.0) / 2
@@ -210,7 +211,7 @@ def _set_sweep_jacobian(step: _Step) -> None:
 
 
 @subroutine
-def _add_time_offset(last_derivative: np.ndarray, seconds: float, gyro_noise: float, step: _Step) -> None:
+def _add_time_offset(last_derivative: np.ndarray, seconds: float, rate_variance: float, step: _Step) -> None:
     """A time offset t_d shifts both ends of the interval: dx_k/dt_d = xdot_k - F xdot_(k-1)."""
     F, slide = step.transition, scratch((SIZE,), np.float64)
     for a in range(SIZE):
@@ -218,10 +219,12 @@ def _add_time_offset(last_derivative: np.ndarray, seconds: float, gyro_noise: fl
         for b in range(AT_VELOCITY + 3):
             slide[a] -= F[a, b] * last_derivative[b]
     turn = part(slide, AT_ATTITUDE)
-    if dot(turn, turn) > (2 * RATE_NOISE + 7 * gyro_noise / IMU_SMOOTHING**0.5) ** 2:  # else it is the noise
+    # Noise in the readings would pass for a change of rate, so only what stands above it counts.
+    real = 1.0 - SLIDE_NOISE**2 * 6 * rate_variance / (dot(turn, turn) + 1e-18)
+    if real > 0.0:
         for a in range(SIZE):
-            F[a, TIME_OFFSET] += slide[a]
-        _set_column(step.jacobian, AT_RATE, TIME_OFFSET, turn, 1 / seconds)
+            F[a, TIME_OFFSET] += real * slide[a]
+        _set_column(step.jacobian, AT_RATE, TIME_OFFSET, turn, real / seconds)
 
 
 @subroutine

@@ -58,7 +58,8 @@ class Recovery:
         nis = first.result.nis
         if self._last_good is None:  # it founds the map
             return Decision(first, self._is_blind(first.sample), nis)
-        if min(self._grades(first)) > tuning.DOUBTFUL and max(nis) < tuning.GATE_NIS:
+        overlap, agreement = self._grades(first)
+        if agreement > tuning.DOUBTFUL and overlap > tuning.HOPELESS[0] and max(nis) < tuning.GATE_NIS:
             return Decision(first, False, nis)
         if self._is_blind(first.sample):
             self._missed.clear()
@@ -91,6 +92,8 @@ class Recovery:
     def _grades(self, attempt: Attempt) -> tuple[float, float]:
         """Its overlap and its agreement, each over the usual one."""
         scores = attempt.result.scores
+        if len(attempt.sample.picked.records) < tuning.FEWEST_POINTS:
+            return 0.0, 0.0
         return (scores.overlap / self._usual[0], scores.agreement / self._usual[1]) if self._usual else (1.0, 1.0)
 
     def _misses_the_map(self, predicted: State, attempt: Attempt) -> bool:
@@ -121,16 +124,17 @@ class Recovery:
     ) -> tuple[Attempt, np.ndarray | None]:
         """The attempt that wins, and what the narrowest margin leaves in doubt."""
         best, inliers, doubt = first, tracker.registration.inliers(), None
+        needed = tuning.CLEAR_MARGIN * (2 - first.looseness)  # the first has the prediction on its side
         for sample, prediction, start in self._hypotheses(first, tracker, surfaces, good):
             rival, theirs = tracker.register(sample, prediction, surfaces, start), tracker.registration.inliers()
             gap = _gap(best.result.pose, rival.result.pose)
             if not rival.result.scores.overlap > best.result.scores.overlap:
                 continue
             lead, is_void = margin(theirs, inliers, gap), self._misses_the_map(first.prediction.state, best)
-            doubt = None if is_void else ambiguity(lead, gap)
-            if is_void or lead > tuning.CLEAR_MARGIN:
+            doubt = None if is_void else ambiguity(lead - needed, gap)
+            if is_void or lead > needed:
                 best, inliers = rival, theirs
-                if min(self._grades(best)) > (1 + tuning.DOUBTFUL) / 2:
+                if min(self._grades(best)) > tuning.DOUBTFUL:
                     break
         return best, doubt
 
@@ -139,7 +143,8 @@ class Recovery:
     ) -> Iterator[tuple[Sample, Prediction, np.ndarray | None]]:
         """Other predictions, each with the change to start from: a looser one, from afar, and without the IMU."""
         sample, loose, sweep = first.sample, _loosened(first.prediction), first.sample.sweep
-        yield sample, loose, None
+        if first.looseness < 1:
+            yield sample, loose, None
         yield sample, loose, search(sample, loose, self._coarse_copy(surfaces, loose.state.position))
         if loose.state.uses_imu and (sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.PATIENCE:
             steady = predict_constant_velocity(good, sweep[0].end_ns, span_of(sweep))

@@ -144,8 +144,9 @@ class Initializer:
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
             gap = np.r_[0, 0, 0, best[0][VELOCITY] - other[0][VELOCITY]] * tuning.SHORT_TRIAL
-            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN / 2 else best
-        return best[0]
+            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN else best
+        # Where the IMU feels rest, a trial that no shift confirms has only slid.
+        return still if self._is_proven and best[1] is trials[0] and rivals[0][0] is still else best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
         """The guess with the level velocities that stand out in a search over all shifts between two sweeps.

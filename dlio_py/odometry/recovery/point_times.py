@@ -43,6 +43,11 @@ class PointTimes:
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = 0
 
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the sweeps move under times that are only presumed. Mapping them could smear the map."""
+        return bool(self._recent) and not self._trials
+
     def prepared(self, sweep: Sweep) -> Sweep:
         """The sweep under the best hypothesis. A scan that is one instant ends at that instant."""
         if not _is_inferred(sweep):

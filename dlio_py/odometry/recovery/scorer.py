@@ -43,12 +43,12 @@ def unproven_velocity(result: RegistrationResult, inliers: Inliers) -> np.ndarra
     return None if lead > tuning.PROVEN else np.outer(axis, axis) * (result.reach / tuning.CROSSING_SECONDS) ** 2
 
 
-def ambiguity(lead: float, gap: np.ndarray) -> np.ndarray:
+def ambiguity(excess: float, gap: np.ndarray) -> np.ndarray:
     """The covariance that a narrow margin adds: the gap's square, times the chance that the other motion was right.
 
-    The incumbent has the prediction on its side, so the two are even where the rival leads by CLEAR_MARGIN.
+    `excess` is by how much the margin passed or missed the one that decides.
     """
-    return np.outer(gap, gap) * math.erfc(abs(lead - tuning.CLEAR_MARGIN) / math.sqrt(2)) / 2
+    return np.outer(gap, gap) * math.erfc(abs(excess) / math.sqrt(2)) / 2
 
 
 @subroutine
@@ -58,7 +58,9 @@ def _unweighted(rows: np.ndarray, first: int, n: int) -> Vec:
 
 
 @kernel
-def _sum_by_block(rows: np.ndarray, gap: np.ndarray, shares: np.ndarray, block: float, back: float, sums: np.ndarray) -> None:
+def _sum_by_block(
+    rows: np.ndarray, gap: np.ndarray, shares: np.ndarray, block: float, back: float, sums: np.ndarray
+) -> None:
     """The inliers that the gap would take off their surfaces. `shares` of the gap lie along each direction.
 
     The blocks are turned `back` by so much of the gap, so that both hypotheses put a point into the same one.

@@ -169,7 +169,7 @@ def _distribution_rows(
             lever,
             unit(axes[axis]),
             sigmas[axis] / np.sqrt(sharpness) / stiffness,
-            trust * (weight * stiffness) ** 2 * sharpness,
+            trust * weight**2 * sharpness,
         )
     return weight
 
@@ -197,18 +197,20 @@ def surface_rows(
         local, lever = add_scaled(point, center_of(cell, cells.cell_size), -1.0), add_scaled(point, view.imu, -1.0)
         offset = add_scaled(local, mean_of(cell), -1.0)
         fit, inlier, kind, tilt = 1.0 / (1.0 + 3 * dot(offset, offset) / cells.cell_size**2), 0.0, LANDMARK, 0.0
+        trust = (
+            1.0 if cell.shape == FLAT else min(dot(ray, ray) / NEAR**2, 1.0) ** 2
+        )  # dust and rain return from near by
         if cell.shape == FLAT:
             fit = inlier = _plane_row(rows, count, cell, local, lever, ray, view)
             count, kind = count + 1, PLANE if cell.confirmed and cell.tag <= view.parallax_tag else FRESH_PLANE
             tilt, rows[PATTERN, first] = cell.tilt, pattern_tilt(cell, ray, view.parallax_tag)
         elif i >= plain or (cell.shape >= ROUGH and cell.count >= DISTRIBUTION_POINTS):
             kind, stiffness = (DISTRIBUTION, STIFFNESS) if i < plain else (LANDMARK, 1.0)
-            trust = min(dot(ray, ray) / NEAR**2, 1.0) ** 2  # dust, rain and snow return from near by only
             inlier = _distribution_rows(rows, count, cell, offset, cells.cell_size, lever, view, stiffness, trust)
             count, tilt = count + 3, 1.0 * (cell.tag > view.parallax_tag or cell.shape != ROUGH)
         time = cloud.records[i, TIME]
         for n in range(first, count):
-            rows[KIND, n], rows[WHEN, n], rows[TILT, n], rows[FIT, n] = kind, time, tilt, fit
+            rows[KIND, n], rows[WHEN, n], rows[TILT, n], rows[FIT, n] = kind, time, tilt, trust * fit
             _write_shared(rows, n, cell, ray, time, view.middle)
         if i < plain:
             matched, rough, inlier_score = (
@@ -217,7 +219,11 @@ def surface_rows(
                 inlier_score + inlier,
             )
         if i < plain and (cell.shape == FLAT or cell.shape == ROUGH):  # the others show the scan's pattern
-            near, fits, ground = near + 1, fits + fit, ground + fit * (cell.shape == FLAT and cell.nz**2 > 0.5)
+            near, fits, ground = (
+                near + trust,
+                fits + trust * fit,
+                ground + fit * (cell.shape == FLAT and cell.nz**2 > 0.5),
+            )
     few, fits = FEWEST_POINTS / 2, fits - ground  # as if so many more points fitted, so that a handful decide nothing
     overlap, agreement = (fits + few) / (plain - ground + few), (fits + few) / (near - ground + few)
     return Scores(count, matched, inlier_score, rough / max(matched, 1), overlap, agreement)

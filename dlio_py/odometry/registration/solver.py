@@ -31,7 +31,7 @@ class Solution(NamedTuple):
 
 
 @subroutine
-def _add_map_errors(sigmas: tuple[float, float], information: np.ndarray, vector: np.ndarray) -> None:
+def _add_map_errors(sigmas: np.ndarray, information: np.ndarray, vector: np.ndarray) -> None:
     """H becomes (H^-1 + N)^-1, for the errors N of the map itself, which no number of points averages out.
 
     The map was deskewed as the sweep is, so it confirms any lasting error in the rates, however large that has grown.
@@ -57,7 +57,7 @@ def take_step(
     H: np.ndarray,
     gradient: np.ndarray,
     leaning: np.ndarray,
-    floors: tuple[float, float],
+    map_sigmas: np.ndarray,
     prior: np.ndarray,
     solution: Solution,
 ) -> tuple[float, float, float, float]:
@@ -77,7 +77,7 @@ def take_step(
         vector[a] = 0.0
         for b in range(12):
             vector[a] += information[a, b] * change[b] - back[a, b] * gradient[b]
-    _add_map_errors(floors, information, vector)
+    _add_map_errors(map_sigmas, information, vector)
     solve(information, vector, prior, gain, pulls)
     add_sandwich(prior, gain, 1.0, covariance)  # what was learnt
     turn_size = abs(covariance[0, 0] + covariance[1, 1] + covariance[2, 2]) + 1e-18
