@@ -17,6 +17,11 @@ from scipy.spatial.transform import Rotation
 PERIOD_NS, STEPS_PER_METRE, EDGE_COLUMNS, SECOND_LAP = 104_215_000, 500, 10, 1445
 END = [-2.092, -0.098, -0.008]  # the last scan seen from the first, as the authors matched them
 LIDAR_IN_IMU = np.array([0.79, 0, 1.73])
+SCANS, STRETCH = 2513, 300
+VIEWS = {  # every nth ring, degrees to either side of straight ahead, metres of range, every nth scan
+    "all": (1, 180, 200, 1), "sparse": (4, 180, 200, 1), "front": (1, 60, 200, 1),
+    "narrow": (1, 35, 200, 1), "near": (2, 180, 25, 1), "slow": (2, 180, 200, 2),
+}  # fmt: skip
 
 
 def _git(*words: str) -> bytes:
@@ -51,18 +56,24 @@ def _on_grid(t: np.ndarray) -> np.ndarray:
     return stamps
 
 
-def _cloud(file: str, pitch: np.ndarray) -> np.ndarray:
+def _cloud(file: str, pitch: np.ndarray, rings: int, degrees: float, metres: float) -> np.ndarray:
     ranges = np.array(Image.open(io.BytesIO(_git("show", f"HEAD:{file}"))), float).T / STEPS_PER_METRE
     ranges[:EDGE_COLUMNS] = ranges[-EDGE_COLUMNS:] = 0
-    yaw, hit = np.radians(np.linspace(180, -180, len(ranges)))[:, None], ranges > 0
+    yaw = np.radians(np.linspace(180, -180, len(ranges)))[:, None]
+    hit = (ranges > 0) & (ranges < metres) & (np.abs(yaw) <= np.radians(degrees)) & (np.arange(len(pitch)) % rings == 0)
     rays = np.stack(np.broadcast_arrays(np.cos(pitch) * np.cos(yaw), np.cos(pitch) * np.sin(yaw), -np.sin(pitch)), -1)
     times = np.broadcast_to(-yaw / (2 * np.pi) * PERIOD_NS * 1e-9, ranges.shape)
     return records((ranges[..., None] * rays)[hit][None], 16, time=("f4", 12, times[hit]))
 
 
 def convert(name: str, folder: Path) -> None:
-    """`city` has no IMU. `city-imu` has the real 10 Hz gyro, and an acceleration derived from the INS. `city-slip` is 80 scans of `city`."""
-    (t, log), with_imu = _log(), name == "city-imu"
+    """`city` has no IMU. `city-imu` has the real 10 Hz gyro, and an acceleration derived from the INS. `city-slip` is 80 scans of `city`.
+
+    `city:VIEW@N` and `city-imu:VIEW@N` are a stretch from scan N, as a lesser LiDAR would have seen it.
+    """
+    name, _, view = name.partition(":")
+    view, _, first = view.partition("@")
+    (t, log), with_imu, (*limits, stride) = _log(), name == "city-imu", VIEWS[view or "all"]
     files = [
         file for file in _git("ls-tree", "--name-only", "HEAD", "scenario1/").decode().split() if file.endswith(".png")
     ]
@@ -78,11 +89,11 @@ def convert(name: str, folder: Path) -> None:
         log[:, 10:13] * [1, -1, -1]
     )  # the log's roll, y and z are negated
     accel = attitude.inv().apply(np.gradient(velocity, (t - t[0]) * 1e-9, axis=0) + [0, 0, 9.809])
-    gyro, part = (
-        np.radians(log[:, [9, 8, 7]]) * [1, -1, -1],
-        range(1240, 1320) if name == "city-slip" else range(len(t)),
+    gyro = np.radians(log[:, [9, 8, 7]]) * [1, -1, -1]
+    part = (
+        range(int(first), int(first) + STRETCH) if view else range(1240, 1320) if name == "city-slip" else range(len(t))
     )
-    events = [(int(stamps[i]) + 60_000_000, "scan", i) for i in part] + [
+    events = [(int(stamps[i]) + 60_000_000, "scan", i) for i in part[::stride]] + [
         (int(t[i]), "imu", i) for i in part if with_imu
     ]
     with BagWriter(folder / "bag") as bag:
@@ -92,12 +103,12 @@ def convert(name: str, folder: Path) -> None:
             if kind == "imu":
                 bag.imu("/imu", "imu_link", int(t[i]), gyro[i], accel[i])
             else:
-                bag.cloud("/points", "lidar", int(stamps[i]), _cloud(files[i], pitch), arrival_ns=arrival)
+                bag.cloud("/points", "lidar", int(stamps[i]), _cloud(files[i], pitch, *limits), arrival_ns=arrival)
     np.savetxt(
         folder / "truth.tum",
         np.c_[t * 1e-9, position + attitude.apply(LIDAR_IN_IMU * (not with_imu)), attitude.as_quat()][part],
         "%.6f",
     )
     info = {"lidar": "/points", "layout": "velodyne", "beams": 64, "imu": "/imu" if with_imu else None, "accel_unit": 1.0,
-            "xyz": list(LIDAR_IN_IMU * with_imu), "quat": [0, 0, 0, 1], "scans": len(part), "moving_start": name == "city-slip"}  # fmt: skip
-    (folder / "info.json").write_text(json.dumps(info | ({} if name == "city-slip" else {"end": END})))
+            "xyz": list(LIDAR_IN_IMU * with_imu), "quat": [0, 0, 0, 1], "scans": len(part[::stride]), "moving_start": part[0] > 0}  # fmt: skip
+    (folder / "info.json").write_text(json.dumps(info | ({"end": END} if len(part) == len(t) else {})))

@@ -42,7 +42,7 @@ SETS = {"clean": SIMULATED, "field": FIELD, "recorded": RECORDED, "cities": CITY
 
 def prepare(name: str, seed: int) -> Path:
     """Return a sequence's folder, making it on first use."""
-    module = "sequences" if name in SIMULATED else "field_sequences" if name in FIELD else None
+    module = "sequences" if name in SIMULATED else "field_sequences" if name.partition(":")[0] in FIELD else None
     folder = CACHE / (f"{name}-{seed}" if module else name)
     if not (folder / "info.json").exists():
         shutil.rmtree(folder, ignore_errors=True)
@@ -51,7 +51,7 @@ def prepare(name: str, seed: int) -> Path:
         call = (
             f"{module}.generate({name!r}, {seed}, folder)"
             if module
-            else f"{'city' if name in CITY else 'recorded'}.convert({name!r}, folder)"
+            else f"{'city' if name.startswith('city') else 'recorded'}.convert({name!r}, folder)"
         )
         code = f"import pathlib, {call.split('.')[0]}; folder = pathlib.Path({str(folder)!r}); {call}"
         subprocess.run([sys.executable, "-B", "-c", code], cwd=HERE, check=True)
@@ -95,6 +95,29 @@ def steps(estimate: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarr
         for p, r in ((estimate[:, 1:4], Rotation.from_quat(estimate[:, 4:])), true)
     )
     return last, np.linalg.norm(shift - true_shift, axis=1), np.degrees((turn * true_turn.inv()).magnitude())
+
+
+def drift(estimate: np.ndarray, truth: np.ndarray) -> dict:
+    """Over each 100 m of the true path: the RMS position error in %, and the mean error in pitch, with its sign, in degrees."""
+    known = truth[:, 0] - truth[0, 0]
+    at = (estimate[:, 0] - truth[0, 0]).clip(0, known[-1])
+    true = (
+        np.column_stack([np.interp(at, known, truth[:, i]) for i in (1, 2, 3)]),
+        Slerp(known, Rotation.from_quat(truth[:, 4:]))(at),
+    )
+    way = np.r_[0, np.linalg.norm(np.diff(true[0], axis=0), axis=1).cumsum()]
+    first = np.flatnonzero(way + 100 <= way[-1])
+    if not len(first):
+        return {}
+    last = np.searchsorted(way, way[first] + 100)
+    (shift, turn), (true_shift, true_turn) = (
+        (r[first].inv().apply(p[last] - p[first]), r[first].inv() * r[last])
+        for p, r in ((estimate[:, 1:4], Rotation.from_quat(estimate[:, 4:])), true)
+    )
+    return {
+        "drift_pct": float(np.sqrt(((shift - true_shift) ** 2).sum(1).mean())),
+        "bend_deg": float(np.degrees((true_turn.inv() * turn).as_rotvec()[:, 1].mean())),
+    }
 
 
 def honesty(estimate: np.ndarray, truth: np.ndarray, states: Path) -> dict:
@@ -154,7 +177,7 @@ def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
             result["ate_m"] = ate(estimate, truth)
             if np.isfinite(result["ate_m"]):
                 result["tilt_deg"] = tilt(estimate, truth)
-                result |= honesty(estimate, truth, out / "states.csv")
+                result |= honesty(estimate, truth, out / "states.csv") | drift(estimate, truth)
                 if "end" in info:
                     result["end_m"] = float(
                         np.linalg.norm(

@@ -28,7 +28,6 @@ from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
 from dlio_py.odometry.recovery.hypotheses import Decision, Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
 from dlio_py.odometry.recovery.point_times import PointTimes, Trial
-from dlio_py.odometry.recovery.scorer import unproven_velocity
 from dlio_py.odometry.recovery.trial_run import inlier_ratio
 from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.carrier import Carrier
@@ -113,7 +112,7 @@ class ScanOdometry:
             prepared = [self._point_times.prepared(sweep) for sweep in sweeps]
             start = Initializer(self._config, self._limits, self._imu, prepared)
             state = start.first_state(known)
-            self._velocity.ambiguity = start.ambiguity if known is None else self._velocity.ambiguity
+            self._velocity = VelocityCheck(self._log, start.unproven) if known is None else self._velocity
             return state
 
         state = initialize()
@@ -161,15 +160,14 @@ class ScanOdometry:
         result = decision.attempt.result
         self._tracker.learn(decision.attempt)
         self._recovery.learn(decision.attempt, self.state)
-        if self._velocity.ambiguity is not None and result.scores.matched:
-            self._velocity.ambiguity = unproven_velocity(result, self._tracker.registration.inliers())
+        self._velocity.prove(result, self._tracker.registration)
         if self._elevator.riding:
             return
         self._carrier.watch(sweep, self.state.pose)
         if self._trusts_imu and self.state.knows_gravity:
             self._filter.adapt_noise(decision.nis)
         scales, refinement = self._filter.noise_scales, self._refinement
-        is_firm = not result.needs_texture and not self._point_times.is_undecided
+        is_firm = not result.needs_texture and self._point_times.are_sound(sweep)
         state, resets = refinement.watch(self.state, self._imu, is_firm, self.audit.trusts_imu)
         if max(scales) < tuning.DOUBTED_SCALE:
             refinement.report(state, self._mounts)
@@ -186,7 +184,7 @@ class ScanOdometry:
         if decision.is_lost and (recent := self._recovery.give_up()):
             self._begin_anew(recent)
             return pose, placed(sample.cloud, pose), self._map.start_anew()
-        is_held = decision.is_lost or self._elevator.riding or (self._point_times.is_undecided and not looseness)
+        is_held = decision.is_lost or self._elevator.riding
         if is_held or not self._map.is_keyframe_due(state, result.needs_texture, looseness):
             return pose, placed(sample.cloud, pose), NO_CHANGE
         # New ground is laid down where the gyro and gravity put it, which steers the map back.
@@ -214,7 +212,7 @@ class ScanOdometry:
         self._filter.restart(state, *resets)
         self._tracker.forget_texture()
         self._carrier.forget_path()
-        self._velocity = VelocityCheck(self._log, start.ambiguity)
+        self._velocity = VelocityCheck(self._log, start.unproven)
 
     def _follow_the_rig(self, scan: Scan) -> None:
         """When an IMU joins late, the state moves over from the LiDAR's frame to the IMU's."""

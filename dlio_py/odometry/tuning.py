@@ -88,11 +88,10 @@ WELL_MATCHED = 0.3  # of the points: while so many find a surface, only one in f
 # Hypotheses. Grades are overlaps with the map, over the recent ones.
 DOUBTFUL = 0.85  # the grade below which other motions are tried: right poses rarely have less, and wrong ones more
 HOPELESS, NO_OVERLAP = (
-    (0.66, 0.75),
+    (0.72, 0.78),
     0.2,
 )  # grades of overlap and agreement that refuse a scan together; of overlap alone
 CLEAR_MARGIN, VOTING_BLOCK = 2.0, 0.3  # standard deviations by which a rival must lead; of the RMS range: one object
-PROVEN = 3.5  # standard deviations by which a first velocity must lead all others: a dozen blocks, or a few lorries
 LOOSE = np.repeat([0.05, 0.2, 0.5, 0.1], 3)  # rad, m, rad/s, m/s, for a rival: a jump must not become a velocity
 COARSE_CELL, COARSE_NOISE = (
     1.5,
@@ -113,7 +112,11 @@ TRIAL_POINTS, TRIAL_CELL = 800, 0.5  # registered in a trial run, and its cells 
 FASTEST, CRUISING = 20.0, 3.0  # m/s that a start may have; and from which a body goes where it points
 START_SIGMA = 0.1  # m/s: the first velocity's own error
 HIDDEN_ACCEL, FAINT_ACCEL = 0.5, 0.06  # m/s^2 that a young map may miss altogether; and that its own errors feign
-CROSSING_SECONDS = 2.5  # no body crosses what it sees sooner, which bounds a speed that nothing proves
+QUORUM = 0.3  # inliers with which a block vouches in full
+TRAFFIC_SHARE, PROOF = (
+    0.1,
+    0.25,
+)  # of the space in view, which lorries may fill; the sum above it that proves a velocity
 SEEN_TURN = 0.02  # rad: a scan that fixes the attitude no better, as on open ground, says nothing of the gyro
 NOISIEST_GYRO = 2e-3  # rad/s/sqrt(Hz): several times that of the cheapest units; a good one in deg/s seems noisier
 LARGEST_BIAS = 0.35  # rad/s: 20 deg/s, as far as uncalibrated consumer gyros are off

@@ -77,7 +77,7 @@ class Audit:
         self._path.append((state, seen.predicted))
         self._count += 1
         if not self.trusts_imu and self._count - self._aside_since == 2 * tuning.FEWEST_SCANS:
-            while self._path[0][0].uses_imu:  # there is now enough of the path that it has not bent
+            while len(self._path) > 2 * tuning.FEWEST_SCANS:  # there is now enough of the path that it has not bent
                 self._path.popleft()
         if self._count % 3 or not len(self._imu):
             return ()

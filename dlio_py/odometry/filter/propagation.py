@@ -52,6 +52,7 @@ from dlio_py.odometry.tuning import (
     AXIS_ERROR,
     IMU_SMOOTHING,
     LONGEST_SPIN,
+    RATE_NOISE,
     SLIDE_NOISE,
     UNSEEN_ACCEL,
     UNSEEN_ANGULAR_ACCEL,
@@ -220,7 +221,7 @@ def _add_time_offset(last_derivative: np.ndarray, seconds: float, rate_variance:
             slide[a] -= F[a, b] * last_derivative[b]
     turn = part(slide, AT_ATTITUDE)
     # Noise in the readings would pass for a change of rate, so only what stands above it counts.
-    real = 1.0 - SLIDE_NOISE**2 * 6 * rate_variance / (dot(turn, turn) + 1e-18)
+    real = 1.0 - (SLIDE_NOISE**2 * 6 * rate_variance + (RATE_NOISE / 2) ** 2) / (dot(turn, turn) + 1e-18)
     if real > 0.0:
         for a in range(SIZE):
             F[a, TIME_OFFSET] += real * slide[a]

@@ -33,7 +33,7 @@ from dlio_py.odometry.filter.state import (
     G,
     State,
 )
-from dlio_py.odometry.recovery.scorer import margin, unproven_velocity
+from dlio_py.odometry.recovery.scorer import margin, weakest_support
 from dlio_py.odometry.recovery.shift_search import CELL, likely_shifts
 from dlio_py.odometry.recovery.trial_run import TrialRun
 from dlio_py.odometry.registration.deskew import Limits
@@ -64,7 +64,7 @@ class Initializer:
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
         self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
-        self.ambiguity: np.ndarray | None = None  # of the first velocity, in (m/s)^2
+        self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
@@ -86,8 +86,10 @@ class Initializer:
             if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
                 break  # else the trial's sweeps were bent by the wrong guess
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
-        doubt = None if self._is_proven else unproven_velocity(trial.results[-1], trial.inliers())
-        self.ambiguity = None if doubt is None else state.rotation @ doubt @ state.rotation.T
+        axis, share = weakest_support(trial.results[-1], trial.inliers())
+        self.unproven = (
+            None if self._is_proven or share > tuning.TRAFFIC_SHARE + tuning.PROOF else state.rotation @ axis
+        )
         return state
 
     def _with_centripetal(self, guess: np.ndarray) -> np.ndarray:

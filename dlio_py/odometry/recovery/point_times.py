@@ -42,11 +42,11 @@ class PointTimes:
         self._evidence = dict.fromkeys(DURATIONS, 0.0)
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = 0
+        self._has_smeared = False
 
-    @property
-    def is_undecided(self) -> bool:
-        """Whether the sweeps move under times that are only presumed. Mapping them could smear the map."""
-        return bool(self._recent) and not self._trials
+    def are_sound(self, sweep: Sweep) -> bool:
+        """False while they are only presumed, and once the map holds sweeps under times that were taken back."""
+        return not _is_inferred(sweep) or (self._trials > 0 and not self._has_smeared)
 
     def prepared(self, sweep: Sweep) -> Sweep:
         """The sweep under the best hypothesis. A scan that is one instant ends at that instant."""
@@ -61,7 +61,7 @@ class PointTimes:
             return
         self._recent.append((state, sweep))
         if len(self._recent) == tuning.TRIAL_SWEEPS:
-            self.compare(trial, self._recent[0][0], [kept for _, kept in self._recent])
+            self._has_smeared |= self.compare(trial, self._recent[0][0], [kept for _, kept in self._recent])
             self._recent.clear()
 
     def compare(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> bool:

@@ -23,24 +23,28 @@ from dlio_py.odometry.tuning import INLIER_DISTANCE
 SLOTS = 4096  # for the hundred or so blocks: two seldom share one
 
 
-def margin(rival: Inliers, incumbent: Inliers, gap: np.ndarray) -> float:
-    """Positive if the rival is better. `gap` is the turn and the shift from one to the other."""
+def margin(rival: Inliers, incumbent: Inliers, gap: np.ndarray, quorum: float = 1.0) -> float:
+    """Positive if the rival is better. `gap` is the turn and the shift from one to the other.
+
+    A block with fewer inliers than `quorum` has a part of a vote.
+    """
     sums, block = np.zeros((2, SLOTS), np.float32), tuning.VOTING_BLOCK * max(rival.reach, incumbent.reach)
     for inliers, back, own in zip((rival, incumbent), (-1.0, 0.0), sums, strict=True):
         parts = (inliers.duals @ gap) ** 2
         _sum_by_block(inliers.rows, gap, parts / (parts.sum() + 1e-18), block, back, own)
-    votes = (sums[0] - sums[1]) / np.maximum(sums[0] + sums[1], 1.0)
+    votes = (sums[0] - sums[1]) / np.maximum(sums[0] + sums[1], quorum)
     return float(votes.sum() / math.sqrt(votes @ votes + 1))
 
 
-def unproven_velocity(result: RegistrationResult, inliers: Inliers) -> np.ndarray | None:
-    """The covariance of a velocity that rests on a few objects, which may be traffic. None if many vouch for it.
-
-    It lies along the level axis that the sweep holds least.
-    """
+def weakest_support(result: RegistrationResult, inliers: Inliers) -> tuple[np.ndarray, float]:
+    """The level axis that a sweep holds least, and the share of the blocks in view that vouch for the pose along it."""
     axis = np.append(np.linalg.eigh(result.information[3:5, 3:5])[1][:, 0], 0.0)
-    lead = margin(inliers, inliers._replace(rows=inliers.rows[:, :0].copy()), np.r_[0, 0, 0, axis])
-    return None if lead > tuning.PROVEN else np.outer(axis, axis) * (result.reach / tuning.CROSSING_SECONDS) ** 2
+    lead = margin(
+        inliers, inliers._replace(rows=inliers.rows[:, :0].copy()), np.r_[0, 0, 0, axis], tuning.QUORUM
+    )  # slopes count
+    levers = inliers.rows[LEVER : LEVER + 3] / (inliers.rows[ROOT_WEIGHT] + 1e-9)
+    blocks = np.floor(levers.T / (tuning.VOTING_BLOCK * inliers.reach)) @ (1, SLOTS, SLOTS**2)
+    return axis, lead**2 / max(len(np.unique(blocks)), 1)
 
 
 def ambiguity(excess: float, gap: np.ndarray) -> np.ndarray:

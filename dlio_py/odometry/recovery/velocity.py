@@ -1,4 +1,4 @@
-"""A hypothesis of the velocity that does not use the map.
+"""Whether the velocity is right, which the fit of one scan cannot show.
 
 Under a wrong velocity each keyframe lays a copy of the world beside the last one, and the next scan fits that copy.
 So now and then two keyframes are compared with each other, over all level shifts.
@@ -14,15 +14,29 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.state import VELOCITY, Reset, State
+from dlio_py.odometry.recovery.scorer import weakest_support
 from dlio_py.odometry.recovery.shift_search import CELL, clear_shift
+from dlio_py.odometry.registration.registration import Registration, RegistrationResult
 
 
 class VelocityCheck:
-    def __init__(self, log: LogOnce, ambiguity: np.ndarray | None = None) -> None:
-        self.ambiguity = ambiguity  # (m/s)^2: what the start has left in doubt, until the scans prove it
+    def __init__(self, log: LogOnce, unproven: np.ndarray | None = None) -> None:
+        self._unproven, self._proof = unproven, 0.0  # the axis along which the start has left the velocity in doubt
         self._log, self._due_ns = log, 0
         self._earlier: tuple[State, Cloud] | None = None
         self._error: np.ndarray | None = None  # that the last comparison showed
+
+    @property
+    def ambiguity(self) -> np.ndarray | None:
+        """The covariance of that doubt. The few objects that agree with the velocity may be traffic that keeps pace."""
+        return None if self._unproven is None else np.outer(self._unproven, self._unproven) * (tuning.FASTEST / 2) ** 2
+
+    def prove(self, result: RegistrationResult, registration: Registration) -> None:
+        """A CUSUM test (Page, 1954) on the share of space that vouches for each scan's pose."""
+        if self._unproven is not None and result.scores.matched:
+            axis, share = weakest_support(result, registration.inliers())
+            self._proof = max(self._proof + share - tuning.TRAFFIC_SHARE, 0.0)
+            self._unproven = None if self._proof > tuning.PROOF else axis
 
     def watch(self, state: State, keyframe: Cloud, sigma: float) -> tuple[Reset, ...]:
         """`sigma` is the registration's: where shape holds firmly, the map cannot smear."""
