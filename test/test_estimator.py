@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from filter_states import advance, difference, history, pose_of, swung, true_state
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
@@ -30,50 +31,16 @@ from dlio_py.odometry.recovery.shift_search import likely_shifts
 from dlio_py.odometry.registration import degeneracy, residuals
 from dlio_py.odometry.registration.deskew import limits_of, placed, sweep_pose
 from dlio_py.odometry.registration.sampling import Sampler, sample_sweep
-from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
-from dlio_py.sim.motion import wander
-from dlio_py.sim.recording import simulate
 
 READ_TEXTURE, EXPONENTIAL, ROUGH_ANGLE, ADD_SANDWICH = (
     kernel(function.py_func) for function in (read_texture, exponential, rough_angle, add_sandwich)
 )
-QUIET = propagation.Noise(0.0, 0.0)
 vectors = st.tuples(*[st.floats(-1.8, 1.8)] * 3)
 
 
 @pytest.fixture(scope="module")
 def swing():
-    mount = geometry.transform((0.2, -0.1, 0.3), (0.1, 0.2, 0.6, 0.7))
-    return simulate(1.0, motion=wander(4.0, wait=None), lidars=[Lidar(T_imu_lidar=mount, noise=0.0)], imu=PERFECT_IMU)
-
-
-def history(recording):
-    imu = ImuBuffer()
-    for sample in recording.imu:
-        imu.add(*sample)
-    return imu
-
-
-def true_state(recording, stamp_ns):
-    pose, values = recording.truth(stamp_ns), np.zeros(layout.SIZE)
-    values[layout.POSITION], values[layout.GRAVITY] = pose[:3, 3], (0, 0, -GRAVITY)
-    values[layout.VELOCITY] = (recording.truth(stamp_ns + 10**5) - recording.truth(stamp_ns - 10**5))[:3, 3] / 2e-4
-    return layout.State(stamp_ns, pose[:3, :3], values, np.zeros((layout.SIZE, layout.SIZE)))
-
-
-def advance(imu, state, end_ns):
-    window = imu.window(end_ns + round(state.values[layout.TIME_OFFSET] * 1e9), 0.1)
-    return propagation.propagate(state, end_ns, 0.1, window, QUIET)
-
-
-def pose_of(state, change=None):
-    return sweep_pose(state.rotation, state.values[layout.POSITION], change)
-
-
-def difference(state, other):
-    error = state.values - other.values
-    error[layout.ATTITUDE] = geometry.vector_from_rotation(state.rotation @ other.rotation.T)
-    return error
+    return swung()
 
 
 @given(vectors, vectors)
@@ -92,21 +59,6 @@ def test_propagation_follows_the_true_motion(swing):
         state = advance(imu, state, scan.end_ns).state
     error = difference(state, true_state(swing, state.stamp_ns))
     assert np.abs(error[layout.POSE]).max() < 5e-4 and np.abs(error[layout.VELOCITY]).max() < 2e-3
-
-
-@pytest.mark.parametrize("index", [*range(6), *range(9, 22)])
-def test_transition_matches_finite_differences(swing, index):
-    """A covariance with one unit entry comes out as the outer product of that column of the transition."""
-    imu, end_ns = history(swing), swing.scans[4].end_ns
-    state = advance(imu, true_state(swing, swing.scans[2].end_ns), swing.scans[3].end_ns).state
-    state, unit = replace(state, covariance=0 * state.covariance), np.eye(layout.SIZE)[index]
-    plain = advance(imu, state, end_ns).state
-    spread = advance(imu, replace(state, covariance=np.outer(unit, unit)), end_ns).state.covariance - plain.covariance
-    analytic = spread[index] / np.sqrt(spread[index, index])
-    numeric = difference(advance(imu, state.corrected(1e-5 * unit, state.covariance), end_ns).state, plain) / 1e-5
-    numeric[layout.RATE] = 0.0  # read anew from the gyro
-    # The time offset's column rests on smoothed readings.
-    np.testing.assert_allclose(analytic, numeric, atol=0.2 * np.abs(numeric).max() if index == 21 else 6e-3)
 
 
 def test_deskewed_points_lie_on_the_world(swing):

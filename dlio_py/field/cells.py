@@ -34,6 +34,7 @@ CELL = np.dtype(
     + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the time is that within a sweep
     + [(name, "f4") for name in ("nx", "ny", "nz", "offset", "variance")]  # the cached plane, about the cell's centre
     + [("tilt", "f4")]  # rad^2: the variance of that plane's normal
+    + [("plane_range", "f4"), ("plane_cosine", "f4")]  # means over the points of that plane: of range, and incidence
     + [("confirmed", "u4")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
     + [("back_face", "i4"), ("tag", "i4")]  # the tag is the caller's, from when the cell was first hit
     + [("evidence", "i1")]  # log-odds of being static, from the sweeps that hit it and those that saw through it

@@ -40,7 +40,7 @@ DOUBTED_SCALE, MOST_NOISE_SCALE = 5.0, 1e4  # on the variance: the audit looks f
 # The map's drift, and the errors that points share.
 TURNOVER, MOST_TURNOVER = 1.5, 0.8  # the renewed share of the map, per share of a keyframe's points in new cells
 MAP_DRIFT = np.array([6e-4, 6e-4, 1e-4, 3e-3, 3e-3, 3e-3])
-SHARED_SIGMAS = np.repeat(0.1, 3)  # m, m and rad/s: several times those of a real HDL-64E, so that none of it is left
+SHARED_SIGMAS = np.repeat(0.1, 4)  # m, m and rad/s: several times those of a real HDL-64E, so that none of it is left
 MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s and m/s by which a map is deskewed wrongly, under a loose prediction
 
 # Sampling. Sizes are multiples of `registration.points`.

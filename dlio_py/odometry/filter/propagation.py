@@ -183,6 +183,7 @@ def _coast(R: np.ndarray, P: np.ndarray, dt: float, step: _Step) -> None:
     set_block(step.rotation, 0, 0, rotation)
     set_part(values, AT_POSITION, add_scaled(part(values, AT_POSITION), velocity, dt))
     _set_sweep_jacobian(step)
+    set_block(step.jacobian, AT_RATE, AT_ATTITUDE, skew_of(rate))  # nor its turn rate, which no gyro ties to the body
     for k in range(SIZE):
         F[k, k] = 1.0
     for k in range(3):

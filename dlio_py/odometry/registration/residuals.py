@@ -36,7 +36,7 @@ TILT = 12  # rad^2: the variance of the direction in which it is measured; on a 
 KIND = 13
 PATTERN = 14  # rad^2 that a fresh plane may tilt on top of that
 FIT = 15  # its part of how well its point lies on the map, from 0 to 1
-SHARED, SHARED_ERRORS = 16, 3  # its derivatives by the errors that all points share, times ROOT_WEIGHT
+SHARED, SHARED_ERRORS = 16, 4  # its derivatives by the errors that all points share, times ROOT_WEIGHT
 ROW_SIZE = SHARED + SHARED_ERRORS
 # The kinds: on a plane that was seen twice and from elsewhere, or on another;
 # on a rough cell; on a landmark; on the intensity.
@@ -72,7 +72,7 @@ def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float
         rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
         rows[LEVER + axis, n] = root * lever[axis]
     rows[RESIDUAL, n], rows[ROOT_WEIGHT, n] = root * residual, root
-    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = 0.0
+    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = rows[SHARED + 3, n] = 0.0
 
 
 @subroutine
@@ -107,9 +107,11 @@ def _write_shared(rows: np.ndarray, n: int, cell: Cell, ray: Vec, time: float, m
             view_of(cell),
             cell.range / cell.count,
         )
-        rows[SHARED, n] = normal[2] * _log_ratio(np.sqrt(dot(ray, ray)), distance)
+        seen = cell.plane_range if cell.shape == FLAT else distance
+        rows[SHARED, n] = normal[2] * _log_ratio(np.sqrt(dot(ray, ray)), seen)
+        rows[SHARED + 3, n] = normal[2] * (np.sqrt(dot(ray, ray)) - seen) / 10
         if cell.shape == FLAT:
-            rows[SHARED + 1, n] = rows[ROOT_WEIGHT, n] * _log_ratio(abs(dot(normal, view)), abs(dot(normal, unit(ray))))
+            rows[SHARED + 1, n] = rows[ROOT_WEIGHT, n] * _log_ratio(abs(cell.plane_cosine), abs(dot(normal, unit(ray))))
         swept = add_scaled(scaled(ray, time - middle), unit(view), (middle - cell.time / cell.count) * distance)
         rows[SHARED + 2, n] = cross(normal, swept)[2]
 

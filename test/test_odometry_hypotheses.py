@@ -1,0 +1,86 @@
+"""The scorer of motions, what a narrow margin publishes, and the effort that follows the covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from engine_runs import final_error, sigmas, track
+from filter_states import advance, history, swung, true_state
+
+from dlio_py.odometry import tuning
+from dlio_py.odometry.recovery.scorer import ambiguity, margin
+from dlio_py.odometry.registration import degeneracy, residuals
+from dlio_py.odometry.registration.registration import Inliers
+from dlio_py.odometry.registration.tracker import prior_of
+from dlio_py.sim.devices import Lidar
+from dlio_py.sim.motion import straight, wander
+from dlio_py.sim.recording import simulate
+from dlio_py.sim.world import GROUND, Box, World, street
+
+ALONG_X = np.eye(6)[3]
+ROAD_LIDAR = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
+
+
+def facing_x(points):
+    rows = np.zeros((degeneracy.REAL + 6, len(points)), np.float32)
+    rows[residuals.LEVER : residuals.LEVER + 3] = points.T
+    rows[[residuals.SHIFT, residuals.ROOT_WEIGHT, residuals.FIT]] = rows[degeneracy.REAL :] = 1.0
+    return Inliers(rows, np.eye(6), 15.0)
+
+
+def test_a_few_points_all_round_outvote_many_on_one_lorry():
+    rng = np.random.default_rng(0)
+    poles = facing_x(np.repeat(rng.uniform(-40, 40, (20, 3)) * (1, 1, 0), 3, 0))
+    lorry = facing_x(rng.uniform((5, 1, 0), (6, 4, 3), (2000, 3)))
+    assert margin(poles, lorry, ALONG_X) == pytest.approx(-margin(lorry, poles, ALONG_X))
+    assert margin(poles, lorry, ALONG_X) > tuning.CLEAR_MARGIN and margin(poles, poles, ALONG_X) == 0
+    assert margin(poles, lorry, np.eye(6)[4]) == 0  # none of them faces y
+
+
+def test_a_tie_leaves_the_gap_in_doubt_and_a_clear_margin_does_not():
+    tie, clear = (ambiguity(excess, 2 * ALONG_X) for excess in (0.0, 4.0))
+    assert tie[3, 3] == 2.0 == tie.sum() and clear.max() < 0.02**2
+
+
+@pytest.mark.parametrize("with_imu", [True, False])
+def test_a_cut_that_the_stamps_hide_is_mended_or_lost(with_imu):
+    recording = simulate(9.0, street(100), straight((8.0, 0, 0), start=(0, 0, 1.8)), [ROAD_LIDAR])
+    scans = [scan.as_scan() for scan in recording.scans]
+    late = [replace(later, end_ns=scan.end_ns) for scan, later in zip(scans[35:], scans[60:], strict=False)]
+    run = track(recording, imu=None if with_imu else [], scans=scans[:35] + late)
+    step = run.poses[35, 0, 3] - run.poses[34, 0, 3]
+    assert run.healths[35] == "lost" or step == pytest.approx(20.8, abs=0.1)
+    assert "lost" not in run.healths[:35] and run.healths[-1] != "lost"
+
+
+@pytest.mark.parametrize("houses", [False, True])
+def test_a_start_among_lorries_that_keep_pace_is_right_or_says_that_it_may_not_be(houses):
+    places = (-12, 3.2), (12, 3.2), (14, 0), (-10, -3.2)
+    lorries = [Box((x, y, 2), (9, 2.5, 3.6), velocity=(15, 0, 0)) for x, y in places]
+    world = (street(60) if houses else World([GROUND])).plus(*lorries)
+    recording = simulate(3.0, world, straight((15, 0, 0), start=(0, 0, 1.8), wait=None), [ROAD_LIDAR])
+    run = track(recording)
+    if houses:
+        assert np.abs(final_error(recording, run)).max() < 0.2 and sigmas(run)[10:].max() < 0.25
+    else:
+        assert sigmas(run).min() > 15 / 4 and set(run.healths) == {"weak"}
+
+
+def test_effort_follows_the_covariance_whatever_made_it():
+    recording = swung()
+    prediction = advance(
+        history(recording), true_state(recording, recording.scans[2].end_ns), recording.scans[3].end_ns
+    )
+    priors = [
+        prior_of(prediction._replace(state=prediction.state.inflated(np.full(6, sigma)))) for sigma in (0, 2e-3, 0.1)
+    ]
+    assert 0 == priors[0].looseness < priors[1].looseness < priors[2].looseness == 1
+    along_a_corridor = prior_of(prediction._replace(state=prediction.state.inflated(5 * ALONG_X)))
+    assert along_a_corridor.looseness == 0
+
+
+def test_a_useless_imu_gets_the_keyframes_of_none():
+    recording = simulate(4.0, motion=wander(2.0))
+    runs = track(recording), track(recording, {"imu.gyro_noise": 0.1, "imu.accel_noise": 2.0}), track(recording, imu=[])
+    sure, useless, none = (sum(step.change.is_keyframe for step in run.steps) for run in runs)
+    assert useless == pytest.approx(none, abs=2) and sure < 0.8 * none
