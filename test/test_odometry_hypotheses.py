@@ -53,12 +53,18 @@ def test_a_cut_that_the_stamps_hide_is_mended_or_lost(with_imu):
     assert "lost" not in run.healths[:35] and run.healths[-1] != "lost"
 
 
+def swaying_at_speed(times):
+    """As a car on its springs. An IMU that feels nothing at all has the right to call it rest."""
+    sway = np.sin(np.outer(times, (7.0, 9.0, 5.0)))
+    return np.c_[15 * times, 0 * times, 1.8 + 0.01 * sway[:, 1]], 0.004 * sway
+
+
 @pytest.mark.parametrize("houses", [False, True])
 def test_a_start_among_lorries_that_keep_pace_is_right_or_says_that_it_may_not_be(houses):
     places = (-12, 3.2), (12, 3.2), (14, 0), (-10, -3.2)
     lorries = [Box((x, y, 2), (9, 2.5, 3.6), velocity=(15, 0, 0)) for x, y in places]
     world = (street(60) if houses else World([GROUND])).plus(*lorries)
-    recording = simulate(3.0, world, straight((15, 0, 0), start=(0, 0, 1.8), wait=None), [ROAD_LIDAR])
+    recording = simulate(3.0, world, swaying_at_speed, [ROAD_LIDAR])
     run = track(recording)
     if houses:
         assert np.abs(final_error(recording, run)).max() < 0.2 and sigmas(run)[10:].max() < 0.25

@@ -40,6 +40,12 @@ class Cloud(NamedTuple):
     def lidar(self) -> np.ndarray:
         return self.records[:, LIDAR].astype(np.intp)
 
+    @property
+    def middle(self) -> float:
+        """About the mean of the points' times."""
+        times = self.records[::8, TIME]
+        return float(times.sum()) / max(len(times), 1)
+
     def take(self, indices: np.ndarray) -> Cloud:
         return Cloud(self.records.take(indices, axis=0), self.origins)
 

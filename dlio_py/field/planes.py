@@ -17,6 +17,7 @@ from dlio_py.field.cells import (
     list_cells_near,
     mean_of,
     normal_of,
+    seen_along,
     view_of,
 )
 from dlio_py.jit.compiler import kernel, routine, subroutine
@@ -179,12 +180,12 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         return SLICED
     tilt = _tilt(cells, cell, found, size, (count, mean, covariance), thickness, width)
     _keep(cell, normal, offset, max(thickness, own_spread) + 3 * clean / count, tilt)
-    ranges = cosines = 0.0
+    seen = 0.0, 0.0, 0.0
     for n in range(size):
         if found[MAX_NEIGHBOURS + 1 + n]:
             other = cells.records[u64(found[n])]
-            ranges, cosines = ranges + other.range, cosines + dot(normal, view_of(other)) * other.count
-    cell.plane_range, cell.plane_cosine = ranges / count, cosines / count
+            seen = add_scaled(seen, seen_along(other, normal), other.count / count)
+    cell.plane_range, cell.plane_cosine, cell.plane_twist = seen
     if thickness < clean:
         _share(cells, cell, found, size, thickness + 6 * clean / count)
     return FLAT
@@ -210,6 +211,7 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
             if spread < (CLEAN * cells.noise) ** 2:
                 _keep(other, normal, offset, max(variance, spread), cell.tilt)
                 other.plane_range, other.plane_cosine = cell.plane_range, cell.plane_cosine
+                other.plane_twist = cell.plane_twist
 
 
 @subroutine

@@ -82,7 +82,7 @@ def _has_room(cells: Cells, more: int) -> bool:
 
 @kernel
 def _insert(
-    cells: Cells, cloud: Cloud, tag: int, fresh: np.ndarray, indices: np.ndarray, done: int, found: int
+    cells: Cells, cloud: Cloud, middle: float, tag: int, fresh: np.ndarray, indices: np.ndarray, done: int, found: int
 ) -> tuple[int, int]:
     """Add points from `done` on until a pool is full, and list new cells from `found` on. Returns both counts."""
     keys, places = scratch((BATCH, 3), np.int64), scratch((BATCH,), np.int64)
@@ -108,13 +108,13 @@ def _insert(
             prefetch_record(cells, places[n])
         for n in range(len(batch.records)):
             if places[n] != 0:
-                _hit(cells, cells.records[u64(places[n])], batch, n, tag)
+                _hit(cells, cells.records[u64(places[n])], batch, n, middle, tag)
         done += len(batch.records)
     return done, found
 
 
 @subroutine
-def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
+def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, middle: float, tag: int) -> None:
     ray = to_lidar(cloud, n)
     distance = np.sqrt(dot(ray, ray) + 1e-300)
     view = scaled(ray, 1 / distance)
@@ -126,7 +126,7 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, tag: int) -> None:
     cell.confirmed |= cell.tag != tag
     if cell.count < MAX_COUNT:
         _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
-        cell.range, cell.time = cell.range + f32(distance), cell.time + f32(cloud.records[n, TIME])
+        cell.range, cell.time = cell.range + f32(distance), cell.time + f32(cloud.records[n, TIME] - middle)
 
 
 @kernel
@@ -238,7 +238,7 @@ class SurfaceCells:
         fresh, indices = np.empty((len(cloud.records), 3), np.int64), np.empty(len(cloud.records), np.int32)
         done = found = 0
         while True:
-            done, found = _insert(self.cells, cloud, tag, fresh, indices, done, found)
+            done, found = _insert(self.cells, cloud, cloud.middle, tag, fresh, indices, done, found)
             if done == len(fresh):
                 self.fresh_indices = indices[:found].copy()
                 return fresh[:found]

@@ -157,10 +157,8 @@ def _move_to_base(
     `to_base` takes the IMU's (turn, shift) to the base's (shift, turn), and likewise their rates.
     """
     pose, twist, covariance, twist_covariance = results
-    rotation, lever = (
-        composed(rows_of(R), rows_of(T_imu_base)),
-        rotated(R, (T_imu_base[0, 3], T_imu_base[1, 3], T_imu_base[2, 3])),
-    )
+    rotation = composed(rows_of(R), rows_of(T_imu_base))
+    lever = rotated(R, (T_imu_base[0, 3], T_imu_base[1, 3], T_imu_base[2, 3]))
     set_block(pose, 0, 0, rotation)
     (pose[0, 3], pose[1, 3], pose[2, 3]), pose[3, 3] = add_scaled(part(values, AT_POSITION), lever, 1.0), 1.0
     set_block(to_base, 0, 0, skew_of(scaled(lever, -1.0)))
@@ -190,19 +188,9 @@ def _doubtful_directions(covariance: np.ndarray) -> np.ndarray:
 
 
 def inertial_of(state: State, T_imu_base: np.ndarray, imu: ImuBuffer) -> Inertial:
-    values, uses_imu = state.values, state.uses_imu
-    biases = values[AT_GYRO_BIAS : AT_GYRO_BIAS + 6] + imu.offsets
-    return Inertial(
-        state.imu_stamp_ns,
-        state.pose,
-        values[VELOCITY],
-        values[GRAVITY],
-        imu.scales,
-        biases[:3],
-        biases[3:],
-        T_imu_base,
-        uses_imu,
-    )
+    values, biases = state.values, (state.values[AT_GYRO_BIAS : AT_GYRO_BIAS + 6] + imu.offsets).reshape(2, 3)
+    motion = state.imu_stamp_ns, state.pose, values[VELOCITY], values[GRAVITY]
+    return Inertial(*motion, imu.scales, biases[0], biases[1], T_imu_base, state.uses_imu)
 
 
 def _plainest_basis(rows: np.ndarray) -> np.ndarray:

@@ -127,9 +127,8 @@ class ScanOdometry:
             motion[POSITION, POSITION] += self._velocity.ambiguity * tuning.HORIZON**2
         state, motion = self._elevator.lifted(as_published(state, self._first_rotation), motion)
         open_, reach = (None, 0.0) if last is None else (last.result.open, last.result.reach)
-        return estimate_of(state, motion, open_, reach, self._T_imu_base), inertial_of(
-            state, self._T_imu_base, self._imu
-        )
+        estimate = estimate_of(state, motion, open_, reach, self._T_imu_base)
+        return estimate, inertial_of(state, self._T_imu_base, self._imu)
 
     def _update(self, prediction: Prediction, decision: Decision) -> SweepPose:
         """With the scan, rest and the wheels. Returns the pose at which the sweep lies in odom."""
@@ -172,10 +171,8 @@ class ScanOdometry:
         if max(scales) < tuning.DOUBTED_SCALE:
             refinement.report(state, self._mounts)
         is_seen = result.sigma < tuning.BLIND_SIGMA
-        resets += self.audit.observe(
-            Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
-        )
-        self._filter.restart(state, *resets)
+        seen = Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
+        self._filter.restart(state, *resets, *self.audit.observe(seen))
         self._point_times.watch(self._trial, self.state, sweep)
 
     def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, Cloud, MapChange]:

@@ -39,8 +39,9 @@ DOUBTED_SCALE, MOST_NOISE_SCALE = 5.0, 1e4  # on the variance: the audit looks f
 
 # The map's drift, and the errors that points share.
 TURNOVER, MOST_TURNOVER = 1.5, 0.8  # the renewed share of the map, per share of a keyframe's points in new cells
-MAP_DRIFT = np.array([6e-4, 6e-4, 1e-4, 3e-3, 3e-3, 3e-3])
-SHARED_SIGMAS = np.repeat(0.1, 4)  # m, m and rad/s: several times those of a real HDL-64E, so that none of it is left
+MAP_DRIFT = np.array([6e-4, 6e-4, 1e-4, 3e-3, 3e-3, 3e-3])  # rad and m per sqrt(m) of new ground: a real LiDAR's
+# rad of elevation, m per e-fold of incidence, rad/s of twist: several times a real HDL-64E's, so that none is left.
+SHARED_SIGMAS = np.array([0.01, 0.1, 0.1])
 MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s and m/s by which a map is deskewed wrongly, under a loose prediction
 
 # Sampling. Sizes are multiples of `registration.points`.
@@ -73,10 +74,8 @@ BASELINE = 1.0  # m: a cell seen from this far away is beyond the field's reach 
 PATTERN_SLOPE = 1e-3  # rad^2: the most that the pattern adds for a gentle slope, which is a real surface at least
 FALSE_PLANES = 0.02  # of the points: no more lie on planes of the pattern and face one direction, even in a corridor
 CONFIRMING_POINTS = 5.0  # that face a direction, from which planes seen once count too: a chance match gives fewer
-OPEN_SIGMA, OPEN_JITTER = (
-    0.02,
-    0.05,
-)  # m: a direction that a scan fixes no better is open; rad by which it seems to vary
+OPEN_SIGMA = 0.02  # m: a direction that a scan fixes no better is open
+OPEN_JITTER = 0.05  # rad by which such a direction seems to vary from scan to scan
 BLIND_SIGMA = 0.1  # m: what a sweep fixes no better is a stray false plane or two
 
 # Registration.
@@ -87,23 +86,15 @@ WELL_MATCHED = 0.3  # of the points: while so many find a surface, only one in f
 
 # Hypotheses. Grades are overlaps with the map, over the recent ones.
 DOUBTFUL = 0.85  # the grade below which other motions are tried: right poses rarely have less, and wrong ones more
-HOPELESS, NO_OVERLAP = (
-    (0.72, 0.78),
-    0.2,
-)  # grades of overlap and agreement that refuse a scan together; of overlap alone
+HOPELESS = 0.72, 0.78  # the grades of overlap and of agreement that refuse a scan together
+NO_OVERLAP = 0.2  # the grade of overlap that does so alone
 CLEAR_MARGIN, VOTING_BLOCK = 2.0, 0.3  # standard deviations by which a rival must lead; of the RMS range: one object
 LOOSE = np.repeat([0.05, 0.2, 0.5, 0.1], 3)  # rad, m, rad/s, m/s, for a rival: a jump must not become a velocity
-COARSE_CELL, COARSE_NOISE = (
-    1.5,
-    0.04,
-)  # m; and of a cell, the roughness that counts as flat, as 1 cm does at the default
+COARSE_CELL, COARSE_NOISE = 1.5, 0.04  # m; of a cell, the roughness that counts as flat, as 1 cm does by default
 SEARCH_TURN = 0.35  # rad between two starts of a coarse search: its basin
 SEARCHED_POINTS, FEWEST_VOTES = 12_000, 5.0  # in the search over all shifts, as thin poles need several; blocks
 DISTINCT_SPEED = 0.7  # m/s: about what that search resolves
-COVERED, BLOCKED_SECONDS = (
-    0.8,
-    15.0,
-)  # m within which a covered sensor sees all; s for which one with a NEAR view is too
+COVERED, BLOCKED_SECONDS = 0.8, 15.0  # m within which a covered sensor sees all; s for which a NEAR view counts too
 TOPPLED = 0.35  # rad: a tilt against gravity that no sound IMU allows
 
 # The start.
@@ -113,10 +104,7 @@ FASTEST, CRUISING = 20.0, 3.0  # m/s that a start may have; and from which a bod
 START_SIGMA = 0.1  # m/s: the first velocity's own error
 HIDDEN_ACCEL, FAINT_ACCEL = 0.5, 0.06  # m/s^2 that a young map may miss altogether; and that its own errors feign
 QUORUM = 0.3  # inliers with which a block vouches in full
-TRAFFIC_SHARE, PROOF = (
-    0.1,
-    0.25,
-)  # of the space in view, which lorries may fill; the sum above it that proves a velocity
+TRAFFIC_SHARE, PROOF = 0.1, 0.25  # of the view, which lorries may fill; the sum above it that proves a velocity
 SEEN_TURN = 0.02  # rad: a scan that fixes the attitude no better, as on open ground, says nothing of the gyro
 NOISIEST_GYRO = 2e-3  # rad/s/sqrt(Hz): several times that of the cheapest units; a good one in deg/s seems noisier
 LARGEST_BIAS = 0.35  # rad/s: 20 deg/s, as far as uncalibrated consumer gyros are off
@@ -174,7 +162,5 @@ RIDE_SPEED, RIDE_SIGMA = 0.3, 0.15  # m/s, which the slowest elevators exceed; m
 LONGEST_SPEEDING, LONGEST_RIDE = 5.0, 120.0  # s: what speeds up, or goes on, for longer is a bias and no elevator
 
 # The published covariance.
-ROUGH_DRAG = (
-    0.11  # m in a second, under a loose prediction, where all cells are rough: they fit wherever the scan is put
-)
+ROUGH_DRAG = 0.11  # m in a second, under a loose prediction, where all cells are rough: they fit wherever a scan is put
 WEAK_METRES, WEAK_DEGREES = 0.05, 0.5  # of the last second's motion, beyond which health is weak: a Nav2 cell

@@ -63,6 +63,10 @@ class Audit:
         self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
         self._count = self._contradictions = self._aside_since = self._next_axes = self._axes_checks = 0
 
+    @property
+    def _is_amended(self) -> bool:
+        return self.amendment is not None and self.amendment.imu != self._config
+
     def break_path(self) -> None:
         """The next pose does not follow from the last by the scans."""
         self._path.clear()
@@ -82,9 +86,7 @@ class Audit:
         if self._count % 3 or not len(self._imu):
             return ()
         self._report_estimates(seen, self._first)
-        is_biased = (
-            math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS
-        )  # the filter takes any steady error for one
+        is_biased = math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS  # any steady error is taken for one
         is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
         if not is_doubted or len(self._path) < tuning.FEWEST_SCANS:
             return ()
@@ -105,9 +107,7 @@ class Audit:
         offset = state.values[TIME_OFFSET]
         if abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET])):
             self._log.warn("imu.offset", findings.time_offset(offset, seen.scan.lidar))
-        if not (state.uses_imu and first.uses_imu and is_calm) or (
-            self.amendment and self.amendment.imu != self._config
-        ):
+        if not (state.uses_imu and first.uses_imu and is_calm) or self._is_amended:
             return
         bias, (x, y, z) = state.values[ACCEL_BIAS], state.values[GRAVITY].tolist()
         lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(state.covariance[GRAVITY, GRAVITY].trace())) / G
@@ -176,7 +176,7 @@ class Audit:
     def _unseen_acceleration(self, seen: Observation) -> float:
         """What only the IMU feels, and the scans keep taking from the velocity. Zero if nothing, or if it is told."""
         gyro_scale, accel_scale = seen.noise_scales
-        is_told = self._log.has_given("imu.disagrees") or (self.amendment and self.amendment.imu != self._config)
+        is_told = self._log.has_given("imu.disagrees") or self._is_amended
         if is_told or not self.trusts_imu or not gyro_scale < tuning.DOUBTED_SCALE < accel_scale:
             return 0.0  # a wrong gyro misplaces gravity
         recent = list(self._path)[-3 * tuning.FEWEST_SCANS :]

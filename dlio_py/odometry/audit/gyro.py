@@ -75,12 +75,8 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
         left[:, :, 2] *= flip[:, None]
         spread[:, 2] *= flip
         scales = spread.sum(1) / ((by_imu**2).sum((1, 2)) + 1e-18)
-        return (
-            np.maximum((by_lidar**2).sum() - scales * spread.sum(1), 1e-18),
-            scales,
-            left @ right,
-            spread * scales[:, None],
-        )
+        costs = np.maximum((by_lidar**2).sum() - scales * spread.sum(1), 1e-18)
+        return costs, scales, left @ right, spread * scales[:, None]
 
     costs = fit(LAGS)[0]
     best = int(np.clip(costs.argmin(), 1, len(LAGS) - 2))
@@ -92,15 +88,9 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
     main_axis = np.linalg.eigh(by_lidar.T @ by_lidar)[1][:, 2]
     # The scans' own noise spreads about every axis, and is no evidence.
     evidence = max(spread[1] + spread[2] - cost / 3, 1e-18)
-    return Calibration(
-        float(scale),
-        rotation,
-        float(lag),
-        math.sqrt(cost / ((by_lidar**2).sum() + 1e-18)),
-        min(2 * math.sqrt(variance / evidence), math.pi),
-        rotation @ main_axis,
-        2 * step * math.sqrt(2 * variance / bend),
-    )
+    misfit = math.sqrt(cost / ((by_lidar**2).sum() + 1e-18))
+    turn_sigma, lag_sigma = min(2 * math.sqrt(variance / evidence), math.pi), 2 * step * math.sqrt(2 * variance / bend)
+    return Calibration(float(scale), rotation, float(lag), misfit, turn_sigma, rotation @ main_axis, lag_sigma)
 
 
 def integral_of(times: np.ndarray, readings: np.ndarray) -> np.ndarray:

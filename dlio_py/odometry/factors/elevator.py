@@ -46,9 +46,8 @@ class Elevator:
     def watch(self, before: State, state: State, attempt: Attempt) -> tuple[Reset, ...]:
         """Call after each tracked sweep, with the states before and after it. Empty unless a ride goes on or ends."""
         sideways = np.hypot(*(state.rotation[:2] @ attempt.sample.picked.points.T))
-        closed = (
-            attempt.result.reach < tuning.CABIN_RADIUS and (sideways > tuning.CABIN_RADIUS).mean() < tuning.CABIN_GAPS
-        )
+        gaps = (sideways > tuning.CABIN_RADIUS).mean()
+        closed = attempt.result.reach < tuning.CABIN_RADIUS and gaps < tuning.CABIN_GAPS
         if (boarded := self._boarded) is not None:
             self._ride(boarded, before, state)
             if self._speeding > tuning.LONGEST_SPEEDING or self._seconds > tuning.LONGEST_RIDE:
@@ -71,10 +70,8 @@ class Elevator:
         seconds, seen = (last.stamp_ns - first.stamp_ns) * 1e-9, last.values - first.values
         rises = abs(gained[2]) > max(tuning.RIDE_SPEED, 3 * math.hypot(*(gained - seen[VELOCITY])[:2]))
         # A narrow view shows too little of floor and ceiling to contradict the IMU.
-        is_unseen = (
-            abs(seen[POSITION][2]) < tuning.UNSEEN_RIDE * abs(gone[2])
-            or (np.abs(attempt.result.open[:, 5]) > tuning.UNSEEN_RIDE).any()
-        )
+        is_open = (np.abs(attempt.result.open[:, 5]) > tuning.UNSEEN_RIDE).any()
+        is_unseen = is_open or abs(seen[POSITION][2]) < tuning.UNSEEN_RIDE * abs(gone[2])
         if rises and is_unseen and abs(first.values[VELOCITY][2]) < tuning.RIDE_SPEED / 2:
             self._boarded, self._speed, self._seconds, self._stopped = first, gained[2], seconds, 0.0
             self._height, self._speeding, self._accel = gone[2], seconds, gained[2] / seconds
@@ -97,11 +94,8 @@ class Elevator:
         # The cabin stands now, so what speed is left has been creeping in all along.
         height, self._boarded = self._height - self._speed * self._seconds / 2, None
         bias = Reset(ACCEL_BIAS, boarded.values[ACCEL_BIAS], tuning.REST_ACCEL)
-        return (
-            *_standing(boarded, height, tuning.RIDE_SIGMA),
-            bias,
-            Reset(GRAVITY, boarded.values[GRAVITY], tuning.REST_ACCEL),
-        )
+        gravity = Reset(GRAVITY, boarded.values[GRAVITY], tuning.REST_ACCEL)
+        return *_standing(boarded, height, tuning.RIDE_SIGMA), bias, gravity
 
     def _take_back(self, boarded: State) -> tuple[Reset, ...]:
         """It was no ride: the scans are trusted, and the acceleration goes into the bias."""

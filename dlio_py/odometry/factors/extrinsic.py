@@ -16,19 +16,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.jit.compiler import kernel
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import eliminate, set_block
-from dlio_py.jit.vectors import (
-    add_scaled,
-    composed,
-    dot,
-    exponential,
-    part,
-    rotated,
-    row,
-    rows_of,
-    scaled,
-    set_part,
-    set_row,
-)
+from dlio_py.jit.vectors import add_scaled, composed, dot, exponential, part, rotated, rows_of, scaled, set_part
 from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.gyro import rotation_lines
 from dlio_py.odometry.filter.imu import ImuBuffer
@@ -117,7 +105,11 @@ class Refinement:
         if not len(readings := imu.readings(state.imu_stamp_ns, tuning.USUAL_PERIOD)):
             return None
         fading = min(seconds / (2 * tuning.HORIZON), 1.0)
-        if _excite(readings, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
+        rate = readings[:, :3].sum(0) / len(readings)  # which has no vibration
+        change = (1 - fading) * (rate - self._mean_rate)
+        self._mean_rate = rate - change
+        self._seen += fading * (change @ change * np.eye(3) - np.outer(change, change) - self._seen)
+        if (self.fixed @ self._seen * self.fixed).sum() < tuning.EXCITING_RATE**2:
             return None
         if np.abs(np.diff(readings[:, 3:], axis=0)).sum() > 3 * len(readings) * tuning.UNSEEN_ACCEL:
             return None  # it is shaken by more than any lever arm adds
@@ -125,22 +117,6 @@ class Refinement:
         axes, is_seen = axes.T @ self.fixed, sizes > tuning.EXCITING_RATE**2
         self.fixed = axes[~is_seen]
         return _covariance_root(state, axes[is_seen]) if is_seen.any() else None
-
-
-@kernel
-def _excite(readings: np.ndarray, fading: float, fixed: np.ndarray, mean_rate: np.ndarray, seen: np.ndarray) -> float:
-    """Fade in the mean of the readings, which has no vibration. Returns all that is seen along the fixed axes."""
-    rate, total = (0.0, 0.0, 0.0), 0.0
-    for i in range(len(readings)):
-        rate = add_scaled(rate, row(readings, i), 1 / len(readings))
-    change = scaled(add_scaled(rate, part(mean_rate, 0), -1.0), 1 - fading)
-    set_part(mean_rate, 0, add_scaled(rate, change, -1.0))
-    for a in range(3):
-        set_row(seen, a, add_scaled(scaled(row(seen, a), 1 - fading), change, -fading * change[a]))
-        seen[a, a] += fading * dot(change, change)
-    for k in range(len(fixed)):
-        total += dot(row(fixed, k), rotated(seen, row(fixed, k)))
-    return total
 
 
 def _covariance_root(state: State, axes: np.ndarray) -> np.ndarray:
@@ -187,15 +163,9 @@ def extrinsic_of(state: State, T_given: np.ndarray, fixed: np.ndarray) -> Extrin
     turn, shift = (
         math.sqrt(np.linalg.eigvalsh(state.covariance[part, part])[-1].clip(0)) for part in (MOUNT_TURN, MOUNT_SHIFT)
     )
-    return Extrinsic(
-        refined,
-        math.hypot(shift, MOUNT_FLOORS[1]),
-        math.degrees(math.hypot(turn, MOUNT_FLOORS[0])),
-        math.dist(refined[:3, 3], T_given[:3, 3]),
-        math.degrees(math.hypot(*state.values[MOUNT_TURN])),
-        is_clearly_wrong(state),
-        fixed,
-    )
+    sigmas = math.hypot(shift, MOUNT_FLOORS[1]), math.degrees(math.hypot(turn, MOUNT_FLOORS[0]))
+    changes = math.dist(refined[:3, 3], T_given[:3, 3]), math.degrees(math.hypot(*state.values[MOUNT_TURN]))
+    return Extrinsic(refined, *sigmas, *changes, is_clearly_wrong(state), fixed)
 
 
 def is_clearly_wrong(state: State) -> bool:

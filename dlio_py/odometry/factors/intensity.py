@@ -36,6 +36,16 @@ class Patches(NamedTuple):
     normals: np.ndarray  # in odom
 
 
+class _Model(NamedTuple):
+    """The texture, for kernels."""
+
+    blocks: Blocks
+    nodes: np.ndarray
+    spacing: float
+    noise: float  # variances of the contrast: about the texture, and between beams
+    gain: float
+
+
 class Photometer:
     """The texture around the robot, the sensor's response, and how well the texture has lately predicted it."""
 
@@ -49,10 +59,8 @@ class Photometer:
     def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> Patches | None:
         """None if there are too few, or their intensity is constant."""
         terms, normals = np.empty((TERMS + 1, len(found)), np.float32), np.empty((len(found), 3))
-        records = np.empty(cloud.records.shape)
-        count = _on_planes(
-            cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, Patches(Cloud(records, cloud.origins), normals)
-        )
+        room = Patches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
+        count = _on_planes(cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, room)
         terms, records = terms[:, :count], records[:count]
         if count < 5 * FEWEST_POINTS or terms[TERMS].min() == terms[TERMS].max():
             return None
@@ -66,7 +74,7 @@ class Photometer:
         if self._explained < tuning.LEAST_EXPLAINED:
             return None
         best, errors = np.empty(tuning.MOST_ADDED, np.int64), np.empty(len(patches.normals))
-        count, known = _steepest(*self._arguments(), placed(patches.cloud, pose).records, patches.normals, best, errors)
+        count, known = _steepest(self._model, placed(patches.cloud, pose).records, patches.normals, best, errors)
         if count < FEWEST_POINTS:
             return None
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
@@ -75,12 +83,12 @@ class Photometer:
 
     def write_rows(self, patches: Patches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int) -> int:
         points = placed(patches.cloud, pose).records
-        return _texture_rows(*self._arguments(), points, patches.normals, view, rows, first)
+        return _texture_rows(self._model, points, patches.normals, view, rows, first)
 
     def learn(self, patches: Patches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
-        known, noise, whole = _score(*self._arguments()[:3], cloud.records)
+        known, noise, whole = _score(self._model, cloud.records)
         if known >= FEWEST_POINTS:
             self._noise += (noise - self._noise) * (1.0 if self._noise == 1.0 else tuning.ADAPTATION)
             self._explained += tuning.ADAPTATION * (max(1 - noise / (whole + 1e-12), 0.0) - self._explained)
@@ -89,9 +97,10 @@ class Photometer:
             self._texture.keep_near(self._center, 2 * tuning.TEXTURE_RANGE)
         self._texture.add(cloud)
 
-    def _arguments(self) -> tuple[Blocks, np.ndarray, float, float, float]:
+    @property
+    def _model(self) -> _Model:
         store = self._texture.store
-        return store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2
+        return _Model(store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2)
 
 
 @kernel
@@ -104,12 +113,8 @@ def _on_planes(
         cell, ray = cells.records[found[i]], to_lidar(in_odom, i)
         normal, distance = normal_of(cell), math.sqrt(dot(ray, ray))
         height = dot(normal, add_scaled(row(in_odom.records, i), center_of(cell, cells.cell_size), -1.0)) - cell.offset
-        terms[0, count], terms[1, count], terms[2, count], terms[3, count] = (
-            math.e,
-            dot(normal, ray) / distance,
-            distance,
-            1.0,
-        )
+        terms[0, count], terms[1, count] = math.e, dot(normal, ray) / distance
+        terms[2, count], terms[3, count] = distance, 1.0
         terms[TERMS, count] = max(cloud.records[i, INTENSITY], 0.0)
         set_row(patches.normals, count, normal)
         for column in range(COLUMNS):
@@ -141,90 +146,59 @@ def _remove_response(terms: np.ndarray, moments: np.ndarray, records: np.ndarray
 
 
 @subroutine
-def _look_up(
-    blocks: Blocks, nodes: np.ndarray, spacing: float, noise: float, gain: float, point: Vec, normal: Vec
-) -> tuple[float, Vec, float, float]:
+def _look_up(model: _Model, point: Vec, normal: Vec) -> tuple[float, Vec, float, float]:
     """The texture's value, its gradient within the plane, the variance of that gradient, and the texture's weight."""
+    blocks, nodes, spacing, noise, gain = model
     value, gradient, weight = read_texture(blocks, nodes, spacing, point)
     return value, add_scaled(gradient, normal, -dot(gradient, normal)), 2 * (noise / weight + gain) / spacing**2, weight
 
 
 @kernel
 def _steepest(
-    blocks: Blocks,
-    nodes: np.ndarray,
-    spacing: float,
-    noise: float,
-    gain: float,
-    points: np.ndarray,
-    normals: np.ndarray,
-    best: np.ndarray,
-    errors: np.ndarray,
+    model: _Model, points: np.ndarray, normals: np.ndarray, best: np.ndarray, errors: np.ndarray
 ) -> tuple[int, int]:
     """List steep points until `best` is full, and texture less contrast where the texture is known. Counts both."""
     count = known = 0
     for first in range(PASSES):
         some = points[first::PASSES]
         for n in range(len(some)):
-            prefetch_nodes(blocks, nodes, spacing, some, n)
+            prefetch_nodes(model.blocks, model.nodes, model.spacing, some, n)
             i = first + n * PASSES
-            value, gradient, variance, weight = _look_up(
-                blocks, nodes, spacing, noise, gain, row(points, i), row(normals, i)
-            )
+            value, gradient, variance, weight = _look_up(model, row(points, i), row(normals, i))
             errors[known], best[count] = value - points[i, INTENSITY], i
-            known, count = (
-                known + (weight > KNOWN),
-                count + ((weight > KNOWN) & (dot(gradient, gradient) > STEEP * variance)),
-            )
+            known += weight > KNOWN
+            count += (weight > KNOWN) & (dot(gradient, gradient) > STEEP * variance)
             if count == len(best):
                 return count, known
     return count, known
 
 
 @kernel
-def _score(blocks: Blocks, nodes: np.ndarray, spacing: float, points: np.ndarray) -> tuple[int, float, float]:
+def _score(model: _Model, points: np.ndarray) -> tuple[int, float, float]:
     """Of some points where the texture is known: their number, and the variances of its error and of their contrast."""
     count, sums, squares = 0, (0.0, 0.0), (0.0, 0.0)
     for i in range(0, len(points), PASSES):
-        value, _, weight = read_texture(blocks, nodes, spacing, row(points, i))
+        value, _, weight = read_texture(model.blocks, model.nodes, model.spacing, row(points, i))
         if weight > KNOWN:
             error, contrast = value - points[i, INTENSITY], points[i, INTENSITY]
-            count, sums, squares = (
-                count + 1,
-                (sums[0] + error, sums[1] + contrast),
-                (squares[0] + error**2, squares[1] + contrast**2),
-            )
+            count, sums = count + 1, (sums[0] + error, sums[1] + contrast)
+            squares = squares[0] + error**2, squares[1] + contrast**2
     share = 1 / max(count, 1)
     return count, squares[0] * share - (sums[0] * share) ** 2, squares[1] * share - (sums[1] * share) ** 2
 
 
 @kernel
 def _texture_rows(
-    blocks: Blocks,
-    nodes: np.ndarray,
-    spacing: float,
-    noise: float,
-    gain: float,
-    points: np.ndarray,
-    normals: np.ndarray,
-    view: Viewpoint,
-    rows: np.ndarray,
-    first: int,
+    model: _Model, points: np.ndarray, normals: np.ndarray, view: Viewpoint, rows: np.ndarray, first: int
 ) -> int:
     """The difference in contrast over the gradient is a distance, along that gradient."""
     for i in range(len(points)):
-        value, gradient, variance, weight = _look_up(
-            blocks, nodes, spacing, noise, gain, row(points, i), row(normals, i)
-        )
+        value, gradient, variance, weight = _look_up(model, row(points, i), row(normals, i))
         steep, lever = dot(gradient, gradient) + 1e-9, add_scaled(row(points, i), view.imu, -1.0)
         way, distance = scaled(gradient, steep**-0.5), (value - points[i, INTENSITY]) * steep**-0.5
-        own = noise * (1.0 + 1.0 / weight) / steep + (spacing / 4) ** 2  # the grid blurs an edge by as much
+        own = model.noise * (1.0 + 1.0 / weight) / steep + (model.spacing / 4) ** 2  # the grid blurs an edge by as much
         robust = 1.0 / (1.0 + distance**2 / (ROBUST_SIGMAS**2 * (own + pose_variance(view, lever, way))))
         write_row(rows, first + i, lever, way, distance, robust**2 / (2 * own))  # neighbouring points share nodes
-        rows[FIT, first + i] = robust**2
-        rows[KIND, first + i], rows[WHEN, first + i], rows[TILT, first + i] = (
-            TEXTURE,
-            points[i, TIME],
-            min(variance / steep, 1e3),
-        )
+        rows[FIT, first + i], rows[TILT, first + i] = robust**2, min(variance / steep, 1e3)
+        rows[KIND, first + i], rows[WHEN, first + i] = TEXTURE, points[i, TIME]
     return first + len(points)

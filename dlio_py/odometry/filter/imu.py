@@ -11,19 +11,7 @@ import numpy as np
 
 from dlio_py.config.schema import ImuConfig
 from dlio_py.jit.compiler import kernel, routine, subroutine
-from dlio_py.jit.vectors import (
-    EYE,
-    Vec,
-    add_scaled,
-    applied,
-    composed,
-    cross,
-    dot,
-    exponential,
-    row,
-    scaled,
-    set_row,
-)
+from dlio_py.jit.vectors import EYE, Vec, add_scaled, applied, composed, cross, dot, exponential, row, scaled, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.tuning import IMU_SMOOTHING
 
@@ -69,10 +57,8 @@ def integrate(samples: Samples, gyro_bias: Vec, accel_bias: Vec, start: float, e
                 step = times[ahead] - now
             i = min(max(ahead - (way > 0), 0), len(times) - 2)
             share = min(max((now + step / 2 - times[i]) / (times[i + 1] - times[i]), 0.0), 1.0)
-            turn, force = (
-                scaled(_between(samples.gyro, i, share, gyro_bias), step),
-                _between(samples.accel, i, share, accel_bias),
-            )
+            turn = scaled(_between(samples.gyro, i, share, gyro_bias), step)
+            force = _between(samples.accel, i, share, accel_bias)
             force = add_scaled(force, cross(turn, force), 0.5)
             accel = applied(rows, force)
             position = add_scaled(add_scaled(position, velocity, step), accel, step * step / 2)
@@ -148,7 +134,7 @@ def signs_of(config: ImuConfig) -> np.ndarray:
 
 
 class ImuBuffer:
-    """Owns the last minute of samples, and what makes them true: reading = sample * `scales` - `offsets`."""
+    """The last minute of samples, and what makes them true: reading = sample * `scales` - `offsets`."""
 
     def __init__(self, config: ImuConfig = _AS_PUBLISHED) -> None:
         self._stamps, self._readings = array("q"), array("d")  # six readings for each stamp
@@ -196,10 +182,8 @@ class ImuBuffer:
             return None
         count = max(stop - first, 2)
         samples = Samples(np.empty(count), np.empty((count, 3)), np.empty((count, 3)))
-        stamps, readings = (
-            np.frombuffer(self._stamps[first:stop], np.int64),
-            np.frombuffer(self._readings[6 * first : 6 * stop]),
-        )
+        stamps = np.frombuffer(self._stamps[first:stop], np.int64)
+        readings = np.frombuffer(self._readings[6 * first : 6 * stop])
         gap, *rest = _cut(stamps, readings, self.scales, self.offsets, end_ns, float(seconds), samples)
         if gap > tuning.LONGEST_IMU_GAP:
             return None

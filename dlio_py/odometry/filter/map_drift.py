@@ -9,23 +9,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel
-from dlio_py.jit.intrinsics import scratch
-from dlio_py.jit.linalg import add_product, add_sandwich, set_block
-from dlio_py.jit.vectors import EYE, part, scaled, skew_of
+from dlio_py.common.geometry import skew
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import (
-    AT_ATTITUDE,
-    AT_GRAVITY,
-    AT_MAP_SHIFT,
-    AT_MAP_TURN,
-    AT_POSITION,
-    AT_VELOCITY,
-    MAP_TURN,
-    SIZE,
-    State,
-    set_pose_jacobian,
-)
+from dlio_py.odometry.filter.state import ATTITUDE, GRAVITY, MAP_DRIFT, MAP_TURN, MOUNT, POSE, SIZE, VELOCITY, State
 
 
 def after_keyframe(state: State, turnover: float, metres: float, steered: float) -> tuple[State, np.ndarray]:
@@ -33,31 +19,12 @@ def after_keyframe(state: State, turnover: float, metres: float, steered: float)
 
     It came `metres` after the last one, and was turned back by the share `steered` of the map's estimated turn.
     """
-    moves, transition, covariance = np.zeros((SIZE, 6)), np.eye(SIZE), np.zeros((SIZE, SIZE))
-    noise = np.diag(turnover * metres * tuning.MAP_DRIFT**2)
-    _drift(state.rotation, state.values, state.covariance, turnover, noise, moves, transition, covariance)
-    return state.corrected(moves[:, :3] @ state.values[MAP_TURN] * -steered, covariance), transition
-
-
-@kernel
-def _drift(
-    rotation: np.ndarray,
-    values: np.ndarray,
-    P: np.ndarray,
-    turnover: float,
-    noise: np.ndarray,
-    moves: np.ndarray,
-    F: np.ndarray,
-    covariance: np.ndarray,
-) -> None:
-    """`moves` gets what a turn of the map about the robot, and a shift of it, do to the state."""
-    for turned, shifted in ((AT_ATTITUDE, AT_POSITION), (AT_MAP_TURN, AT_MAP_SHIFT)):
-        set_block(moves, turned, 0, EYE)
-        set_block(moves, shifted, 3, EYE)
-    for vector in (AT_VELOCITY, AT_GRAVITY):
-        set_block(moves, vector, 0, skew_of(scaled(part(values, vector), -1.0)))
-    laid = scratch((6, SIZE), np.float64)  # the error of the pose at which the LiDAR's points go into the map
-    set_pose_jacobian(rotation, laid)
-    add_product(moves, laid, -turnover, F)
-    add_sandwich(F, P, 1.0, covariance)
-    add_sandwich(moves, noise, 1.0, covariance)
+    moves, transition = np.zeros((SIZE, 6)), np.eye(SIZE)  # what a turn of the map about the robot, and a shift, do
+    moves[POSE] = moves[MAP_DRIFT] = np.eye(6)
+    moves[VELOCITY, ATTITUDE], moves[GRAVITY, ATTITUDE] = -skew(state.values[VELOCITY]), -skew(state.values[GRAVITY])
+    transition[:, POSE] -= turnover * moves
+    mount = (moves.reshape(-1, 3) @ state.rotation).reshape(SIZE, 6)  # the extrinsic's error misplaces points too
+    transition[:, MOUNT] -= turnover * mount
+    noise = moves * (turnover * metres * tuning.MAP_DRIFT**2) @ moves.T
+    covariance = transition @ state.covariance @ transition.T + noise
+    return state.corrected(moves[:, ATTITUDE] @ state.values[MAP_TURN] * -steered, covariance), transition

@@ -170,9 +170,8 @@ def _propagate(
     fall = applied_back(rows_of(step.rotation), part(values, AT_GRAVITY))
     for knot in range(INTERVALS + 1):
         time = -motion.span * knot / INTERVALS
-        set_row(
-            motion.positions, knot, add_scaled(row(motion.positions, knot), add_scaled(speed, fall, time / 2), time)
-        )
+        gone = add_scaled(row(motion.positions, knot), add_scaled(speed, fall, time / 2), time)
+        set_row(motion.positions, knot, gone)
 
 
 @kernel

@@ -37,8 +37,7 @@ POSE, TWIST = slice(0, 6), slice(6, 12)
 # Kernels cannot read slices, so they get where each part starts.
 AT_ATTITUDE, AT_POSITION, AT_RATE, AT_VELOCITY = ATTITUDE.start, POSITION.start, RATE.start, VELOCITY.start
 AT_GYRO_BIAS, AT_ACCEL_BIAS, AT_GRAVITY = GYRO_BIAS.start, ACCEL_BIAS.start, GRAVITY.start
-AT_MOUNT_TURN, AT_MOUNT_SHIFT = MOUNT_TURN.start, MOUNT_SHIFT.start
-AT_MAP_TURN, AT_MAP_SHIFT = MAP_TURN.start, MAP_SHIFT.start
+AT_MOUNT_TURN, AT_MOUNT_SHIFT, AT_MAP_SHIFT = MOUNT_TURN.start, MOUNT_SHIFT.start, MAP_SHIFT.start
 
 
 class Reset(NamedTuple):

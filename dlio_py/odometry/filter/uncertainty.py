@@ -38,17 +38,14 @@ class PoseClones:
     def add(self, state: State) -> None:
         if self._clones and state.stamp_ns - self._clones[-1].stamp_ns < SPACING_NS:
             return
-        clone, self._count = (
-            _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6)), self.ambiguity),
-            (self._count + 1) % CLONES,
-        )
+        clone = _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6)), self.ambiguity)
+        self._count = (self._count + 1) % CLONES
         _clone(state.rotation, state.covariance, self.cross, clone)
         self._clones.append(clone)
 
     def follow(self, transition: np.ndarray) -> None:
         """The state's error becomes `transition` times itself."""
-        _follow(transition, self.cross, moved := np.zeros(self.cross.shape))
-        self.cross = moved
+        self.cross = transition @ self.cross
 
     def motion_covariance(self, state: State) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
@@ -59,11 +56,6 @@ class PoseClones:
         then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)), self.ambiguity)
         _motion_covariance(state.rotation, state.values, state.covariance, self.cross, then, motion)
         return motion if then.ambiguity is self.ambiguity else motion + self.ambiguity - then.ambiguity
-
-
-@kernel
-def _follow(transition: np.ndarray, cross: np.ndarray, moved: np.ndarray) -> None:
-    add_product(transition, cross, 1.0, moved)
 
 
 @subroutine

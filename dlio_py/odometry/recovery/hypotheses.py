@@ -165,10 +165,8 @@ def _gap(pose: SweepPose, other: SweepPose) -> np.ndarray:
 def _nis(first: Attempt, rival: Attempt) -> tuple[float, float]:
     """How far a rival's pose lies from the first prediction, in its variances and those of the rival."""
     prior = prior_of(first.prediction)
-    squares, variances = (
-        _gap(prior.pose, rival.result.pose) ** 2,
-        (prior.covariance + rival.result.covariance).diagonal(),
-    )
+    squares = _gap(prior.pose, rival.result.pose) ** 2
+    variances = (prior.covariance + rival.result.covariance).diagonal()
     return squares[ATTITUDE].sum() / variances[ATTITUDE].sum(), squares[POSITION].sum() / variances[POSITION].sum()
 
 

@@ -87,9 +87,8 @@ class Initializer:
                 break  # else the trial's sweeps were bent by the wrong guess
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
-        self.unproven = (
-            None if self._is_proven or share > tuning.TRAFFIC_SHARE + tuning.PROOF else state.rotation @ axis
-        )
+        is_proven = self._is_proven or share > tuning.TRAFFIC_SHARE + tuning.PROOF
+        self.unproven = None if is_proven else state.rotation @ axis
         return state
 
     def _with_centripetal(self, guess: np.ndarray) -> np.ndarray:
@@ -119,9 +118,8 @@ class Initializer:
         root = np.diag(sigmas)
         root[GRAVITY, ACCEL_BIAS][:2] = rotation[:2] * sigmas[ACCEL_BIAS]
         covariance = root @ root.T
-        covariance[ACCEL_BIAS, ACCEL_BIAS] += (4 * tuning.AXIS_ERROR * G) ** 2 * np.outer(
-            rotation[2], rotation[2]
-        )  # its scale
+        scale_error = 4 * tuning.AXIS_ERROR * G * rotation[2]
+        covariance[ACCEL_BIAS, ACCEL_BIAS] += np.outer(scale_error, scale_error)
         return State(self._start_ns, rotation, values, covariance)
 
     def last_state(self) -> State:
@@ -184,9 +182,8 @@ class Initializer:
             return
         may_be_degrees = self._config.imu.gyro_unit == "auto"
         # In SI units a gyro's noise is a tenth of the accelerometer's, whatever the vibration. In deg/s it is more.
-        is_rough = imu.period < tuning.IMU_SMOOTHING and window.gyro_noise > max(
-            window.accel_noise, tuning.NOISIEST_GYRO
-        )
+        noisiest = max(window.accel_noise, tuning.NOISIEST_GYRO)
+        is_rough = imu.period < tuning.IMU_SMOOTHING and window.gyro_noise > noisiest
         by_imu, by_lidar = mean_rates(times + seconds, gyro, self._times[:-1], self._times[1:]), self._rates_of_scans()
         is_wild = by_lidar is not None and rms(by_imu) > max(tuning.LARGEST_BIAS, rms(by_lidar) / DEGREE**0.5)
         is_confirmed = by_lidar is not None and rms(by_imu - by_lidar) < rms(by_imu) / 2
@@ -219,11 +216,10 @@ class Initializer:
             # A robot that sets off within the second shows gravity only before it does.
             sets_off = math.dist(first, second) < min(2 * tuning.REST_ACCEL, math.dist(first, forces.mean(0)) / 3)
             force = forces[:2].mean(0) if sets_off else forces.mean(0)
-            self._swing = math.dist(forces[:4].mean(0), forces[4:].mean(0)) / (G * seconds / 2)
+            change = math.dist(forces[:4].mean(0), forces[4:].mean(0))
+            self._swing = change / (G * seconds / 2)
             # A hovering drone is still, but not at rest: its mean force is not quite gravity.
-            self._unsteadiness = (
-                math.dist(first, second) if sets_off else math.dist(forces[:4].mean(0), forces[4:].mean(0))
-            )
+            self._unsteadiness = math.dist(first, second) if sets_off else change
             readings = np.c_[window.samples.gyro, window.samples.accel]
             self._is_proven |= sets_off or feels_rest(readings, readings.mean(0))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
@@ -235,10 +231,8 @@ class Initializer:
         if plan is _REFINE:
             sigmas[VELOCITY], sigmas[GRAVITY] = plan.slip, tuning.HIDDEN_ACCEL
         sigmas[TIME_OFFSET] = self._offset_sigma if plan is _REFINE else 0.0
-        state, imu = (
-            State(self._start_ns, np.eye(3), values, np.diag(sigmas**2)),
-            self._imu if values[GRAVITY].any() else None,
-        )
+        state = State(self._start_ns, np.eye(3), values, np.diag(sigmas**2))
+        imu = self._imu if values[GRAVITY].any() else None
         trial = TrialRun(self._config, self._limits, imu, state, plan.cell_size)
         for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
             if time > plan.seconds and len(trial.states) > 1:
@@ -251,10 +245,8 @@ class Initializer:
         values, times = guess.copy(), self._times[: len(trial.states)]
         path = np.array([state.position for state in trial.states])
         if last:
-            values[GYRO_BIAS], values[TIME_OFFSET] = (
-                trial.states[-1].values[part] for part in (GYRO_BIAS, TIME_OFFSET)
-            )
-            values[GYRO_BIAS] = self._believable(values[GYRO_BIAS], guess[GRAVITY] / G)
+            values[TIME_OFFSET] = trial.states[-1].values[TIME_OFFSET]
+            values[GYRO_BIAS] = self._believable(trial.states[-1].values[GYRO_BIAS], guess[GRAVITY] / G)
         if len(trial.states) < 2:
             return values
         values[RATE] = vector_from_rotation(trial.states[1].rotation) / times[1]
@@ -284,10 +276,8 @@ class Initializer:
 
 def agrees_with_coarse(coarse: np.ndarray, velocity: np.ndarray) -> bool:
     """Whether the coarse pass's velocity agrees with another. A slow one says nothing: it may have slid."""
-    speed = math.hypot(*coarse)
-    return (
-        speed > tuning.CRUISING and math.dist(coarse, velocity) < speed / 4
-    )  # the scan's pattern holds it back so much
+    speed = math.hypot(*coarse)  # the scan's pattern holds it back by up to a quarter
+    return speed > tuning.CRUISING and math.dist(coarse, velocity) < speed / 4
 
 
 def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:
@@ -310,9 +300,8 @@ def _clear_acceleration(times: np.ndarray, path: np.ndarray, results: Sequence[R
     """The path's acceleration, as far as it stands out from the scatter, and not along a tunnel."""
     if len(times) < 6:
         return np.zeros(3)
-    informations, axes = np.linalg.eigh(
-        np.median([result.information[POSITION, POSITION] for result in results], axis=0)
-    )
+    information = np.median([result.information[POSITION, POSITION] for result in results], axis=0)
+    informations, axes = np.linalg.eigh(information)
     (half, _, _), scatter = np.polyfit(times, path @ axes, 2, cov=True)
     gain = np.polyfit(times, np.eye(len(times)), 2)[0]
     doubt = 2 * scatter[0, 0] + 4 * gain @ gain / informations.clip(1e-9) + (tuning.FAINT_ACCEL / 2) ** 2

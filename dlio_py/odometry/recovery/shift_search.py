@@ -43,10 +43,8 @@ def clear_shift(before: np.ndarray, after: np.ndarray, center: tuple[float, floa
 
 def _votes(before: np.ndarray, after: np.ndarray, center: tuple[float, float]) -> np.ndarray:
     """For each shift, in blocks. The plan lies around `center`."""
-    plan, votes = (
-        np.zeros((2 * HALF + SHIFTS + 1, 2 * HALF + LANES + 1), np.uint8),
-        np.zeros((SHIFTS, LANES), np.uint16),
-    )
+    plan = np.zeros((2 * HALF + SHIFTS + 1, 2 * HALF + LANES + 1), np.uint8)
+    votes = np.zeros((SHIFTS, LANES), np.uint16)
     share = _correlate(_columns(before, center), _columns(after, center), plan, votes)
     return votes[:, :SHIFTS] * np.float32(share / 2)
 
@@ -86,12 +84,8 @@ def _peaks(votes: np.ndarray, count: int) -> list[tuple[np.ndarray, float]]:
         near = votes[x : x + 2 * AROUND + 1, y : y + 2 * AROUND + 1]
         three_x, three_y = near[AROUND - 1 : AROUND + 2, AROUND], near[AROUND, AROUND - 1 : AROUND + 2]
         peak = np.array([x + _vertex(three_x), y + _vertex(three_y)]) + AROUND - REACH
-        shifts.append(
-            (
-                peak * CELL,
-                float(near[AROUND, AROUND] - max(near[:: 2 * AROUND].max(), near[:, :: 2 * AROUND].max())),
-            )
-        )
+        rim = max(near[:: 2 * AROUND].max(), near[:, :: 2 * AROUND].max())
+        shifts.append((peak * CELL, float(near[AROUND, AROUND] - rim)))
         left[max(x - AROUND, 0) : x + AROUND + 1, max(y - AROUND, 0) : y + AROUND + 1] = 0.0
     return shifts
 

@@ -60,9 +60,8 @@ class TrialRun:
 
 def inlier_ratio(config: Config, limits: Limits, imu: ImuBuffer | None, first: State, sweeps: Sequence[Sweep]) -> float:
     """Of a trial run from the state at the first sweep's end."""
-    trial = TrialRun(
-        config, limits, imu, first.inflated(np.repeat([0.0, 0.0, 0.0, tuning.START_SIGMA], 3)), tuning.TIMING_CELL
-    )
+    loose = first.inflated(np.repeat([0.0, 0.0, 0.0, tuning.START_SIGMA], 3))
+    trial = TrialRun(config, limits, imu, loose, tuning.TIMING_CELL)
     for sweep in sweeps:
         trial.follow(sweep)
     return trial.inlier_score / (sum(result.scores.matched for result in trial.results) + 1)

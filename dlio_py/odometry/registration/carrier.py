@@ -22,18 +22,12 @@ from dlio_py.jit.vectors import Vec, dot, rough_angle, row, set_row, transformed
 from dlio_py.odometry import tuning
 from dlio_py.odometry.registration.deskew import CARRIER_EDGE, Limits, carrier_voxel, in_body
 from dlio_py.odometry.registration.sampling import dice
-from dlio_py.odometry.tuning import (
-    CARRIER_GAIN,
-    CARRIER_VOXEL,
-    KEPT_LOOKS,
-    NEAR,
-    UNPROVEN_RANGE,
-)
+from dlio_py.odometry.tuning import CARRIER_GAIN, CARRIER_VOXEL, KEPT_LOOKS, NEAR
 from dlio_py.sensors.measurements import Scan, Sweep
 
 _STEP = 1.25 * CARRIER_VOXEL  # m: what differs by more is not in the same voxel
+_AROUND = np.array(list(product((-1, 0, 1), repeat=3)))
 _BATCH = 256  # points whose pixels are found together, with vector instructions
-_RANGE_BINS = 75  # up to UNPROVEN_RANGE
 _ROWS, _COLUMNS = 36, 72  # of a range image: 5 deg each, which is more than most LiDARs leave between two beams
 
 
@@ -68,11 +62,10 @@ class Carrier:
         """
         if not self._is_young:
             return self._limits, self._limits
-        counts, limits = np.zeros(_RANGE_BINS + 1, np.int64), self._limits
-        for scan in sweep:
-            _count_ranges(scan.points, limits.min_range, limits.max_range, counts)
-        within = counts.cumsum()
-        near = int(within.searchsorted(tuning.MOST_UNPROVEN * within[-1])) * tuning.UNPROVEN_RANGE / _RANGE_BINS
+        probes = np.concatenate([scan.points[:: 1 + len(scan.points) // 251] for scan in sweep])[:, :3]
+        ranges = np.sort(np.linalg.norm(probes, axis=1))
+        ranges = ranges[(ranges >= self._limits.min_range) & (ranges <= self._limits.max_range)]
+        near = min(ranges.item(int(tuning.MOST_UNPROVEN * len(ranges))), tuning.UNPROVEN_RANGE) if len(ranges) else 0.0
         wary = self._limits._replace(min_range=max(near, self._limits.min_range))
         return wary, wary if self._has_moved else self._limits
 
@@ -119,13 +112,19 @@ class Carrier:
         return count and _mark_occupied(voxels[:count], look, is_seen)
 
     def _weigh(self, is_seen: np.ndarray) -> None:
-        _fade(is_seen, self._scores, self._shares)
+        """Add one look's evidence."""
+        live = np.flatnonzero(is_seen | (self._shares > 1e-6))
+        gains = np.where(is_seen[live], CARRIER_GAIN, -CARRIER_GAIN / 4)
+        self._scores[live] = (self._scores[live] + gains).clip(0.0, 2.0)
+        self._shares[live] += (is_seen[live] - self._shares[live]) / (3 * KEPT_LOOKS)  # people pass sooner
         self._best_score = float(self._scores.max())
         is_masked = self._best_score >= 1.0
         self._limits = self._limits._replace(carrier=self._mask.reshape(-1) if is_masked else np.empty(0, np.uint8))
         if is_masked:
+            # With all the voxels around them: a carrier's edges give mixed ranges, and a person sways.
+            voxels = np.transpose(np.unravel_index(live[self._scores[live] >= 1.0], self._mask.shape))
             self._mask.fill(0)
-            _widen(np.flatnonzero(self._scores >= 1.0), self._mask)
+            self._mask[tuple((voxels[:, None] + _AROUND).clip(0, CARRIER_EDGE - 1).T)] = 1
             if np.count_nonzero(self._shares > 0.5) > 2:
                 self._report()
 
@@ -149,15 +148,6 @@ def _separation(T_a: np.ndarray, T_b: np.ndarray) -> float:
 
 
 @kernel
-def _count_ranges(points: np.ndarray, least: float, most: float, counts: np.ndarray) -> None:
-    """A histogram of some of the points. The last bin takes all that are farther."""
-    for i in range(0, len(points), 1 + len(points) // 251):
-        distance = np.sqrt(dot(row(points, i), row(points, i)))
-        if least <= distance <= most:
-            counts[min(int(distance * _RANGE_BINS / UNPROVEN_RANGE), _RANGE_BINS)] += 1
-
-
-@kernel
 def _mark_occupied(voxels: np.ndarray, look: _Look, is_seen: np.ndarray) -> int:
     """A voxel must be occupied now, or a passer-by would count once for every look that sees through its place."""
     count, is_occupied = 0, scratch((len(is_seen) + 1,), np.uint8)
@@ -169,33 +159,11 @@ def _mark_occupied(voxels: np.ndarray, look: _Look, is_seen: np.ndarray) -> int:
     return count
 
 
-@kernel
-def _fade(is_seen: np.ndarray, scores: np.ndarray, shares: np.ndarray) -> None:
-    """Add one look's evidence."""
-    gain, loss, most = np.float32(CARRIER_GAIN), np.float32(CARRIER_GAIN / 4), np.float32(2.0)
-    for n in range(len(scores)):
-        scores[n] = min(max(scores[n] + (gain if is_seen[n] else -loss), np.float32(0.0)), most)
-        shares[n] += (np.float32(is_seen[n]) - shares[n]) * np.float32(1 / (3 * KEPT_LOOKS))  # people pass sooner
-        shares[n] *= np.float32(shares[n] > 1e-6)  # denormal numbers are slow
-
-
-@kernel
-def _widen(voxels: np.ndarray, mask: np.ndarray) -> None:
-    """Mask these voxels and all around them: a carrier's edges give mixed ranges, and a person sways."""
-    for voxel in voxels:
-        x, y, z = voxel // CARRIER_EDGE**2, voxel // CARRIER_EDGE % CARRIER_EDGE, voxel % CARRIER_EDGE
-        for i in range(max(x - 1, 0), min(x + 2, CARRIER_EDGE)):
-            for j in range(max(y - 1, 0), min(y + 2, CARRIER_EDGE)):
-                for k in range(max(z - 1, 0), min(z + 2, CARRIER_EDGE)):
-                    mask[i, j, k] = 1
-
-
 @subroutine
 def _pixel(point: Vec) -> tuple[int, int]:
     elevation, azimuth = rough_angle(point[2], np.sqrt(point[0] ** 2 + point[1] ** 2)), rough_angle(point[1], point[0])
-    return min(int((elevation / np.pi + 0.5) * _ROWS), _ROWS - 1), min(
-        int((azimuth / np.pi + 1) * _COLUMNS / 2), _COLUMNS - 1
-    )
+    i, j = int((elevation / np.pi + 0.5) * _ROWS), int((azimuth / np.pi + 1) * _COLUMNS / 2)
+    return min(i, _ROWS - 1), min(j, _COLUMNS - 1)
 
 
 @kernel

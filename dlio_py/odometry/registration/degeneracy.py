@@ -201,10 +201,8 @@ def normal_equations(
     The derivative by a rate is the one by its turn or shift, times the point's time. `shared` are the standard
     deviations of the errors that all points share: what those could explain says nothing of the pose.
     """
-    E, g = (
-        scratch((12 + SHARED_ERRORS, 12 + SHARED_ERRORS), np.float64),
-        scratch((12 + SHARED_ERRORS,), np.float64),
-    )  # along the directions
+    E = scratch((12 + SHARED_ERRORS, 12 + SHARED_ERRORS), np.float64)  # H and the gradient, along the directions
+    g = scratch((12 + SHARED_ERRORS,), np.float64)
     half, D = scratch((12, 12), np.float64), directions.duals
     t, residual, scaled = rows[WHEN], rows[RESIDUAL], rows[SCRATCH]
     for i in range(6):

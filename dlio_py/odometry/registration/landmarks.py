@@ -33,8 +33,6 @@ from dlio_py.odometry.registration.degeneracy import Evidence
 from dlio_py.odometry.registration.residuals import Viewpoint, pattern_tilt
 
 AROUND_A_POLE = 3, 5, 7  # cells along the way. A wall that is seen at a slant has gaps, but not on both sides this long
-
-
 COLUMN = -3, -2, 2, 3  # cells above another, at which something upright goes on
 PASSES = 16  # over the points, each taking one in so many: a search that ends early has still looked all round
 REMEMBERED = 4096  # cells, so that few are examined twice

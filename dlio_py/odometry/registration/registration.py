@@ -10,7 +10,7 @@ import numpy as np
 
 from dlio_py.config.schema import MapConfig, ScanConfig
 from dlio_py.field.association import choose_faces, find_cells
-from dlio_py.field.cloud import TIME, Cloud
+from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.vectors import Rows
@@ -29,12 +29,7 @@ from dlio_py.odometry.registration.degeneracy import (
 )
 from dlio_py.odometry.registration.deskew import SweepPose, placed, sweep_pose
 from dlio_py.odometry.registration.landmarks import Search, choose_informative
-from dlio_py.odometry.registration.residuals import (
-    Scores,
-    Viewpoint,
-    field_rows,
-    surface_rows,
-)
+from dlio_py.odometry.registration.residuals import Scores, Viewpoint, field_rows, surface_rows
 from dlio_py.odometry.registration.solver import Solution, take_step
 
 _IDENTITY, _NONE_OPEN = np.eye(12), np.empty((0, 6))
@@ -124,9 +119,9 @@ class Registration:
         effort, moved = 1 + (tuning.MOST_EFFORT - 1) * prior.looseness, math.inf
         map_sigmas = tuning.MAP_RATE_SIGMAS * prior.looseness
         photometer, patches, steep, gain = spare and spare.photometer, None, None, None
-        pose, middle = sweep_pose(prior.rotation, prior.position, start), cloud.records[:, TIME].sum() / max(plain, 1)
+        pose = sweep_pose(prior.rotation, prior.position, start)
         tag = surfaces.parallax_tag(np.add(pose.position, pose.rotation @ cloud.origins[0]).tolist(), tuning.BASELINE)
-        view = Viewpoint(pose.position, *_spread_of(P), self._bearing_noise, tag, 1.0, float(middle))
+        view = Viewpoint(pose.position, *_spread_of(P), self._bearing_noise, tag, 1.0, cloud.middle)
         for iteration in range(round(tuning.ITERATIONS * effort)):
             points, is_stale = placed(cloud, pose), moved > tuning.INLIER_DISTANCE / effort
             if is_stale:
@@ -207,9 +202,8 @@ class Registration:
         find_cells(cells, surfaces.field.masks, points.records, met)
         weak = directions.motions[directions.information < tuning.WANTED_SIGMA**-2]
         search = Search(weak, view, evidence)
-        chosen = chosen[
-            : choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
-        ]
+        count = choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
+        chosen = chosen[:count]
         return spare.take(chosen), met[chosen], photometer.patches(spare, points, cells, met) if photometer else None
 
 

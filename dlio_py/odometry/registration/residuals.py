@@ -7,7 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.field.blocks import u64
-from dlio_py.field.cells import FLAT, ROUGH, Cell, Cells, center_of, covariance_of, mean_of, normal_of, view_of
+from dlio_py.field.cells import (
+    FLAT,
+    ROUGH,
+    Cell,
+    Cells,
+    center_of,
+    covariance_of,
+    mean_of,
+    normal_of,
+    seen_along,
+    view_of,
+)
 from dlio_py.field.cloud import TIME, Cloud, to_lidar
 from dlio_py.field.masks import Masks, in_range, interpolate
 from dlio_py.jit.compiler import kernel, subroutine
@@ -36,7 +47,7 @@ TILT = 12  # rad^2: the variance of the direction in which it is measured; on a 
 KIND = 13
 PATTERN = 14  # rad^2 that a fresh plane may tilt on top of that
 FIT = 15  # its part of how well its point lies on the map, from 0 to 1
-SHARED, SHARED_ERRORS = 16, 4  # its derivatives by the errors that all points share, times ROOT_WEIGHT
+SHARED, SHARED_ERRORS = 16, 3  # its derivatives by the errors that all points share, times ROOT_WEIGHT
 ROW_SIZE = SHARED + SHARED_ERRORS
 # The kinds: on a plane that was seen twice and from elsewhere, or on another;
 # on a rough cell; on a landmark; on the intensity.
@@ -72,7 +83,7 @@ def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float
         rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
         rows[LEVER + axis, n] = root * lever[axis]
     rows[RESIDUAL, n], rows[ROOT_WEIGHT, n] = root * residual, root
-    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = rows[SHARED + 3, n] = 0.0
+    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = 0.0
 
 
 @subroutine
@@ -102,18 +113,14 @@ def _write_shared(rows: np.ndarray, n: int, cell: Cell, ray: Vec, time: float, m
     encoder or a clock that errs twists the sweep as time passes.
     """
     if cell.range > 0:  # a map from a file does not say how it was seen
-        normal, view, distance = (
-            (rows[SHIFT, n], rows[SHIFT + 1, n], rows[SHIFT + 2, n]),
-            view_of(cell),
-            cell.range / cell.count,
-        )
-        seen = cell.plane_range if cell.shape == FLAT else distance
-        rows[SHARED, n] = normal[2] * _log_ratio(np.sqrt(dot(ray, ray)), seen)
-        rows[SHARED + 3, n] = normal[2] * (np.sqrt(dot(ray, ray)) - seen) / 10
+        normal, root = (rows[SHIFT, n], rows[SHIFT + 1, n], rows[SHIFT + 2, n]), rows[ROOT_WEIGHT, n]
+        distance, cosine, twist = cell.plane_range, cell.plane_cosine, cell.plane_twist
         if cell.shape == FLAT:
-            rows[SHARED + 1, n] = rows[ROOT_WEIGHT, n] * _log_ratio(abs(cell.plane_cosine), abs(dot(normal, unit(ray))))
-        swept = add_scaled(scaled(ray, time - middle), unit(view), (middle - cell.time / cell.count) * distance)
-        rows[SHARED + 2, n] = cross(normal, swept)[2]
+            rows[SHARED + 1, n] = root * _log_ratio(abs(cosine), abs(dot(unit(normal), unit(ray))))
+        else:
+            distance, _, twist = seen_along(cell, scaled(normal, 1 / (root + 1e-9)))
+        rows[SHARED, n] = normal[2] * (np.sqrt(dot(ray, ray)) - distance)
+        rows[SHARED + 2, n] = cross(normal, ray)[2] * (time - middle) - root * twist
 
 
 @subroutine
@@ -165,26 +172,14 @@ def _distribution_rows(
     weight = 1.0 / (1.0 + dot(sigmas, sigmas) / (ROBUST_SIGMAS**2 * (1.0 + slack)))
     for axis in range(3):
         sharpness = dot(axes[axis], axes[axis])
-        write_row(
-            rows,
-            n + axis,
-            lever,
-            unit(axes[axis]),
-            sigmas[axis] / np.sqrt(sharpness) / stiffness,
-            trust * weight**2 * sharpness,
-        )
+        residual = sigmas[axis] / np.sqrt(sharpness) / stiffness
+        write_row(rows, n + axis, lever, unit(axes[axis]), residual, trust * weight**2 * sharpness)
     return weight
 
 
 @kernel
 def surface_rows(
-    cells: Cells,
-    cloud: Cloud,
-    found: np.ndarray,
-    plain: int,
-    view: Viewpoint,
-    rows: np.ndarray,
-    count: int,
+    cells: Cells, cloud: Cloud, found: np.ndarray, plain: int, view: Viewpoint, rows: np.ndarray, count: int
 ) -> Scores:
     """A flat cell offers its plane, and a rough one its points' distribution. The rows follow the first `count`.
 
@@ -199,9 +194,8 @@ def surface_rows(
         local, lever = add_scaled(point, center_of(cell, cells.cell_size), -1.0), add_scaled(point, view.imu, -1.0)
         offset = add_scaled(local, mean_of(cell), -1.0)
         fit, inlier, kind, tilt = 1.0 / (1.0 + 3 * dot(offset, offset) / cells.cell_size**2), 0.0, LANDMARK, 0.0
-        trust = (
-            1.0 if cell.shape == FLAT else min(dot(ray, ray) / NEAR**2, 1.0) ** 2
-        )  # dust and rain return from near by
+        # Dust and rain return from near by.
+        trust = 1.0 if cell.shape == FLAT else min(dot(ray, ray) / NEAR**2, 1.0) ** 2
         if cell.shape == FLAT:
             fit = inlier = _plane_row(rows, count, cell, local, lever, ray, view)
             count, kind = count + 1, PLANE if cell.confirmed and cell.tag <= view.parallax_tag else FRESH_PLANE
@@ -215,17 +209,11 @@ def surface_rows(
             rows[KIND, n], rows[WHEN, n], rows[TILT, n], rows[FIT, n] = kind, time, tilt, trust * fit
             _write_shared(rows, n, cell, ray, time, view.middle)
         if i < plain:
-            matched, rough, inlier_score = (
-                matched + (count > first),
-                rough + (kind == DISTRIBUTION),
-                inlier_score + inlier,
-            )
+            matched, rough = matched + (count > first), rough + (kind == DISTRIBUTION)
+            inlier_score += inlier
         if i < plain and (cell.shape == FLAT or cell.shape == ROUGH):  # the others show the scan's pattern
-            near, fits, ground = (
-                near + trust,
-                fits + trust * fit,
-                ground + fit * (cell.shape == FLAT and cell.nz**2 > 0.5),
-            )
+            near, fits = near + trust, fits + trust * fit
+            ground += fit * (cell.shape == FLAT and cell.nz**2 > 0.5)
     few, fits = FEWEST_POINTS / 2, fits - ground  # as if so many more points fitted, so that a handful decide nothing
     overlap, agreement = (fits + few) / (plain - ground + few), (fits + few) / (near - ground + few)
     return Scores(count, matched, inlier_score, rough / max(matched, 1), overlap, agreement)

@@ -150,10 +150,8 @@ def _sample(
         size, kept = min(BATCH, looks - first), 0
         for n in range(size):
             jitter, chance = dice(first + n, seed)
-            chosen[n], chances[n] = (
-                int((first + n) * stride + jitter * (stride - 1.0)),
-                (np.float32(chance) * np.float32(1 / gain)) ** 2,
-            )
+            chosen[n] = int((first + n) * stride + jitter * (stride - 1.0))
+            chances[n] = (np.float32(chance) * np.float32(1 / gain)) ** 2
         for n in range(size):
             is_kept[n] = _squared_worth(scan.points, chosen[n], limits) > chances[n]
         for n in range(size):

@@ -25,9 +25,8 @@ class Solution(NamedTuple):
 
     @classmethod
     def at(cls, start: np.ndarray | None) -> Solution:
-        return cls(
-            np.zeros(12) if start is None else start.copy(), np.empty((12, 12)), np.empty(12), np.empty((12, 12))
-        )
+        change = np.zeros(12) if start is None else start.copy()
+        return cls(change, np.empty((12, 12)), np.empty(12), np.empty((12, 12)))
 
 
 @subroutine
@@ -38,9 +37,8 @@ def _add_map_errors(sigmas: np.ndarray, information: np.ndarray, vector: np.ndar
     `sigmas` are those of the turn rate and the velocity, about the middle of the sweep.
     """
     N, gain, pulls = scratch((12, 12), np.float64), scratch((12, 12), np.float64), scratch((12,), np.float64)
-    middle = (information[3, 9] + information[4, 10] + information[5, 11]) / (
-        information[3, 3] + information[4, 4] + information[5, 5] + 1e-9
-    )
+    weight = information[3, 3] + information[4, 4] + information[5, 5] + 1e-9
+    middle = (information[3, 9] + information[4, 10] + information[5, 11]) / weight
     for k in range(6):
         N[6 + k, 6 + k] = rate = sigmas[k // 3] ** 2
         N[k, k] = middle**2 * rate

@@ -62,9 +62,8 @@ class Tracker:
     ) -> Attempt:
         spare = None
         if self._has_spare and self._pause <= 0:
-            spare = SparePoints(
-                sample.cloud, partial(sample.spare, IMU_FRAME, 2 * tuning.PICKED_FROM * self._points), self._photometer
-            )
+            more = partial(sample.spare, IMU_FRAME, 2 * tuning.PICKED_FROM * self._points)
+            spare = SparePoints(sample.cloud, more, self._photometer)
         prior = prior_of(prediction)
         result = self.registration.register(sample.picked, prior, surfaces, start, spare)
         return Attempt(prediction, sample, result, prior.looseness)
