@@ -29,7 +29,7 @@ STAGES = {  # the modules of each one's kernels, or single kernels
     "Searching for landmarks": ("landmarks",),
     "Intensity": ("intensity", "texture"),
     "Residuals and steps": ("residuals", "degeneracy", "solver"),
-    "The filter": ("imu", "propagation", "eskf", "map_drift", "state", "uncertainty", "estimate", "extrinsic"),
+    "The filter": ("imu", "propagation", "eskf", "state", "uncertainty", "estimate", "extrinsic"),
     "The carrier, and hypotheses' votes": ("carrier", "shift_search", "scorer"),
     "Inserting points": ("surface", "blocks", "cells"),
     "Stamping the field": ("masks", "erasing"),

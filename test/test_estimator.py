@@ -31,6 +31,7 @@ from dlio_py.odometry.recovery.shift_search import likely_shifts
 from dlio_py.odometry.registration import degeneracy, residuals
 from dlio_py.odometry.registration.deskew import limits_of, placed, sweep_pose
 from dlio_py.odometry.registration.sampling import Sampler, sample_sweep
+from dlio_py.odometry.registration.solver import Solution, take_step
 
 READ_TEXTURE, EXPONENTIAL, ROUGH_ANGLE, ADD_SANDWICH = (
     kernel(function.py_func) for function in (read_texture, exponential, rough_angle, add_sandwich)
@@ -114,8 +115,37 @@ def test_residual_jacobians_match_finite_differences(kind):
         rows[residuals.KIND] == residuals.DISTRIBUTION, tuning.STIFFNESS, 1.0
     )  # while it keeps its cell
     numeric = [stiffness * (unweighted(step) - unweighted(-step)) / 2e-4 for step in 1e-4 * np.eye(12)]
-    # The field's gradient jumps where a step crosses a cell's centre.
+    # Rows are float32, which leaves a quotient three digits. The field's gradient jumps where a step crosses a cell's centre.
     assert (np.abs(analytic - numeric).max(0) < 2e-3).mean() > (0.9 if kind == "field" else 0.999)
+
+
+def test_the_error_of_a_whole_ring_makes_no_outlier():
+    rng, local, bearing_noise = np.random.default_rng(2), SurfaceMap(0.25), 5e-4
+    local.insert(Cloud.of(rng.uniform(-1, 1, (20_000, 3)) * (1, 1, 0) + (40, 0, -1.9), np.zeros(3)))
+
+    def weight(sigmas):
+        cloud = Cloud.of(np.array([[40.1, 0.1, -1.9 + sigmas * tuning.RING_FACTOR * bearing_noise * 40]]), np.zeros(3))
+        found, rows = np.zeros(1, np.int64), np.zeros((degeneracy.TABLE_ROWS, 16), np.float32)
+        association.find_cells(local.surface.cells, local.field.masks, cloud.records, found)
+        association.choose_faces(local.surface.cells, cloud, neighbour_buffer(), found, 1)
+        view = residuals.Viewpoint((0.0, 0.0, 0.0), 0.0, EYE, bearing_noise, 0, 0.0)
+        assert residuals.surface_rows(local.surface.cells, cloud, found, 1, view, rows, 0).rows == 1
+        return rows[residuals.ROOT_WEIGHT, 0] ** 2
+
+    assert weight(2) / weight(0) == pytest.approx((1 + 4 / tuning.ROBUST_SIGMAS**2) ** -2, rel=0.05)
+
+
+@pytest.mark.parametrize("points", [1e3, 1e6])
+def test_no_number_of_points_tells_the_rates_better_than_the_map_was_deskewed(points):
+    def rate_sigmas(map_sigmas):
+        H = points / 0.02**2 * np.kron([[1, -0.05], [-0.05, 0.1**2 / 3]], np.eye(6))  # even over a sweep of 0.1 s
+        take_step(H, np.zeros(12), np.eye(12), map_sigmas, 1e4 * np.eye(12), solution := Solution.at(None))
+        middle = np.r_[np.eye(6), -0.05 * np.eye(6)]
+        assert (middle.T @ solution.covariance @ middle).diagonal() == pytest.approx(0.02**2 / points, rel=0.01)
+        return solution.covariance.diagonal()[[6, 9]] ** 0.5
+
+    assert (rate_sigmas(tuning.MAP_RATE_SIGMAS) > 0.99 * tuning.MAP_RATE_SIGMAS).all()
+    assert (rate_sigmas(np.zeros(2)) < tuning.MAP_RATE_SIGMAS).all()
 
 
 def plane_rows(points, normals, tilt, rng):
@@ -272,6 +302,7 @@ def test_the_kernels_rotations_and_angles_agree_with_scipy(turn, scale):
     x, y, z = (scale * part for part in turn)
     np.testing.assert_allclose(EXPONENTIAL((x, y, z)), Rotation.from_rotvec((x, y, z)).as_matrix(), atol=1e-13)
     if np.hypot(x, y) > 1e-6:
+        # The polynomial's own error: an eighth of a pixel of the range images that it serves.
         assert abs(np.sin((ROUGH_ANGLE(y, x) - np.arctan2(y, x)) / 2)) < np.radians(0.65) / 2
 
 

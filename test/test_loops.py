@@ -73,6 +73,20 @@ def test_closing_a_loop_removes_the_drift_keeps_gravity_and_leaves_single_walls(
     assert np.percentile(TOWN.distance(walls[walls[:, 2] > 1]), 95) < 0.06
 
 
+def test_the_graph_gets_the_whole_covariance_and_the_estimated_gravity():
+    along, up = np.array([0.6, 0.8, 0.0]), np.array([0.06, 0.0, np.sqrt(1 - 0.06**2)])
+    covariance = 1e-8 * np.eye(6)
+    covariance[:3, :3] += 0.05**2 * np.outer(along, along)  # a corridor that lies along no axis
+    steps = [
+        replace(s, estimate=replace(s.estimate, covariance=covariance), inertial=replace(s.inertial, gravity=-9.8 * up))
+        for s in steps_along(TOWN, RING[:40])
+    ]
+    factors = closure_of(steps).tiled_map().factors
+    np.testing.assert_allclose(factors["lever"][factors["kind"] == GRAVITY] - up, 0, atol=1e-9)
+    for step in factors["covariance"][factors["kind"] == ODOMETRY]:
+        assert abs(np.linalg.eigh(step[3:, 3:])[1][:, 2] @ along) > 0.999
+
+
 def test_a_revisit_from_the_other_direction_counts():
     out = [planar(x, 0, 0) for x in range(70)]
     back = [*(planar(69, 0, yaw) for yaw in (1, 2)), *(planar(x, -1, np.pi) for x in range(69, 0, -1))]

@@ -54,7 +54,6 @@ def test_pose_and_twist_are_those_of_the_base(stroll):
 def test_the_papers_residual_alone_tracks():
     stroll = simulate(3.0, lidars=[Lidar(beams=64, columns=256, elevation=(-45.0, 45.0))])
     paper = {"registration.residual": "field", "map.cell_size": 0.1, "map.mask_bits": 64, "map.truncation_cells": 6}
-    paper["imu.estimate_time_offset"] = False
     assert ate(stroll, track(stroll)) < ate(stroll, track(stroll, paper)) < 0.03
 
 

@@ -72,9 +72,11 @@ def test_a_step_in_the_bias_is_no_elevator(follow):
     run = track(recording, {"imu.follow_elevators": follow}, step)
     heights = np.abs(run.poses[:, 2, 3])
     assert "IMU and the scans disagree" in run.warnings and heights[-1] < 0.05
-    assert heights.max() < (4.0 if follow else 0.05) and all(
-        run.healths[n] == "weak" for n in np.flatnonzero(heights > 0.1)
-    )
+    # Where elevators are followed, it feels like one that sets off, for as long as one may. The sigma must cover that.
+    assert heights.max() < (0.25 * tuning.LONGEST_SPEEDING**2 / 2 if follow else 0.05)
+    climbs = np.flatnonzero(heights > 0.1)
+    assert all(run.healths[n] == "weak" for n in climbs)
+    assert (heights[climbs] - heights[climbs - 10] < 2 * sigmas(run)[climbs]).all()
 
 
 def stains(places):

@@ -33,6 +33,10 @@ class Elevator:
     def riding(self) -> bool:
         return self._boarded is not None
 
+    @property
+    def _is_speeding(self) -> bool:
+        return self._accel * math.copysign(1.0, self._speed) > tuning.ACCEL_BIAS_SIGMA
+
     def lifted(self, state: State, motion: np.ndarray) -> tuple[State, np.ndarray]:
         """A state in the cabin as a state in odom, and likewise the covariance of its last second."""
         if self._boarded is None:
@@ -41,6 +45,8 @@ class Elevator:
         values[POSITION][2] += self._height
         values[VELOCITY][2] += self._speed
         motion[5, 5] += tuning.RIDE_SIGMA**2 + (tuning.REST_ACCEL / 2 * self._seconds) ** 2
+        if self._is_speeding:  # until that ends, a step in the bias is as likely, and the cabin may stand still
+            motion[5, 5] += (self._speed * tuning.HORIZON) ** 2 / 2
         return replace(state, values=values), motion
 
     def watch(self, before: State, state: State, attempt: Attempt) -> tuple[Reset, ...]:
@@ -87,7 +93,7 @@ class Elevator:
         self._speed += gained[2]
         self._seconds += seconds
         self._accel += min(2 * seconds / tuning.HORIZON, 1.0) * (gained[2] / seconds - self._accel)
-        self._speeding += seconds if self._accel * math.copysign(1.0, self._speed) > tuning.ACCEL_BIAS_SIGMA else 0.0
+        self._speeding += seconds * self._is_speeding
         self._stopped = self._stopped + seconds if abs(self._speed) < tuning.RIDE_SPEED else 0.0
 
     def _alight(self, boarded: State) -> tuple[Reset, ...]:
