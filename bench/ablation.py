@@ -28,7 +28,7 @@ class Mechanism(NamedTuple):
 
 MECHANISMS = {
     "map's drift": Mechanism(("city-imu", "highway"), {"TURNOVER": 0.0}),
-    "shared errors": Mechanism(("city", "highway"), {"SHARED_SIGMAS": np.zeros(3)}),
+    "shared errors": Mechanism(("city", "highway"), {"SHARED_SIGMAS": np.zeros(2)}),
     "map's own deskew": Mechanism(("city",), {"MAP_RATE_SIGMAS": np.zeros(2)}, {"registration.points": 4000}),
     "effort": Mechanism(("city", "hall-2hz"), {"SURE_SPREAD": math.inf}),
     "degeneracy weights": Mechanism(

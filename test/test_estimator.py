@@ -160,7 +160,7 @@ def normal_equations_of(rows):
     directions, H, b = degeneracy.Directions.empty(), np.empty((12, 12)), np.empty(12)
     degeneracy.find_directions(rows, rows.shape[1], directions)
     degeneracy.weigh_rows(rows, rows.shape[1], rows.shape[1], directions, degeneracy.Evidence(4.0, 0.2, 2.0, 1.0, 0.0))
-    degeneracy.normal_equations(rows, rows.shape[1], directions, np.zeros(3), H, b)
+    degeneracy.normal_equations(rows, rows.shape[1], directions, np.zeros(2), H, b)
     return directions, H, -b
 
 

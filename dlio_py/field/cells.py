@@ -20,7 +20,7 @@ from dlio_py.field.blocks import (
 )
 from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.intrinsics import prefetch, trailing_zeros
-from dlio_py.jit.vectors import Symmetric, Vec, cross, dot, scaled, thinnest_axis
+from dlio_py.jit.vectors import Symmetric, Vec, cross, dot, scaled, thinnest_axis, unit
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
@@ -31,10 +31,10 @@ CELL = np.dtype(
     + [("count", "f4")]  # 0 marks an unused record
     + [(name, "f4") for name in ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")]  # sums, about the cell's centre
     + [(name, "f4") for name in ("view_x", "view_y", "view_z")]  # sum of unit vectors toward the sensor
-    + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the time counts from the middle of a sweep
+    + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the range is level, the time from mid-sweep
     + [(name, "f4") for name in ("nx", "ny", "nz", "offset", "variance")]  # the cached plane, about the cell's centre
     + [("tilt", "f4")]  # rad^2: the variance of that plane's normal
-    + [(name, "f4") for name in ("plane_range", "plane_cosine", "plane_twist")]  # `seen_along`, over that whole plane
+    + [(name, "f4") for name in ("plane_range", "plane_twist")]  # `seen_along`, over that whole plane
     + [("confirmed", "u4")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
     + [("back_face", "i4"), ("tag", "i4")]  # the tag is the caller's, from when the cell was first hit
     + [("evidence", "i1")]  # log-odds of being static, from the sweeps that hit it and those that saw through it
@@ -144,10 +144,10 @@ def normal_of(cell: Cell) -> Vec:
 
 
 @subroutine
-def seen_along(cell: Cell, normal: Vec) -> Vec:
-    """Means over a cell's points: the range, the cosine to a normal, and the move along it per rad/s of twist."""
-    view, distance = view_of(cell), cell.range / cell.count
-    return distance, dot(normal, view), cross(normal, view)[2] * distance * cell.time / cell.count
+def seen_along(cell: Cell, normal: Vec) -> tuple[float, float]:
+    """Means over a cell's points: the level range, and the move along a normal per rad/s of twist."""
+    bearing, distance = unit((np.float64(cell.view_x), np.float64(cell.view_y), 0.0)), cell.range / cell.count
+    return distance, cross(normal, bearing)[2] * distance * cell.time / cell.count
 
 
 @subroutine

@@ -180,12 +180,13 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         return SLICED
     tilt = _tilt(cells, cell, found, size, (count, mean, covariance), thickness, width)
     _keep(cell, normal, offset, max(thickness, own_spread) + 3 * clean / count, tilt)
-    seen = 0.0, 0.0, 0.0
+    cell.plane_range = cell.plane_twist = 0.0
     for n in range(size):
         if found[MAX_NEIGHBOURS + 1 + n]:
             other = cells.records[u64(found[n])]
-            seen = add_scaled(seen, seen_along(other, normal), other.count / count)
-    cell.plane_range, cell.plane_cosine, cell.plane_twist = seen
+            distance, twist = seen_along(other, normal)
+            cell.plane_range += distance * other.count / count
+            cell.plane_twist += twist * other.count / count
     if thickness < clean:
         _share(cells, cell, found, size, thickness + 6 * clean / count)
     return FLAT
@@ -210,8 +211,7 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
             spread = _spread(other, normal, offset)
             if spread < (CLEAN * cells.noise) ** 2:
                 _keep(other, normal, offset, max(variance, spread), cell.tilt)
-                other.plane_range, other.plane_cosine = cell.plane_range, cell.plane_cosine
-                other.plane_twist = cell.plane_twist
+                other.plane_range, other.plane_twist = cell.plane_range, cell.plane_twist
 
 
 @subroutine

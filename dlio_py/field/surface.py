@@ -126,7 +126,8 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, middle: float, tag: int
     cell.confirmed |= cell.tag != tag
     if cell.count < MAX_COUNT:
         _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
-        cell.range, cell.time = cell.range + f32(distance), cell.time + f32(cloud.records[n, TIME] - middle)
+        cell.range += f32(np.sqrt(ray[0] ** 2 + ray[1] ** 2))
+        cell.time += f32(cloud.records[n, TIME] - middle)
 
 
 @kernel

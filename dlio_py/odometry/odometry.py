@@ -62,7 +62,8 @@ class ScanOdometry:
         self._refinement = Refinement(config.imu.estimate_extrinsic, log)
         state = self._first_state(first)
         state = state if levelling is None else state.seen_from(rigid(levelling, (0.0, 0.0, 0.0)))
-        self._filter, self._first_rotation = Filter(state, imu, config.imu), state.rotation
+        self._filter = Filter(state, imu, config.imu)
+        self._first_ns, self._first_rotation = state.stamp_ns, state.rotation
         self._last: Attempt | None = None  # None if the last scan was not used
 
     @property
@@ -124,7 +125,8 @@ class ScanOdometry:
         drag = 0.0 if last is None else tuning.ROUGH_DRAG * last.looseness * last.result.scores.roughness**2
         motion[POSITION, POSITION] += drag**2 * np.eye(3)
         if self._velocity.ambiguity is not None:
-            motion[POSITION, POSITION] += self._velocity.ambiguity * tuning.HORIZON**2
+            seconds = min((state.stamp_ns - self._first_ns) * 1e-9, tuning.HORIZON)
+            motion[POSITION, POSITION] += self._velocity.ambiguity * seconds**2
         state, motion = self._elevator.lifted(as_published(state, self._first_rotation), motion)
         open_, reach = (None, 0.0) if last is None else (last.result.open, last.result.reach)
         estimate = estimate_of(state, motion, open_, reach, self._T_imu_base)

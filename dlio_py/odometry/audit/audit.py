@@ -190,12 +190,14 @@ class Audit:
 
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:
         """It is said once, so only when it is known well, or as well as it will be."""
-        is_known = len(self._path) > tuning.KEPT_POSES // 3 and found.rotation_sigma < tuning.WRONG_ROTATION / 3
+        is_gross = found.least_rotation > tuning.TOPPLED  # which must not wait for the last degree
+        is_sharp = found.is_determined if is_gross else found.rotation_sigma < tuning.WRONG_ROTATION / 3
+        is_known = len(self._path) > tuning.KEPT_POSES // 3 and is_sharp
         is_wrong = found.least_rotation > max(tuning.WRONG_ROTATION, found.misfit)
         if not is_wrong or not (is_known or len(self._path) == tuning.KEPT_POSES):
             return
         up = self._imu.readings(scan.end_ns, tuning.KEPT_POSES * tuning.SHORTEST_TURN)[:, 3:].sum(0)
-        if found.least_rotation > tuning.TOPPLED and up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up):
+        if is_gross and up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up):
             self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
             self._log.withhold("imu.rotation")
             self._log.warn("imu.toppled", findings.rotation(found, scan, " Odometry begins anew, without the IMU."))

@@ -23,6 +23,7 @@ from dlio_py.odometry.registration.residuals import (
     LANDMARK,
     LEVER,
     PATTERN,
+    PLANE,
     RESIDUAL,
     ROOT_WEIGHT,
     ROW_SIZE,
@@ -146,8 +147,10 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
         of_slopes = f32(chance(slopes, evidence.slopes * spurious))
         of_rough = f32(chance(rough**2, (evidence.edges * points) ** 2))
         of_fresh, total = f32(chance(facing**2, evidence.confirming**2)), f32(0.0)
+        of_confirmed = f32(chance(facing**2, min(evidence.confirming, 1.0) ** 2))  # one alone may be false
         for n in range(count):
-            alone = real[n] * (of_fresh if kind[n] == f32(FRESH_PLANE) else f32(1.0))
+            alone = real[n] * (of_confirmed if kind[n] == f32(PLANE) else f32(1.0))
+            alone *= of_fresh if kind[n] == f32(FRESH_PLANE) else f32(1.0)
             slope = of_slopes * chance(f32(SLOPE_TILT), tilt[n])
             share = alone + (f32(1.0) - real[n]) * (slope if kind[n] <= f32(FRESH_PLANE) else f32(0.0))
             share = of_rough if kind[n] == f32(DISTRIBUTION) else share

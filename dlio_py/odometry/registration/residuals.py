@@ -47,7 +47,7 @@ TILT = 12  # rad^2: the variance of the direction in which it is measured; on a 
 KIND = 13
 PATTERN = 14  # rad^2 that a fresh plane may tilt on top of that
 FIT = 15  # its part of how well its point lies on the map, from 0 to 1
-SHARED, SHARED_ERRORS = 16, 3  # its derivatives by the errors that all points share, times ROOT_WEIGHT
+SHARED, SHARED_ERRORS = 16, 2  # its derivatives by the errors that all points share, times ROOT_WEIGHT
 ROW_SIZE = SHARED + SHARED_ERRORS
 # The kinds: on a plane that was seen twice and from elsewhere, or on another;
 # on a rough cell; on a landmark; on the intensity.
@@ -83,7 +83,7 @@ def write_row(rows: np.ndarray, n: int, lever: Vec, normal: Vec, residual: float
         rows[TURN + axis, n], rows[SHIFT + axis, n] = root * turn[axis], root * normal[axis]
         rows[LEVER + axis, n] = root * lever[axis]
     rows[RESIDUAL, n], rows[ROOT_WEIGHT, n] = root * residual, root
-    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = rows[SHARED + 2, n] = 0.0
+    rows[FIT, n] = rows[SHARED, n] = rows[SHARED + 1, n] = 0.0
 
 
 @subroutine
@@ -100,27 +100,19 @@ def pattern_tilt(cell: Cell, ray: Vec, parallax_tag: int) -> float:
 
 
 @subroutine
-def _log_ratio(a: float, b: float) -> float:
-    """About log(a / b), but bounded."""
-    return 2 * (a - b) / (a + b + 1e-9)
-
-
-@subroutine
 def _write_shared(rows: np.ndarray, n: int, cell: Cell, ray: Vec, time: float, middle: float) -> None:
     """A sensor's flaw moves this point, and it has moved those of the cell. The residual shows the difference.
 
-    Beams that err in elevation bow the ground as the range grows, ranges fall short as the incidence grows, and an
-    encoder or a clock that errs twists the sweep as time passes.
+    Beams that err in elevation, and ranges that fall short at grazing incidence, bow the ground by about the logarithm
+    of the level range. An encoder or a clock that errs twists the sweep as time passes.
     """
     if cell.range > 0:  # a map from a file does not say how it was seen
         normal, root = (rows[SHIFT, n], rows[SHIFT + 1, n], rows[SHIFT + 2, n]), rows[ROOT_WEIGHT, n]
-        distance, cosine, twist = cell.plane_range, cell.plane_cosine, cell.plane_twist
-        if cell.shape == FLAT:
-            rows[SHARED + 1, n] = root * _log_ratio(abs(cosine), abs(dot(unit(normal), unit(ray))))
-        else:
-            distance, _, twist = seen_along(cell, scaled(normal, 1 / (root + 1e-9)))
-        rows[SHARED, n] = normal[2] * (np.sqrt(dot(ray, ray)) - distance)
-        rows[SHARED + 2, n] = cross(normal, ray)[2] * (time - middle) - root * twist
+        now, then, twist = np.sqrt(ray[0] ** 2 + ray[1] ** 2), cell.plane_range, cell.plane_twist
+        if cell.shape != FLAT:
+            then, twist = seen_along(cell, scaled(normal, 1 / (root + 1e-9)))
+        rows[SHARED, n] = normal[2] * (now - then) / ((now + then) / 2 + NEAR)
+        rows[SHARED + 1, n] = cross(normal, ray)[2] * (time - middle) - root * twist
 
 
 @subroutine
