@@ -124,9 +124,9 @@ class ScanOdometry:
         motion, last = self._filter.clones.motion_covariance(self.state), self._last
         drag = 0.0 if last is None else tuning.ROUGH_DRAG * last.looseness * last.result.scores.roughness**2
         motion[POSITION, POSITION] += drag**2 * np.eye(3)
-        if self._velocity.ambiguity is not None:
+        if (ambiguity := self._velocity.ambiguity(state)) is not None:
             seconds = min((state.stamp_ns - self._first_ns) * 1e-9, tuning.HORIZON)
-            motion[POSITION, POSITION] += self._velocity.ambiguity * seconds**2
+            motion[POSITION, POSITION] += ambiguity * seconds**2
         state, motion = self._elevator.lifted(as_published(state, self._first_rotation), motion)
         open_, reach = (None, 0.0) if last is None else (last.result.open, last.result.reach)
         estimate = estimate_of(state, motion, open_, reach, self._T_imu_base)
@@ -206,7 +206,9 @@ class ScanOdometry:
             resets += [Reset(layout.GRAVITY, (0, 0, -G), tuning.HIDDEN_ACCEL)]
             resets += [Reset(layout.ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)]
         turn = state.rotation @ last.rotation.T
-        resets += [Reset(part, turn @ last.values[part], tuning.START_SIGMA) for part in (layout.VELOCITY, layout.RATE)]
+        # What the IMU has carried through is better than a velocity that only a few objects vouch for.
+        parts = () if state.uses_imu and start.unproven is not None else (layout.VELOCITY, layout.RATE)
+        resets += [Reset(part, turn @ last.values[part], tuning.START_SIGMA) for part in parts]
         resets += [Reset(layout.POSE, state.values[layout.POSE], 0.0), Reset(layout.MAP_DRIFT, 0.0, 0.0)]
         self._filter.restart(state, *resets)
         self._tracker.forget_texture()

@@ -63,6 +63,7 @@ class Initializer:
         self._offset_sigma = tuning.TIME_OFFSET_SIGMA if config.imu.estimate_time_offset else 0.0
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
+        self._sets_off = False
         self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
@@ -144,9 +145,12 @@ class Initializer:
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
             gap = np.r_[0, 0, 0, best[0][VELOCITY] - other[0][VELOCITY]] * tuning.SHORT_TRIAL
-            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN else best
+            ours, theirs = (trial.results[-1].scores.overlap for _, trial in (best, other))
+            needed = 0.0 if ours < tuning.HOPELESS[0] * theirs else tuning.CLEAR_MARGIN  # one that misses has no claim
+            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > needed else best
         # Where the IMU feels rest, a trial that no shift confirms has only slid.
-        return still if self._is_proven and best[1] is trials[0] and rivals[0][0] is still else best[0]
+        began_at_rest = self._is_proven or self._sets_off
+        return still if began_at_rest and best[1] is trials[0] and rivals[0][0] is still else best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
         """The guess with the level velocities that stand out in a search over all shifts between two sweeps.
@@ -221,7 +225,9 @@ class Initializer:
             # A hovering drone is still, but not at rest: its mean force is not quite gravity.
             self._unsteadiness = math.dist(first, second) if sets_off else change
             readings = np.c_[window.samples.gyro, window.samples.accel]
-            self._is_proven |= sets_off or feels_rest(readings, readings.mean(0))
+            is_gravity = abs(math.hypot(*force) - G) < tuning.TILTING_BIAS  # a steady push feels like rest too
+            self._sets_off = sets_off  # but it may have been speeding up gently before
+            self._is_proven |= is_gravity and feels_rest(readings, readings.mean(0))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
         return values
 

@@ -37,13 +37,13 @@ def margin(rival: Inliers, incumbent: Inliers, gap: np.ndarray, quorum: float = 
 
 
 def weakest_support(result: RegistrationResult, inliers: Inliers) -> tuple[np.ndarray, float]:
-    """The level axis that a sweep holds least, and the share of the blocks in view that vouch for the pose along it."""
-    axis = np.append(np.linalg.eigh(result.information[3:5, 3:5])[1][:, 0], 0.0)
+    """The level axis along which the fewest blocks in view vouch for a sweep's pose, and their share."""
+    axes = np.c_[np.linalg.eigh(result.information[3:5, 3:5])[1].T, (0.0, 0.0)]
     nothing = inliers._replace(rows=inliers.rows[:, :0].copy())
-    lead = margin(inliers, nothing, np.r_[0, 0, 0, axis], tuning.QUORUM)
-    levers = inliers.rows[LEVER : LEVER + 3] / (inliers.rows[ROOT_WEIGHT] + 1e-9)
-    blocks = np.floor(levers.T / (tuning.VOTING_BLOCK * inliers.reach)) @ (1, SLOTS, SLOTS**2)
-    return axis, lead**2 / max(len(np.unique(blocks)), 1)
+    leads = [margin(inliers, nothing, np.r_[0, 0, 0, axis], tuning.QUORUM) for axis in axes]
+    levers = inliers.rows[LEVER : LEVER + 2] / (inliers.rows[ROOT_WEIGHT] + 1e-9)
+    blocks = np.floor(levers.T / (tuning.VOTING_BLOCK * inliers.reach)) @ (1, SLOTS)  # in plan
+    return axes[np.argmin(leads)], min(leads) ** 2 / max(len(np.unique(blocks)), 1)
 
 
 def ambiguity(excess: float, gap: np.ndarray) -> np.ndarray:

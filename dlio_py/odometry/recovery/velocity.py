@@ -26,10 +26,11 @@ class VelocityCheck:
         self._earlier: tuple[State, Cloud] | None = None
         self._error: np.ndarray | None = None  # that the last comparison showed
 
-    @property
-    def ambiguity(self) -> np.ndarray | None:
+    def ambiguity(self, state: State) -> np.ndarray | None:
         """The covariance of that doubt. The few objects that agree with the velocity may be traffic that keeps pace."""
-        return None if self._unproven is None else np.outer(self._unproven, self._unproven) * (tuning.FASTEST / 2) ** 2
+        if self._unproven is None:
+            return None
+        return np.outer(self._unproven, self._unproven) * (tuning.FASTEST / 2 + math.hypot(*state.values[VELOCITY])) ** 2
 
     def prove(self, result: RegistrationResult, registration: Registration) -> None:
         """A CUSUM test (Page, 1954) on the share of space that vouches for each scan's pose."""
