@@ -161,7 +161,7 @@ class ScanOdometry:
         result = decision.attempt.result
         self._tracker.learn(decision.attempt)
         self._recovery.learn(decision.attempt, self.state)
-        self._velocity.prove(result, self._tracker.registration)
+        self._velocity.prove(self.state, result, self._tracker.registration)
         if self._elevator.riding:
             return
         self._carrier.watch(sweep, self.state.pose)
@@ -207,13 +207,13 @@ class ScanOdometry:
             resets += [Reset(layout.ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)]
         turn = state.rotation @ last.rotation.T
         # What the IMU has carried through is better than a velocity that only a few objects vouch for.
-        parts = () if state.uses_imu and start.unproven is not None else (layout.VELOCITY, layout.RATE)
-        resets += [Reset(part, turn @ last.values[part], tuning.START_SIGMA) for part in parts]
+        if start.unproven is None or not state.uses_imu:
+            resets += [Reset(p, turn @ last.values[p], tuning.START_SIGMA) for p in (layout.VELOCITY, layout.RATE)]
+            self._velocity = VelocityCheck(self._log, None if start.unproven is None else turn @ start.unproven)
         resets += [Reset(layout.POSE, state.values[layout.POSE], 0.0), Reset(layout.MAP_DRIFT, 0.0, 0.0)]
         self._filter.restart(state, *resets)
         self._tracker.forget_texture()
         self._carrier.forget_path()
-        self._velocity = VelocityCheck(self._log, start.unproven)
 
     def _follow_the_rig(self, scan: Scan) -> None:
         """When an IMU joins late, the state moves over from the LiDAR's frame to the IMU's."""

@@ -124,12 +124,15 @@ class Recovery:
     ) -> tuple[Attempt, np.ndarray | None]:
         """The attempt that wins, and what the narrowest margin leaves in doubt."""
         best, inliers, doubt = first, tracker.registration.inliers(), None
-        needed = tuning.CLEAR_MARGIN * (2 - first.looseness)  # the first has the prediction on its side
+        is_expected = first.result.nis[1] < tuning.CHI_SQUARE  # then the first has the prediction on its side
         for sample, prediction, start in self._hypotheses(first, tracker, surfaces, good):
             rival, theirs = tracker.register(sample, prediction, surfaces, start), tracker.registration.inliers()
             gap = _gap(best.result.pose, rival.result.pose)
             if not rival.result.scores.overlap > best.result.scores.overlap:
                 continue
+            # A jump is the less likely the larger it is. The tails are heavy, as frames get lost.
+            surprise = tuning.CLEAR_MARGIN + math.log1p(math.hypot(*gap[POSITION]) / tuning.LOOSE[POSITION][0])
+            needed = is_expected * (tuning.CLEAR_MARGIN + (1 - first.looseness) * surprise)
             lead, is_void = margin(theirs, inliers, gap), self._misses_the_map(first.prediction.state, best)
             doubt = None if is_void else ambiguity(lead - needed, gap)
             if is_void or lead > needed:

@@ -63,7 +63,6 @@ class Initializer:
         self._offset_sigma = tuning.TIME_OFFSET_SIGMA if config.imu.estimate_time_offset else 0.0
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
-        self._sets_off = False
         self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
@@ -136,7 +135,7 @@ class Initializer:
         still = self._at_rest()
         coarse = self._follow(still, _COARSE)
         guess = self._explain(still, coarse)
-        # A corridor lets a coarse pass slide, but slowly. So without a clear shift, rest goes before a slow guess.
+        # A corridor lets a coarse pass slide, but slowly. So without a clear shift, a slow guess has to beat rest.
         order = -1 if math.hypot(*guess[VELOCITY]) > tuning.CRUISING else 1
         rivals = self._searched(guess, coarse) or [(still, _CHECK), (guess, _CHECK)][::order]
         if len(rivals) == 1:
@@ -145,12 +144,12 @@ class Initializer:
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
             gap = np.r_[0, 0, 0, best[0][VELOCITY] - other[0][VELOCITY]] * tuning.SHORT_TRIAL
-            ours, theirs = (trial.results[-1].scores.overlap for _, trial in (best, other))
-            needed = 0.0 if ours < tuning.HOPELESS[0] * theirs else tuning.CLEAR_MARGIN  # one that misses has no claim
-            best = other if margin(other[1].inliers(), best[1].inliers(), gap) > needed else best
+            is_void = best[1].overlap < tuning.HOPELESS[0] * other[1].overlap  # it misses the map
+            best = (
+                other if is_void or margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN else best
+            )
         # Where the IMU feels rest, a trial that no shift confirms has only slid.
-        began_at_rest = self._is_proven or self._sets_off
-        return still if began_at_rest and best[1] is trials[0] and rivals[0][0] is still else best[0]
+        return still if self._is_proven and best[1] is trials[0] and rivals[0][0] is still else best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
         """The guess with the level velocities that stand out in a search over all shifts between two sweeps.
@@ -226,8 +225,7 @@ class Initializer:
             self._unsteadiness = math.dist(first, second) if sets_off else change
             readings = np.c_[window.samples.gyro, window.samples.accel]
             is_gravity = abs(math.hypot(*force) - G) < tuning.TILTING_BIAS  # a steady push feels like rest too
-            self._sets_off = sets_off  # but it may have been speeding up gently before
-            self._is_proven |= is_gravity and feels_rest(readings, readings.mean(0))
+            self._is_proven |= is_gravity and (sets_off or feels_rest(readings, readings.mean(0)))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
         return values
 

@@ -32,6 +32,10 @@ class TrialRun:
     def inlier_score(self) -> float:
         return sum(result.scores.inlier_score for result in self.results)
 
+    @property
+    def overlap(self) -> float:
+        return sum(result.scores.overlap for result in self.results) / len(self.results)
+
     def follow(self, sweep: Sweep, slip: float = 0.0) -> None:
         """`slip` is by how many metres the position goes free first."""
         self._filter.restart(self._filter.state.inflated(np.repeat([0.0, slip], 3)))

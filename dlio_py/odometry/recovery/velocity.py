@@ -13,7 +13,7 @@ import numpy as np
 from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import VELOCITY, Reset, State
+from dlio_py.odometry.filter.state import RATE, VELOCITY, Reset, State
 from dlio_py.odometry.recovery.scorer import weakest_support
 from dlio_py.odometry.recovery.shift_search import CELL, clear_shift
 from dlio_py.odometry.registration.registration import Registration, RegistrationResult
@@ -30,13 +30,17 @@ class VelocityCheck:
         """The covariance of that doubt. The few objects that agree with the velocity may be traffic that keeps pace."""
         if self._unproven is None:
             return None
-        return np.outer(self._unproven, self._unproven) * (tuning.FASTEST / 2 + math.hypot(*state.values[VELOCITY])) ** 2
+        return (
+            np.outer(self._unproven, self._unproven) * (tuning.FASTEST / 2 + math.hypot(*state.values[VELOCITY])) ** 2
+        )
 
-    def prove(self, result: RegistrationResult, registration: Registration) -> None:
+    def prove(self, state: State, result: RegistrationResult, registration: Registration) -> None:
         """A CUSUM test (Page, 1954) on the share of space that vouches for each scan's pose."""
         if self._unproven is not None and result.scores.matched:
             axis, share = weakest_support(result, registration.inliers())
-            self._proof = max(self._proof + share - tuning.TRAFFIC_SHARE, 0.0)
+            # Traffic that keeps pace through a turn goes round with the robot, and no longer passes for the world.
+            is_turning = math.hypot(*state.values[RATE]) > tuning.EXCITING_RATE
+            self._proof = max(self._proof + share - tuning.TRAFFIC_SHARE / (4 if is_turning else 1), 0.0)
             self._unproven = None if self._proof > tuning.PROOF else axis
 
     def watch(self, state: State, keyframe: Cloud, sigma: float) -> tuple[Reset, ...]:

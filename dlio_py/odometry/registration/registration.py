@@ -117,7 +117,6 @@ class Registration:
         P, directions, plain = prior.covariance, self._directions, len(cloud.records)
         evidence, solution = self._evidence(prior, surfaces.cell_size), Solution.at(start)
         effort, moved = 1 + (tuning.MOST_EFFORT - 1) * prior.looseness, math.inf
-        map_sigmas = tuning.MAP_RATE_SIGMAS * prior.looseness
         photometer, patches, steep, gain = spare and spare.photometer, None, None, None
         pose = sweep_pose(prior.rotation, prior.position, start)
         tag = surfaces.parallax_tag(np.add(pose.position, pose.rotation @ cloud.origins[0]).tolist(), tuning.BASELINE)
@@ -148,6 +147,7 @@ class Registration:
                 keep_open(directions, P, tuning.OPEN_JITTER, self._leaning)
             normal_equations(self._rows, count, directions, tuning.SHARED_SIGMAS, *self._equations)
             leaning = self._leaning if is_open else _IDENTITY
+            map_sigmas = tuning.MAP_RATE_SIGMAS * max(prior.looseness, scores.roughness / 2)
             turn, shift, *nis = take_step(*self._equations, leaning, map_sigmas, P, solution)
             pose, step = sweep_pose(prior.rotation, prior.position, solution.change), shift + self._reach * turn
             is_sharp = math.sqrt(view.annealing * view.turn_variance) * self._reach < tuning.OPEN_SIGMA
