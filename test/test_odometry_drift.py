@@ -44,7 +44,7 @@ def turn_error(recording, run):
 
 def test_errors_that_points_share_do_not_bend_a_kilometre(drive, monkeypatch):
     run = track(drive, imu=[])
-    monkeypatch.setattr(tuning, "SHARED_SIGMAS", np.zeros(3))
+    monkeypatch.setattr(tuning, "SHARED_SIGMAS", np.zeros(2))
     trusting = track(drive, imu=[])
     print(turn_error(drive, run), turn_error(drive, trusting), ate(drive, run), ate(drive, trusting))
     assert abs(turn_error(drive, run)[1]) < 2.0 and abs(turn_error(drive, trusting)[1]) > 10.0

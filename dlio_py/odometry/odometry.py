@@ -135,9 +135,13 @@ class ScanOdometry:
     def _update(self, prediction: Prediction, decision: Decision) -> SweepPose:
         """With the scan, rest and the wheels. Returns the pose at which the sweep lies in odom."""
         before, self._last = self.state, None if decision.is_lost else decision.attempt
+        has_jumped = self._last is not None and self._last.prediction is not prediction
         self._filter.advance(prediction := self._last.prediction if self._last else prediction)
         if self._last:
             self._filter.update(self._last.measurement)
+        if has_jumped and self._trusts_imu and before.knows_gravity:
+            # A torn sweep jumps too, and the next takes that back. An IMU would keep the velocity that this implies.
+            self._filter.restart(self.state.inflated(np.r_[0, 0, 0, self.state.position - prediction.state.position]))
         if decision.ambiguity is not None:
             self._filter.clones.ambiguity = self._filter.clones.ambiguity + decision.ambiguity
         open_ = self._last.result.open if self._last else np.eye(6)
