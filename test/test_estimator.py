@@ -302,7 +302,7 @@ def test_the_kernels_rotations_and_angles_agree_with_scipy(turn, scale):
     x, y, z = (scale * part for part in turn)
     np.testing.assert_allclose(EXPONENTIAL((x, y, z)), Rotation.from_rotvec((x, y, z)).as_matrix(), atol=1e-13)
     if np.hypot(x, y) > 1e-6:
-        # The polynomial's own error: an eighth of a pixel of the range images that it serves.
+        # The polynomial's own error: an eighth of the carrier's pixels, which it serves.
         assert abs(np.sin((ROUGH_ANGLE(y, x) - np.arctan2(y, x)) / 2)) < np.radians(0.65) / 2
 
 

@@ -73,6 +73,8 @@ def test_what_an_error_does_to_the_points_of_a_sweep(swing, predict, index):
     analytic = (placed(cloud_of(plain), pose_of(plain.state, plain.sweep_jacobian @ error)).points - before) / STEP
     # A sweep's twelve unknowns have no acceleration, which moves a point by up to 0.1 ** 2 / 2.
     share = 0.25 if index == layout.TIME_OFFSET else 0.04
+    if not plain.state.uses_imu and index in (6, 7, 8):  # linearised in the turn of one sweep
+        share += 0.1 * np.linalg.norm(plain.state.values[layout.RATE]) / 2
     np.testing.assert_allclose(analytic, numeric, atol=share * np.abs(numeric).max() + 5.1e-3)
 
 

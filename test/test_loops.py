@@ -78,7 +78,11 @@ def test_the_graph_gets_the_whole_covariance_and_the_estimated_gravity():
     covariance = 1e-8 * np.eye(6)
     covariance[:3, :3] += 0.05**2 * np.outer(along, along)  # a corridor that lies along no axis
     steps = [
-        replace(s, estimate=replace(s.estimate, covariance=covariance), inertial=replace(s.inertial, gravity=-9.8 * up))
+        replace(
+            s,
+            estimate=replace(s.estimate, covariance=covariance),
+            inertial=replace(s.inertial, gravity=-9.8 * up, uses_imu=True),
+        )
         for s in steps_along(TOWN, RING[:40])
     ]
     factors = closure_of(steps).tiled_map().factors

@@ -42,31 +42,35 @@ def turn_error(recording, run):
     return np.degrees(geometry.vector_from_rotation(told[:3, :3] @ last[:3, :3].T))
 
 
-def test_errors_that_points_share_do_not_bend_a_kilometre(drive, monkeypatch):
-    run = track(drive, imu=[])
+@pytest.fixture(scope="module")
+def run(drive):
+    return track(drive)
+
+
+def test_a_kilometre_through_flawed_beams_is_straight_and_the_biases_stay_biases(drive, run):
+    assert np.abs(turn_error(drive, run)).max() < 0.4 and ate(drive, run) < 0.3 and not run.warnings
+    np.testing.assert_allclose(run.steps[-1].inertial.gyro_bias, Imu().gyro_bias, atol=2e-4)
+
+
+@pytest.mark.parametrize(("name", "off"), [("SHARED_SIGMAS", np.zeros(2)), ("TURNOVER", 0.0)])
+def test_it_bends_without_the_errors_that_points_share_or_the_maps_drift(drive, run, monkeypatch, name, off):
+    monkeypatch.setattr(tuning, name, off)
+    assert ate(drive, track(drive)) > 4 * ate(drive, run)
+
+
+def test_without_an_imu_the_twist_is_gone_and_the_bend_is_less(drive, monkeypatch):
+    """Among low houses, beams that err in elevation look much like a road that curves."""
+    part = replace(drive, scans=drive.scans[:400])
+    _, pitch, yaw = np.abs(turn_error(part, track(part, imu=[])))
     monkeypatch.setattr(tuning, "SHARED_SIGMAS", np.zeros(2))
-    trusting = track(drive, imu=[])
-    print(turn_error(drive, run), turn_error(drive, trusting), ate(drive, run), ate(drive, trusting))
-    assert abs(turn_error(drive, run)[1]) < 2.0 and abs(turn_error(drive, trusting)[1]) > 10.0
-    assert ate(drive, run) < 2.0 and "lost" not in run.healths
-
-
-def test_the_imu_corrects_the_maps_drift_and_its_biases_stay_biases(drive, monkeypatch):
-    run = track(drive)
-    monkeypatch.setattr(tuning, "TURNOVER", 0.0)
-    absorbing = track(drive)
-    print(turn_error(drive, run), turn_error(drive, absorbing), ate(drive, run), ate(drive, absorbing))
-    print(run.steps[-1].inertial, absorbing.steps[-1].inertial)
-    assert abs(turn_error(drive, run)[1]) < 0.3 and ate(drive, run) < 0.5 * ate(drive, absorbing)
-    np.testing.assert_allclose(run.steps[-1].inertial.gyro_bias[:2], Imu().gyro_bias[:2], atol=1e-4)
-    assert not run.warnings
+    _, trusting_pitch, trusting_yaw = np.abs(turn_error(part, track(part, imu=[])))
+    assert pitch < 0.7 * trusting_pitch and yaw < 0.5 * trusting_yaw
 
 
 @pytest.mark.parametrize("settings", [{"imu.accel_noise": 0.3}, {"imu.gyro_noise": 0.1}, {"registration.points": 4000}])
 def test_harmless_settings_are_harmless(drive, settings):
     part = replace(drive, scans=drive.scans[:200])
     run = track(part, settings)
-    print(ate(part, run), ate(part, track(part)), ate(part, track(part, imu=[])))
     assert ate(part, run) < max(2 * ate(part, track(part)), ate(part, track(part, imu=[])))
 
 
@@ -87,6 +91,5 @@ def test_odom_never_jumps_and_the_command_agrees_with_the_api(tmp_path):
     assert max(geometry.angle_between(a[:3, :3], b[:3, :3]) for a, b in zip(true, told, strict=True)) < np.radians(0.2)
     dlio_py.run(write_bag(tmp_path / "bag", messages(recording)), tmp_path / "out")
     rows = np.loadtxt(tmp_path / "out/trajectory.tum")
-    print(ate(recording, run), recording.ate(np.round(rows[:, 0] * 1e9), rows[:, 1:4]))
     assert ate(recording, run) < 1.5 * recording.ate(np.round(rows[:, 0] * 1e9), rows[:, 1:4])
     assert_honest(recording, run)

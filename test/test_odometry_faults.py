@@ -93,7 +93,8 @@ def test_a_jump_of_the_clock_moves_nothing(dance):
 
 def test_another_place_is_lost_and_then_gets_a_new_map(dance):
     rng = np.random.default_rng(1)
-    crates = [Box((7 * np.cos(a), 6 * np.sin(a), 0), tuple(rng.uniform(1, 8, 3)), a) for a in np.arange(0, 6.2, 0.5)]
+    # Wider ones would reach the path, and the sensor would pass through one.
+    crates = [Box((7 * np.cos(a), 6 * np.sin(a), 0), (*rng.uniform(1, 4, 2), 8), a) for a in np.arange(0, 6.2, 0.5)]
     elsewhere = simulate(10.0, World([*crates, Box((0, 0, -3.0), (40, 40, 1))]), wander(2.0))
     run = track(dance, scans=scans_of(dance)[:40] + scans_of(elsewhere)[40:])
     assert set(run.healths[40:55]) == {"lost"} and "lost" not in run.healths[58:] and "new map" in run.warnings

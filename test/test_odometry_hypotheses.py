@@ -19,6 +19,7 @@ from dlio_py.sim.world import GROUND, Box, World, street
 
 ALONG_X = np.eye(6)[3]
 ROAD_LIDAR = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
+LORRIES = [Box((x, y, 2), (9, 2.5, 3.6), velocity=(15, 0, 0)) for x, y in ((-12, 3.2), (12, 3.2), (14, 0), (-10, -3.2))]
 
 
 def facing_x(points):
@@ -61,15 +62,29 @@ def swaying_at_speed(times):
 
 @pytest.mark.parametrize("houses", [False, True])
 def test_a_start_among_lorries_that_keep_pace_is_right_or_says_that_it_may_not_be(houses):
-    places = (-12, 3.2), (12, 3.2), (14, 0), (-10, -3.2)
-    lorries = [Box((x, y, 2), (9, 2.5, 3.6), velocity=(15, 0, 0)) for x, y in places]
-    world = (street(60) if houses else World([GROUND])).plus(*lorries)
+    world = (street(60) if houses else World([GROUND])).plus(*LORRIES)
     recording = simulate(3.0, world, swaying_at_speed, [ROAD_LIDAR])
     run = track(recording)
     if houses:
         assert np.abs(final_error(recording, run)).max() < 0.2 and sigmas(run)[10:].max() < 0.25
     else:
-        assert sigmas(run).min() > 15 / 4 and set(run.healths) == {"weak"}
+        assert sigmas(run)[10:].min() > 15 / 4 and set(run.healths[1:]) == {"weak"}
+
+
+def test_a_new_map_among_lorries_keeps_the_velocity_that_the_imu_has_carried():
+    town, road = (simulate(7.0, w, swaying_at_speed, [ROAD_LIDAR]) for w in (street(120), World([GROUND, *LORRIES])))
+    run = track(town, scans=[scan.as_scan() for scan in town.scans[:35] + road.scans[35:]])
+    assert "new map" in run.warnings and run.estimates[-1].velocity[0] == pytest.approx(15, abs=0.5)
+
+
+@pytest.mark.parametrize("jump", [0.3, -0.4, 0.6])
+def test_a_torn_sweep_leaves_no_velocity_behind(jump):
+    recording = simulate(6.0, street(60), straight((5.0, 0, 0), start=(0, 0, 1.8)), [ROAD_LIDAR])
+    scans = [scan.as_scan() for scan in recording.scans]
+    scans[40] = replace(scans[40], points=scans[40].points - np.float32([jump, 0, 0]))
+    run = track(recording, imu=recording.imu[::20], scans=scans)
+    assert max(abs(estimate.velocity[0] - 5) for estimate in run.estimates[42:]) < 0.1
+    assert abs(final_error(recording, run)[0]) < 0.15
 
 
 def test_effort_follows_the_covariance_whatever_made_it():

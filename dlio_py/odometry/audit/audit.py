@@ -61,6 +61,7 @@ class Audit:
         self._path: deque[tuple[State, State]] = deque(maxlen=tuning.KEPT_POSES)  # each, and its prediction
         self._first: State | None = None
         self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
+        self._is_turned = False  # whether the accelerometer, too, shows a wrong rotation
         self._count = self._contradictions = self._aside_since = self._next_axes = self._axes_checks = 0
 
     @property
@@ -164,6 +165,7 @@ class Audit:
         found = find_convention(path, times, np.c_[gyro, accel], self._up)
         self._axes_checks += 1
         self._next_axes = self._count + min(2 ** (self._axes_checks // 2), tuning.KEPT_POSES) * 3
+        self._is_turned = found is not None and found.is_a_turn
         if found is not None and (found.is_a_turn or (self.trusts_imu and found.gyro != AS_IS.gyro)):
             self._set_aside()  # a wrong gyro bends the path, so the verdict waits for one without it
         elif found is not None and found != AS_IS:
@@ -190,14 +192,15 @@ class Audit:
 
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:
         """It is said once, so only when it is known well, or as well as it will be."""
-        is_gross = found.least_rotation > tuning.TOPPLED  # which must not wait for the last degree
-        is_sharp = found.is_determined if is_gross else found.rotation_sigma < tuning.WRONG_ROTATION / 3
-        is_known = len(self._path) > tuning.KEPT_POSES // 3 and is_sharp
-        is_wrong = found.least_rotation > max(tuning.WRONG_ROTATION, found.misfit)
-        if not is_wrong or not (is_known or len(self._path) == tuning.KEPT_POSES):
-            return
         up = self._imu.readings(scan.end_ns, tuning.KEPT_POSES * tuning.SHORTEST_TURN)[:, 3:].sum(0)
-        if is_gross and up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up):
+        is_tipped = up @ found.rotation @ up < math.cos(tuning.TOPPLED) * (up @ up)
+        is_toppled = is_tipped and found.least_rotation > tuning.TOPPLED
+        # That must not wait for the last degree. But a left-handed frame turns the gyro too.
+        is_sharp = found.rotation_sigma < tuning.WRONG_ROTATION / (2 if is_toppled and self._is_turned else 3)
+        is_known = (len(self._path) > tuning.KEPT_POSES // 3 and is_sharp) or len(self._path) == tuning.KEPT_POSES
+        if not is_known or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
+            return
+        if is_toppled:
             self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
             self._log.withhold("imu.rotation")
             self._log.warn("imu.toppled", findings.rotation(found, scan, " Odometry begins anew, without the IMU."))

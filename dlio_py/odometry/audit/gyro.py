@@ -56,8 +56,8 @@ class Calibration(NamedTuple):
         return math.acos(np.clip(self.least_axis @ self.rotation @ self.least_axis, -1.0, 1.0))
 
 
-def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration | None:
-    """None if too few turns lie within the gyro's record."""
+def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray, may_trim: bool = True) -> Calibration | None:
+    """None if too few turns lie within the gyro's record. With `may_trim`, those of scans that slipped are left out."""
     if len(times) < 2:
         return None
     inside = (turns.starts + LAGS[0] >= times[0]) & (turns.ends + LAGS[-1] <= times[-1])
@@ -84,6 +84,10 @@ def calibrate(turns: Turns, times: np.ndarray, gyro: np.ndarray) -> Calibration 
     bend, step = max(before - 2 * middle + after, 1e-18), LAGS[1] - LAGS[0]
     lag = LAGS[best] + step * np.clip((before - after) / (2 * bend), -1.0, 1.0)
     cost, scale, rotation, spread = (part[0] for part in fit(np.array([lag])))
+    misses = scale * mean_rates(times, gyro, starts + lag, ends + lag) - by_lidar @ rotation.T
+    misses = np.linalg.norm(misses - np.median(misses, axis=0), axis=1)
+    if may_trim and UNKNOWNS <= (kept := misses < tuning.ROBUST_SIGMAS * np.median(misses)).sum() < len(kept):
+        return calibrate(Turns(starts[kept], ends[kept], vectors[kept]), times, gyro, False)
     variance = cost / (3 * len(by_lidar) - UNKNOWNS)
     main_axis = np.linalg.eigh(by_lidar.T @ by_lidar)[1][:, 2]
     # The scans' own noise spreads about every axis, and is no evidence.
