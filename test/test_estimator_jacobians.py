@@ -126,4 +126,4 @@ def test_a_keyframe_that_renews_the_whole_map(swing, index):
     numeric[layout.RATE] = (true.values - state.values)[layout.RATE]  # the next sweep measures it anew
     numeric[layout.MAP_TURN] += geometry.vector_from_rotation(T_new_old[:3, :3])
     numeric[layout.MAP_SHIFT] += geometry.apply(T_new_old, state.position[None])[0] - state.position
-    np.testing.assert_allclose(after_keyframe(state, 1.0, 0.0, 0.0)[1][:, index], numeric / STEP, atol=1e-3)
+    np.testing.assert_allclose(after_keyframe(state, 1.0, 0.0, 10.0, 0.0)[1][:, index], numeric / STEP, atol=1e-3)

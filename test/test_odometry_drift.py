@@ -78,7 +78,7 @@ def test_the_drift_grows_over_new_ground_and_not_over_known():
     values = np.zeros(layout.SIZE)
     values[layout.GRAVITY] = (0, 0, -layout.G)
     state = layout.State(0, np.eye(3), values, 1e-6 * np.diag(np.arange(layout.SIZE) < 6))
-    known, new = (after_keyframe(state, turnover, 2.0, 0.0)[0].covariance for turnover in (0.0, 0.5))
+    known, new = (after_keyframe(state, turnover, 2.0, 10.0, 0.0)[0].covariance for turnover in (0.0, 0.5))
     np.testing.assert_array_equal(known, state.covariance)
     assert (new.diagonal()[layout.MAP_DRIFT] > 0).all() and new[layout.GRAVITY, layout.MAP_TURN].any()
 

@@ -139,11 +139,8 @@ class ScanOdometry:
         self._filter.advance(prediction := self._last.prediction if self._last else prediction)
         if self._last:
             self._filter.update(self._last.measurement)
-        if has_jumped and self._trusts_imu and before.knows_gravity:
-            # A torn sweep jumps too, and the next takes that back. An IMU would keep the velocity that this implies.
-            self._filter.restart(self.state.inflated(np.r_[0, 0, 0, self.state.position - prediction.state.position]))
-        if decision.ambiguity is not None:
-            self._filter.clones.ambiguity = self._filter.clones.ambiguity + decision.ambiguity
+        if has_jumped or decision.ambiguity is not None:
+            self._allow_for(has_jumped * (self.state.position - prediction.state.position), decision.ambiguity)
         open_ = self._last.result.open if self._last else np.eye(6)
         if (rest := zero_velocity(self.state, before.imu_stamp_ns, self._imu, open_)) is not None:
             self._filter.update(rest)
@@ -156,6 +153,14 @@ class ScanOdometry:
             x, y, z = self._elevator.lifted(self.state, np.eye(6))[0].position.tolist()
             return self._last.result.pose._replace(position=(x, y, z))
         return self._last.result.pose
+
+    def _allow_for(self, jump: np.ndarray, ambiguity: np.ndarray | None) -> None:
+        """The next sweep may take back a jump, as after a torn one, or a narrow choice. That is then no velocity."""
+        if ambiguity is not None:
+            self._filter.clones.ambiguity = self._filter.clones.ambiguity + ambiguity
+            jump = np.sqrt(jump**2 + ambiguity.diagonal()[POSITION])
+        if self._trusts_imu and self.state.knows_gravity:  # without one, a wrong velocity does not last
+            self._filter.restart(self.state.inflated(np.r_[0.0, 0.0, 0.0, jump]))
 
     def _learn(self, prediction: Prediction, decision: Decision, sweep: Sweep) -> None:
         """All that follows a tracked sweep, but for the map."""
@@ -196,7 +201,7 @@ class ScanOdometry:
         pose = pose._replace(rotation=turned(pose.rotation, (x, y, z)))
         cloud = self._tracker.for_mapping(sample, pose, self._map.tracked)
         change, metres = self._map.add_keyframe(cloud, state, index)
-        self._filter.add_keyframe(self._map.turnover, metres, steered)
+        self._filter.add_keyframe(self._map.turnover, metres, result.reach, steered)
         self._filter.restart(self.state, *self._velocity.watch(self.state, cloud, result.sigma))
         return pose, cloud, change
 

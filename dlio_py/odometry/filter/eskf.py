@@ -84,9 +84,9 @@ class Filter:
         )
         self.noise_scales = gyro, accel
 
-    def add_keyframe(self, turnover: float, metres: float, steered: float) -> None:
+    def add_keyframe(self, turnover: float, metres: float, reach: float, steered: float) -> None:
         """The arguments are those of `after_keyframe`."""
-        self._state, transition = after_keyframe(self._state, turnover, metres, steered)
+        self._state, transition = after_keyframe(self._state, turnover, metres, reach, steered)
         self.clones.follow(transition)
 
     def restart(self, state: State, *resets: Reset) -> None:

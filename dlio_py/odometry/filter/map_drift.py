@@ -14,10 +14,13 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.state import ATTITUDE, GRAVITY, MAP_DRIFT, MAP_TURN, MOUNT, POSE, SIZE, VELOCITY, State
 
 
-def after_keyframe(state: State, turnover: float, metres: float, steered: float) -> tuple[State, np.ndarray]:
+def after_keyframe(
+    state: State, turnover: float, metres: float, reach: float, steered: float
+) -> tuple[State, np.ndarray]:
     """The state, and the transition of its error, once a keyframe has renewed the share `turnover` of the map in view.
 
-    It came `metres` after the last one, and was turned back by the share `steered` of the map's estimated turn.
+    It came `metres` after the last one, and its points reach so far. It was turned back by the share `steered` of the
+    map's estimated turn.
     """
     moves, transition = np.zeros((SIZE, 6)), np.eye(SIZE)  # what a turn of the map about the robot, and a shift, do
     moves[POSE] = moves[MAP_DRIFT] = np.eye(6)
@@ -25,6 +28,7 @@ def after_keyframe(state: State, turnover: float, metres: float, steered: float)
     transition[:, POSE] -= turnover * moves
     mount = (moves.reshape(-1, 3) @ state.rotation).reshape(SIZE, 6)  # the extrinsic's error misplaces points too
     transition[:, MOUNT] -= turnover * mount
-    noise = moves * (turnover * metres * tuning.MAP_DRIFT**2) @ moves.T
+    sigmas = tuning.MAP_DRIFT / np.repeat([max(reach, tuning.NEAR), 1.0], 3)  # a short lever turns easily
+    noise = moves * (turnover * metres * sigmas**2) @ moves.T
     covariance = transition @ state.covariance @ transition.T + noise
     return state.corrected(moves[:, ATTITUDE] @ state.values[MAP_TURN] * -steered, covariance), transition
