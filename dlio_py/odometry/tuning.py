@@ -39,7 +39,7 @@ DOUBTED_SCALE, MOST_NOISE_SCALE = 5.0, 1e4  # on the variance: the audit looks f
 
 # The map's drift, and the errors that points share.
 TURNOVER, MOST_TURNOVER = 1.5, 0.8  # the renewed share of the map, per share of a keyframe's points in new cells
-MAP_DRIFT = np.array([5, 5, 2, 3, 3, 3]) * 1e-3  # m that a turn and a shift move the points, per sqrt(m) of new ground
+MAP_DRIFT = np.array([6, 6, 2, 3, 3, 3]) * 1e-3  # m that a turn and a shift move the points, per sqrt(m) of new ground
 # The ground's bow in m per e-fold of range, as Laconte et al. (2019) find it; a sweep's twist in rad/s.
 SHARED_SIGMAS = np.array([0.02, 0.1])
 MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s, m/s by which a map is deskewed wrongly, if loose or rough

@@ -160,6 +160,8 @@ def _propagate(
     add_sandwich(F, P, 1.0, step.covariance)
     _add_noise(step.covariance, dt, noise.accel**2 + (UNSEEN_ACCEL * unseen) ** 2 * dt)
     for k in range(3):
+        # It also strays from that steady rate. Else each sweep's end would mirror the last one's error, undamped.
+        step.covariance[AT_ATTITUDE + k, AT_ATTITUDE + k] += noise.gyro**2 * dt / 12
         step.covariance[AT_ACCEL_BIAS + k, AT_ACCEL_BIAS + k] += (noise.walk_scale - 1) * ACCEL_BIAS_WALK**2 * dt
         for a in range(SIZE):
             F[a, AT_RATE + k] = 0.0  # the rate is read anew from the gyro
