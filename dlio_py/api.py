@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,11 +17,15 @@ from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.mapping.map import Map
 from dlio_py.odometry.estimate import Estimate
 from dlio_py.pipeline import Session
+from dlio_py.sensors.beat import Beat
 from dlio_py.sensors.cloud import sound_intensity
 from dlio_py.sensors.discovery import wants_imu
-from dlio_py.sensors.imu import MAX_GYRO, ImuStream
+from dlio_py.sensors.drift import Drift
+from dlio_py.sensors.headers import offset_stamp
+from dlio_py.sensors.imu import ImuStream, sound_halves
+from dlio_py.sensors.imu_faults import VOID
 from dlio_py.sensors.lidar import USUAL_PERIOD_NS
-from dlio_py.sensors.measurements import ImuSample, Scan, WheelSample
+from dlio_py.sensors.measurements import ImuSample, Scan, Timing, WheelSample
 from dlio_py.sensors.point_times import MAX_SWEEP
 from dlio_py.sensors.stamps import JUMP_NS, Stamped, StampOrder
 from dlio_py.sensors.synchronizer import Synchronizer
@@ -48,6 +53,9 @@ class Odometry:
         self._sync = Synchronizer(list(self._lidars), log, prompt=True)
         self._session = Session(self._config, log, keep_map=True)
         self._ends_ns: dict[str, int] = {}  # of each LiDAR's last scan
+        self._beats = {name: Beat(f"LiDAR '{name}'", log) for name in self._lidars}
+        self._drift = Drift(log)
+        self._imu_ns: int | None = None  # of the latest sample since the last scan
         compile_kernels(self._config, log)
 
     @property
@@ -57,12 +65,13 @@ class Odometry:
     def add_imu(self, stamp_ns: int, gyro: ArrayLike, accel: ArrayLike) -> None:
         """Add a sample, in rad/s and m/s^2 unless the configuration says otherwise. A stray one is dropped."""
         readings = [as_numbers(gyro, "gyro"), as_numbers(accel, "accel")]
-        if any(reading.shape != (3,) or not (np.abs(reading) < MAX_GYRO).all() for reading in readings):
+        if any(reading.shape != (3,) or not np.isfinite(reading).all() for reading in readings):
             raise DlioError(
                 f"`gyro` and `accel` must be three finite numbers each, not {gyro!r} and {accel!r}. Skip this sample."
             )
         if wants_imu(self._config):
-            stamp_ns, reading = _stamp(stamp_ns), (*readings[0].tolist(), *readings[1].tolist())
+            stamp_ns = self._imu_ns = _stamp(stamp_ns)
+            reading = sound_halves(readings[0].tolist(), readings[1].tolist()) or (*VOID, *VOID)
             self._queue(self._imu.clean(self._imu.order.add(stamp_ns, stamp_ns, reading)))
 
     def add_wheels(self, stamp_ns: int, velocity: ArrayLike, T_imu_wheels: ArrayLike | None = None) -> None:
@@ -101,13 +110,22 @@ class Odometry:
         self._ends_ns[name] = scan.end_ns
         self._queue(self._imu.clean(self._imu.order.release_through(scan.end_ns + JUMP_NS)))
         self._queue_wheels(self._wheels.release_through(scan.end_ns + JUMP_NS))
-        self._sync.add_scan(scan, USUAL_PERIOD_NS)
+        self._sync.add_scan(self._timed(scan), USUAL_PERIOD_NS)
         return self._play(final=False)
 
     def flush(self) -> list[Estimate]:
         """The estimates that are still held back, if the data ended within its first second."""
         self._queue(self._imu.flush())
         return self._play(final=True)
+
+    def _timed(self, scan: Scan) -> Scan:
+        """The order of the calls stands in for the order of arrival."""
+        beat, drift = self._beats[scan.lidar], self._drift
+        scan = beat.steady([Stamped(scan.end_ns, scan.end_ns, scan)])[0].value
+        if self._imu_ns is not None and scan.lidar == next(iter(self._lidars)):
+            drift.add(scan.end_ns, self._imu_ns - scan.end_ns)
+            self._imu_ns = None
+        return replace(scan, timing=Timing(drift.seconds, drift.slipped + beat.slipped))
 
     def _queue(self, samples: list[Stamped]) -> None:
         for stamp_ns, _, reading, jump_ns in samples:
@@ -143,8 +161,11 @@ def _scan(
         raise DlioError(f"`times` reaches {reach:g}. Give seconds from `stamp_ns`, within {MAX_SWEEP:g}.")
     last = float(seconds.max()) if len(seconds) else 0.0
     T_imu_lidar = transform(mount.translation or (0, 0, 0), mount.rotation_xyzw or (0, 0, 0, 1))
-    end_ns = stamp_ns + round(last * 1e9) + round(mount.time_offset * 1e9)
-    return Scan(name, end_ns, xyz, (seconds - last).astype(np.float32), T_imu_lidar, intensity=shades)
+    end_ns = offset_stamp(stamp_ns + round(last * 1e9), round(mount.time_offset * 1e9), f"lidars.{name}.time_offset")
+    offsets = (seconds - last).astype(np.float32)
+    is_tested = mount.point_times == "auto" and offsets.any()
+    stamp_offset = min(max(-last, float(offsets.min())), 0.0) if is_tested else None
+    return Scan(name, end_ns, xyz, offsets, T_imu_lidar, None, shades, stamp_offset)
 
 
 def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
@@ -158,4 +179,4 @@ def _stamp(stamp_ns: int) -> int:
     if not isinstance(stamp_ns, int | np.integer):
         fix = "From seconds, pass round(seconds * 1e9)."
         raise DlioError(f"`stamp_ns` must be whole nanoseconds, not {stamp_ns!r}. {fix}")
-    return int(stamp_ns)
+    return offset_stamp(int(stamp_ns), 0, "time_offset")

@@ -12,7 +12,7 @@ import numpy as np
 
 from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.mapping.mapper import Mapper
@@ -20,10 +20,12 @@ from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.engine import Engine
 from dlio_py.odometry.estimate import Step
 from dlio_py.odometry.factors.extrinsic import Extrinsic
+from dlio_py.odometry.tuning import MAX_TIME_OFFSET
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import Frontend
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, WheelSample
+from dlio_py.sensors.planar import PlanarCheck
 
 _CERTAINTY = ("sigma_m", "sigma_deg", "change_m", "change_deg", "is_clearly_wrong")  # of an Extrinsic
 
@@ -51,6 +53,7 @@ class Session:
         self._first_levelling = levelling
         self.ended_map: TiledMap | None = None  # that of the run before the last jump back
         self.compute_seconds = 0.0
+        self._planar = PlanarCheck(log)
         self.reset()
 
     def reset(self) -> None:
@@ -65,8 +68,9 @@ class Session:
 
     @property
     def imu_lead_ns(self) -> int:
-        """How far past a sweep's end the engine reads the IMU."""
-        return max(round(self.engine.time_offset * 1e9), 0)
+        """How far past a sweep's end the engine reads the IMU. It is negative once the IMU's clock lags by far."""
+        offset = self.engine.time_offset
+        return round(max(offset, min(offset + MAX_TIME_OFFSET, 0.0)) * 1e9)
 
     def play(self, events: Iterable[Event], T_imu_base: np.ndarray, final: bool = False) -> list[Step]:
         """With `final`, the input ends after these events, and no step is held back."""
@@ -82,6 +86,7 @@ class Session:
                 self.reset()
                 self.restarts += 1
             else:
+                self._planar.add(event)
                 steps += self._follow(self.engine.add_sweep(event, T_imu_base))
                 self._amend()
         steps += self._finish() if final else []
@@ -159,9 +164,22 @@ class Pipeline(Session):
         """The steps that are still held back, at the end of the input."""
         return self._take(self.frontend.flush(), final=True)
 
+    @property
+    def retimed(self) -> Config | None:
+        """The configuration that says which LiDARs deskew their clouds, if the scans have shown that of any."""
+        instants, topics = self.engine.instants, self._selection.lidars
+        if not instants.keys() & topics.keys():
+            return None
+        lidars = {name: replace(self._config.lidars.get(name, LidarConfig()), topic=topics[name]) for name in topics}
+        for name in instants.keys() & topics.keys():
+            lidars[name] = replace(
+                lidars[name], point_times="instant", time_offset=lidars[name].time_offset + instants[name]
+            )
+        return replace(self._config, lidars=lidars)
+
     def describe(self) -> dict[str, Any]:
         """What was found, as plain data: the front end's facts, and each LiDAR's `refined_extrinsic` or None."""
-        facts, refined = self.frontend.describe(), self.engine.extrinsics()
+        facts, refined = self.frontend.describe(), {} if self._log.faults else self.engine.extrinsics()
         for name, lidar in facts["lidars"].items():
             found = refined.get(name)
             lidar["refined_extrinsic"] = found and _describe_extrinsic(name, found, lidar["mount_moves"])

@@ -124,7 +124,7 @@ def test_residual_jacobians_match_finite_differences(kind):
         rows[residuals.KIND] == residuals.DISTRIBUTION, tuning.STIFFNESS, 1.0
     )  # while it keeps its cell
     numeric = [stiffness * (unweighted(step) - unweighted(-step)) / 2e-4 for step in 1e-4 * np.eye(12)]
-    # Rows are float32, which leaves a quotient three digits. The field's gradient jumps where a step crosses a cell's centre.
+    # Rows are float32, which leaves a quotient three digits. The field's gradient jumps at a cell's centre.
     assert (np.abs(analytic - numeric).max(0) < 2e-3).mean() > (0.9 if kind == "field" else 0.999)
 
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,8 @@ from dlio_py.mapping.live import RouteRecorder
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
 from dlio_py.mapping.tiled_map import FACTOR, GNSS, GRAVITY, LOCALIZED, LOOP, ODOMETRY, SUBMAP, Origin, TiledMap
+
+Progress = Callable[[int, int], None]  # how many are done, and how many there are
 
 NEGLIGIBLE = 0.06  # m; a loop is measured no better, so closing one that is this near would only add noise
 SURPRISE = 0.3  # m by which a loop must move the graph, for it to be solved before the next search
@@ -65,13 +65,6 @@ def check(config: Config) -> MapFile | None:
     return base
 
 
-def spare(config: Config, folder: Path) -> None:
-    """Refuses to write a map over the one that it continues."""
-    target = folder / "map.dlio"
-    if config.map.path and target.exists() and os.path.samefile(target, os.path.expanduser(config.map.path)):
-        raise DlioError(f"The extended map would replace {config.map.path}. Write it to another folder.")
-
-
 class Backend:
     """Owns the submaps, the fixes and the loops, and each submap's `T_map_odom` as the graph last gave it.
 
@@ -88,7 +81,7 @@ class Backend:
         self.submaps = Submaps(self._bounded)
         self.finder = LoopFinder(self.submaps, self._map_config)
         origin: Any = self.base.origin if self.base else self._config.gnss.origin or None
-        self.track = gnss.Track(origin)
+        self.track = gnss.Track(origin, self._log if self._config.gnss.origin and not self.base else None)
         self.corrections: list[np.ndarray] = []
         self._factors = np.empty(0, FACTOR)
         self._looked = 0  # submaps that have been searched for
@@ -102,7 +95,7 @@ class Backend:
         if self._config.gnss.enabled:
             self.track.add_pose(sample, self.submaps)
 
-    def update(self, is_last: bool = False, most_searches: float = math.inf) -> None:
+    def update(self, is_last: bool = False, most_searches: float = math.inf, progress: Progress | None = None) -> None:
         """Searches for the loops of the latest new submaps, and solves the graph."""
         submaps = self.submaps
         if is_last:
@@ -120,6 +113,8 @@ class Backend:
                 self._solve()
             if self._bounded and not is_hurried:
                 self._forget_replaced(later)
+            if progress and self._config.map.close_loops:
+                progress(later + 1, ready)
         self._looked = max(self._looked, ready)
         if len(self.finder.loops) > loops:
             self._solve()
@@ -174,14 +169,16 @@ class Backend:
             doubts += [(submap.frames[0].stamp_ns, gap)] * (gap > SURPRISE)
         return doubts
 
-    def tiled_map(self, odometry_map: TiledMap | None = None) -> TiledMap:
+    def tiled_map(self, odometry_map: TiledMap | None = None, progress: Progress | None = None) -> TiledMap:
         """The map and its graph: `odometry_map` if that stands, or else made again from the corrected keyframes."""
         base, first = self.base, int(self.base.submaps["end"].max(initial=0)) if self.base else 0
         correction = self.correction()
         if odometry_map is not None and not self.is_corrected:
             result, corrections = odometry_map.snapshot(), [np.eye(4)] * len(self.submaps)
         else:
-            result = Mapper.replay(self._map_config, self._keyframes(correction, first), self._log, base).close()
+            result = Mapper.replay(
+                self._map_config, self._keyframes(correction, first, progress), self._log, base
+            ).close()
             result.route, corrections = self._route(correction, first), self.corrections
         starts = [first + submap.frames[0].index for submap in self.submaps]
         ends = [*starts[1:], first + self.submaps[-1].frames[-1].index + 1]
@@ -210,12 +207,14 @@ class Backend:
                     "The new map leaves out a part of the run, where odometry lost track and was not localized again.",
                 )
 
-    def _keyframes(self, correction: Correction, first_index: int) -> Iterator[Keyframe]:
-        for _, submap in self.placed_submaps():
+    def _keyframes(self, correction: Correction, first_index: int, progress: Progress | None) -> Iterator[Keyframe]:
+        for node, submap in self.placed_submaps():
             for frame in submap.frames if submap.has_points else ():
                 T_map_odom = correction(frame.stamp_ns, frame.pose[:3, 3])
                 cloud = frame.cloud().transformed(T_map_odom)
                 yield Keyframe(cloud, T_map_odom @ frame.pose, first_index + frame.index, frame.stamp_ns)
+            if progress:
+                progress(node + 1, len(self.submaps))
 
     def _route(self, correction: Correction, first_index: int) -> np.ndarray:
         recorder = RouteRecorder()

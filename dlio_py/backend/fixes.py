@@ -14,7 +14,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import GnssConfig
 from dlio_py.mapping.tiled_map import Origin
 from dlio_py.sensors.frames import StaticTree
-from dlio_py.sensors.headers import frame_of, stamp_of
+from dlio_py.sensors.headers import frame_of, offset_stamp, stamp_of
 
 FIX_TYPE = "sensor_msgs/msg/NavSatFix"
 UNKNOWN_SIGMAS = np.array([2.5, 2.5, 5.0])  # m east, north and up: a receiver without corrections
@@ -86,7 +86,7 @@ class FixReader:
         )
 
     def _stamp_of(self, message: Any, arrival_ns: int) -> int:
-        stamp_ns = stamp_of(message) + round(self._config.time_offset * 1e9)
+        stamp_ns = offset_stamp(stamp_of(message), round(self._config.time_offset * 1e9), "gnss.time_offset")
         if self._config.time_offset or abs(min(self._fix_lags) - min(self._scan_lags)) < OTHER_CLOCK_NS:
             return stamp_ns
         self._log.warn(

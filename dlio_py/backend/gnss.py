@@ -16,11 +16,14 @@ from dlio_py.backend.graph import factor
 from dlio_py.backend.submaps import Sample, Submaps, spread_of
 from dlio_py.common import extras
 from dlio_py.common.geometry import apply, rigid, rotation_from_vector
+from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.tiled_map import GNSS, Origin
 
 NO_HEIGHT = 1e3  # m: the sigma of a fix that has none
 LONGEST_GAP_NS = 1_000_000_000  # between two poses that a fix is interpolated between
 STRETCH, STRETCH_SIGMAS = 2.5, 5.0  # m, and sigmas, of travel that fixes are averaged over: enough to tell a heading
+FAR_ORIGIN, FARTHEST_ORIGIN = 1e3, 2e5  # m from the site: beyond most sites' own size; where up leans by 1.8 deg
+METRES_PER_DEGREE = 111e3
 KNOWN_HEADING = math.radians(2)  # its sigma, from which the map counts as placed on the Earth
 
 
@@ -34,7 +37,9 @@ _PAIR = np.dtype(
 class Track:
     """Owns the fixes, each with the antenna's place in odom at its instant, and the `origin` of east, north and up."""
 
-    def __init__(self, origin: Origin | None) -> None:
+    def __init__(self, origin: Origin | None, log: LogOnce | None = None) -> None:
+        """With a `log`, the origin is the user's, and is held against the fixes."""
+        self._log = log
         self.origin = origin
         self.latest_origin = origin  # of the latest factors, even while `origin` is not settled
         self.used = 0  # fixes in the latest factors
@@ -78,6 +83,7 @@ class Track:
         has_height = ~np.isnan(geodetic[:, 2])
         geodetic[~has_height, 2] = np.median(geodetic[has_height, 2]) if has_height.any() else 0.0
         variances[~has_height, 2] = NO_HEIGHT**2
+        self._question_origin(geodetic)
         origin = self.origin or tuple(np.sort(geodetic, axis=0)[len(geodetic) // 2])
         is_good, faults = are_consistent(pairs, east_north_up(geodetic, origin))
         seconds = [submap.frames[0].stamp_ns * 1e-9 for submap in submaps]
@@ -102,6 +108,22 @@ class Track:
             )
         self._judge_heading(np.concatenate(rows), origin)
         return rows
+
+    def _question_origin(self, geodetic: np.ndarray) -> None:
+        if self._log is None or self.origin is None:
+            return
+        latitude, longitude, height = self.origin
+        distance = float(np.linalg.norm(east_north_up(geodetic, self.origin), axis=1).min())
+        if distance < FAR_ORIGIN:
+            self._log = None
+            return
+        text = f"`gnss.origin` lies {distance / 1e3:,.1f} km from the nearest fix."
+        swapped = np.abs(geodetic[:, :2] - (longitude, latitude)).max(1).min() * METRES_PER_DEGREE
+        text += " Its latitude and longitude fit if they are swapped." if swapped < distance / 10 else ""
+        text += f" It is read as latitude {latitude:g}, longitude {longitude:g} and a height of {height:g} m."
+        if distance > FARTHEST_ORIGIN:
+            self.origin, text = None, f"{text} A map would not be level there, so the first good fix is the origin."
+        self._log.warn("gnss.origin", text)
 
     def _judge_heading(self, rows: np.ndarray, origin: Any) -> None:
         """sigma_yaw^2 = 1 / sum(r^2 / sigma^2), with r from the fixes' middle. Once it is small, the origin stays."""

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.backend.backend import Backend, spare
+from dlio_py.backend.backend import Backend
 from dlio_py.backend.submaps import Submap
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import apply
+from dlio_py.common.keeping import spare
 from dlio_py.common.scratch import Stored
 from dlio_py.config.schema import Config
 from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.localization.views import at_most, grid_keys
-from dlio_py.mapping.exports import write_all
+from dlio_py.mapping.exports import MAP_FILES, write_all
 from dlio_py.mapping.tiled_map import Origin
 
 MOST_SEARCHES = 3  # in one update; when it is behind, the older submaps are passed over
@@ -53,7 +54,7 @@ class LiveBackend(Backend):
         return Solution(self.corrections[-1], self.origin, *counts, path, view)
 
     def save(self, folder: Path, config: Config) -> list[str]:
-        spare(config, folder)
+        spare([config.map.path], folder, MAP_FILES)
         self.update(is_last=True, most_searches=MOST_SEARCHES)
         if not self.submaps:
             raise DlioError("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")

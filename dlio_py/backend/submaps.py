@@ -64,7 +64,7 @@ class Sampler:
             estimate.pose,
             np.roll(estimate.covariance, 3, (0, 1)),
             estimate.health is Health.LOST,
-            -gravity / math.hypot(*gravity) if step.inertial.uses_imu else None,
+            -gravity / math.hypot(*gravity) if step.inertial.uses_imu and gravity.any() else None,
             step.change.is_new_map,
             cloud,
             None if map_pose is None else map_pose @ invert(estimate.pose),

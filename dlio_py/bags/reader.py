@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlio_py.bags import mcap, ros1, sqlite
+from dlio_py.bags.joins import Part
 from dlio_py.bags.messages import decode
 from dlio_py.bags.storage import ZSTD_MAGIC, Record, Storage, decompress_file
 from dlio_py.common.errors import DlioError
@@ -52,6 +53,7 @@ class Bag:
             for channel, count in storage.counts.items():
                 if count and self.types.setdefault(channel.topic, channel.msgtype) == channel.msgtype:
                     self.counts[channel.topic] += count
+        self.files = list(self._names.values())
         self.size = sum(storage.file_size for storage in self._files)  # bytes
         self.start_ns = min(storage.chunks[0].start_ns for storage in self._files)
         self.end_ns = max(chunk.end_ns for storage in self._files for chunk in storage.chunks)
@@ -61,6 +63,16 @@ class Bag:
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
+
+    def parts(self, topic: str) -> list[Part]:
+        """The files that hold a topic. Those of different folders go by the names that the user gave."""
+        parts = []
+        for storage in self._files:
+            if spans := [chunk[:2] for chunk in storage.chunks if topic in chunk.topics]:
+                file = self._names[storage]
+                parts.append(Part(file, min(start for start, _ in spans), max(end for _, end in spans)))
+        is_named = len({part.bag.parent for part in parts}) > 1
+        return [p._replace(bag=p.bag.parent) if is_named and p.bag.parent in self.paths else p for p in parts]
 
     def spans(self, topic: str) -> np.ndarray:
         """(N, 2) first and last arrival times of the chunks that hold a topic, in order. Nothing is read."""

@@ -24,7 +24,7 @@ class Console:
     def __init__(self) -> None:
         self.log = LogOnce(self._show)
         self._bar: tqdm | None = None
-        self._since: float | None = None  # the first cloud, or the latest line
+        self._unit, self._since = "", 0.0  # what is counted; and the time of its first item, or of the latest line
 
     def __enter__(self) -> Console:
         return self
@@ -34,19 +34,24 @@ class Console:
             self._bar.close()
 
     def progress(self, done: int, total: int) -> None:
+        self.stage("clouds", done, total)
+
+    def stage(self, unit: str, done: int, total: int) -> None:
         now = time.monotonic()
-        self._since = self._since or now
+        if unit != self._unit:
+            self.__exit__()
+            self._unit, self._bar, self._since = unit, None, now
         if self._bar is not None:
             self._bar.update(done - self._bar.n)
             if done == total:
                 self._bar.close()
         elif done == total or (now - self._since > _LOG_INTERVAL and not sys.stderr.isatty()):
             self._since = now
-            self.say(f"{done}/{total} clouds", sys.stderr)
+            self.say(f"{done}/{total} {unit}", sys.stderr)
         elif now - self._since > _BAR_DELAY and sys.stderr.isatty():
             from tqdm import tqdm
 
-            self._bar = tqdm(total=total, initial=done, unit=" clouds", dynamic_ncols=True)
+            self._bar = tqdm(total=total, initial=done, unit=f" {unit}", dynamic_ncols=True)
 
     def say(self, text: str, stream: TextIO | None = None) -> None:
         stream = stream or sys.stdout

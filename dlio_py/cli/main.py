@@ -16,16 +16,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dlio_py.cli.console import Console
+from dlio_py.cli.unused import Reasons, unused_by_check, unused_by_export, unused_by_run, warn_of_unused
 from dlio_py.common import extras
-from dlio_py.common.errors import DlioError, NotLocalizedError
+from dlio_py.common.errors import DlioError, IncompleteError, NotLocalizedError
 from dlio_py.common.heap import keep_freed_memory
+from dlio_py.common.keeping import spare
 from dlio_py.jit.startup import load_numba
 from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
     from dlio_py.config.schema import Config
 
-_BAD_INPUT, _NOT_LOCALIZED, _INTERRUPTED = 2, 3, 130  # exit statuses
+_BAD_INPUT, _INTERRUPTED = 2, 130  # exit statuses
+_STATUSES = {NotLocalizedError: 3, IncompleteError: 4}
 _GC_THRESHOLD = 10_000  # new objects; a second of IMU messages that wait for their scan is no reason to collect
 _EXPORTS = {
     "mesh": "mesh.ply; needs scikit-image, which is in the open3d extra",
@@ -44,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             arguments.execute(arguments, console)
         return 0
     except DlioError as error:
-        return _fail(str(error), _NOT_LOCALIZED if isinstance(error, NotLocalizedError) else _BAD_INPUT)
+        return _fail(str(error), _STATUSES.get(type(error), _BAD_INPUT))
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
     except MemoryError:
@@ -63,7 +66,10 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     flags = {"map.path": arguments.map, "map.extend": arguments.extend, "gnss.enabled": arguments.gnss}
     config = _read_config(arguments, {name: value for name, value in flags.items() if value})
     outputs = {"mesh": arguments.mesh, "save_map": not arguments.no_map, "close_loops": arguments.close_loops}
-    _run_bag(arguments.bag, arguments.output, config, console, dense=arguments.dense, **outputs)
+    _warn_of_unused(arguments, unused_by_run(config, not arguments.no_map, arguments.dense is not None), console)
+    _run_bag(
+        arguments.bag, arguments.output, config, console, dense=arguments.dense, inputs=_inputs(arguments), **outputs
+    )
 
 
 def check(arguments: argparse.Namespace, console: Console) -> None:
@@ -72,7 +78,9 @@ def check(arguments: argparse.Namespace, console: Console) -> None:
     from dlio_py.tools.check.wording import describe, suggest_config
 
     with Interrupts():
-        found = examine(arguments.bag, _read_config(arguments), console.log)
+        config = _read_config(arguments)
+        _warn_of_unused(arguments, unused_by_check(), console)
+        found = examine(arguments.bag, config, console.log)
         console.say(f"{describe(found)}\n\n{suggest_config(found)}")
 
 
@@ -85,8 +93,9 @@ def export(arguments: argparse.Namespace, console: Console) -> None:
         flags = ", --".join(_EXPORTS)
         raise DlioError(f"`-o` names a folder, and {output} looks like a file. Choose files with --{flags}.")
     kinds = [kind for kind in _EXPORTS if getattr(arguments, kind)]
+    _warn_of_unused(arguments, unused_by_export(kinds), console)
     with Interrupts():
-        write_exports(Path(arguments.map).expanduser(), output, kinds, config, console.log)
+        write_exports(Path(arguments.map).expanduser(), output, kinds, config, console.log, _inputs(arguments))
 
 
 def view(arguments: argparse.Namespace, console: Console) -> None:
@@ -98,8 +107,11 @@ def view(arguments: argparse.Namespace, console: Console) -> None:
     if arguments.picture is None:
         window.show(place, console.say)
     elif arguments.picture.lower().endswith(".png"):
-        picture.write_picture(Path(arguments.picture), scene.read_scene(place))
-        console.say(f"Wrote {arguments.picture}")
+        target = Path(arguments.picture).expanduser()
+        spare([place], target.parent, [target.name])
+        done = "Replaced the earlier" if target.exists() else "Wrote"
+        picture.write_picture(target, scene.read_scene(place))
+        console.say(f"{done} {arguments.picture}")
     else:
         raise DlioError(f"`--picture` writes a PNG file, not {arguments.picture!r}. Give a name that ends in .png.")
 
@@ -109,9 +121,10 @@ def demo(arguments: argparse.Namespace, console: Console) -> None:
     from dlio_py.tools.demo import trajectory_error, write_demo
 
     config, output = _read_config(arguments), Path(arguments.output).expanduser()
-    recording = write_demo(output)
+    _warn_of_unused(arguments, unused_by_run(config), console)
+    recording = write_demo(output, console.log)
     console.say(f"Wrote a simulated walk through a hall to {output / 'bag'}, and its truth to {output / 'truth.tum'}")
-    _run_bag([output / "bag"], output, config, console)
+    _run_bag([output / "bag"], output, config, console, inputs=_inputs(arguments))
     console.say(f"Error against the truth (ATE RMSE): {trajectory_error(recording, output / 'trajectory.tum'):.4f} m")
 
 
@@ -120,7 +133,9 @@ def _run_bag(bags: list[Path], output: Path, config: Config, console: Console, *
     _load_quickly("dlio_py.tools.run")
     from dlio_py.tools.run import run_with
 
-    summary = run_with(bags, output, config, console.log, console.progress, may_fork=is_own_process, **outputs)
+    summary = run_with(
+        bags, output, config, console.log, console.progress, may_fork=is_own_process, stages=console.stage, **outputs
+    )
     health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
     console.say(
         f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "
@@ -148,6 +163,16 @@ def _read_config(arguments: argparse.Namespace, overrides: dict[str, str] | None
     from dlio_py.config.loader import load_config, parse_assignment
 
     return load_config(arguments.config, dict(map(parse_assignment, arguments.set)) | (overrides or {}))
+
+
+def _inputs(arguments: argparse.Namespace) -> list[str]:
+    return [arguments.config] if arguments.config else []
+
+
+def _warn_of_unused(arguments: argparse.Namespace, reasons: Reasons, console: Console) -> None:
+    from dlio_py.config.loader import parse_assignment
+
+    warn_of_unused((parse_assignment(text)[0] for text in arguments.set), reasons, console.log)
 
 
 def _fail(message: str, status: int = _BAD_INPUT) -> int:

@@ -5,5 +5,16 @@ class DlioError(ValueError):
     """Bad input. The message names the cause and the fix, and is shown to the user as it is."""
 
 
+class IncompleteError(DlioError):
+    """Some results are written, and the message names those that are not."""
+
+    @classmethod
+    def of(cls, missing: dict[str, str]) -> "IncompleteError":
+        """From the reason for each."""
+        names = {why: [name for name in missing if missing[name] == why] for why in missing.values()}
+        lines = (f"Missing: {', '.join(group)}. {why}" for why, group in names.items())
+        return cls("\n".join(["The other results are written.", *lines]))
+
+
 class NotLocalizedError(DlioError):
     """No scan of a run was found in the given map."""

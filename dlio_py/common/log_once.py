@@ -16,6 +16,8 @@ class LogOnce:
         self._keys: dict[str, str] = {}  # with their texts
         self.findings: list[str] = []
         self.warnings: list[str] = []
+        self.faults: dict[str, str] = {}  # the texts of those that are open, by key
+        self._advice: list[str] = []  # its keys
 
     @classmethod
     def unheard(cls) -> LogOnce:
@@ -32,6 +34,7 @@ class LogOnce:
     def retract(self, *prefixes: str) -> None:
         """Forget the notices whose keys begin so, as what they were about is done again."""
         texts = {self._keys.pop(key) for key in list(self._keys) if key.startswith(prefixes)}
+        self._advice = [key for key in self._advice if key in self._keys]
         for record in (self.findings, self.warnings):
             record[:] = [text for text in record if text not in texts]
 
@@ -40,6 +43,20 @@ class LogOnce:
 
     def warn(self, key: str, text: str) -> None:
         self._give(key, logging.WARNING, text, self.warnings)
+
+    def fault(self, key: str, text: str) -> None:
+        """Warn of something that misleads a calibration. It stays open, and voids all advice."""
+        self.faults.setdefault(key, text)
+        if self._advice:
+            self.retract(*self._advice)
+            self._advice, text = [], f"{text} Do not use the calibration that was printed before."
+        self.warn(key, text)
+
+    def advise(self, key: str, text: str) -> None:
+        """Warn with a calibration to paste, unless a fault is open."""
+        if not self.faults and key not in self._keys:
+            self._advice.append(key)
+            self.warn(key, text)
 
     def _give(self, key: str, level: int, text: str, record: list[str]) -> None:
         if key not in self._keys:

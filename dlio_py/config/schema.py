@@ -65,6 +65,9 @@ class ImuConfig:
     accel_bias: tuple[float, ...] = _parameter(
         (), "Subtracted from the acceleration, after those signs. The rest is estimated.", "m/s^2", (-5, 5), length=3
     )
+    use_accel: bool = _parameter(
+        True, "Use the accelerometer. Without it the gyro is used alone, and odom is not level."
+    )
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,10 @@ import hashlib
 import os
 import pickle
 import re
+import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,18 +33,33 @@ save_errors: list[str] = []  # why kernels that this process compiled are not in
 
 
 def keep_in_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder(Path(function.__code__.co_filename))  # type: ignore[attr-defined]
-    try:
-        if numba.config.CACHE_DIR and not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-            dispatcher._cache = _Cache(function, Path(numba.config.CACHE_DIR))  # type: ignore[attr-defined]
-    except (RuntimeError, OSError) as error:  # numba could create no folder
-        save_errors.append(str(error))
-    finally:
-        numba.config.CACHE_DIR = default  # type: ignore[attr-defined]
+    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        dispatcher._cache = _Cache(function, _folder_name(Path(function.__code__.co_filename)))
+
+
+class _Locator:
+    """numba's own would refuse to work without a folder that it can write to. `_CheckedFiles` needs none of this."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._line = function.__code__.co_firstlineno
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], _: str) -> _Locator:
+        return cls(function)
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+    def get_cache_path(self) -> str:
+        return ""
+
+    get_source_stamp = ensure_cache_path = get_cache_path
 
 
 class _Loader(FunctionCache._impl_class):  # type: ignore[misc, name-defined]
     """Makes a kernel of its cached machine code, and leaves the rest of the file until the compiler needs it."""
+
+    _locator_classes = (_Locator,)
 
     def rebuild(self, target_context: Any, payload: Any) -> Any:
         library, description, *rest = payload
@@ -64,9 +81,9 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
     _impl_class = _Loader
 
-    def __init__(self, function: Callable[..., Any], folder: Path) -> None:
+    def __init__(self, function: Callable[..., Any], folder: str) -> None:
         super().__init__(function)
-        self._cache_file = _CheckedFiles(folder / self._impl.filename_base)
+        self._cache_file = _CheckedFiles(Path(folder, self._impl.filename_base))
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """numba would first set up its compiler, in 0.2 s and 30 MB. The caller holds its global lock."""
@@ -87,19 +104,22 @@ class _CheckedFiles:
     """Owns a file for each signature: a SHA-256, then the pickled code. A file that fails it is compiled anew."""
 
     def __init__(self, stem: Path) -> None:
-        self._stem = stem
+        self._stem = stem  # within a cache
 
     def load(self, key: object) -> Any:
-        try:
-            content = self._path(key).read_bytes()
-        except OSError:
-            return None
-        return pickle.loads(content[32:]) if content[:32] == hashlib.sha256(content[32:]).digest() else None
+        for root in filter(None, (cache_root(), *_read_only_roots())):
+            with suppress(OSError):
+                content = (root / self._path(key)).read_bytes()
+                if content[:32] == hashlib.sha256(content[32:]).digest():
+                    return pickle.loads(content[32:])
+        return None
 
     def save(self, key: object, data: object) -> None:
+        if (root := cache_root()) is None:
+            return
         content = dumps(data)
         try:
-            with replacing(self._path(key)) as file:
+            with replacing(root / self._path(key)) as file:
                 file.write(hashlib.sha256(content).digest() + content)
         except DlioError as error:
             raise error.__context__ or OSError(str(error)) from None
@@ -108,14 +128,32 @@ class _CheckedFiles:
         return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
 
 
+def _usual_roots() -> list[Path]:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [Path(folder, "dlio_py") for folder in (os.environ.get("NUMBA_CACHE_DIR"), home) if folder]
+
+
+@functools.cache
+def _read_only_roots() -> list[Path]:
+    """Caches that were filled before, as in a container's image. A kernel is code, so only ours or root's count."""
+    roots = []
+    for folder in _usual_roots():
+        with suppress(OSError):
+            status = folder.stat()
+            if status.st_uid in (0, os.getuid()) and not status.st_mode & stat.S_IWOTH and folder != cache_root():
+                roots.append(folder)
+    return roots
+
+
 @functools.cache
 def cache_root() -> Path | None:
     """The first of the usual places that this user owns and can write to."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    wanted = [Path(folder, "dlio_py") for folder in (os.environ.get("NUMBA_CACHE_DIR"), home) if folder]
-    for folder in (*wanted, Path(tempfile.gettempdir(), f"dlio_py-{os.getuid()}")):
+    roots = _usual_roots()
+    with suppress(OSError):  # there may be no temporary folder to write to either
+        roots.append(Path(tempfile.gettempdir(), f"dlio_py-{os.getuid()}"))
+    for folder in roots:
         try:
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            folder.mkdir(mode=0o755, parents=True, exist_ok=True)
             if folder.stat().st_uid == os.getuid() and os.access(folder, os.W_OK):
                 return folder
         except OSError:
@@ -124,17 +162,14 @@ def cache_root() -> Path | None:
 
 
 @functools.cache
-def _cache_folder(source: Path) -> str:
-    root = cache_root()
-    if root is None:
-        return ""
+def _folder_name(source: Path) -> str:
     digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
     sources = [str(source)]
     for path in sources:
         checksum, imported = _read_source(path)
         digest.update(checksum)
         sources.extend(other for other in imported if other not in sources)
-    return str(root / f"{source.stem}-{digest.hexdigest()[:16]}")
+    return f"{source.stem}-{digest.hexdigest()[:16]}"
 
 
 @functools.cache

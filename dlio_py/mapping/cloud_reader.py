@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import codecs
 import io
+import math
 import os
+import struct
 import warnings
 from collections.abc import Iterator
 from itertools import islice
@@ -17,6 +19,7 @@ from dlio_py.common.errors import DlioError
 
 PIECE = 200_000  # points; bounds the memory
 _NO_POINT = 1e15  # some programs mark a missing point by a huge number
+_LZF_PACKING = 100  # three bytes of a compressed PCD stand for 264 at most
 _LONGEST_HEADER = 1000  # lines
 _PLY_NAMES = "char uchar short ushort int uint float double int8 uint8 int16 uint16 int32 uint32 float32 float64"
 _PLY_TYPES = dict(zip(_PLY_NAMES.split(), 2 * ["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], strict=True))
@@ -46,11 +49,15 @@ class CloudFile:
             self._dtype = np.dtype([(f"f{n}", kind) for n, kind in enumerate(self._layout.types)])
         except OSError as error:
             raise DlioError(f"Cannot read the map {path}: {error.strerror}. Check the path.") from None
+        except DlioError:
+            raise
         except (ValueError, LookupError, TypeError):
             raise self._damaged("its header does not describe points with x, y and z") from None
         self.count = self._layout.points
         if self.count <= 0:
             raise self._damaged("it holds no points")
+        if self._layout.encoding != "las" and self._least_size() > os.path.getsize(path):
+            raise self._damaged(f"its points are cut off: it is too small for the {self.count} that its header counts")
         if self._layout.encoding not in ("ascii", "las"):
             self._check_binary()
 
@@ -70,6 +77,7 @@ class CloudFile:
         if not start:
             raise self._damaged("it is empty")
         if start == b"LASF":
+            self._check_las()
             with self._open_las() as reader:
                 return _Layout("las", reader.header.point_count, list("xyz"), [])
         self._codec, self._start = _codec_of(start)
@@ -78,6 +86,28 @@ class CloudFile:
         lines = [line.lower().translate(_OTHER_SPACES).split() for line in self._header]
         lines = [words for words in lines if words]
         return (_ply_layout if lines[-1][0] == "end_header" else _pcd_layout)(lines)
+
+    def _least_size(self) -> float:
+        """In bytes. Other readers reserve memory for what a header claims, and go on past the end of the file."""
+        if self._layout.encoding == "other":  # a byte for each number, in any element
+            counts = (line.split() for line in self._header if line.lower().startswith("element"))
+            return sum(int(words[2]) for words in counts if len(words) > 2 and words[2].isdecimal())
+        packing = {"ascii": math.inf, "binary": 1}.get(self._layout.encoding, _LZF_PACKING)
+        return self.count * self._dtype.itemsize / packing
+
+    def _check_las(self) -> None:
+        """laspy trusts the counts in the header. The offsets are those of the LAS 1.4 specification."""
+        size = os.path.getsize(self.path)
+        with open(self.path, "rb") as file:
+            head = file.read(255).ljust(255, b"\0")
+        (major, minor), (header_size, start, records) = head[24:26], struct.unpack_from("<HII", head, 94)
+        later_start, later_records = struct.unpack_from("<QI", head, 235) if minor >= 4 else (0, 0)
+        if major != 1 or minor > 5:
+            raise self._damaged(f"it claims to be LAS {major}.{minor}, which does not exist")
+        if not header_size + 54 * records <= start <= size or (
+            later_records and later_start + 60 * later_records > size
+        ):
+            raise self._damaged("its header counts more records than it holds")
 
     def _check_binary(self) -> None:
         expected = self._start + sum(map(len, self._header)) + self.count * self._dtype.itemsize
@@ -140,8 +170,10 @@ class CloudFile:
     def _open_las(self) -> Any:
         laspy = extras.load("laspy", f"Reading {self.path}")
         try:
-            return laspy.open(self.path)
-        except laspy.LaspyException as error:
+            return laspy.open(self.path, read_evlrs=False)
+        except OSError:
+            raise
+        except Exception as error:  # it passes on those of struct and NumPy
             raise self._damaged(f"laspy cannot decode it ({error})") from None
 
     def _las_pieces(self) -> Iterator[np.ndarray]:

@@ -17,6 +17,7 @@ from dlio_py.mapping.grid import FREE, OCCUPIED, Gridder
 from dlio_py.mapping.store import write_map
 from dlio_py.mapping.tiled_map import TiledMap, distinct
 
+MAP_FILES = "map.dlio", "map.pcd", "map.yaml", "map.pgm"
 _FREE_GREY, _OCCUPIED_GREY, _UNKNOWN_GREY = 254, 0, 205
 
 
@@ -25,7 +26,7 @@ def write_all(folder: Path, tiled_map: TiledMap, heights: GridConfig) -> list[st
     write_map(folder / "map.dlio", tiled_map)
     write_points(folder / "map.pcd", tiled_map)
     write_grid(folder / "map.yaml", tiled_map, heights)
-    return ["map.dlio", "map.pcd", "map.yaml", "map.pgm"]
+    return list(MAP_FILES)
 
 
 def write_points(path: str | os.PathLike[str], tiled_map: TiledMap) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dlio_py.common.errors import DlioError
 from dlio_py.common.pieces import finished
 from dlio_py.config.schema import GridConfig
 from dlio_py.field.cells import Cell, covariance_of
@@ -21,6 +22,7 @@ from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap, groups
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
+MOST_CELLS = 1_000_000_000  # of a byte each: a square of 7.9 km at the default size.
 SPECK = 0.25  # m above `min_height`, up to which carving cannot tell a trace from the ground
 DIFFUSE = 0.03  # m; points that spread more than range noise in every direction lie on no surface
 TRACK = 0.125  # m to either side of the path that even a small robot covers
@@ -74,6 +76,12 @@ class Gridder:
         self._low, self._high = corners.min(0), corners.max(0) + 1
         self.origin = self._low * tiled_map.tile_size
         self.columns, self.rows = ((self._high - self._low) * self.side).tolist()
+        if self.columns * self.rows > MOST_CELLS:
+            width, height = (self._high - self._low) * tiled_map.tile_size
+            raise DlioError(
+                f"The map spans {width:,.0f} by {height:,.0f} m, so its grid would have over {MOST_CELLS:,} cells. "
+                "Raise `map.cell_size`, or map the site in parts."
+            )
         route = tiled_map.route
         route = np.c_[route["pose"][:, :3, 3], route["index"]]
         start = route[:1] if center is None else np.array([[*center, 2.0**31]])

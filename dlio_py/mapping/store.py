@@ -30,6 +30,8 @@ _CELL_FIELDS = [*((name, "<i4") for name in "ijk"), *((name, "<f4") for name in 
 _STORED_CELL = {1: np.dtype(_CELL_FIELDS), 2: np.dtype([*_CELL_FIELDS, ("intensity", "<f4"), ("evidence", "i1")])}
 _TABLES = {1: (_TILE, ROUTE, SUBMAP), 2: (_TILE, ROUTE, SUBMAP, FACTOR)}
 _CHUNK = 1 << 20  # bytes
+_FARTHEST = 1e8  # m: beyond any coordinate on the Earth
+_PACKING = 1100  # zlib packs no tighter
 
 
 def write_map(path: str | os.PathLike[str], tiled_map: TiledMap) -> None:
@@ -81,6 +83,7 @@ class MapFile(TiledMap):
         tiles, self.route, self.submaps, *factors = self._read_tables()
         if self._version > 1:
             self.factors, self.origin = factors[0], self._read_origin()
+        self._check_tables(tiles)
         self._tiles = {(layer, (x, y)): place for layer, x, y, *place in tiles.tolist()}
         self._keys = [{key for layer, key in self._tiles if layer == wanted} for wanted in (SURFACE, OBSERVED)]
 
@@ -94,7 +97,10 @@ class MapFile(TiledMap):
         data = self._bytes(offset, size)
         try:
             if layer == OBSERVED:
-                return np.frombuffer(zlib.decompressobj().decompress(data, rows * SLAB.itemsize + 1), SLAB, rows).copy()
+                slabs = np.frombuffer(zlib.decompressobj().decompress(data, rows * SLAB.itemsize + 1), SLAB, rows)
+                if ((slabs["x"] >> 3 != key[0]) | (slabs["y"] >> 3 != key[1])).any():
+                    raise ValueError
+                return slabs.copy()
             stored = np.frombuffer(data, _STORED_CELL[self._version], rows)
         except (zlib.error, ValueError):
             raise self._damaged("a tile cannot be decoded") from None
@@ -147,6 +153,24 @@ class MapFile(TiledMap):
             tables.append(np.frombuffer(self._bytes(offset, count * dtype.itemsize), dtype))
             offset += count * dtype.itemsize
         return tables
+
+    def _check_tables(self, tiles: np.ndarray) -> None:
+        """A checksum only shows that the file is as some program wrote it."""
+        poses = np.concatenate([self.route["pose"], self.submaps["pose"], self.factors["measured"]])
+        is_near = (np.abs(poses) < _FARTHEST).all()
+        if not is_near or (np.abs(poses[:, :3, :3] @ poses[:, :3, :3].swapaxes(1, 2) - np.eye(3)) > 0.01).any():
+            raise self._damaged("it holds an impossible pose")
+        nodes = np.r_[self.factors["first"], self.factors["second"]]
+        is_finite = np.isfinite(self.factors["lever"]).all() and np.isfinite(self.factors["covariance"]).all()
+        if not is_finite or (nodes >= len(self.submaps)).any() or (nodes < -1).any():
+            raise self._damaged("its graph is impossible")
+        sizes = tiles["size"].astype(float)
+        most = np.where(
+            tiles["layer"] == SURFACE, sizes / _STORED_CELL[self._version].itemsize, sizes * _PACKING / SLAB.itemsize
+        )
+        is_inside = (np.abs(np.c_[tiles["x"], tiles["y"]].astype(float)) * self.tile_size < _FARTHEST).all()
+        if not is_inside or (tiles["rows"] > most).any() or sizes.sum() > self._status.st_size:
+            raise self._damaged("its table of tiles is impossible")
 
     def _bytes(self, offset: int, size: int) -> bytes:
         if offset < 0 or offset + size > self._status.st_size:

@@ -50,6 +50,12 @@ class Engine:
         """Set once the scans have shown that the IMU is not as it is configured."""
         return None if self._odometry is None else self._odometry.audit.amendment
 
+    @property
+    def instants(self) -> dict[str, float]:
+        """For each LiDAR that has been found to deskew its clouds: the seconds from its stamps to when they hold."""
+        times = self._odometry and self._odometry.stated_times
+        return times.instants if times and times.are_settled else {}
+
     def add_imu(self, sample: ImuSample) -> None:
         if self._wants_imu:
             self._imu.add(*sample)

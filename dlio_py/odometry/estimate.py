@@ -190,7 +190,10 @@ def _doubtful_directions(covariance: np.ndarray) -> np.ndarray:
 def inertial_of(state: State, T_imu_base: np.ndarray, imu: ImuBuffer) -> Inertial:
     values, biases = state.values, (state.values[AT_GYRO_BIAS : AT_GYRO_BIAS + 6] + imu.offsets).reshape(2, 3)
     motion = state.imu_stamp_ns, state.pose, values[VELOCITY], values[GRAVITY]
-    return Inertial(*motion, imu.scales, biases[0], biases[1], T_imu_base, state.uses_imu)
+    scales = imu.scales
+    if not state.knows_gravity:  # the gyro goes on alone
+        scales, biases[1] = np.r_[scales[:3], 0.0, 0.0, 0.0], 0.0
+    return Inertial(*motion, scales, biases[0], biases[1], T_imu_base, state.uses_imu)
 
 
 def _plainest_basis(rows: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
 from dlio_py.odometry.recovery.hypotheses import Decision, Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
 from dlio_py.odometry.recovery.point_times import PointTimes, Trial
+from dlio_py.odometry.recovery.stated_times import StatedTimes
 from dlio_py.odometry.recovery.trial_run import inlier_ratio
 from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.carrier import Carrier
@@ -58,6 +59,7 @@ class ScanOdometry:
         self._mounts: dict[str, np.ndarray] = {}  # each LiDAR's T_imu_lidar
         self._tracker, self._recovery = Tracker(config, self._limits), recovery
         self._point_times, self._velocity = PointTimes(log), VelocityCheck(log)
+        self.stated_times = StatedTimes(log)
         self.audit, self._elevator = Audit(config.imu, imu, log, T_imu_base), Elevator(imu, log)
         self._refinement = Refinement(config.imu.estimate_extrinsic, log)
         state = self._first_state(first)
@@ -72,7 +74,8 @@ class ScanOdometry:
 
     def process_scan(self, sweep: Sweep, index: int) -> Step:
         self._follow_the_rig(sweep[0])
-        timed = self._point_times.prepared(sweep)
+        self._filter.doubt_clock(sweep[0].timing)
+        timed = self._timed(sweep)
         self._limits, mapped = self._carrier.limits(sweep)
         self._tracker.sampler.set_limits(self._limits, mapped)
 
@@ -104,20 +107,23 @@ class ScanOdometry:
     def _trusts_imu(self) -> bool:
         return self.audit.trusts_imu and not self._elevator.riding
 
-    @property
-    def _trial(self) -> Trial:
-        return partial(inlier_ratio, self._config, self._limits, self._imu if self._trusts_imu else None)
+    def _trial(self, use_imu: bool = True) -> Trial:
+        return partial(inlier_ratio, self._config, self._limits, self._imu if use_imu and self._trusts_imu else None)
+
+    def _timed(self, sweep: Sweep) -> Sweep:
+        return self._point_times.prepared(self.stated_times.prepared(sweep))
 
     def _first_state(self, sweeps: list[Sweep]) -> State:
         def initialize(known: State | None = None) -> State:
-            prepared = [self._point_times.prepared(sweep) for sweep in sweeps]
+            prepared = [self._timed(sweep) for sweep in sweeps]
             start = Initializer(self._config, self._limits, self._imu, prepared)
             state = start.first_state(known)
             self._velocity = VelocityCheck(self._log, start.unproven) if known is None else self._velocity
             return state
 
         state = initialize()
-        is_retimed = self._point_times.compare(self._trial, state, sweeps[: tuning.TRIAL_SWEEPS])
+        is_retimed = self._point_times.compare(self._trial(), state, sweeps[: tuning.TRIAL_SWEEPS])
+        is_retimed |= self.stated_times.compare(self._trial, state, sweeps[: tuning.TRIAL_SWEEPS])
         return initialize(state) if is_retimed else state
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
@@ -174,17 +180,28 @@ class ScanOdometry:
         if self._elevator.riding:
             return
         self._carrier.watch(sweep, self.state.pose)
-        if self._trusts_imu and self.state.knows_gravity:
+        if self._trusts_imu and (self.state.knows_gravity or self.state.uses_imu):
             self._filter.adapt_noise(decision.nis)
         scales, refinement = self._filter.noise_scales, self._refinement
-        is_firm = not result.needs_texture and self._point_times.are_sound(sweep)
+        is_firm = not result.needs_texture and self._point_times.are_sound(sweep) and not self._log.faults
         state, resets = refinement.watch(self.state, self._imu, is_firm, self.audit.trusts_imu)
         if max(scales) < tuning.DOUBTED_SCALE:
             refinement.report(state, self._mounts)
         is_seen = result.sigma < tuning.BLIND_SIGMA
         seen = Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
         self._filter.restart(state, *resets, *self.audit.observe(seen))
-        self._point_times.watch(self._trial, self.state, sweep)
+        self._point_times.watch(self._trial(), self.state, sweep)
+        self._watch_stated_times(sweep)
+
+    def _watch_stated_times(self, sweep: Sweep) -> None:
+        offset = slice(layout.TIME_OFFSET, layout.TIME_OFFSET + 1)
+        if self.stated_times.watch(self._trial, self.state, sweep):  # what the wrong times have taught is void
+            sigma = tuning.TIME_OFFSET_SIGMA * self._config.imu.estimate_time_offset
+            self._filter.restart(self.state, Reset(offset, 0.0, sigma), Reset(layout.MOUNT, 0.0, 0.0))
+        elif shift := self.stated_times.misplaced(self.state, sweep[0]):
+            state = replace(self.state, stamp_ns=self.state.stamp_ns + round(shift * 1e9))
+            self._filter.restart(state, Reset(offset, state.values[offset] - shift, tuning.NOTABLE_OFFSET))
+            self.audit.break_path()
 
     def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, Cloud, MapChange]:
         """Returns the sweep's pose, its points there, and what became of the map."""
@@ -210,13 +227,13 @@ class ScanOdometry:
         start = Initializer(self._config, self._limits, self._imu if self._trusts_imu else None, recent)
         state, last, resets = self.state, start.last_state(), []
         upright = rotation_from_vector((0, 0, yaw_of(state.rotation @ last.rotation.T))) @ last.rotation
-        if last.uses_imu and upright[2] @ state.rotation[2] < math.cos(2 * tuning.LEANING):
+        if last.uses_imu and last.knows_gravity and upright[2] @ state.rotation[2] < math.cos(2 * tuning.LEANING):
             state = replace(state, rotation=upright)
             resets += [Reset(layout.GRAVITY, (0, 0, -G), tuning.HIDDEN_ACCEL)]
             resets += [Reset(layout.ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)]
         turn = state.rotation @ last.rotation.T
         # What the IMU has carried through is better than a velocity that only a few objects vouch for.
-        if start.unproven is None or not state.uses_imu:
+        if start.unproven is None or not (state.uses_imu and state.knows_gravity):
             resets += [Reset(p, turn @ last.values[p], tuning.START_SIGMA) for p in (layout.VELOCITY, layout.RATE)]
             self._velocity = VelocityCheck(self._log, None if start.unproven is None else turn @ start.unproven)
         resets += [Reset(layout.POSE, state.values[layout.POSE], 0.0), Reset(layout.MAP_DRIFT, 0.0, 0.0)]

@@ -109,10 +109,11 @@ SEEN_TURN = 0.02  # rad: a scan that fixes the attitude no better, as on open gr
 NOISIEST_GYRO = 2e-3  # rad/s/sqrt(Hz): several times that of the cheapest units; a good one in deg/s seems noisier
 LARGEST_BIAS = 0.35  # rad/s: 20 deg/s, as far as uncalibrated consumer gyros are off
 
-# Inferred point times.
+# Point times.
 TELLING_SKEW = 0.12  # m that a typical point moves during a sweep; with less, the hypotheses look alike
 TRIAL_SWEEPS, TIMING_CELL = 4, 0.35  # of a trial run, and its cells in m
 TIMING_MARGIN, TIMING_MEMORY = 0.01, 0.8  # evidence that changes the choice, and the share of it kept per trial
+STATED_MARGIN = 0.05  # the evidence that overrules a driver's times, or that ends their trials
 
 # The audit.
 KEPT_POSES, SHORTEST_TURN = 80, 0.08  # 8 s, in which a robot has turned a few times; s between two, at least
@@ -121,6 +122,7 @@ CLEARLY, ALIKE = 2.5, 1.5  # factors between two misses: one convention is bette
 PATH_NOISE = 0.012  # m: the scans alone give no better path
 NOTABLE_OFFSET, WRONG_ROTATION = 0.01, 0.052  # s, and rad (3 deg): smaller errors hardly show beside the gyro's own
 LEANING = 0.0236  # rad (1.35 deg): a consumer IMU's bias mostly leans odom by less
+FAR_OFF_ACCEL = 2.5  # m/s^2: a quarter of gravity is no bias
 TILTING_BIAS = 0.3  # m/s^2 across gravity, from which a bias is worth configuring
 
 # Rest.

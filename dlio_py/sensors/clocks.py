@@ -8,6 +8,7 @@ from collections.abc import Callable
 from statistics import median
 
 from dlio_py.common.log_once import LogOnce
+from dlio_py.sensors.drift import Drift
 from dlio_py.sensors.headers import SECOND
 from dlio_py.sensors.stamps import Stamped
 
@@ -40,6 +41,7 @@ class Clock:
         self.usual_ns: int | None = None  # what is observed beyond the shift, while all is well
         self.seen: tuple[int, int] | None = None  # its stamp and the reference's at the last observation
         self.alone_ns = 0  # its own time since the reference last spoke
+        self.drift: Drift | None = None  # that is told of each observation
 
     def at(self, arrival_ns: int) -> tuple[int, int] | None:
         """The stamp of its latest message at an arrival time, and what the clock read then."""
@@ -51,6 +53,8 @@ class Clock:
     def doubt(self) -> None:
         if self.settled and self.observations:
             self.usual_ns = round(median(shift - self.shift_ns for shift in self.observations))
+        if self.drift is not None:
+            self.drift.forget()
         self.settled, self.seen = False, None
         self.observations.clear()
 
@@ -143,6 +147,8 @@ class Aligner:
         clock.observations.append(shift_ns)
         if clock.settled:
             self._watch(clock)
+            if clock.drift is not None:
+                clock.drift.add(now_ns, clock.shift_ns - shift_ns)
         elif abs(shift_ns - clock.shift_ns - (clock.usual_ns or 0)) < _ESTIMABLE_NS:
             clock.observations.clear()
             clock.observations.append(shift_ns)
@@ -197,6 +203,7 @@ class Timeline:
 
     def __init__(self) -> None:
         self.began_ns: int | None = None  # the run's first scan
+        self.is_one_run = True  # else a step back is where another recording begins
         self._steps: list[tuple[int, int]] = []  # from when on the timeline, and what is added from then on
 
     @property
@@ -208,7 +215,8 @@ class Timeline:
 
         A looping bag may lose its first scans, so the start reaches up to a second into the run.
         """
-        if self.began_ns is None or stamp_ns - self.began_ns < min(SECOND, (stamp_ns - jump_ns - self.began_ns) // 2):
+        began_ns = self.began_ns if self.is_one_run else None
+        if began_ns is None or stamp_ns - began_ns < min(SECOND, (stamp_ns - jump_ns - began_ns) // 2):
             self.began_ns, self._steps = None, []
             return False
         added_ns = self.added_ns + period_ns - jump_ns

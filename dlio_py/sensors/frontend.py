@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,12 +14,14 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.sensors.clocks import Aligner, Clock, Timeline, check_against_host
 from dlio_py.sensors.discovery import Selection, wants_imu
+from dlio_py.sensors.drift import FASTEST_SLEW, Drift
 from dlio_py.sensors.frames import StaticTree
-from dlio_py.sensors.headers import SECOND, stamp_of
-from dlio_py.sensors.imu import ImuStream, reading_of
+from dlio_py.sensors.headers import SECOND, frame_of, stamp_of
+from dlio_py.sensors.imu import ImuStream
 from dlio_py.sensors.lidar import LidarStream
-from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, WheelSample
+from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, Timing, WheelSample
 from dlio_py.sensors.rig import Placement, Rig, Sensor, describe_mount
+from dlio_py.sensors.senders import Senders, own_topics
 from dlio_py.sensors.stamps import Stamped
 from dlio_py.sensors.synchronizer import Synchronizer
 from dlio_py.sensors.wheels import WheelStream
@@ -26,6 +29,7 @@ from dlio_py.sensors.world_frame import WorldFrameCheck
 
 FIRST_IMU_WAIT_NS = 5 * SECOND  # drivers that are launched together begin within this
 _FIRST_LIDAR_WAIT_NS = SECOND  # for the other LiDARs
+_MOST_LIDARS = 16  # more frame ids on a topic are no sensors
 _UNPLACED = np.eye(4)  # poses are filled in on release, as an IMU that joins moves them
 
 
@@ -42,10 +46,13 @@ class Frontend:
         imu_label = f"IMU {selection.imu}" if selection.imu else "The IMU"
         self._imu = ImuStream(config.imu, imu_label, log)
         self._imu_clock = Clock(imu_label, self._queue_sample, is_fast=True)
+        self._drift = self._imu_clock.drift = Drift(log)
         self._wheels = WheelStream(f"Wheel odometry {config.wheels.topic}", log)
         self._wheel_clock = Clock(f"Wheel odometry {config.wheels.topic}", self._queue_wheels, is_fast=True)
         self._world_check = WorldFrameCheck()
         self._names: dict[str, str] = {}  # by topic
+        self._senders: dict[str, Senders] = {}  # likewise
+        self._guests: dict[tuple[str, str], str] = {}  # the names of further LiDARs on a topic, by it and their frame
         self._lidars: dict[str, LidarStream] = {}
         self._clocks: dict[str, Clock] = {}
         for name, topic in selection.lidars.items():
@@ -78,12 +85,12 @@ class Frontend:
     def adopt_lidar(self, name: str, topic: str) -> None:
         """Take on a LiDAR that began after the selection was made. A known one stays as it is."""
         if topic not in self._names:
-            self._open_lidar(name, topic)
-            self._sync.add_lidar(name)
-            self._aligner.add_lidar(self._clocks[name])
+            self._add_lidar(name, topic)
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
-        name = self._names[topic]
+        if (name := self._name_of(topic, frame_of(message), arrival_ns)) is None:
+            self._unplaced += 1
+            return []
         self._arrivals = (arrival_ns if self._arrivals is None else self._arrivals[0], arrival_ns)
         for item in self._lidars[name].add(message, arrival_ns):
             self._aligner.add(self._clocks[name], item)
@@ -97,6 +104,8 @@ class Frontend:
             return []
         for item in self._imu.add(message, arrival_ns):
             self._aligner.add(self._imu_clock, item)
+        if self._imu.is_useless:
+            self._sync.stop_awaiting_imu()
         return self._release_waiting()
 
     def add_wheels(self, message: Any, arrival_ns: int) -> list[Event]:
@@ -145,15 +154,15 @@ class Frontend:
             for item in self._lidars[name].flush():
                 self._aligner.add(self._clocks[name], item)
         self._aligner.flush()
+        self._report_pace(next(iter(self._lidars.values())))
         self._try_to_start(final=True)
         return self._release(final=True)
 
     def to_si(self, message: Any) -> ImuSample | None:
         """The sample as the estimator would get it, or None if it is unsound or the IMU is not in use."""
-        reading = reading_of(message)
+        reading = self._imu.preview(message)
         if reading is None or not self.uses_imu or not self._imu_clock.settled:
             return None
-        reading = self._imu.in_si(reading)
         return ImuSample(
             stamp_of(message) + self._imu_clock.shift_ns + self.timeline.added_ns, reading[:3], reading[3:]
         )
@@ -196,13 +205,48 @@ class Frontend:
         own = {"point_times": lidar.convention or None, "mount_moves": self._placement.moves(name)}
         return _describe(lidar.topic, lidar, self._clocks[name]) | own | mount
 
+    def _name_of(self, topic: str, frame: str, arrival_ns: int) -> str | None:
+        """The LiDAR that a cloud is of: each frame on a topic is one. None while that is not known."""
+        senders, name = self._senders[topic], self._names[topic]
+        if (guest := self._guests.get((topic, frame))) is not None:
+            return guest
+        is_first = senders.is_first(frame, arrival_ns)
+        if frame == senders.first or not frame:
+            return name
+        is_placed = self._tree.joints.lookup(senders.first or "", frame) is not None
+        if not (is_placed or senders.are_several) or len(self._lidars) >= _MOST_LIDARS:
+            return name if is_first else None
+        guest = re.sub(r"\W", "_", frame, flags=re.ASCII)
+        while guest in self._lidars or guest in self._config.lidars:
+            guest += "_"
+        self._guests[topic, frame] = guest
+        self._add_lidar(guest, topic)
+        text = f"{topic} carries two LiDARs, in the frames '{senders.first}' and '{frame}'."
+        if self._config.lidars.get(name, LidarConfig()).translation:
+            text += f" `lidars.{name}.translation` is taken to be of '{senders.first}', which came first."
+            self._log.warn(f"lidar.two:{guest}", f"{text} {own_topics('lidars.<name>.topic')}")
+        else:
+            self._log.info(f"lidar.two:{guest}", f"{text} Each cloud is placed by its own frame.")
+        return guest
+
+    def _add_lidar(self, name: str, topic: str) -> None:
+        self._open_lidar(name, topic)
+        self._sync.add_lidar(name)
+        self._aligner.add_lidar(self._clocks[name])
+
+    def _report_pace(self, lidar: LidarStream) -> None:
+        if lidar.messages > 30 and abs(1 / lidar.order.pace - 1) > FASTEST_SLEW and lidar.order.pace > 0.1:
+            text = f"The stamps of {lidar.topic} advance at {1 / lidar.order.pace:.2f} times the rate of their arrival."
+            self._log.info("clock.pace", f"{text} Unless it is a replay or a simulation, all speeds are off by that.")
+
     def _open_lidar(self, name: str, topic: str) -> None:
         def imu_time(arrival_ns: int) -> int | None:
             return (self._imu_clock.at(arrival_ns) or (None, None))[1]
 
-        stated = self._config.lidars.get(name, LidarConfig())
+        stated = self._config.lidars.get(self._names.setdefault(topic, name), LidarConfig())
         self._lidars[name] = LidarStream(topic, stated, self._config.scan.max_range, imu_time, self._log)
-        self._names[topic], self._clocks[name] = name, Clock(f"LiDAR {topic}", partial(self._queue_scan, name))
+        self._clocks[name] = Clock(f"LiDAR {topic}", partial(self._queue_scan, name))
+        self._senders.setdefault(topic, Senders())
 
     def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
         if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):
@@ -222,13 +266,15 @@ class Frontend:
         if self.timeline.began_ns is None:
             self.timeline.began_ns = item.stamp_ns + shift_ns
         end_ns = item.stamp_ns + shift_ns + self.timeline.added_ns
-        self._sync.add_scan(replace(item.value, lidar=name, end_ns=end_ns), self._lidars[name].period_ns)
+        lidar, drift = self._lidars[name], self._drift
+        timing = Timing(drift.seconds, drift.slipped + lidar.beat.slipped, lidar.order.pace)
+        self._sync.add_scan(replace(item.value, lidar=name, end_ns=end_ns, timing=timing), lidar.period_ns)
         if self._config.wheels.topic and not self._wheels.messages and self._sync.span_ns > FIRST_IMU_WAIT_NS:
             text = f"No message has come on {self._config.wheels.topic}, so the wheels are not used yet."
             self._log.warn("wheels.silent", f"{text} Check their driver, and `wheels.topic`.")
 
     def _sensor(self, name: str) -> Sensor:
-        return Sensor(name, self._lidars[name].topic, self._lidars[name].frame or "")
+        return Sensor(name, self._lidars[name].topic, self._lidars[name].frame or "", name in self._guests.values())
 
     def _try_to_start(self, final: bool) -> None:
         """Fix the rig once every sensor has been heard and aligned, or has had its time."""
@@ -238,7 +284,9 @@ class Frontend:
         final = final or self._sync.is_full
         overdue = final or self._sync.span_ns > _FIRST_LIDAR_WAIT_NS
         expects_imu = self._selection.imu is not None or self._imu.frame is not None
-        awaits_imu = expects_imu and not self._imu_clock.settled and not final and not self._imu_is_overdue()
+        awaits_imu = expects_imu and not (
+            self._imu_clock.settled or final or self._imu.is_useless or self._imu_is_overdue()
+        )
         if (awaits_imu and self._imu.frame is None) or (heard[0].name != next(iter(self._lidars)) and not overdue):
             return
         ready = not awaits_imu and (overdue or all(clock.settled for clock in self._clocks.values()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,39 +11,44 @@ import numpy as np
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import ImuConfig
 from dlio_py.sensors.headers import frame_of, stamp_of
-from dlio_py.sensors.stamps import SAME_STAMP_NS, Stamped, StampOrder
+from dlio_py.sensors.imu_faults import ACCEL, STANDARD_GRAVITY, VOID, Halves, Interleaving, Reading, Repeats, voided
+from dlio_py.sensors.imu_glitches import Bursts, Spikes
+from dlio_py.sensors.senders import Senders, own_topics
+from dlio_py.sensors.stamps import Stamped, StampOrder
 
-STANDARD_GRAVITY = 9.80665
 MAX_GYRO, MAX_ACCEL = 1e4, 2e3  # as published; beyond the range of any IMU, in any unit
-
-Reading = tuple[float, float, float, float, float, float]  # gyro, then accel
 
 _UNIT_WINDOW_NS = 550_000_000  # over which the median acceleration is gravity, even while walking or after an odd start
 _WAKING_NS = 250_000_000  # within which a chip's start-up, and its filter's, is over
 _ODD_SPREADS, _ODD_FLOORS = 4.0, (0.5, 0.1)  # times the later readings' spread; rad/s and a share of gravity on top
 _SWING = 0.25  # rad/s of turn rate that double those floors: in a swing the readings change fast
 _SATURATION_BATCH = 500  # samples, among which a clipped value stands out
-_SPIKE_NS = 25_000_000  # what lasts longer is motion
 _LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer saturates below this
-_SPIKE_GYRO, _SPIKE_ACCEL = 2.0, 50.0  # the least step of a spike, in rad/s and m/s^2
-_IMPACT_GYRO, _IMPACT_ACCEL = 10.0, 150.0  # the most that a landing adds; just under the 16 g range of most IMUs
-_SHORTEST_IMPACT_NS = 15_000_000  # half of it lies near its peak, which a slow IMU may sample only once
-_FALLING = 0.5 * STANDARD_GRAVITY  # m/s^2; with less, the sensor is in the air
+_FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels calmly; calm; what restores trust
+_WILDEST = 3.5  # times gravity: with more scatter, the median is chance
 
 
 def reading_of(message: Any) -> Reading | None:
-    """None if a value is absent, not a number, or beyond any sensor's range."""
+    """As `sound_halves`. An accelerometer that the message marks as absent is void; without a gyro it is no raw IMU."""
     w, a = message.angular_velocity, message.linear_acceleration
-    sound = math.hypot(w.x, w.y, w.z) < MAX_GYRO and 0 < math.hypot(a.x, a.y, a.z) < MAX_ACCEL
-    return (w.x, w.y, w.z, a.x, a.y, a.z) if sound and not _is_partial(message) else None
+    accel = VOID if message.linear_acceleration_covariance[0] == -1 else (a.x, a.y, a.z)
+    return None if _is_partial(message) else sound_halves((w.x, w.y, w.z), accel)
+
+
+def sound_halves(gyro: Sequence[float], accel: Sequence[float]) -> Reading | None:
+    """A half is void if it is not a number, or beyond any sensor's range. None if nothing is left, or only zeros."""
+    has_gyro, has_accel = math.hypot(*gyro) < MAX_GYRO, 0 < math.hypot(*accel) < MAX_ACCEL
+    if not has_accel and not (has_gyro and any(gyro)):
+        return None
+    return *(gyro if has_gyro else VOID), *(accel if has_accel else VOID)  # type: ignore[return-value]
 
 
 def _is_partial(message: Any) -> bool:
-    return bool(message.angular_velocity_covariance[0] == -1 or message.linear_acceleration_covariance[0] == -1)
+    return bool(message.angular_velocity_covariance[0] == -1)
 
 
 class ImuStream:
-    """Owns one IMU's sample order, units and counts. It spreads samples that share a stamp, and removes spikes."""
+    """Puts one IMU's samples in order and into SI units, and takes out what is no measurement."""
 
     def __init__(self, config: ImuConfig, label: str, log: LogOnce) -> None:
         self.order = StampOrder(label, log, fast=True)
@@ -51,14 +57,23 @@ class ImuStream:
         self.messages = self.invalid = 0
         self._config, self._label, self._log = config, label, log
         self._gyro_scale = math.pi / 180 if config.gyro_unit == "deg/s" else 1.0
-        self._first: list[Stamped] = []  # held until the unit is known
-        self._bursts, self._spikes = _Bursts(label, log), _Spikes(label, log)
+        self._window: list[Stamped] = []  # that shows the unit; the first one is held back
+        self._has_begun = False
+        self._senders, self._interleaving = Senders(), Interleaving(label, log)
+        self._repeats, self._halves = Repeats(label, log), Halves(label, log)
+        self._bursts, self._spikes = Bursts(label, log), Spikes(label, log)
         self._recent: list[Reading] = []
         self._stand_ins = 0  # at its head: they are equal, but not clipped
 
     @property
     def dropped(self) -> int:
-        return self.invalid + self.order.dropped + self._bursts.dropped + self._spikes.dropped
+        stages = self.order, self._repeats, self._halves, self._bursts, self._spikes
+        return self.invalid + sum(stage.dropped for stage in stages)
+
+    @property
+    def is_useless(self) -> bool:
+        """Whether its messages come, but give no samples for now."""
+        return self._repeats.is_stalled or self._interleaving.is_found
 
     @property
     def period_ns(self) -> int:
@@ -70,6 +85,12 @@ class ImuStream:
         if reading is None:
             self._reject(message)
             return []
+        if not self._senders.is_first(frame_of(message), arrival_ns):
+            self.invalid += 1
+            if self._senders.are_several:
+                text = f"it carries two IMUs, in the frames '{self.frame}' and '{self._senders.other}'"
+                self._log.fault("imu.two", f"{self._label}: {text}. Only the first is used. {own_topics('imu.topic')}")
+            return []
         if self.frame is None:
             self.frame = frame_of(message)
         return self.clean(self.order.add(stamp_of(message), arrival_ns, reading))
@@ -80,27 +101,40 @@ class ImuStream:
         self._check_saturation()
         return clean + self._spikes.flush()
 
-    def in_si(self, reading: Reading) -> Reading:
+    def preview(self, message: Any) -> Reading | None:
+        """A message's reading in SI units, ahead of its turn. None if it is of no use; a void accelerometer reads 0."""
+        reading = reading_of(message)
+        if reading is None or self.is_useless or (self._senders.are_several and frame_of(message) != self.frame):
+            return None
+        if self._halves.is_void[1] or not self.accel_unit:
+            reading = reading[0], reading[1], reading[2], 0.0, 0.0, 0.0
+        return None if math.isnan(reading[0] + reading[3]) else self._in_si(reading)
+
+    def _in_si(self, reading: Reading) -> Reading:
         w, a = self._gyro_scale, STANDARD_GRAVITY if self.accel_unit == "g" else 1.0
         return reading[0] * w, reading[1] * w, reading[2] * w, reading[3] * a, reading[4] * a, reading[5] * a
 
     def _reject(self, message: Any) -> None:
         self.invalid += 1
         if _is_partial(message):
-            text = "marks its angular velocity or acceleration as absent (covariance -1). Set `imu.topic` to a raw IMU."
+            text = "marks its angular velocity as absent (covariance -1). Set `imu.topic` to a raw IMU."
             self._log.warn("imu.partial", f"{self._label} {text}")
         else:
-            text = "has samples that are NaN, all zero or out of any sensor's range, which are dropped."
-            self._log.warn("imu.invalid", f"{self._label} {text}")
+            self._warn_of_invalid()
+
+    def _warn_of_invalid(self) -> None:
+        text = "has samples that are NaN, all zero or out of any sensor's range, which are dropped."
+        self._log.warn("imu.invalid", f"{self._label} {text}")
 
     def clean(self, ordered: list[Stamped], final: bool = False) -> list[Stamped]:
         """Takes what `order` has passed on."""
+        ordered = self._measured(ordered)
         if not self.accel_unit:
-            ordered = self._hold_for_unit(ordered, final)
+            ordered = self._find_unit(ordered, final)
         clean = []
         for item in ordered:
             if self._gyro_scale != 1 or self.accel_unit == "g":
-                item = Stamped(item.stamp_ns, item.arrival_ns, self.in_si(item.value), item.jump_ns)
+                item = Stamped(item.stamp_ns, item.arrival_ns, self._in_si(item.value), item.jump_ns)
             for spread in self._bursts.add(item):
                 clean += self._spikes.add(spread)
                 self._recent.append(spread.value)
@@ -108,16 +142,39 @@ class ImuStream:
             self._check_saturation()
         return clean
 
-    def _hold_for_unit(self, ordered: list[Stamped], final: bool) -> list[Stamped]:
-        held = self._first = self._first + ordered
-        enough = len(held) >= 3 and (abs(held[-1].stamp_ns - held[0].stamp_ns) >= _UNIT_WINDOW_NS or len(held) > 2000)
-        if not held or not (enough or final):
-            return []
-        self._first = []
-        gravity = float(np.linalg.norm(np.median([item.value[3:] for item in held], axis=0)))
-        self.accel_unit = self._unit_from(gravity)
-        self.invalid += 0 if self.accel_unit else len(held)
-        return self._without_odd_start(held, gravity) if self.accel_unit else []
+    def _measured(self, ordered: list[Stamped]) -> list[Stamped]:
+        """Without repeats, and without all while two IMUs send."""
+        kept = []
+        for item in ordered:
+            self._interleaving.add(item)
+            if self._interleaving.is_found:
+                self.invalid, self._window = self.invalid + 1 + len(self._window), []
+            elif (fresh := self._repeats.filter(item)) is not None:
+                kept.append(fresh)
+        return self._sound(kept) if self._has_begun else kept
+
+    def _sound(self, items: list[Stamped]) -> list[Stamped]:
+        kept = [sound for item in items if (sound := self._halves.filter(item)) is not None]
+        if len(kept) < len(items) and not self._log.faults:
+            self._warn_of_invalid()
+        return kept
+
+    def _find_unit(self, ordered: list[Stamped], final: bool) -> list[Stamped]:
+        """The accelerometer is void until a window of its readings shows gravity."""
+        window = self._window = self._window + ordered
+        is_long = len(window) > 2000 or (len(window) >= 3 and abs(window[-1][0] - window[0][0]) >= _UNIT_WINDOW_NS)
+        if window and (is_long or final):
+            self._window, is_first, self._has_begun = [], not self._has_begun, True
+            if is_first:
+                self._halves.begin(window)
+                window = ordered = self._sound(window)
+            accels = np.array([item.value[3:] for item in window if not math.isnan(item.value[3])])
+            if len(accels) and self._config.use_accel:
+                gravity = self._judge_gravity(accels, is_first)
+                ordered = self._without_odd_start(window, gravity) if self.accel_unit and is_first else ordered
+        if self.accel_unit or not self._has_begun:
+            return ordered * self._has_begun
+        return [voided(item, ACCEL) for item in ordered if not math.isnan(item.value[0])]
 
     def _without_odd_start(self, held: list[Stamped], gravity: float) -> list[Stamped]:
         """The first readings level the map. If they are far from all that follow, the first sound one stands in."""
@@ -137,18 +194,28 @@ class ImuStream:
         values = np.where(kept, [item.value for item in held[:count]], held[count].value).tolist()
         return [item._replace(value=tuple(value)) for item, value in zip(held, values, strict=False)] + held[count:]
 
-    def _unit_from(self, gravity: float) -> str:
-        seen = "" if not 0.3 < gravity < 100 else "g" if gravity < math.sqrt(STANDARD_GRAVITY) else "m/s^2"
-        unit = seen if self._config.accel_unit == "auto" else self._config.accel_unit
+    def _judge_gravity(self, accels: np.ndarray, is_first: bool) -> float:
+        """Sets `accel_unit` if they hold gravity, and returns its size."""
+        middle = np.median(accels, axis=0)
+        gravity, scatter = math.hypot(*middle), float(np.median(np.linalg.norm(accels - middle, axis=1)))
+        seen = "g" if gravity < math.sqrt(STANDARD_GRAVITY) else "m/s^2"
+        share = gravity / (1.0 if seen == "g" else STANDARD_GRAVITY)
+        is_off = (
+            not _FAR_OFF < share < 1 / _FAR_OFF and scatter < _CALM * gravity if is_first else abs(share - 1) > _NEAR
+        )
         reads = f"{self._label} reads an acceleration of {gravity:.2f}"
-        if not seen:
-            fix = "The IMU must include gravity: set `imu.topic` to its raw data."
-            self._log.warn("imu.gravity", f"{reads}, which is gravity neither in g nor in m/s^2. {fix}")
-        elif seen != unit:
+        if is_off or not 0.3 < gravity < 100 or scatter > _WILDEST * gravity:
+            reads += f" that scatters by {scatter:.2f}" * (scatter > gravity)
+            fix = "If a filter removes gravity, set `imu.topic` to the raw data. Else calibrate the accelerometer."
+            text = f"{reads}, which is gravity neither in g nor in m/s^2. The gyro is used alone while that lasts."
+            self._log.fault("imu.gravity", f"{text} {fix}")
+            return gravity
+        unit = self.accel_unit = seen if self._config.accel_unit == "auto" else self._config.accel_unit
+        if seen != unit:
             self._log.warn("imu.unit", f"{reads}, as if in {seen}, but `imu.accel_unit` is {unit}. Set it to auto.")
         else:
             self._log.info("imu.unit", f"{self._label}: acceleration in {unit}.")
-        return unit
+        return gravity
 
     def _check_saturation(self) -> None:
         """A clipped axis sits at its extreme far more often than at any value near it."""
@@ -162,99 +229,3 @@ class ImuStream:
                 text = f"its {sensor} saturates at {peaks[axis]:.2f} on {'xyz'[axis % 3]}"
                 fix = "Raise the range in the driver, or damp the mount."
                 self._log.warn(f"imu.saturated.{sensor}", f"{self._label}: {text}. {fix}")
-
-
-class _Bursts:
-    """Owns the samples that share the latest stamp: it drops copies, and spreads the others up to the next stamp."""
-
-    def __init__(self, label: str, log: LogOnce) -> None:
-        self.dropped = 0
-        self._label, self._log = label, log
-        self._burst: list[Stamped] = []  # its first sample has been passed on
-        self._step_ns = 0  # between samples, as last seen
-        self._stamps = self._samples = 0
-
-    @property
-    def mean_size(self) -> float:
-        return max(self._samples, 1) / max(self._stamps, 1)
-
-    def add(self, item: Stamped) -> list[Stamped]:
-        burst = self._burst
-        if burst and not item.jump_ns and item.stamp_ns - burst[0].stamp_ns < SAME_STAMP_NS * len(burst):
-            if len(burst) > 100 or any(item.value == other.value for other in burst):
-                self.dropped += 1
-            else:
-                burst.append(item)
-            text = "repeats stamps: copies are dropped, and distinct samples are spread evenly."
-            self._log.warn("imu.repeated", f"{self._label} {text}")
-            return []
-        if burst and not item.jump_ns:
-            step = (item.stamp_ns - burst[0].stamp_ns) // len(burst)
-            self._step_ns = min(step, 2 * self._step_ns) or step  # a gap after the burst must not stretch it
-        spread = self.flush() if len(burst) > 1 else []
-        self._burst = [item]
-        self._stamps, self._samples = self._stamps + 1, self._samples + 1 + len(spread)
-        return [*spread, item]
-
-    def flush(self) -> list[Stamped]:
-        burst, self._burst, step = self._burst, [], self._step_ns or SAME_STAMP_NS
-        return [item._replace(stamp_ns=burst[0].stamp_ns + k * step) for k, item in enumerate(burst) if k]
-
-
-class _Spikes:
-    """Owns the samples that leap far beyond the usual change, and drops a glitch once the next ones come back."""
-
-    def __init__(self, label: str, log: LogOnce) -> None:
-        self.dropped = 0
-        self._label, self._log = label, log
-        self._last: Reading | None = None
-        self._held: list[Stamped] = []
-        self._leap = 0.0  # of the first held sample, in thresholds
-        self._usual_gyro = self._usual_accel = 0.0  # mean change between samples
-
-    def add(self, item: Stamped) -> list[Stamped]:
-        last, now = self._last or item.value, item.value
-        gyro = math.hypot(now[0] - last[0], now[1] - last[1], now[2] - last[2])
-        accel = math.hypot(now[3] - last[3], now[4] - last[4], now[5] - last[5])
-        gyro_limit, accel_limit = _SPIKE_GYRO + 8 * self._usual_gyro, _SPIKE_ACCEL + 8 * self._usual_accel
-        leap = max(gyro / gyro_limit, accel / accel_limit)
-        self._usual_gyro += 0.05 * (min(gyro, gyro_limit) - self._usual_gyro)
-        self._usual_accel += 0.05 * (min(accel, accel_limit) - self._usual_accel)
-        if not self._held:
-            if leap > 1 and not item.jump_ns:
-                self._held, self._leap = [item], leap
-                return []
-        elif leap < min(1.0, 0.3 * self._leap):
-            if not self._is_impact(last, item):
-                self.dropped += len(self._held)
-                self._held = []
-                self._log.warn("imu.spike", f"{self._label} has single samples far off the rest, which are dropped.")
-        elif not item.jump_ns and item.stamp_ns - self._held[0].stamp_ns < _SPIKE_NS:
-            self._held.append(item)
-            return []
-        self._last = now
-        return [*self.flush(), item] if self._held else [item]
-
-    def _is_impact(self, before: Reading, after: Stamped) -> bool:
-        """A blow pushes one way, within an IMU's range, for longer than a sample. A glitch has no such shape."""
-        readings = np.array([item.value for item in self._held])
-        turns, pushes = np.hsplit(readings - before, 2)
-        sizes, peak = np.linalg.norm(pushes, axis=1), pushes[np.linalg.norm(pushes, axis=1).argmax()]
-        if (
-            np.abs(turns).max() > _IMPACT_GYRO
-            or sizes.max() < _SPIKE_ACCEL
-            or np.abs(readings[:, 3:]).max() > _IMPACT_ACCEL
-        ):
-            return False
-        if len(pushes) > 1:
-            return bool((pushes @ peak > 0).all())
-        # One sample alone counts if it stands on a flank, or if the IMU is slow and the blow is what stops a fall.
-        flank = (np.array(after.value[3:]) - before[3:]) @ peak / (peak @ peak)
-        is_slow = after.stamp_ns - self._held[0].stamp_ns > _SHORTEST_IMPACT_NS / 2
-        support = math.hypot(*before[3:])
-        stops_fall = support < _FALLING or peak @ before[3:] > 0.9 * sizes[0] * support
-        return bool(abs(flank) > 0.1 or (is_slow and stops_fall))
-
-    def flush(self) -> list[Stamped]:
-        held, self._held = self._held, []
-        return held

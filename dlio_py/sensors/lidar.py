@@ -11,8 +11,9 @@ import numpy as np
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import LidarConfig
+from dlio_py.sensors.beat import Beat
 from dlio_py.sensors.cloud import decode, spread_indices
-from dlio_py.sensors.headers import SECOND, frame_of
+from dlio_py.sensors.headers import SECOND, frame_of, offset_stamp
 from dlio_py.sensors.measurements import Scan
 from dlio_py.sensors.point_times import Delay, SweepTimer
 from dlio_py.sensors.stamps import Stamped, StampOrder, notice_key
@@ -30,6 +31,7 @@ class LidarStream:
         self, topic: str, stated: LidarConfig, max_range: float, imu_time: Callable[[int], int | None], log: LogOnce
     ) -> None:
         self.topic = topic
+        self.beat = Beat(f"LiDAR {topic}", log)
         self.order = StampOrder(f"LiDAR {topic}", log, fast=False)
         self.frame: str | None = None
         self.convention = ""
@@ -67,7 +69,7 @@ class LidarStream:
                 return []
             ordered, self._first = self._first, None
             self._learn(ordered)
-        return [timed for item in ordered if (timed := self._time(item)) is not None]
+        return self.beat.steady([timed for item in ordered if (timed := self._time(item)) is not None])
 
     def _learn(self, first: list[Stamped]) -> None:
         stamps = [item.stamp_ns + self._offset_ns for item in first]
@@ -83,7 +85,7 @@ class LidarStream:
 
     def _time(self, item: Stamped) -> Stamped | None:
         timed = self._run_timer(item)
-        end_ns = timed.end_ns + self._offset_ns
+        end_ns = offset_stamp(timed.end_ns, self._offset_ns, "lidars.<name>.time_offset")
         if self._last_end_ns is not None and end_ns <= self._last_end_ns and not item.jump_ns:
             self.repeated += 1
             self._warn("repeated", "scans that end no later than the one before are dropped. Is it published twice?")

@@ -11,7 +11,15 @@ import numpy as np
 class ImuSample(NamedTuple):
     stamp_ns: int  # on the LiDAR's clock, but for a small offset that the filter estimates
     gyro: tuple[float, float, float]  # rad/s, unless `imu.gyro_unit` is auto: then the scans tell if it is deg/s
-    accel: tuple[float, float, float]  # m/s^2, +9.81 upward at rest
+    accel: tuple[float, float, float]  # m/s^2, +9.81 upward at rest. Either of the two is NaN while it is void
+
+
+class Timing(NamedTuple):
+    """What stamps and arrival times suggest of the clocks. Only the motion can confirm it."""
+
+    drift: float = 0.0  # s that the IMU's clock has gained on the LiDAR's since the start
+    slipped: float = 0.0  # s: the sum of all that may have changed their offset, either way
+    pace: float = 1.0  # the time between arrivals, over that between stamps
 
 
 @dataclass(frozen=True)
@@ -26,6 +34,9 @@ class Scan:
     # Set while `offsets` are only a hypothesis: the one offset that all points have if it is wrong.
     instant_offset: float | None = None
     intensity: np.ndarray | None = None  # (N,) float32, finite, on the driver's own scale
+    # Set if `offsets` are stated, but may be tested: that of the header's stamp, at which a deskewed cloud holds.
+    stamp_offset: float | None = None
+    timing: Timing = Timing()
 
 
 class WheelSample(NamedTuple):

@@ -100,7 +100,9 @@ class SweepTimer:
         if self._scale in (None, 1.0):
             return timed
         self.fault = f"the times in field '{cloud.time_field}' fit the period only in units of {unit:.3g} s"
-        return replace(timed, instant_offset=float(timed.offsets.min())) if self._is_guess else timed
+        if self._is_guess:
+            return replace(timed, instant_offset=float(timed.offsets.min()), stamp_offset=None)
+        return timed
 
     def _unit_of(self, bulk: tuple[float, float], count: int, period: float) -> float | None:
         """Units are a thousand apart, so only one of them makes the sweep last between 1 ms and 1 s."""
@@ -155,7 +157,9 @@ class SweepTimer:
         end_ns, origin = self._end(cloud.stamp_ns, first * unit, last * unit, len(points))
         name = _UNITS.get(unit, "sweeps" if unit == period else f"units of {unit:.3g} s")
         self.convention = f"field '{cloud.time_field}', in {name}, {origin}"
-        return Scan("", end_ns, points, offsets, _UNPLACED, None, intensity)
+        stamp_offset = min(max((cloud.stamp_ns - end_ns) / SECOND, (first - last) * unit, -MAX_SWEEP), 0.0)
+        is_believed = self._stated.point_times == "field"
+        return Scan("", end_ns, points, offsets, _UNPLACED, None, intensity, None if is_believed else stamp_offset)
 
     def _end(self, stamp_ns: int, first: float, last: float, count: int) -> tuple[int, str]:
         """The stamp of the last point, and the origin of the times in words."""
@@ -213,6 +217,10 @@ class SweepTimer:
     @staticmethod
     def _as_instant(cloud: Cloud, end_ns: int) -> Scan:
         return Scan("", end_ns, cloud.points, np.zeros(len(cloud.points), np.float32), _UNPLACED, None, cloud.intensity)
+
+
+def duration_of(scan: Scan) -> float:
+    return -scan.offsets.item(scan.offsets.argmin()) if len(scan.offsets) else 0.0
 
 
 def has_times(cloud: Cloud) -> bool:

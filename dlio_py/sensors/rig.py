@@ -15,6 +15,7 @@ from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.sensors.frames import Joint, StaticTree, is_world_name
 from dlio_py.sensors.headers import SECOND, bare_frame
 from dlio_py.sensors.measurements import Scan
+from dlio_py.sensors.senders import own_topics
 
 _KNOTS = 256  # instants in a sweep at which a moving mount is looked up: 0.02 deg apart at 1 rad/s and 10 Hz
 _SHIPPED = {"rslidar": "robosense_airy.yaml has an Airy's", "livox_frame": "livox_mid360.yaml has a Mid-360's"}
@@ -34,6 +35,7 @@ class Sensor(NamedTuple):
     name: str
     topic: str
     frame: str
+    shares_topic: bool = False  # with a LiDAR of another frame, so that no parameter can name it
 
 
 class Mount(NamedTuple):
@@ -146,6 +148,9 @@ class Extrinsics:
         rejected = "".join(f" {text}" for text in list(self._tree.rejected.values())[:3])
         if is_world_name(lidar.frame):
             rejected += " If that is a world frame, set `lidars.<name>.topic` to a cloud in the LiDAR's own frame."
+        if lidar.shares_topic:
+            apart = f"No transform connects its second frame '{lidar.frame}' to {target}.{rejected}"
+            return f"{apart} Publish it on /tf_static. Or else: {own_topics('lidars.<name>.topic')}"
         return (
             f"The extrinsic of LiDAR {lidar.topic} is unknown: no transform connects its frame '{lidar.frame}' "
             f"to {target}.{rejected} Publish it on /tf_static, or fill in the LiDAR's pose in that frame and pass "
@@ -199,7 +204,9 @@ class Placement:
         try:
             self.mounts[lidar.name] = self._extrinsics.mount(lidar, self.imu_frame, (first, self.mounts[first.name]))
         except DlioError as error:
-            self._log.warn(f"rig.left_out:{lidar.name}", f"LiDAR {lidar.topic} is left out. {error}")
+            self._log.warn(
+                f"rig.left_out:{lidar.name}", f"{'One ' * lidar.shares_topic}LiDAR {lidar.topic} is left out. {error}"
+            )
             return False
         self._sensors.append(lidar)
         self._extrinsics.announce(lidar, self.mounts[lidar.name], self.rig)

@@ -13,6 +13,8 @@ SAME_STAMP_NS = 100_000  # a host stamps the samples of one packet closer togeth
 _FAST_PERIOD_NS = 30_000_000  # a topic this fast can afford more witnesses
 _LEAST_GAP_NS = 50_000_000  # a shorter pause is bridged without harm, and not reported
 _PATIENCE = 8  # messages in order after which one that still lies ahead is a stray
+_ANOTHER_RUN_NS = 600 * SECOND  # no loose cable or slow disk makes so long a gap
+_JOIN = "If these are two recordings, cut them apart, and join them with `dlio run SECOND --map FIRST_RUN --extend`."
 
 
 class Stamped(NamedTuple):
@@ -37,7 +39,7 @@ class StampOrder:
         self._due_ns = 0  # the longest step that is in order
         self._steps: deque[int] = deque(maxlen=64)
         self._waits: deque[int] = deque(maxlen=64)  # the same steps, in arrival time
-        self._pace = 1.0  # arrival time per stamp time, which a replay changes
+        self.pace = 1.0  # arrival time per stamp time, which a replay changes
         self._step_count = self._passed = 0
         self._ahead: list[Stamped] = []
         self._behind: list[Stamped] = []
@@ -123,7 +125,7 @@ class StampOrder:
         """Whether the arrival times show the same step as the stamps."""
         step, wait = item.stamp_ns - last.stamp_ns, item.arrival_ns - last.arrival_ns
         tolerance_ns = max(self.period_ns / 2, min(step / 5, JUMP_NS / 2))
-        return min(abs(wait - step), abs(wait / self._pace - step)) < tolerance_ns
+        return min(abs(wait - step), abs(wait / self.pace - step)) < tolerance_ns
 
     def _add_behind(self, item: Stamped, last: Stamped) -> list[Stamped]:
         if self._behind and abs(item.stamp_ns - self._behind[-1].stamp_ns) > self._jump_ns:
@@ -150,7 +152,7 @@ class StampOrder:
             return item._replace(jump_ns=step)
         if self.period_ns and step > max(2.5 * self._due_ns, _LEAST_GAP_NS):
             self.gaps, self.longest_gap_ns = self.gaps + 1, max(self.longest_gap_ns, step)
-            fix = "Check its cable, its driver and the recorder's load."
+            fix = _JOIN if step > _ANOTHER_RUN_NS else "Check its cable, its driver and the recorder's load."
             self._warn("gap", f"has a gap of {step / SECOND:.2f} s. {fix}")
         self._learn(step, item.arrival_ns - last.arrival_ns)
         return item
@@ -161,7 +163,7 @@ class StampOrder:
         self._step_count += 1
         if self._step_count <= 16 or self._step_count % 32 == 0:
             steps = sorted(self._steps)
-            self._pace = max(sum(self._waits) / sum(steps), 1e-3)
+            self.pace = max(sum(self._waits) / sum(steps), 1e-3)
             # The upper quantile, since some drivers stamp in close pairs or in bursts.
             self._due_ns = 3 * steps[(len(steps) - 1) * 9 // 10] // 2
             usual = [step for step in steps if step <= self._due_ns]

@@ -91,6 +91,10 @@ class Synchronizer:
             text = "The IMU runs far ahead of the LiDAR, so its oldest samples are dropped. Is the LiDAR running?"
             self._log.warn("order.imu_ahead", text)
 
+    def stop_awaiting_imu(self) -> None:
+        """Its messages still come, but none is of use, and the user has been told why."""
+        self._imu_dead = True
+
     def add_wheels(self, sample: WheelSample) -> None:
         while self._wheels and self._wheels[-1].stamp_ns >= sample.stamp_ns:  # doubled, or before a step back
             self._wheels.pop()

@@ -60,6 +60,7 @@ def width_of(text: str, size: int) -> int:
 
 @functools.lru_cache
 def _lettering(text: str, size: int) -> Image.Image:
+    text = "".join(letter if letter.isprintable() else " " for letter in text)  # one line, whatever a name holds
     font = _font(size, text.isascii())
     encoding = "utf-8" if isinstance(font, ImageFont.FreeTypeFont) else "latin-1"
     text = text.encode(encoding, "replace").decode(encoding)

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
-from dlio_py.backend.backend import Backend, spare
+from dlio_py.backend.backend import Backend
 from dlio_py.backend.fixes import FixReader, fix_topic
 from dlio_py.backend.gnss import KNOWN_HEADING
 from dlio_py.backend.submaps import Sampler
@@ -21,14 +21,16 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.tools.trajectory import Trajectory
 
+Stages = Callable[[str, int, int], None]  # what is counted, how many are done, and how many there are
+
 
 class CorrectedResults:
     """Owns the back end of an offline run. It is made first, so that what it cannot do fails before the work."""
 
-    def __init__(self, config: Config, log: LogOnce, output: Path) -> None:
+    def __init__(self, config: Config, log: LogOnce, stages: Stages | None = None) -> None:
         self._config, self._log = config, log
         self.backend, self._sampler = Backend(config, log), Sampler()
-        spare(config, output)
+        self._stages = stages or (lambda *_: None)
         self.topics: list[str] = []  # that it reads itself
         self._fixes: FixReader | None = None
 
@@ -51,7 +53,7 @@ class CorrectedResults:
     def finish(self, odometry: Trajectory, odometry_map: TiledMap) -> tuple[Trajectory, TiledMap, dict[str, Any]]:
         """The final trajectory and map, and the entries for the summary."""
         backend, summary = self.backend, {}
-        backend.update(is_last=True)
+        backend.update(is_last=True, progress=partial(self._stages, "places searched"))
         if backend.base is not None and not backend.is_anchored:
             raise NotLocalizedError("The run's last part is not localized. If time jumps back, cut the bag there.")
         if self._config.map.close_loops:
@@ -62,7 +64,7 @@ class CorrectedResults:
             return odometry, odometry_map, summary
         if backend.is_corrected:
             odometry = odometry.corrected(backend.correction(), odometry.segments()[-1].start)
-        return odometry, backend.tiled_map(odometry_map), summary
+        return odometry, backend.tiled_map(odometry_map, partial(self._stages, "submaps mapped")), summary
 
     def _report_loops(self) -> Any:
         loops = self.backend.describe_loops()

@@ -9,6 +9,7 @@ import numpy as np
 
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import transform
+from dlio_py.common.log_once import LogOnce
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import BAG_SOURCE, messages, write_bag
 from dlio_py.sim.motion import wander
@@ -17,7 +18,7 @@ from dlio_py.tools.results import check_writable, staged
 from dlio_py.tools.trajectory import Trajectory
 
 
-def write_demo(output: Path) -> Recording:
+def write_demo(output: Path, log: LogOnce | None = None) -> Recording:
     """Writes `bag/` and `truth.tum` into `output`. It replaces an earlier demo's bag, but no other."""
     check_writable(output)
     bag = output / "bag"
@@ -28,9 +29,9 @@ def write_demo(output: Path) -> Recording:
     truth = Trajectory()
     for scan in recording.scans:
         truth.append(scan.end_ns, recording.truth(scan.end_ns))
-    with staged(output, keep_earlier=True) as staging:
+    with staged(output, keep_earlier=True, log=log) as staging:
         truth.write_tum(staging / "truth.tum")
-    with tempfile.TemporaryDirectory() as scratch, staged(bag, keep_earlier=True) as staging:
+    with tempfile.TemporaryDirectory() as scratch, staged(bag, keep_earlier=True, log=log) as staging:
         for file in write_bag(Path(scratch) / "bag", messages(recording)).iterdir():
             (staging / file.name).write_bytes(file.read_bytes())
     return recording

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from dlio_py.common.atomic import replacing
-from dlio_py.common.errors import DlioError
+from dlio_py.common.errors import DlioError, IncompleteError
+from dlio_py.common.keeping import Inputs
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.mapping.exports import write_grid, write_points
@@ -19,12 +20,15 @@ from dlio_py.mapping.mesh.whole import export_mesh
 from dlio_py.mapping.planning import TRUNCATION
 from dlio_py.mapping.store import MapFile
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, TiledMap
-from dlio_py.tools.results import check_writable, staged
+from dlio_py.tools.results import Outcome, check_writable, staged
 
+_FILES = {"cloud": ["map.pcd"], "grid": ["map.yaml", "map.pgm"], "mesh": ["mesh.ply"], "slice": ["slice.png"]}
 MOST_PIXELS = 2000  # along a side of slice.png, which is shown at 1430
 
 
-def export(source: Path, output: Path, kinds: Collection[str], config: Config, log: LogOnce) -> None:
+def export(
+    source: Path, output: Path, kinds: Collection[str], config: Config, log: LogOnce, inputs: Inputs = ()
+) -> None:
     """`source` is a map file, or a folder with a `map.dlio`. No `kinds` means all that can be made."""
     tiled_map = MapFile(source / "map.dlio" if source.is_dir() else source)
     try:
@@ -42,11 +46,16 @@ def export(source: Path, output: Path, kinds: Collection[str], config: Config, l
         "mesh": lambda folder: export_mesh(folder / "mesh.ply", tiled_map, log),
         "slice": lambda folder: write_slice(folder / "slice.png", tiled_map, config.slice.height),
     }
-    with staged(output, keep_earlier=True) as staging:
+    outcome = Outcome([tiled_map.path, *inputs], {"mesh.ply": "a mesh from a map's cells is coarser than a run's"})
+    with staged(output, keep_earlier=True, outcome=outcome, log=log) as staging:
         for kind in kinds or writers:
-            writers[kind](staging)
-        names = sorted(file.name for file in staging.iterdir())
+            with outcome.attempt(staging, *_FILES[kind]):
+                writers[kind](staging)
+        if not (names := sorted(file.name for file in staging.iterdir())):
+            raise DlioError(next(iter(outcome.missing.values())))
     log.info("export.written", f"Wrote {', '.join(names)} to {output}")
+    if outcome.missing:
+        raise IncompleteError.of(outcome.missing)
 
 
 def write_slice(path: Path, tiled_map: TiledMap, height: float) -> None:

@@ -1,4 +1,4 @@
-"""The output folder. Results are written beside the earlier ones, and take their place only once all are complete."""
+"""The output folder. Results are written beside the earlier ones, and take their place only at the end."""
 
 from __future__ import annotations
 
@@ -9,14 +9,46 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from dlio_py.common.errors import DlioError
+from dlio_py.common.keeping import Inputs, is_input, set_aside, spare
+from dlio_py.common.log_once import LogOnce
 from dlio_py.tools.interrupts import Interrupts
 
 SUMMARY = "summary.json"  # its "files" entry tells the next run which files are ours
 _STAGING_PREFIX = ".dlio-staging-"
 _ABANDONED_SECONDS = 3600
+_COPY_SECONDS = 60  # by which a file may be newer than the summary, as after a copy, without having been edited
+
+
+@dataclass
+class Outcome:
+    """What is known of new results, which decides what becomes of the earlier ones. It is filled in while writing."""
+
+    inputs: Inputs = ()
+    poorer: dict[str, str] = field(default_factory=dict)  # why a file may be worth less than a run's earlier one
+    missing: dict[str, str] = field(default_factory=dict)  # why a file that was asked for is not there
+
+    @contextmanager
+    def attempt(self, staging: Path, *names: str) -> Iterator[None]:
+        """Whatever goes wrong in the block costs only these files."""
+        try:
+            yield
+        except Exception as error:
+            for name in names:
+                (staging / name).unlink(missing_ok=True)
+                self.missing[name] = reason_of(error).replace(f"{os.sep}{staging.name}", "")
+
+
+def reason_of(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Raise `map.cell_size`, or lower `map.window_radius`."
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}. Fix that, or choose another output folder."
+    return str(error) if isinstance(error, DlioError) else f"{error!r}. That is a bug: please report it."
 
 
 def check_writable(output: Path) -> None:
@@ -32,7 +64,9 @@ def check_writable(output: Path) -> None:
 
 
 @contextmanager
-def staged(output: Path, keep_earlier: bool = False) -> Iterator[Path]:
+def staged(
+    output: Path, keep_earlier: bool = False, outcome: Outcome | None = None, log: LogOnce | None = None
+) -> Iterator[Path]:
     """Yields an empty folder, whose files move into `output` if the block succeeds.
 
     The other files of the previous run are then removed, unless `keep_earlier`. Nothing else is touched.
@@ -42,35 +76,54 @@ def staged(output: Path, keep_earlier: bool = False) -> Iterator[Path]:
         _remove_abandoned(output)
         with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=output) as name:
             yield Path(name)
-            _swap(Path(name), output, set() if keep_earlier else _earlier_files(output))
+            _swap(Path(name), output, keep_earlier, outcome or Outcome(), log or LogOnce())
     except OSError as error:
         raise _cannot_write(output, error) from None
 
 
-def _cannot_write(output: Path, error: OSError) -> DlioError:
-    return DlioError(f"Cannot write to {output}: {error.strerror or error}. Fix that, or choose another output folder.")
-
-
-def _swap(staging: Path, output: Path, earlier: set[str]) -> None:
-    files = sorted(staging.iterdir(), key=lambda file: file.name == SUMMARY)  # the summary vouches for the rest
-    for file in files:
-        if (output / file.name).is_dir():
-            raise DlioError(f"Cannot write {output / file.name}: a folder has that name. Move it away.")
-        with file.open("rb+") as handle:
-            os.fsync(handle.fileno())
-    with Interrupts(deferred=True, insist=False):
-        for name in earlier - {file.name for file in files}:
-            (output / name).unlink(missing_ok=True)
-        for file in files:
-            file.replace(output / file.name)
-
-
-def _earlier_files(output: Path) -> set[str]:
+def earlier_summary(output: Path) -> dict[str, Any]:
     try:
-        listed = set(json.loads((output / SUMMARY).read_bytes())["files"])
-    except (OSError, ValueError, LookupError, TypeError):
-        return set()
-    return {file.name for file in output.iterdir() if file.name in listed and file.is_file()}
+        summary = json.loads((output / SUMMARY).read_bytes())
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return summary if isinstance(summary, dict) and isinstance(summary.get("files"), list) else {}
+
+
+def _cannot_write(output: Path, error: OSError) -> DlioError:
+    return DlioError(f"Cannot write to {output}: {reason_of(error)}")
+
+
+def _swap(staging: Path, output: Path, keep_earlier: bool, outcome: Outcome, log: LogOnce) -> None:
+    names = sorted(os.listdir(staging), key=lambda name: (name == SUMMARY, name))  # the summary vouches for the rest
+    spare(outcome.inputs, output, names)
+    for name in names:
+        if (output / name).is_dir():
+            raise DlioError(f"Cannot write {output / name}: a folder has that name. Move it away.")
+        with (staging / name).open("rb+") as handle:
+            os.fsync(handle.fileno())
+    listed = earlier_summary(output).get("files", [])
+    ours = {file.name for file in output.iterdir() if file.name in listed and file.is_file()}
+    replaced = {name for name in names if (output / name).exists()}
+    stale = set() if keep_earlier else {n for n in ours - replaced if not is_input(output / n, outcome.inputs)}
+    if stay := stale & outcome.missing.keys():
+        log.warn(f"kept.stale:{output}", f"Left in {output}: {', '.join(sorted(stay))} of the earlier run.")
+    going = replaced | (stale - stay)
+    reasons = {name: "they were changed after their run" for name in going & ours if _was_edited(output, name)}
+    reasons |= {name: why for name in going & ours if (why := outcome.poorer.get(name, outcome.poorer.get("*")))}
+    with Interrupts(deferred=True, insist=False):
+        set_aside(output, reasons, " and ".join(sorted(set(reasons.values()))), log)
+        if removed := sorted(going - replaced - reasons.keys()):
+            log.warn(f"kept.removed:{output}", f"Removed {', '.join(removed)} of the earlier run from {output}.")
+        for name in removed:
+            (output / name).unlink(missing_ok=True)
+        for name in names:
+            (staging / name).replace(output / name)
+    if again := sorted(replaced - reasons.keys()):
+        log.info(f"kept.replaced:{output}:{again}", f"Replaced the earlier {', '.join(again)} in {output}.")
+
+
+def _was_edited(output: Path, name: str) -> bool:
+    return (output / name).stat().st_mtime > (output / SUMMARY).stat().st_mtime + _COPY_SECONDS
 
 
 def _remove_abandoned(output: Path) -> None:

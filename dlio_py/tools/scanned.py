@@ -23,9 +23,14 @@ class ScannedResults:
 
     def __init__(self, config: Config, log: LogOnce, folder: Path, dense: str | os.PathLike[str] | None, mesh: bool):
         self._config, self._log = config, log
-        self._dense = None if dense is None else _name_in(folder, Path(dense).expanduser())
+        self.failure = ""  # why the scans are gone
+        self.dense = None if dense is None else _name_in(folder, Path(dense).expanduser())
         # The mesh of an extended map must cover the old part too, whose scans are gone.
-        self._scans = ScanLog() if dense is not None or (mesh and not config.map.path) else None
+        self._scans: ScanLog | None = None
+        try:
+            self._scans = ScanLog() if dense is not None or (mesh and not config.map.path) else None
+        except OSError as error:
+            self._give_up(error)
 
     def add(self, step: Step) -> None:
         if self._scans is not None:
@@ -47,7 +52,7 @@ class ScannedResults:
         self, folder: Path, trajectory: Trajectory, origin: tuple[float, float, float] | None
     ) -> dict[str, Any]:
         """Returns what the summary says of it."""
-        if self._scans is None or self._dense is None:
+        if self._scans is None or self.dense is None:
             return {}
         scans, voxel = self._scans.placed(trajectory.poses()), self._config.dense.voxel_size
         try:
@@ -55,17 +60,15 @@ class ScannedResults:
         except OSError as error:
             self._give_up(error)
             return {}
-        count = write_cloud(folder / self._dense, pieces, self._scans.brightest, origin)
-        return {"dense": {"file": self._dense, "points": count}}
+        count = write_cloud(folder / self.dense, pieces, self._scans.brightest, origin)
+        return {"dense": {"file": self.dense, "points": count}}
 
     def _give_up(self, error: OSError) -> None:
         self._scans = None
-        lost = "The mesh is made from the map's cells" if self._dense is None else f"{self._dense} is not written"
-        self._log.warn(
-            "scans.disk",
-            f"Cannot keep the scans in a temporary file: {error.strerror or error}. {lost}. "
-            "Free some space, or set TMPDIR to another disk.",
-        )
+        why = f"Cannot keep the scans in a temporary file: {error.strerror or error}."
+        self.failure = f"{why} Free some space, or set TMPDIR to another disk."
+        lost = "The mesh is made from the map's cells" if self.dense is None else f"{self.dense} is not written"
+        self._log.warn("scans.disk", f"{self.failure} {lost}.")
 
 
 def _name_in(folder: Path, dense: Path) -> str:

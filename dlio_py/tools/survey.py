@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dlio_py.bags.joins import are_one_recording, overlap
 from dlio_py.bags.messages import TF_TYPES
 from dlio_py.bags.reader import Bag, Message
 from dlio_py.common.log_once import LogOnce
@@ -17,6 +18,7 @@ from dlio_py.sensors.discovery import Selection, Topic, candidates, choose_topic
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import SECOND, frame_of
 from dlio_py.sensors.imu import reading_of
+from dlio_py.sensors.stamps import notice_key
 from dlio_py.warmup import announcing_compiles
 
 _CLOUD_SAMPLES, _IMU_SAMPLES = 3, 20
@@ -32,6 +34,7 @@ class Sensors(NamedTuple):
     selection: Selection
     tree: StaticTree
     aids: tuple[str, ...] = ()  # the wheels' topic, and `/tf` if the static transforms leave a sensor unplaced
+    is_one_run: bool = True  # else its files cover the same time
 
     @property
     def topics(self) -> list[str]:
@@ -43,11 +46,21 @@ def find_sensors(bag: Bag, config: Config, log: LogOnce) -> Sensors:
     with announcing_compiles(log):  # telling sensors from their copies decodes clouds
         topics = sampled_topics(bag, config)
         selection, wheels = choose_topics(topics, config, log, tree), choose_wheels(topics, config)
+    lidar = next(iter(selection.lidars.values()))
+    if not are_one_recording(parts := bag.parts(lidar), log):
+        _withhold_symptoms(selection, log)
     chosen = (*selection.lidars.values(), selection.imu)
-    frames = {frame_of(topic.samples[0]) for topic in topics if topic.name in chosen and topic.samples}
+    frames = {frame_of(sample) for topic in topics if topic.name in chosen for sample in topic.samples}
     frames |= {message.content.child_frame_id for message in islice(bag.messages(filter(None, [wheels])), 1)}
     joints = _read_joints(bag, tree, sorted((frames | {config.frames.base}) - {""}))
-    return Sensors(selection, tree, (*filter(None, [wheels]), *joints))
+    return Sensors(selection, tree, (*filter(None, [wheels]), *joints), not overlap(parts))
+
+
+def _withhold_symptoms(selection: Selection, log: LogOnce) -> None:
+    """The step from one recording to the next is no fault of a cable or a clock."""
+    for label in (f"IMU {selection.imu}", *(f"LiDAR {topic}" for topic in selection.lidars.values())):
+        for kind in ("gap", "forward", "back"):
+            log.withhold(notice_key(kind, label))
 
 
 def _read_joints(bag: Bag, tree: StaticTree, frames: list[str]) -> list[str]:

@@ -61,7 +61,10 @@ class Audit:
         self._path: deque[tuple[State, State]] = deque(maxlen=tuning.KEPT_POSES)  # each, and its prediction
         self._first: State | None = None
         self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
+        self._was_level = False  # whether turns have borne out the first gravity
         self._is_turned = False  # whether the accelerometer, too, shows a wrong rotation
+        self._found: Calibration | None = None  # the latest
+        self._steady: tuple[State, float] | None = None  # the last state before the clocks drifted, and their drift
         self._count = self._contradictions = self._aside_since = self._next_axes = self._axes_checks = 0
 
     @property
@@ -89,10 +92,11 @@ class Audit:
         self._report_estimates(seen, self._first)
         is_biased = math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS  # any steady error is taken for one
         is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
-        if not is_doubted or len(self._path) < tuning.FEWEST_SCANS:
+        if not is_doubted or len(self._path) < tuning.FEWEST_SCANS or self._is_constant(seen, self._first):
             return ()
-        if len(self._path) >= 2 * tuning.FEWEST_SCANS:
+        if len(self._path) >= 2 * tuning.FEWEST_SCANS and state.knows_gravity:
             unseen = self._unseen_acceleration(seen)
+            self._check_accel(seen, self._first, unseen)
             if unseen or self._count >= self._next_axes:
                 self._check_axes(seen, unseen)
         return self._check_gyro(seen) if seen.noise_scales[0] > tuning.DOUBTED_SCALE or not self.trusts_imu else ()
@@ -106,15 +110,21 @@ class Audit:
         if self._imu.gyro_scale == DEGREE and self._knows_unit:
             self._log.warn("imu.degrees", findings.DEGREES)
         offset = state.values[TIME_OFFSET]
+        self._report_slew(state, seen.scan.timing.drift)
         if abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET])):
-            self._log.warn("imu.offset", findings.time_offset(offset, seen.scan.lidar))
-        if not (state.uses_imu and first.uses_imu and is_calm) or self._is_amended:
+            self._log.advise("imu.offset", findings.time_offset(offset, seen.scan.lidar))
+        if not (state.uses_imu and state.knows_gravity and first.uses_imu and is_calm) or self._is_amended:
             return
         bias, (x, y, z) = state.values[ACCEL_BIAS], state.values[GRAVITY].tolist()
         lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(state.covariance[GRAVITY, GRAVITY].trace())) / G
         if sigma > tuning.LEANING / 5:
             return
-        if seen.knows_extrinsic and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS:
+        self._was_level |= lean < 2 * tuning.LEANING
+        if (
+            seen.knows_extrinsic
+            and not self._log.faults
+            and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS
+        ):
             whole = tuple((bias + (self._config.accel_bias or 0.0)).round(2).tolist())
             self.amendment = Amendment(replace(self._config, accel_bias=whole), False)
             self._log.warn("imu.accel_bias", findings.accel_bias(whole))
@@ -123,6 +133,41 @@ class Audit:
             tell(f"gravity.leans.{lean > 2 * tuning.LEANING}", findings.lean(lean))
             if (state.stamp_ns - first.stamp_ns) * 1e-9 < tuning.KEPT_IMU_SECONDS:
                 self.amendment = Amendment(self._config, False, levelled((-x, -y, -z)))
+
+    def _report_slew(self, state: State, drift: float) -> None:
+        """The arrival times suggest it, and the time offset has gone the same way."""
+        if self._steady is None or not drift:
+            self._steady = state, drift
+        (before, earlier), sigma = self._steady, math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
+        moved, drift = state.values[TIME_OFFSET] - before.values[TIME_OFFSET], drift - earlier
+        if abs(drift) > tuning.NOTABLE_OFFSET + 3 * sigma and abs(moved - drift) < abs(moved) / 2:
+            self._log.fault("imu.slew", findings.slew(drift / ((state.stamp_ns - before.stamp_ns) * 1e-9)))
+
+    def _is_constant(self, seen: Observation, first: State) -> bool:
+        """Readings that never change, while the scans' turn rate does. The front end knows only those that froze."""
+        state = seen.state
+        readings = self._imu.readings(state.imu_stamp_ns, 2 * tuning.HORIZON)
+        if len(readings) < tuning.FEWEST_SCANS or np.ptp(readings, axis=0).any():
+            return False
+        rates = self._rates(state, tuning.FEWEST_SCANS)
+        if not len(rates[0]) or rms(rates[0] - rates[1]) < tuning.EXCITING_RATE:
+            return False
+        self._set_aside()
+        self._log.fault("imu.constant", findings.CONSTANT)
+        if not np.ptp(self._imu.readings(state.imu_stamp_ns, (state.stamp_ns - first.stamp_ns) * 1e-9), axis=0).any():
+            self.amendment = Amendment(replace(self._config, topic="none"), True)  # its gravity was made up too
+        return True
+
+    def _check_accel(self, seen: Observation, first: State, unseen: float) -> None:
+        """One that is off by more than any bias is given up, and the gravity that it gave with it."""
+        if self._axes_checks < tuning.FEWEST_SCANS / 2 or not self.trusts_imu or self._is_amended:
+            return  # a wrong sign or unit can be mended
+        error = max(unseen, math.hypot(*seen.state.values[ACCEL_BIAS]))
+        if error > tuning.FAR_OFF_ACCEL:
+            begins_anew = not self._was_level
+            self._imu.uses_accel = False
+            self.amendment = Amendment(replace(self._config, use_accel=False), True) if begins_anew else None
+            self._log.fault("imu.far_off", findings.far_off(error, begins_anew))
 
     def _check_gyro(self, seen: Observation) -> tuple[Reset, ...]:
         """It is set aside while it contradicts the scans, and its unit, clock and rotation are looked for."""
@@ -135,7 +180,10 @@ class Audit:
         if self._contradictions > 2:
             self._set_aside()
         is_fresh = not self.trusts_imu and self._count - self._aside_since < tuning.KEPT_POSES // 2
-        found = self._calibrate(state) if is_fresh or self._count % 9 == 0 else None
+        found = self._calibrate(state, seen.scan.timing.drift) if is_fresh or self._count % 9 == 0 else None
+        self._found = found or self._found
+        if found is not None and found.is_sound:
+            self._report_scale(found, seen.scan.timing.pace)
         if found is not None and found.is_sound and self._choose_unit(found):
             slip = abs(found.time_offset - state.values[TIME_OFFSET])
             if self._config.estimate_time_offset and slip > tuning.NOTABLE_OFFSET + 3 * found.time_offset_sigma:
@@ -152,14 +200,15 @@ class Audit:
             is_level = first is not None and first.uses_imu and -first.values[GRAVITY][2] > G * math.cos(tuning.LEANING)
             sigmas = tuning.HIDDEN_ACCEL, tuning.HIDDEN_ACCEL, tuning.GRAVITY_SIGMA
             return *resets, *(_relearning((0, 0, -G), sigmas) if is_level else new_gravity(state, self._imu))
-        if not self.trusts_imu and miss > tuning.CONTRADICTS and not is_fresh:
-            self._log.warn("imu.contradicts", findings.CONTRADICTS)
+        if not self.trusts_imu and miss > tuning.CONTRADICTS and not is_fresh and not self._log.faults:
+            self._log.warn("imu.contradicts", findings.contradiction(self._found))
         return resets
 
     def _check_axes(self, seen: Observation, unseen: float) -> None:
         """Signs, the accelerometer's unit, and gravity. A check that finds nothing doubles the pause to the next."""
         path = self._recent(3 * tuning.FEWEST_SCANS)
-        if (window := self._imu.window(seen.state.stamp_ns, -path.times[0])) is None:
+        now_ns = seen.state.imu_stamp_ns if seen.scan.timing.drift else seen.state.stamp_ns
+        if (window := self._imu.window(now_ns, -path.times[0])) is None or not window.has_accel:
             return
         times, gyro, accel = window.samples
         found = find_convention(path, times, np.c_[gyro, accel], self._up)
@@ -190,6 +239,16 @@ class Audit:
         # In each of three stretches, so that neither a jolt nor finding the map again counts.
         return accel * (min(part.mean() for part in np.array_split(along, 3)) > tuning.ACCEL_BIAS_SIGMA + noise)
 
+    def _report_scale(self, found: Calibration, pace: float) -> None:
+        """A wrong scale of the gyro and a wrong rate of the clock look alike, but for the arrival times."""
+        error = abs(math.log(found.scale + 1e-18))
+        is_unit = abs(error + math.log(DEGREE)) < tuning.CONTRADICTS and self._config.gyro_unit == "auto"
+        if is_unit or len(self._path) < 3 * tuning.FEWEST_SCANS or self._log.faults:
+            return
+        is_clock = abs(math.log(found.scale / pace + 1e-18)) < error / 4
+        if error > (found.misfit / 2 + tuning.AGREES / 5 if is_clock else found.misfit + tuning.AGREES):
+            self._log.fault("imu.scale", findings.wrong_rate(pace if is_clock else found.scale, is_clock))
+
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:
         """It is said once, so only when it is known well, or as well as it will be."""
         up = self._imu.readings(scan.end_ns, tuning.KEPT_POSES * tuning.SHORTEST_TURN)[:, 3:].sum(0)
@@ -198,14 +257,14 @@ class Audit:
         # That must not wait for the last degree. But a left-handed frame turns the gyro too.
         is_sharp = found.rotation_sigma < tuning.WRONG_ROTATION / (2 if is_toppled and self._is_turned else 3)
         is_known = (len(self._path) > tuning.KEPT_POSES // 3 and is_sharp) or len(self._path) == tuning.KEPT_POSES
-        if not is_known or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
+        if not is_known or self._log.faults or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
             return
         if is_toppled:
             self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
             self._log.withhold("imu.rotation")
             self._log.warn("imu.toppled", findings.rotation(found, scan, " Odometry begins anew, without the IMU."))
         else:
-            self._log.warn("imu.rotation", findings.rotation(found, scan))
+            self._log.advise("imu.rotation", findings.rotation(found, scan))
 
     def _set_aside(self) -> None:
         if self.trusts_imu:
@@ -228,9 +287,14 @@ class Audit:
         times = np.array([(state.stamp_ns - states[-1].stamp_ns) * 1e-9 for state in states])
         return Path(times, np.array([s.rotation for s in states]), np.array([s.position for s in states]))
 
-    def _calibrate(self, state: State) -> Calibration | None:
-        path = self._recent(tuning.KEPT_POSES)
-        return calibrate(path.turns(), *self._imu.gyro_record(state.stamp_ns, 1 - path.times[0]))
+    def _calibrate(self, state: State, drift: float) -> Calibration | None:
+        """Time offsets are tried about zero, and about the drift of the clocks if that is beyond their range."""
+        path, fits = self._recent(tuning.KEPT_POSES), []
+        for center in (0.0, drift) if abs(drift) > tuning.MAX_TIME_OFFSET / 2 else (0.0,):
+            record = self._imu.gyro_record(state.stamp_ns + round(center * 1e9), 1 - path.times[0])
+            if (found := calibrate(path.turns(), *record)) is not None:
+                fits.append(found._replace(time_offset=found.time_offset + center))
+        return min(fits, key=lambda found: found.misfit, default=None)
 
     def _rates(self, state: State, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Between the latest poses: by the gyro, and by the scans. There are none without samples."""

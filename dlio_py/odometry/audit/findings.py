@@ -8,15 +8,53 @@ from dataclasses import replace
 import numpy as np
 
 from dlio_py.config.schema import ImuConfig
+from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.gyro import Calibration, rotation_lines
 from dlio_py.odometry.audit.imu_axes import Convention
 from dlio_py.sensors.measurements import Scan
 
 DEGREES = "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so."
-CONTRADICTS = (
-    "The gyro contradicts the scans: running LiDAR-only while that lasts. "
-    "Check the extrinsic, `imu.topic` and the gyro's range; `dlio check` may tell which."
+CONSTANT = (
+    "The IMU sends constant readings while the scans show motion: running LiDAR-only. Check its cable and its driver."
 )
+
+
+def contradiction(found: Calibration | None) -> str:
+    """No cause is known, so it says what has been ruled out."""
+    text = "The gyro contradicts the scans: running LiDAR-only while that lasts."
+    if found is None or found.is_sound:
+        return f"{text} The cause is not known yet. More turning may show it, and so may `dlio check`."
+    return (
+        f"{text} No unit, scale or rotation of the gyro makes them agree, nor a clock offset of up to "
+        f"{tuning.MAX_TIME_OFFSET} s. That leaves an IMU on another body, or scans that do not show the turns."
+    )
+
+
+def wrong_rate(scale: float, is_clock: bool) -> str:
+    text = f"The scans turn {scale:.2f} times as fast as the gyro says"
+    if is_clock:
+        return (
+            f"{text}, and their arrival shows why: the sensors' clock runs at {1 / scale:.2f} times the true rate. "
+            "The path is right, but its speeds are not. Mend the driver's time source."
+        )
+    return (
+        f"{text}. Either the driver scales the gyro wrongly, or the stamps run at {1 / scale:.2f} times the true rate."
+    )
+
+
+def slew(rate: float) -> str:
+    return (
+        f"The IMU's clock slews against the LiDAR's: it {'gains' if rate > 0 else 'loses'} {abs(rate) * 1e3:.2g} ms a "
+        "second, as both the arrival times and the gyro show. That is followed while the robot turns, and no fixed "
+        "offset mends it. Let NTP or PTP settle before starting."
+    )
+
+
+def far_off(accel: float, begins_anew: bool) -> str:
+    return (
+        f"The accelerometer is off by {accel:.1f} m/s^2, so what it reads is not gravity and motion. The gyro is used "
+        f"alone{', and odometry begins anew' * begins_anew}. Calibrate it, or say so:\nimu:\n  use_accel: false"
+    )
 
 
 def time_offset(seconds: float, lidar: str) -> str:
@@ -63,7 +101,7 @@ def convention(imu: ImuConfig, found: Convention) -> tuple[ImuConfig, str, str]:
     """The amended configuration, the warning, and the lines in it."""
     effect = "Odometry begins anew, as with these lines"
     if not found.has_gravity:
-        imu, lines = replace(imu, topic="none"), "\n  topic: none"
+        imu, lines = replace(imu, use_accel=False), "\n  use_accel: false"
         cause = "The IMU's acceleration lacks gravity, which a filter has removed. Give `imu.topic` its raw data."
     elif found.accel_scale != 1:  # the sensors layer owns that unit
         imu, lines, effect = replace(imu, accel_unit="m/s^2"), "\n  accel_unit: m/s^2", "These lines mend that"

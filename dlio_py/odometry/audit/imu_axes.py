@@ -12,7 +12,7 @@ import numpy as np
 from dlio_py.common.geometry import vector_from_rotation
 from dlio_py.odometry.audit.gyro import LAGS, Turns, integral_of, rms
 from dlio_py.odometry.tuning import ALIKE, CLEARLY, LONGEST_SPIN, PATH_NOISE, RATE_NOISE
-from dlio_py.sensors.imu import STANDARD_GRAVITY as G
+from dlio_py.sensors.imu_faults import STANDARD_GRAVITY as G
 
 STEPS = 10  # of the integration, between two poses
 

@@ -60,7 +60,7 @@ class Elevator:
                 return self._take_back(boarded)
             has_ended = not closed or self._stopped > tuning.PATIENCE
             return self._alight(boarded) if has_ended else _standing(boarded)
-        if closed and state.uses_imu:
+        if closed and state.uses_imu and state.knows_gravity:
             self._wait(state, attempt)
         else:
             self._history.clear()

@@ -90,7 +90,7 @@ class Refinement:
         for name, T_given in mounts.items():
             found = extrinsic_of(state, T_given, self.fixed)
             if found.is_clearly_wrong and found.sigma_m < tuning.FAIR_MOUNT[1]:
-                self._log.warn(
+                self._log.advise(
                     "imu.rotation",
                     f"The extrinsic of LiDAR {name} is off by {found.change_deg:.1f} deg and "
                     f"{100 * found.change_m:.0f} cm. That is estimated and corrected, and these lines remove it:\n"
@@ -100,7 +100,7 @@ class Refinement:
     def _release(self, state: State, imu: ImuBuffer) -> np.ndarray | None:
         """If axes have become observable: the root of their covariance."""
         seconds, self._last_ns = (state.stamp_ns - self._last_ns) * 1e-9, state.stamp_ns
-        if not len(self.fixed) or not state.uses_imu or imu.period > tuning.IMU_SMOOTHING:
+        if not len(self.fixed) or not (state.uses_imu and state.knows_gravity) or imu.period > tuning.IMU_SMOOTHING:
             return None
         if not len(readings := imu.readings(state.imu_stamp_ns, tuning.USUAL_PERIOD)):
             return None

@@ -17,7 +17,7 @@ def zero_velocity(state: State, since_ns: int, imu: ImuBuffer, open_: np.ndarray
 
     Only the readings after `since_ns` measure the gyro's bias: the earlier ones have done so.
     """
-    if not len(open_) or not state.uses_imu:
+    if not len(open_) or not (state.uses_imu and state.knows_gravity):
         return None
     doubt = 2 * math.sqrt(abs(state.covariance[VELOCITY, VELOCITY].trace()))
     if math.hypot(*state.values[VELOCITY]) > min(max(doubt, 3 * tuning.REST_SPEED), tuning.START_SIGMA):

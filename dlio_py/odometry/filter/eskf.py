@@ -18,6 +18,7 @@ from dlio_py.odometry.filter.map_drift import after_keyframe
 from dlio_py.odometry.filter.propagation import Noise, Prediction, predict_constant_velocity, propagate
 from dlio_py.odometry.filter.state import POSE, SIZE, TIME_OFFSET, TWIST, Reset, State
 from dlio_py.odometry.filter.uncertainty import PoseClones
+from dlio_py.sensors.measurements import Timing
 
 
 class Measurement(NamedTuple):
@@ -36,7 +37,7 @@ class Measurement(NamedTuple):
 class Filter:
     def __init__(self, state: State, imu: ImuBuffer, config: ImuConfig) -> None:
         self._state, self._imu, self._config = state, imu, config
-        self.clones = PoseClones()
+        self.clones, self._timing = PoseClones(), Timing()
         self.noise_scales = 1.0, 1.0  # on the gyro's and the accelerometer's variance, as they disagree with the scans
 
     @property
@@ -46,13 +47,16 @@ class Filter:
     def predict(self, end_ns: int, span: float, use_imu: bool) -> Prediction:
         """The prior at the end of a sweep that lasts `span` seconds. The filter moves there with `advance`."""
         state, window = self._state, None
-        if use_imu and state.knows_gravity:
+        if use_imu:
             seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
             window = self._imu.window(end_ns + round(state.values.item(TIME_OFFSET) * 1e9), seconds)
-        if window is None:
+        if window is None or (window.has_accel and not state.knows_gravity):
             return predict_constant_velocity(state, end_ns, span)
         gyro_scale, accel_scale = self.noise_scales
         gyro = max(self._config.gyro_noise, tuning.ROUGHNESS_SHARE * window.gyro_noise) * math.sqrt(gyro_scale)
+        if not window.has_accel:
+            unseen = tuning.UNSEEN_ACCEL * math.sqrt(tuning.USUAL_PERIOD)
+            return propagate(state.without_gravity(), end_ns, span, window, Noise(gyro, unseen, 0.0))
         accel = max(self._config.accel_noise, tuning.ROUGHNESS_SHARE * window.accel_noise) * math.sqrt(accel_scale)
         return propagate(state, end_ns, span, window, Noise(gyro, accel, accel_scale))
 
@@ -73,7 +77,19 @@ class Filter:
     def update(self, measurement: Measurement) -> None:
         error, covariance = np.zeros(SIZE), self._state.covariance.copy()
         _update(measurement, covariance, self.clones.cross, error)
+        offset, drift = self._state.values.item(TIME_OFFSET), self._timing.drift
+        least, most = min(drift, 0.0) - tuning.MAX_TIME_OFFSET, max(drift, 0.0) + tuning.MAX_TIME_OFFSET
         self._state = self._state.corrected(error, covariance)
+        values = self._state.values  # no one else has them yet
+        values[TIME_OFFSET] = min(max(values.item(TIME_OFFSET), min(least, offset)), max(most, offset))
+
+    def doubt_clock(self, timing: Timing) -> None:
+        """Where the clocks may have slipped, the time offset goes free by a few times as much."""
+        slip, self._timing = abs(timing.slipped - self._timing.slipped), timing
+        if slip and self._config.estimate_time_offset:
+            room = tuning.TIME_OFFSET_SIGMA**2 - self._state.covariance[TIME_OFFSET, TIME_OFFSET]
+            sigma = min(tuning.ROBUST_SIGMAS * slip, math.sqrt(max(room, 0.0)))
+            self._state = self._state.inflated(np.r_[np.zeros(TIME_OFFSET), sigma])
 
     def adapt_noise(self, nis: tuple[float, float]) -> None:
         """Covariance matching: the attitude's NIS drives the gyro's noise, and the position's the accelerometer's."""

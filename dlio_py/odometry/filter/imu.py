@@ -17,6 +17,7 @@ from dlio_py.odometry.tuning import IMU_SMOOTHING
 
 INTERVALS = 32  # into which an integrated stretch is cut
 _AS_PUBLISHED = ImuConfig()
+_GYRO_ALONE = np.repeat([1.0, 0.0], 3)
 
 
 class Samples(NamedTuple):
@@ -88,6 +89,7 @@ class ImuWindow(NamedTuple):
     accel_noise: float
     last_gyro: Vec  # the readings at the end, smoothed
     last_accel: Vec
+    has_accel: bool = True  # else it reads zero
 
 
 @routine
@@ -140,6 +142,8 @@ class ImuBuffer:
         self._stamps, self._readings = array("q"), array("d")  # six readings for each stamp
         self.gyro_scale, self.offsets = 1.0, np.r_[0.0, 0.0, 0.0, config.accel_bias or (0.0, 0.0, 0.0)]
         self._signs = self.scales = signs_of(config)
+        self.uses_accel = config.use_accel
+        self._void_ns = [-math.inf, -math.inf]  # the latest stamps at which the gyro and the accelerometer were void
 
     def __len__(self) -> int:
         return len(self._stamps)
@@ -159,15 +163,26 @@ class ImuBuffer:
         """A sample that is not later than the last is ignored."""
         if self._stamps and stamp_ns <= self._stamps[-1]:
             return
+        if math.isnan(gyro[0]):
+            gyro, self._void_ns[0] = (0.0, 0.0, 0.0), stamp_ns
+        if math.isnan(accel[0]):
+            accel, self._void_ns[1] = (0.0, 0.0, 0.0), stamp_ns
         self._stamps.append(stamp_ns)
         self._readings.fromlist([*gyro, *accel])
         if stamp_ns - self._stamps[0] > (tuning.KEPT_IMU_SECONDS + 1) * 1e9:
             stale = bisect_left(self._stamps, stamp_ns - tuning.KEPT_IMU_SECONDS * 1e9)
             del self._stamps[:stale], self._readings[: 6 * stale]
 
+    def has_gyro(self, since_ns: float) -> bool:
+        return self._void_ns[0] < since_ns
+
+    def has_accel(self, since_ns: float) -> bool:
+        return self.uses_accel and self._void_ns[1] < since_ns
+
     def gyro_record(self, now_ns: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """The samples' seconds from `now_ns`, and their turn rates, for so long before it."""
-        first, stop = bisect_left(self._stamps, now_ns - round(seconds * 1e9)), bisect_right(self._stamps, now_ns)
+        first = bisect_left(self._stamps, max(now_ns - round(seconds * 1e9), self._void_ns[0] + 1))
+        stop = bisect_right(self._stamps, now_ns)
         return (np.array(self._stamps[first:stop], np.int64) - now_ns) * 1e-9, self._rows(first, stop)[:, :3]
 
     def readings(self, end_ns: int, seconds: float) -> np.ndarray:
@@ -178,17 +193,20 @@ class ImuBuffer:
         """None if the samples do not cover the interval. It reads up to the first sample at or past the end."""
         first = max(bisect_right(self._stamps, end_ns - round(seconds * 1e9)) - 2, 0)
         stop = min(bisect_left(self._stamps, end_ns) + 1, len(self._stamps))
-        if first >= stop:
+        if first >= stop or not self.has_gyro(self._stamps[first]):
             return None
         count = max(stop - first, 2)
         samples = Samples(np.empty(count), np.empty((count, 3)), np.empty((count, 3)))
         stamps = np.frombuffer(self._stamps[first:stop], np.int64)
         readings = np.frombuffer(self._readings[6 * first : 6 * stop])
-        gap, *rest = _cut(stamps, readings, self.scales, self.offsets, end_ns, float(seconds), samples)
+        scales, offsets, has_accel = self.scales, self.offsets, self.has_accel(self._stamps[first])
+        if not has_accel:
+            scales, offsets = scales * _GYRO_ALONE, offsets * _GYRO_ALONE
+        gap, *rest = _cut(stamps, readings, scales, offsets, end_ns, float(seconds), samples)
         if gap > tuning.LONGEST_IMU_GAP:
             return None
         usual = (self._stamps[stop - 1] - self._stamps[first]) * 1e-9 / (count - 1)
-        return ImuWindow(samples, gap if gap > 2.5 * usual or count < 4 else 0.0, *rest)  # type: ignore[arg-type]
+        return ImuWindow(samples, gap if gap > 2.5 * usual or count < 4 else 0.0, *rest, has_accel)  # type: ignore[arg-type, call-arg]
 
     def _rows(self, first: int, stop: int) -> np.ndarray:
         return np.frombuffer(self._readings[6 * first : 6 * stop]).reshape(-1, 6) * self.scales - self.offsets

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.linalg import set_block
 from dlio_py.jit.vectors import Vec, composed, exponential, rows_of
 from dlio_py.odometry import tuning
-from dlio_py.sensors.imu import STANDARD_GRAVITY
+from dlio_py.sensors.imu_faults import STANDARD_GRAVITY
 
 G = STANDARD_GRAVITY
 
@@ -80,12 +80,12 @@ class State:
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
         """x + error. A time offset beyond the linearisation's reach is followed in part, and stays uncertain."""
-        values, step, most = self.values + error, tuning.MAX_TIME_OFFSET / 5, tuning.MAX_TIME_OFFSET
+        values, step = self.values + error, tuning.MAX_TIME_OFFSET / 5
         values[ATTITUDE] = 0.0
         slip = error.item(TIME_OFFSET)
         if abs(slip) > step:
             covariance, slip = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * step**2), math.copysign(step, slip)
-        values[TIME_OFFSET] = min(max(self.values.item(TIME_OFFSET) + slip, -most), most)
+        values[TIME_OFFSET] = self.values.item(TIME_OFFSET) + slip
         rotation = turned(self.rotation, tuple(error[ATTITUDE].tolist()))
         return State(self.stamp_ns, rotation, values, covariance, self.derivative)
 
@@ -97,6 +97,10 @@ class State:
             covariance[part, part] = np.square(sigma) * np.eye(part.stop - part.start)
         is_relearnt = any(reset.part == GRAVITY for reset in resets)  # then no reading of that IMU led here
         return State(self.stamp_ns, self.rotation, values, covariance, None if is_relearnt else self.derivative)
+
+    def without_gravity(self) -> State:
+        """For a gyro alone: with no force and no gravity, the velocity stays as it is."""
+        return replace(self.after(Reset(GRAVITY, 0.0, 0.0), Reset(ACCEL_BIAS, 0.0, 0.0)), derivative=self.derivative)
 
     def moved_to(self, T_imu_other: np.ndarray) -> State:
         """The state of another frame of the same body."""

@@ -66,6 +66,7 @@ class Initializer:
         self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
+        self._is_gyro_alone = imu is not None and not imu.has_accel(self._start_ns)
         self._times = np.array([(sweep[0].end_ns - self._start_ns) * 1e-9 for sweep in sweeps])
 
     def first_state(self, known: State | None = None) -> State:
@@ -104,7 +105,8 @@ class Initializer:
 
     def _state_of(self, values: np.ndarray, accel_sigma: float) -> State:
         R_base_imu = self._limits.T_base_imu[:3, :3]
-        rotation = levelled(R_base_imu @ -values[GRAVITY]) @ R_base_imu if values[GRAVITY].any() else R_base_imu.copy()
+        up = -values[GRAVITY] if values[GRAVITY].any() else self._up_without_gyro()
+        rotation = levelled(R_base_imu @ up) @ R_base_imu if up.any() else R_base_imu.copy()
         for part in (VELOCITY, RATE, GRAVITY):
             values[part] = rotation @ values[part]
         values[POSITION] = rotation @ R_base_imu.T @ self._limits.T_base_imu[:3, 3]
@@ -121,6 +123,13 @@ class Initializer:
         scale_error = 4 * tuning.AXIS_ERROR * G * rotation[2]
         covariance[ACCEL_BIAS, ACCEL_BIAS] += np.outer(scale_error, scale_error)
         return State(self._start_ns, rotation, values, covariance)
+
+    def _up_without_gyro(self) -> np.ndarray:
+        """An accelerometer alone still levels odom, by what it feels during the first sweep."""
+        imu = self._imu
+        if imu is None or imu.has_gyro(self._start_ns) or not imu.has_accel(self._start_ns):
+            return np.zeros(3)
+        return imu.readings(self._start_ns + round(tuning.USUAL_PERIOD * 1e9), 2 * tuning.USUAL_PERIOD)[:, 3:].sum(0)
 
     def last_state(self) -> State:
         """The state at the last sweep's end."""
@@ -236,8 +245,13 @@ class Initializer:
             sigmas[VELOCITY], sigmas[GRAVITY] = plan.slip, tuning.HIDDEN_ACCEL
         sigmas[TIME_OFFSET] = self._offset_sigma if plan is _REFINE else 0.0
         state = State(self._start_ns, np.eye(3), values, np.diag(sigmas**2))
-        imu = self._imu if values[GRAVITY].any() else None
-        trial = TrialRun(self._config, self._limits, imu, state, plan.cell_size)
+        trial = TrialRun(
+            self._config,
+            self._limits,
+            self._imu if values[GRAVITY].any() or self._is_gyro_alone else None,
+            state,
+            plan.cell_size,
+        )
         for time, elapsed, sweep in zip(self._times, np.diff(self._times, prepend=0.0), self._sweeps, strict=True):
             if time > plan.seconds and len(trial.states) > 1:
                 break

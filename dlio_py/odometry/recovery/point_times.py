@@ -115,6 +115,10 @@ def _is_inferred(sweep: Sweep) -> bool:
 
 
 def _is_telling(state: State, sweep: Sweep) -> bool:
+    return _is_inferred(sweep) and moves_enough(state)
+
+
+def moves_enough(state: State) -> bool:
     """Whether the hypotheses differ: a typical point must move during a sweep."""
     speed = math.hypot(*state.values[VELOCITY]) + tuning.TYPICAL_RANGE * math.hypot(*state.values[RATE])
-    return _is_inferred(sweep) and tuning.USUAL_PERIOD * speed >= tuning.TELLING_SKEW
+    return tuning.USUAL_PERIOD * speed >= tuning.TELLING_SKEW

@@ -22,7 +22,7 @@ from dlio_py.odometry.filter.imu import signs_of
 from dlio_py.odometry.tuning import WRONG_ROTATION
 from dlio_py.pipeline import Pipeline
 from dlio_py.sensors.discovery import Selection
-from dlio_py.sensors.measurements import Event, ImuSample, Restart
+from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan
 from dlio_py.sensors.rig import Extrinsics, Sensor, describe_mount
 from dlio_py.tools.check.alignment import Alignment, Pose, align
 from dlio_py.tools.survey import Sensors, Stretch, choose_stretch, find_sensors, silences
@@ -77,6 +77,7 @@ class Examination:
     wheels: dict[str, Any] | None
     base_frame: str | None
     healths: Counter[Health]
+    faults: list[str]  # the warnings of those that are open
 
     @property
     def gyro_unit(self) -> str | None:
@@ -103,7 +104,7 @@ def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
             log.warn("check.missing", missing)
         run, lidars = track.describe(), {}
         for name, facts in run["lidars"].items():
-            if sensors.selection.imu is None and not missing:
+            if name not in sensors.selection.lidars or ((sensors.selection.imu is None or log.faults) and not missing):
                 lidars[name] = Lidar(facts)
                 continue
             alone = _track_alone(bag, stretch, config, sensors, name, facts["extrinsic_source"] == "/tf", log)
@@ -111,7 +112,9 @@ def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
                 own = alone.frontend.describe()
                 facts = own["lidars"][name] | _mount(config, sensors, own, name)
                 track, run = (track, run) if lidars else (alone, own | {"base_frame": None})
-            lidars[name] = Lidar(facts, align(*alone.motion), None if lidars else track.time_offset)
+            lidars[name] = Lidar(
+                facts, None if log.faults else align(*alone.motion), None if lidars else track.time_offset
+            )
         first, last = ((min(at_ns, bag.end_ns) - bag.start_ns) * 1e-9 for at_ns in stretch[:2])
         return Examination(
             config,
@@ -119,11 +122,12 @@ def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
             stretch=None if stretch.is_whole else (first, last),
             counts=bag.counts,
             silences={topic: silences(bag, topic) for topic in sensors.topics},
-            lidars=lidars,
+            lidars={name: Lidar(lidar.facts) for name, lidar in lidars.items()} if log.faults else lidars,
             imu=run["imu"],
             wheels=run["wheels"] and run["wheels"] | {"topic": sensors.aids[0]},
             base_frame=run["base_frame"],
             healths=track.healths,
+            faults=list(log.faults.values()),
         )
 
 
@@ -156,7 +160,7 @@ class _InputOnly(LogOnce):
 
     def __init__(self, log: LogOnce) -> None:
         super().__init__()
-        self._log = log
+        self._log, self.faults = log, log.faults
 
     def _give(self, key: str, level: int, text: str, record: list[str]) -> None:
         if not key.startswith(("rig.", "lost")):
@@ -169,7 +173,7 @@ class Track(Pipeline):
     def __init__(self, config: Config, sensors: Sensors, log: LogOnce, fuse_imu: bool = True) -> None:
         config = replace(config, map=replace(config.map, path=""))  # the rig is examined, not the site
         super().__init__(config, sensors.selection, sensors.tree, log, keep_map=False)
-        self._fuse_imu = fuse_imu
+        self._fuse_imu, self.frontend.timeline.is_one_run = fuse_imu, sensors.is_one_run
         self._poses: list[list[Pose]] = [[]]  # a new part whenever time jumps back
         self._samples: list[list[ImuSample]] = [[]]
         self.healths: Counter[Health] = Counter()
@@ -193,8 +197,10 @@ class Track(Pipeline):
         for event in events:
             if isinstance(event, ImuSample):
                 gyro, accel = (signs_of(self._config.imu) * (*event.gyro, *event.accel)).reshape(2, 3).tolist()
-                self._samples[-1].append(ImuSample(event.stamp_ns, tuple(gyro), tuple(accel)))
-            if self._fuse_imu or not isinstance(event, ImuSample):
+                self._samples[-1].append(ImuSample(event.stamp_ns, tuple(gyro), tuple(np.nan_to_num(accel))))
+            elif not self._fuse_imu and type(event) is tuple:  # another LiDAR on its topic has no place in this rig
+                event = tuple(s for s in event if isinstance(s, Scan) and s.lidar in self._selection.lidars)
+            if event and (self._fuse_imu or not isinstance(event, ImuSample)):
                 steps += self._record(super().play([event], T_imu_base))
             if isinstance(event, Restart):
                 self._poses.append([])

@@ -49,6 +49,8 @@ def _bag(found: Examination) -> Rows:
     yield "poses", ", ".join(counts) or "none: no cloud could be used"
     if found.base_frame:
         yield "base frame", found.base_frame
+    for text in found.faults:
+        yield "fault", text.partition("\n")[0]
     if found.imu is None:
         yield "IMU", "none, so the LiDAR is used alone"
 
@@ -87,7 +89,9 @@ def _lidar(found: Examination, lidar: Lidar) -> Rows:
         yield "extrinsic", f"{pose}, from {facts['extrinsic_source']}"
     if found.imu is None:
         return
-    if lidar.alignment is None:
+    if found.faults:
+        yield "motion", "not compared: mend the fault above first, as it would mislead the comparison"
+    elif lidar.alignment is None:
         yield "motion", "not compared: the scans and the IMU have too little time in common"
     elif not lidar.alignment.is_sound:
         yield "motion", "the rotation and the clock offset are not determined: the scans alone do not show"
@@ -131,9 +135,15 @@ def numbers(values: Any, digits: int) -> str:
 
 def suggest_config(found: Examination) -> str:
     lines = ["# Save from here on as robot.yaml, and pass it with --config.", "lidars:"]
+    topics: set[str] = set()
     for name, lidar in found.lidars.items():
+        if lidar.facts["topic"] in topics:
+            continue  # only TF places a second LiDAR on a topic
+        topics.add(lidar.facts["topic"])
         lines += [f"  {name if _is_plain(name) else _value(name)}:", f"    {_line('topic', lidar.facts['topic'])}"]
-        lines += [f"    {line}" for line in _extrinsic(lidar)]
+        is_shared = sum(other.facts["topic"] == lidar.facts["topic"] for other in found.lidars.values()) > 1
+        if not is_shared or lidar.facts["extrinsic_source"] != "TF":  # either frame may come first
+            lines += [f"    {line}" for line in _extrinsic(lidar)]
         for key in ("time_offset", "point_times", "time_unit", "time_origin"):
             if (value := getattr(found.config.lidars.get(name, LidarConfig()), key)) != getattr(LidarConfig(), key):
                 lines.append(f"    {_line(key, value)}")

@@ -1,0 +1,113 @@
+"""Weighs the point times that a driver states against the hypothesis that it has deskewed its clouds already.
+
+As for inferred times, trial runs score both. But the driver is believed until the evidence is clear.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dlio_py.common.log_once import LogOnce
+from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.state import TIME_OFFSET, State
+from dlio_py.odometry.recovery.point_times import Trial, moves_enough
+from dlio_py.odometry.registration.sampling import span_of
+from dlio_py.sensors.measurements import Scan, Sweep
+
+Trials = Callable[[bool], Trial]  # with the IMU, or without
+
+
+class StatedTimes:
+    def __init__(self, log: LogOnce) -> None:
+        self.instants: dict[str, float] = {}  # of each LiDAR that deskews: s from its stamps to when its points hold
+        self.are_settled = False  # whether the gyro has shown those instants, or cannot
+        self._log = log
+        self._evidence: dict[str, float] = {}  # for that hypothesis
+        self._recent: list[tuple[State, Sweep]] = []
+        self._next_ns = self._trials = 0
+
+    def prepared(self, sweep: Sweep) -> Sweep:
+        return tuple(_as_instant(scan, self.instants.get(scan.lidar)) for scan in sweep) if self.instants else sweep
+
+    def watch(self, trials: Trials, state: State, sweep: Sweep) -> bool:
+        """Call after each tracked sweep, with the state at its end. Returns whether a LiDAR was found to deskew."""
+        if state.stamp_ns < self._next_ns or not self._undecided(sweep) or not moves_enough(state):
+            self._recent.clear()
+            return False
+        self._recent.append((state, sweep))
+        if len(self._recent) < tuning.TRIAL_SWEEPS:
+            return False
+        recent, self._recent = self._recent, []
+        return self.compare(trials, recent[0][0], [kept for _, kept in recent])
+
+    def compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
+        """`first` is the state at the first sweep."""
+        if not moves_enough(first) or len(sweeps) < tuning.TRIAL_SWEEPS:
+            return False
+        known = len(self.instants)
+        for name in self._undecided(sweeps[-1]):
+            stated = [self.prepared(sweep) for sweep in sweeps]
+            instant = [tuple(_as_instant(s, 0.0 if s.lidar == name else None) for s in sweep) for sweep in stated]
+
+            def gain(trial: Trial, stated: list[Sweep] = stated, instant: list[Sweep] = instant) -> float:
+                return math.log((trial(first, instant) + 1e-3) / (trial(first, stated) + 1e-3))
+
+            lead = gain(trials(True))
+            import os
+
+            if os.environ.get("DBG"):
+                print(
+                    "TRIAL",
+                    first.stamp_ns % 10**11 / 1e9,
+                    round(lead, 4),
+                    round(gain(trials(False)), 4),
+                    round(trials(True)(first, stated), 3),
+                )
+            if lead > 0 and first.uses_imu:  # a faulty IMU deskews wrongly too, so the scans alone must agree
+                lead = min(lead, gain(trials(False)) + tuning.TIMING_MARGIN)
+            self._evidence[name] = tuning.TIMING_MEMORY * self._evidence.get(name, 0.0) + lead
+            if self._evidence[name] > tuning.STATED_MARGIN:
+                self.instants[name] = 0.0
+                self._report(name)
+        self._trials += 1
+        is_suspect = max(self._evidence.values(), default=0.0) > tuning.TIMING_MARGIN
+        pause = 0.0 if is_suspect else min(tuning.HORIZON * self._trials**2, tuning.KEPT_IMU_SECONDS / 2)
+        self._next_ns = sweeps[-1][0].end_ns + round(pause * 1e9)
+        return len(self.instants) > known
+
+    def misplaced(self, state: State, scan: Scan) -> float:
+        """If the time offset shows that the points hold at the sweep's other end or middle: the seconds to there."""
+        instant, offset = self.instants.get(scan.lidar), state.values.item(TIME_OFFSET)
+        if instant is None or scan.stamp_offset is None:
+            return 0.0
+        span, sigma = span_of((scan,)), math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
+        shift = min(span * np.array([-1, -0.5, 0]) - scan.stamp_offset - instant, key=lambda s: abs(s - offset))
+        self.are_settled |= not state.uses_imu or 3 * sigma < span / 8
+        if abs(shift) < span / 3 or abs(shift - offset) + 3 * sigma > span / 5:
+            return 0.0
+        self.instants[scan.lidar] += shift
+        text = f"its deskewed points hold {abs(instant + shift):.3f} s {'after' if instant + shift > 0 else 'before'}"
+        self._log.warn(f"timing.instant:{scan.lidar}", f"LiDAR '{scan.lidar}': {text} its stamps, as the gyro shows.")
+        return float(shift)
+
+    def _undecided(self, sweep: Sweep) -> list[str]:
+        names = dict.fromkeys(scan.lidar for scan in sweep if scan.stamp_offset is not None)
+        return [n for n in names if n not in self.instants and self._evidence.get(n, 0.0) > -tuning.STATED_MARGIN]
+
+    def _report(self, name: str) -> None:
+        self._log.fault(
+            f"timing.deskewed:{name}",
+            f"LiDAR '{name}': its clouds are sharper without their point times, so they were deskewed already, and "
+            "each is taken as one instant. Use the driver's raw cloud, or set "
+            f"`lidars.{name}.point_times: instant`.",
+        )
+
+
+def _as_instant(scan: Scan, instant: float | None) -> Scan:
+    if instant is None or scan.stamp_offset is None:
+        return scan
+    return replace(scan, offsets=np.full_like(scan.offsets, min(scan.stamp_offset + instant, 0.0)))
