@@ -145,6 +145,7 @@ class ScanOdometry:
         self._filter.advance(prediction := self._last.prediction if self._last else prediction)
         if self._last:
             self._filter.update(self._last.measurement)
+            self._filter.adapt_agility(before)
         if has_jumped or decision.ambiguity is not None:
             self._allow_for(has_jumped * (self.state.position - prediction.state.position), decision.ambiguity)
         open_ = self._last.result.open if self._last else np.eye(6)
@@ -180,7 +181,7 @@ class ScanOdometry:
         if self._elevator.riding:
             return
         self._carrier.watch(sweep, self.state.pose)
-        if self._trusts_imu and (self.state.knows_gravity or self.state.uses_imu):
+        if prediction.state.uses_imu:
             self._filter.adapt_noise(decision.nis)
         scales, refinement = self._filter.noise_scales, self._refinement
         is_firm = not result.needs_texture and self._point_times.are_sound(sweep) and not self._log.faults
@@ -224,6 +225,8 @@ class ScanOdometry:
 
     def _begin_anew(self, recent: list[Sweep]) -> None:
         """Keep position and heading, and take tilt and velocities from a trial run over the recent sweeps."""
+        felt = [sweep for sweep in recent if self._imu.covers(sweep[0].end_ns, recent[-1][0].end_ns)]
+        recent = felt if len(felt) >= tuning.TRIAL_SWEEPS else recent
         start = Initializer(self._config, self._limits, self._imu if self._trusts_imu else None, recent)
         state, last, resets = self.state, start.last_state(), []
         upright = rotation_from_vector((0, 0, yaw_of(state.rotation @ last.rotation.T))) @ last.rotation
@@ -231,6 +234,8 @@ class ScanOdometry:
             state = replace(state, rotation=upright)
             resets += [Reset(layout.GRAVITY, (0, 0, -G), tuning.HIDDEN_ACCEL)]
             resets += [Reset(layout.ACCEL_BIAS, 0.0, tuning.ACCEL_BIAS_SIGMA)]
+        elif not last.knows_gravity and state.covariance[:2, :2].trace() > tuning.TOPPLED**2:
+            state = state.without_gravity()  # nothing has followed the tilt, so gravity must be found anew
         turn = state.rotation @ last.rotation.T
         # What the IMU has carried through is better than a velocity that only a few objects vouch for.
         if start.unproven is None or not (state.uses_imu and state.knows_gravity):

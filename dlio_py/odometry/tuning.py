@@ -87,6 +87,7 @@ WELL_MATCHED = 0.3  # of the points: while so many find a surface, only one in f
 # Hypotheses. Grades are overlaps with the map, over the recent ones.
 DOUBTFUL = 0.85  # the grade below which other motions are tried: right poses rarely have less, and wrong ones more
 HOPELESS = 0.72, 0.78  # the grades of overlap and of agreement that refuse a scan together
+BENT_LOSS = 0.45  # of those grades, that a hard swing costs a sweep without a gyro: its middle still fits
 NO_OVERLAP = 0.2  # the grade of overlap that does so alone
 CLEAR_MARGIN, VOTING_BLOCK = 2.0, 0.3  # standard deviations by which a rival must lead; of the RMS range: one object
 LOOSE = np.repeat([0.05, 0.2, 0.5, 0.1], 3)  # rad, m, rad/s, m/s, for a rival: a jump must not become a velocity

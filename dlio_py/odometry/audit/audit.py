@@ -131,7 +131,8 @@ class Audit:
         elif lean > tuning.LEANING:
             tell = self._log.warn if lean > 2 * tuning.LEANING else self._log.info
             tell(f"gravity.leans.{lean > 2 * tuning.LEANING}", findings.lean(lean))
-            if (state.stamp_ns - first.stamp_ns) * 1e-9 < tuning.KEPT_IMU_SECONDS:
+            has_tipped = self._was_level and lean > 2 * tuning.LEANING  # on the way, so that the start is not to blame
+            if (state.stamp_ns - first.stamp_ns) * 1e-9 < tuning.KEPT_IMU_SECONDS and not has_tipped:
                 self.amendment = Amendment(self._config, False, levelled((-x, -y, -z)))
 
     def _report_slew(self, state: State, drift: float) -> None:
@@ -256,6 +257,7 @@ class Audit:
         is_toppled = is_tipped and found.least_rotation > tuning.TOPPLED
         # That must not wait for the last degree. But a left-handed frame turns the gyro too.
         is_sharp = found.rotation_sigma < tuning.WRONG_ROTATION / (2 if is_toppled and self._is_turned else 3)
+        is_sharp &= bool(self._axes_checks) or not is_toppled
         is_known = (len(self._path) > tuning.KEPT_POSES // 3 and is_sharp) or len(self._path) == tuning.KEPT_POSES
         if not is_known or self._log.faults or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
             return

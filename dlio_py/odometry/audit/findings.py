@@ -34,7 +34,7 @@ def wrong_rate(scale: float, is_clock: bool) -> str:
     text = f"The scans turn {scale:.2f} times as fast as the gyro says"
     if is_clock:
         return (
-            f"{text}, and their arrival shows why: the sensors' clock runs at {1 / scale:.2f} times the true rate. "
+            f"{text}, and their arrival shows why: the sensors' clock has the wrong rate, {1 / scale:.2f} of the true one. "
             "The path is right, but its speeds are not. Mend the driver's time source."
         )
     return (

@@ -16,7 +16,7 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.map_drift import after_keyframe
 from dlio_py.odometry.filter.propagation import Noise, Prediction, predict_constant_velocity, propagate
-from dlio_py.odometry.filter.state import POSE, SIZE, TIME_OFFSET, TWIST, Reset, State
+from dlio_py.odometry.filter.state import POSE, RATE, SIZE, TIME_OFFSET, TWIST, Reset, State
 from dlio_py.odometry.filter.uncertainty import PoseClones
 from dlio_py.sensors.measurements import Timing
 
@@ -38,6 +38,7 @@ class Filter:
     def __init__(self, state: State, imu: ImuBuffer, config: ImuConfig) -> None:
         self._state, self._imu, self._config = state, imu, config
         self.clones, self._timing = PoseClones(), Timing()
+        self._agility = 0.0  # rad/s^2 about each axis: the RMS by which the turn rate has lately changed
         self.noise_scales = 1.0, 1.0  # on the gyro's and the accelerometer's variance, as they disagree with the scans
 
     @property
@@ -46,19 +47,19 @@ class Filter:
 
     def predict(self, end_ns: int, span: float, use_imu: bool) -> Prediction:
         """The prior at the end of a sweep that lasts `span` seconds. The filter moves there with `advance`."""
-        state, window = self._state, None
+        state, window, agility = self._state, None, max(self._agility, tuning.UNSEEN_ANGULAR_ACCEL)
         if use_imu:
             seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
             window = self._imu.window(end_ns + round(state.values.item(TIME_OFFSET) * 1e9), seconds)
         if window is None or (window.has_accel and not state.knows_gravity):
-            return predict_constant_velocity(state, end_ns, span)
+            return predict_constant_velocity(state, end_ns, span, agility)
         gyro_scale, accel_scale = self.noise_scales
         gyro = max(self._config.gyro_noise, tuning.ROUGHNESS_SHARE * window.gyro_noise) * math.sqrt(gyro_scale)
         if not window.has_accel:
             unseen = tuning.UNSEEN_ACCEL * math.sqrt(tuning.USUAL_PERIOD)
-            return propagate(state.without_gravity(), end_ns, span, window, Noise(gyro, unseen, 0.0))
+            return propagate(state.without_gravity(), end_ns, span, window, Noise(gyro, unseen, 0.0, agility))
         accel = max(self._config.accel_noise, tuning.ROUGHNESS_SHARE * window.accel_noise) * math.sqrt(accel_scale)
-        return propagate(state, end_ns, span, window, Noise(gyro, accel, accel_scale))
+        return propagate(state, end_ns, span, window, Noise(gyro, accel, accel_scale, agility))
 
     def state_at(self, stamp_ns: int, use_imu: bool) -> State:
         """What is expected at an instant near the state's own, before or after it."""
@@ -99,6 +100,12 @@ class Filter:
             for scale, factor in zip(self.noise_scales, factors, strict=True)
         )
         self.noise_scales = gyro, accel
+
+    def adapt_agility(self, before: State) -> None:
+        """From the state at the sweep before. A rig that is being swung goes on so when its IMU drops out."""
+        seconds = max((self._state.stamp_ns - before.stamp_ns) * 1e-9, tuning.USUAL_PERIOD)
+        change = math.dist(self._state.values[RATE].tolist(), before.values[RATE].tolist()) / seconds
+        self._agility = math.sqrt(self._agility**2 + tuning.ADAPTATION * (change**2 / 3 - self._agility**2))
 
     def add_keyframe(self, turnover: float, metres: float, reach: float, steered: float) -> None:
         """The arguments are those of `after_keyframe`."""

@@ -179,6 +179,9 @@ class ImuBuffer:
     def has_accel(self, since_ns: float) -> bool:
         return self.uses_accel and self._void_ns[1] < since_ns
 
+    def covers(self, start_ns: int, end_ns: int) -> bool:
+        return self.window(end_ns, (end_ns - start_ns) * 1e-9 + tuning.USUAL_PERIOD) is not None
+
     def gyro_record(self, now_ns: int, seconds: float) -> tuple[np.ndarray, np.ndarray]:
         """The samples' seconds from `now_ns`, and their turn rates, for so long before it."""
         first = bisect_left(self._stamps, max(now_ns - round(seconds * 1e9), self._void_ns[0] + 1))

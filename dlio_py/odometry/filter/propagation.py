@@ -70,6 +70,7 @@ class Noise(NamedTuple):
     gyro: float  # rad/s/sqrt(Hz)
     accel: float  # m/s^2/sqrt(Hz)
     walk_scale: float = 1.0  # on the variance of the accelerometer bias's random walk
+    agility: float = UNSEEN_ANGULAR_ACCEL  # rad/s^2 about each axis, where samples are missing
 
 
 class SweepMotion(NamedTuple):
@@ -86,6 +87,7 @@ class Prediction(NamedTuple):
     # (12, SIZE): error state -> the sweep's turn and shift at its end, and the rates at which they change during it.
     sweep_jacobian: np.ndarray
     transition: np.ndarray  # of the error, from the last state
+    bend: float = 0.0  # rad by which a swing that no gyro has followed may bend the sweep, beyond the usual
 
 
 class _Step(NamedTuple):
@@ -118,13 +120,13 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     return step.prediction(end_ns, step.derivative)
 
 
-def predict_constant_velocity(state: State, end_ns: int, span: float) -> Prediction:
-    """Like `propagate`, but on the assumption that velocity and turn rate stay as they are."""
+def predict_constant_velocity(state: State, end_ns: int, span: float, agility: float = UNSEEN_ANGULAR_ACCEL) -> Prediction:
+    """Like `propagate`, but on the assumption that velocity and turn rate stay as they are, up to `agility`."""
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     if dt > tuning.LONGEST_PREDICTION:
         state, dt = state.inflated(2 * tuning.LOOSE[:6]), span
-    _coast(state.rotation, state.covariance.copy(), dt, step)
-    return step.prediction(end_ns, None)
+    _coast(state.rotation, state.covariance.copy(), dt, agility, step)
+    return step.prediction(end_ns, None)._replace(bend=(agility - UNSEEN_ANGULAR_ACCEL) * span**2 / 8)
 
 
 @kernel
@@ -156,7 +158,7 @@ def _propagate(
     rate_variance = noise.gyro**2 / max(dt, IMU_SMOOTHING) + AXIS_ERROR**2 * dot(rate, rate)
     for a in range(AT_RATE, AT_RATE + 3):
         for b in range(SIZE):
-            P[a, b] = P[b, a] = (rate_variance + (UNSEEN_ANGULAR_ACCEL * unseen) ** 2) * (a == b)
+            P[a, b] = P[b, a] = (rate_variance + (noise.agility * unseen) ** 2) * (a == b)
     add_sandwich(F, P, 1.0, step.covariance)
     _add_noise(step.covariance, dt, noise.accel**2 + (UNSEEN_ACCEL * unseen) ** 2 * dt)
     for k in range(3):
@@ -177,7 +179,7 @@ def _propagate(
 
 
 @kernel
-def _coast(R: np.ndarray, P: np.ndarray, dt: float, step: _Step) -> None:
+def _coast(R: np.ndarray, P: np.ndarray, dt: float, agility: float, step: _Step) -> None:
     values, F, motion, spin = step.values, step.transition, step.motion, min(dt, LONGEST_SPIN)
     rate, velocity = part(values, AT_RATE), part(values, AT_VELOCITY)
     rotation = composed(exponential(scaled(rate, spin)), rows_of(R))
@@ -189,8 +191,8 @@ def _coast(R: np.ndarray, P: np.ndarray, dt: float, step: _Step) -> None:
         F[k, k] = 1.0
     for k in range(3):
         F[AT_ATTITUDE + k, AT_RATE + k], F[AT_POSITION + k, AT_VELOCITY + k] = spin, dt
-        P[AT_RATE + k, AT_RATE + k] += UNSEEN_ANGULAR_ACCEL**2 * USUAL_PERIOD * spin
-        step.covariance[k, k] = (UNSEEN_ANGULAR_ACCEL * spin**2 / 6) ** 2 + (UNSEEN_RATE * (dt - spin)) ** 2
+        P[AT_RATE + k, AT_RATE + k] += agility**2 * USUAL_PERIOD * spin
+        step.covariance[k, k] = (agility * spin**2 / 6) ** 2 + (UNSEEN_RATE * (dt - spin)) ** 2
     add_sandwich(F, P, 1.0, step.covariance)
     _add_noise(step.covariance, dt, UNSEEN_ACCEL**2 * USUAL_PERIOD)
     for knot in range(INTERVALS + 1):

@@ -19,7 +19,7 @@ from dlio_py.odometry.filter.state import ATTITUDE, POSITION, State
 from dlio_py.odometry.recovery.scorer import ambiguity, margin
 from dlio_py.odometry.registration.deskew import SweepPose
 from dlio_py.odometry.registration.sampling import Sample, span_of
-from dlio_py.odometry.registration.tracker import Attempt, Tracker, coarse_map, prior_of, search
+from dlio_py.odometry.registration.tracker import Attempt, Tracker, coarse_map, prior_of, search, search_swing
 from dlio_py.sensors.measurements import Sweep
 
 
@@ -100,7 +100,9 @@ class Recovery:
         """A new view lowers the overlap alone. A wrong pose also puts the points that do meet the map beside it."""
         (overlap, agreement), result = self._grades(attempt), attempt.result
         is_toppled = predicted.uses_imu and result.pose.rotation[2] @ predicted.rotation[2] < math.cos(tuning.TOPPLED)
-        is_beside = overlap < tuning.HOPELESS[0] and agreement < tuning.HOPELESS[1]
+        bend = attempt.prediction.bend * result.reach  # m. A bent sweep fits less well, even at the right pose
+        expected = 1 - tuning.BENT_LOSS * bend / (bend + tuning.INLIER_DISTANCE)
+        is_beside = overlap < expected * tuning.HOPELESS[0] and agreement < expected * tuning.HOPELESS[1]
         return is_beside or overlap < tuning.NO_OVERLAP or is_toppled or not math.isfinite(sum(result.nis))
 
     def _is_blind(self, sample: Sample) -> bool:
@@ -148,7 +150,10 @@ class Recovery:
         sample, loose, sweep = first.sample, _loosened(first.prediction), first.sample.sweep
         if first.looseness < 1:
             yield sample, loose, None
-        yield sample, loose, search(sample, loose, self._coarse_copy(surfaces, loose.state.position))
+        coarse, variances = self._coarse_copy(surfaces, loose.state.position), first.prediction.state.covariance.diagonal()
+        if variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
+            yield sample, loose, search_swing(sample, loose, coarse)
+        yield sample, loose, search(sample, loose, coarse)
         if loose.state.uses_imu and (sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.PATIENCE:
             steady = predict_constant_velocity(good, sweep[0].end_ns, span_of(sweep))
             yield tracker.sampler.select(sweep, steady), _loosened(steady), None

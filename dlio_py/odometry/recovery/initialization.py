@@ -63,7 +63,8 @@ class Initializer:
         self._offset_sigma = tuning.TIME_OFFSET_SIGMA if config.imu.estimate_time_offset else 0.0
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
-        self._is_proven = False  # whether the IMU feels rest, or one shift stands far above the others
+        self._feels_rest = False  # as steady motion does too, if it is very smooth
+        self._has_clear_shift = False  # whether one stands far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
         self._is_gyro_alone = imu is not None and not imu.has_accel(self._start_ns)
@@ -88,7 +89,7 @@ class Initializer:
                 break  # else the trial's sweeps were bent by the wrong guess
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
-        is_proven = self._is_proven or share > tuning.TRAFFIC_SHARE + tuning.PROOF
+        is_proven = self._feels_rest or self._has_clear_shift or share > tuning.TRAFFIC_SHARE + tuning.PROOF
         self.unproven = None if is_proven else state.rotation @ axis
         return state
 
@@ -158,7 +159,8 @@ class Initializer:
                 other if is_void or margin(other[1].inliers(), best[1].inliers(), gap) > tuning.CLEAR_MARGIN else best
             )
         # Where the IMU feels rest, a trial that no shift confirms has only slid.
-        return still if self._is_proven and best[1] is trials[0] and rivals[0][0] is still else best[0]
+        is_proven = self._feels_rest or self._has_clear_shift
+        return still if is_proven and best[1] is trials[0] and rivals[0][0] is still else best[0]
 
     def _searched(self, guess: np.ndarray, coarse: TrialRun) -> list[tuple[np.ndarray, _Pass]]:
         """The guess with the level velocities that stand out in a search over all shifts between two sweeps.
@@ -172,7 +174,7 @@ class Initializer:
         shifts, seconds = likely_shifts(before, after, 3), self._times[len(coarse.states) - 1]
         expected = guess[VELOCITY] * seconds + self._inertial_path(guess, coarse)[-1]
         rivals, least = [], max([tuning.FEWEST_VOTES, *(votes / tuning.ALIKE for _, votes in shifts)])
-        self._is_proven |= least > 2 * tuning.FEWEST_VOTES
+        self._has_clear_shift |= least > 2 * tuning.FEWEST_VOTES
         for n, (shift, votes) in enumerate(shifts):
             values = guess.copy()
             values[VELOCITY] += (shift - level[:2] @ expected) @ level[:2] / seconds
@@ -234,7 +236,7 @@ class Initializer:
             self._unsteadiness = math.dist(first, second) if sets_off else change
             readings = np.c_[window.samples.gyro, window.samples.accel]
             is_gravity = abs(math.hypot(*force) - G) < tuning.TILTING_BIAS  # a steady push feels like rest too
-            self._is_proven |= is_gravity and (sets_off or feels_rest(readings, readings.mean(0)))
+            self._feels_rest |= is_gravity and (sets_off or feels_rest(readings, readings.mean(0)))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
         return values
 
@@ -271,7 +273,11 @@ class Initializer:
         path -= (inertial := self._inertial_path(values, trial))
         accel = _clear_acceleration(times, path, trial.results[1:]) if last else np.zeros(3)
         change = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0] - guess[VELOCITY]
-        values[VELOCITY] += change - _unseen(trial.results[1:]) @ change
+        unseen = _unseen(trial.results[1:])
+        values[VELOCITY] += change - unseen @ change
+        slide = unseen @ values[VELOCITY]
+        if last and self._feels_rest and not (self._has_clear_shift and math.hypot(*slide) > tuning.DISTINCT_SPEED):
+            values[VELOCITY] -= slide  # only a coarse pass has seen it, and the IMU speaks against it
         if inertial.any():
             down = values[GRAVITY] + accel
             values[GRAVITY] = G * down / (math.hypot(*down) or 1.0)

@@ -120,3 +120,13 @@ def search(sample: Sample, prediction: Prediction, coarse: SurfaceMap) -> np.nda
     starts = np.outer(np.arange(-turns, turns + 1) * tuning.SEARCH_TURN, np.eye(12)[2])
     results = (registration.register(cloud, Prior(*prior[:2], covariance), coarse, start) for start in starts)
     return max(results, key=lambda result: result.scores.inlier_score).change
+
+
+def search_swing(sample: Sample, prediction: Prediction, coarse: SurfaceMap) -> np.ndarray:
+    """Likewise for a sweep that an unforeseen turn has bent too: from turns about each axis, with their rates."""
+    prior, registration = prior_of(prediction), Registration(coarse=True)
+    P, cloud = prior.covariance, sample.picked.take(np.arange(0, len(sample.picked.records), 2))
+    turns = tuning.SEARCH_TURN * np.r_[np.zeros((1, 3)), np.eye(3), -np.eye(3)]
+    starts = turns @ np.linalg.solve(P[:3, :3], P[:3])
+    results = (registration.register(cloud, prior, coarse, start) for start in starts)
+    return max(results, key=lambda result: result.scores.inlier_score).change
