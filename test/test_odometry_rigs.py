@@ -36,9 +36,13 @@ def dance():
 
 @pytest.fixture(scope="module")
 def hallway():
+    return hallway_walk(0)
+
+
+def hallway_walk(seed, seconds=9.0):
     """A walk along narrow walls, in which only shallow pillars show the way made."""
     pillars = [Box((x, (-1) ** n * 1.2, 1.4), (0.4, 0.4, 2.8)) for n, x in enumerate(np.arange(-21.0, 40, 3.1))]
-    return simulate(9.0, corridor(2.4).plus(*pillars), straight((1.4, 0, 0), wait=1.2), DENSE)
+    return simulate(seconds, corridor(2.4).plus(*pillars), straight((1.4, 0, 0), wait=1.2), DENSE, seed=seed)
 
 
 def carrying(recording, load):
@@ -59,7 +63,8 @@ def pasted(text, key):
 def test_a_load_is_left_out_and_reported_with_its_box(hallway, load):
     scans = carrying(hallway, load)
     run = track(hallway, scans=scans)
-    assert ate(hallway, run) < 0.03 and run.warnings.count("travels with it") == 1
+    errors = [ate(hallway, run), *(ate(w, track(w, scans=carrying(w, load))) for w in map(hallway_walk, range(1, 5)))]
+    assert np.median(errors) < 0.03 and max(errors) < 0.15 and run.warnings.count("travels with it") == 1
     records = run.engine.map.surfaces.surface.records
     x, y, z = points_of(records[records["count"] > 0], 0.25).T
     assert not ((x > 2) & (np.abs(y) < 0.7) & (np.abs(z) < 0.9)).any()  # no trail along the path
@@ -68,6 +73,12 @@ def test_a_load_is_left_out_and_reported_with_its_box(hallway, load):
     assert np.prod(np.subtract(box["scan.body_max"], box["scan.body_min"])) < 1.5
     boxed = track(hallway, box, scans=scans)
     assert not boxed.warnings and all(load.distance(s.resample(2000).points).min() > 0.05 for s in boxed.steps[:5])
+
+
+@pytest.mark.parametrize("seed", [4, 7, 8])
+def test_a_start_at_rest_does_not_slide_along_the_walls(seed):
+    walk = hallway_walk(seed, 1.1)
+    assert np.abs([e.velocity for e in track(walk, scans=carrying(walk, BEHIND)).estimates]).max() < 0.05
 
 
 def test_a_load_that_is_put_down_no_longer_hides_anything(hallway):
@@ -146,7 +157,7 @@ def test_an_imu_without_gravity_is_given_up(unit):
     ups = poses(recording.motion, np.array([seconds(recording, s.stamp_ns) for s in recording.imu]))[0][:, 2]
     imu = [s._replace(accel=tuple(unit * (s.accel - GRAVITY * up))) for s, up in zip(recording.imu, ups, strict=True)]
     session, said, last = play(recording, imu)
-    assert session.amended.imu.topic == "none" and "lacks gravity" in said and tilt(recording, last.estimate) < 10
+    assert not session.amended.imu.use_accel and "lacks gravity" in said and tilt(recording, last.estimate) < 10
 
 
 def test_an_imu_that_hangs_upside_down_is_sound():

@@ -199,6 +199,7 @@ class ScanOdometry:
         if self.stated_times.watch(self._trial, self.state, sweep):  # what the wrong times have taught is void
             sigma = tuning.TIME_OFFSET_SIGMA * self._config.imu.estimate_time_offset
             self._filter.restart(self.state, Reset(offset, 0.0, sigma), Reset(layout.MOUNT, 0.0, 0.0))
+            self._recovery.expect_less()
         elif shift := self.stated_times.misplaced(self.state, sweep[0]):
             state = replace(self.state, stamp_ns=self.state.stamp_ns + round(shift * 1e9))
             self._filter.restart(state, Reset(offset, state.values[offset] - shift, tuning.NOTABLE_OFFSET))

@@ -123,7 +123,7 @@ CLEARLY, ALIKE = 2.5, 1.5  # factors between two misses: one convention is bette
 PATH_NOISE = 0.012  # m: the scans alone give no better path
 NOTABLE_OFFSET, WRONG_ROTATION = 0.01, 0.052  # s, and rad (3 deg): smaller errors hardly show beside the gyro's own
 LEANING = 0.0236  # rad (1.35 deg): a consumer IMU's bias mostly leans odom by less
-FAR_OFF_ACCEL = 2.5  # m/s^2: a quarter of gravity is no bias
+FAR_OFF_ACCEL = 4.5  # m/s^2: just under the most that `imu.accel_bias` takes
 TILTING_BIAS = 0.3  # m/s^2 across gravity, from which a bias is worth configuring
 
 # Rest.

@@ -170,7 +170,7 @@ class Aligner:
         apart += f" {self._reference.label}"
         may_be_delay = abs(change_ns) < UNRELATED_NS or self._began_together(clock)
         if clock.usual_ns is None and may_be_delay and not self._is_from_the_future(clock):
-            if abs(change_ns) >= _ESTIMABLE_NS:
+            if abs(change_ns) >= _ESTIMABLE_NS > 2 * (recent[-1] - recent[0]):  # one that grows is no offset
                 fix = "If its clock is off by that much, set `lidars.<name>.time_offset`."
                 self._log.warn(f"clock.late:{clock.label}", f"{apart} on arrival, which is taken as a delay. {fix}")
             clock.settle(clock.shift_ns)

@@ -44,13 +44,13 @@ class Drift:
             steps = [after - before for before, after in pairwise(leads)]
             change = max(abs(excess) - LEAST_DRIFT - 2 * median(abs(b - a) for a, b in pairwise(steps)), 0.0)
             self.seconds, self.slipped = self.seconds + math.copysign(change, excess), self.slipped + change
-            if change and len(self._recent) == self._recent.maxlen:
+            if change and len(self._recent) > 1.2 * WITNESSES:
                 self._check_rate()
 
     def _check_rate(self) -> None:
         times, leads = (np.array(self._recent) - self._recent[0]).T
         line = np.polyfit(times, leads, 1)
-        is_steady = np.abs(leads - np.polyval(line, times)).max() < abs(line[0]) * times[-1] / 10
+        is_steady = np.abs(leads - np.polyval(line, times)).max() < abs(line[0]) * times[-1] / 20
         if abs(line[0]) > FASTEST_SLEW and is_steady:
             self._log.fault(
                 "clock.rates",

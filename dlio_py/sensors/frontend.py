@@ -307,6 +307,8 @@ class Frontend:
         if not wants_imu(self._config):
             self._log.info("imu.none", "Running LiDAR-only, as `imu.topic` is none.")
             return
+        if self._imu.is_useless:
+            return  # the reason has been given
         cause = f"No usable sample has come on {self._selection.imu}" if self._selection.imu else "There is no IMU"
         fix = "Check the IMU's driver, or set `imu.topic` (to none, if there is no IMU)."
         self._log.warn("imu.none", f"{cause}: running LiDAR-only, which is less accurate in fast turns. {fix}")

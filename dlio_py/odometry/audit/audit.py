@@ -64,7 +64,7 @@ class Audit:
         self._was_level = False  # whether turns have borne out the first gravity
         self._is_turned = False  # whether the accelerometer, too, shows a wrong rotation
         self._found: Calibration | None = None  # the latest
-        self._steady: tuple[State, float] | None = None  # the last state before the clocks drifted, and their drift
+        self._steady: tuple[State, float] | None = None  # the first state at which the clocks drifted, and by how much
         self._count = self._contradictions = self._aside_since = self._next_axes = self._axes_checks = 0
 
     @property
@@ -111,12 +111,21 @@ class Audit:
             self._log.warn("imu.degrees", findings.DEGREES)
         offset = state.values[TIME_OFFSET]
         self._report_slew(state, seen.scan.timing.drift)
-        if abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET])):
+        is_steady = abs(seen.scan.timing.drift) < abs(offset) / 4
+        if is_steady and abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(
+            abs(state.covariance[TIME_OFFSET, TIME_OFFSET])
+        ):
             self._log.advise("imu.offset", findings.time_offset(offset, seen.scan.lidar))
         if not (state.uses_imu and state.knows_gravity and first.uses_imu and is_calm) or self._is_amended:
             return
         bias, (x, y, z) = state.values[ACCEL_BIAS], state.values[GRAVITY].tolist()
         lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(state.covariance[GRAVITY, GRAVITY].trace())) / G
+        if (
+            len(self._path) == tuning.KEPT_POSES
+            and not seen.knows_extrinsic
+            and math.hypot(*bias) > 3 * tuning.TILTING_BIAS
+        ):
+            self._log.warn("imu.not_gravity", findings.not_gravity(math.hypot(*bias)))
         if sigma > tuning.LEANING / 5:
             return
         self._was_level |= lean < 2 * tuning.LEANING
@@ -137,26 +146,34 @@ class Audit:
 
     def _report_slew(self, state: State, drift: float) -> None:
         """The arrival times suggest it, and the time offset has gone the same way."""
-        if self._steady is None or not drift:
+        if self._steady is None or not self._steady[1]:
             self._steady = state, drift
         (before, earlier), sigma = self._steady, math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
         moved, drift = state.values[TIME_OFFSET] - before.values[TIME_OFFSET], drift - earlier
-        if abs(drift) > tuning.NOTABLE_OFFSET + 3 * sigma and abs(moved - drift) < abs(moved) / 2:
-            self._log.fault("imu.slew", findings.slew(drift / ((state.stamp_ns - before.stamp_ns) * 1e-9)))
+        seconds, is_followed = (state.stamp_ns - before.stamp_ns) * 1e-9, abs(moved - drift) < abs(moved) / 2
+        if is_followed and abs(drift) > tuning.NOTABLE_OFFSET + 3 * sigma and seconds > 2 * tuning.HORIZON:
+            self._log.fault("imu.slew", findings.slew(drift / seconds))
 
     def _is_constant(self, seen: Observation, first: State) -> bool:
-        """Readings that never change, while the scans' turn rate does. The front end knows only those that froze."""
-        state = seen.state
+        """Readings that never change, while the scans show motion. The front end knows only those that froze."""
+        state, seconds = seen.state, (seen.state.stamp_ns - first.stamp_ns) * 1e-9
         readings = self._imu.readings(state.imu_stamp_ns, 2 * tuning.HORIZON)
-        if len(readings) < tuning.FEWEST_SCANS or np.ptp(readings, axis=0).any():
+        gyro_varies, accel_varies = np.ptp(readings, axis=0).reshape(2, 3).any(1) if len(readings) else (True, True)
+        if (gyro_varies and (accel_varies or not state.knows_gravity)) or not self._imu.has_gyro(first.stamp_ns):
             return False
-        rates = self._rates(state, tuning.FEWEST_SCANS)
-        if not len(rates[0]) or rms(rates[0] - rates[1]) < tuning.EXCITING_RATE:
+        by_imu, by_lidar = self._rates(state, tuning.FEWEST_SCANS)
+        is_wrong = len(by_imu) and rms(by_imu - by_lidar) > tuning.EXCITING_RATE
+        if not gyro_varies and is_wrong:
+            self._set_aside()
+            self._log.fault("imu.constant", findings.constant("gyro" if accel_varies else "IMU", "running LiDAR-only"))
+            config = replace(self._config, topic="none")
+        elif gyro_varies and seen.noise_scales[1] > tuning.DOUBTED_SCALE:
+            self._imu.uses_accel, config = False, replace(self._config, use_accel=False)
+            self._log.fault("imu.constant", findings.constant("accelerometer", "the gyro is used alone"))
+        else:
             return False
-        self._set_aside()
-        self._log.fault("imu.constant", findings.CONSTANT)
-        if not np.ptp(self._imu.readings(state.imu_stamp_ns, (state.stamp_ns - first.stamp_ns) * 1e-9), axis=0).any():
-            self.amendment = Amendment(replace(self._config, topic="none"), True)  # its gravity was made up too
+        if first.knows_gravity and not np.ptp(self._imu.readings(state.imu_stamp_ns, seconds)[:, 3:], axis=0).any():
+            self.amendment = Amendment(config, True)  # the first gravity was made up too
         return True
 
     def _check_accel(self, seen: Observation, first: State, unseen: float) -> None:
@@ -222,7 +239,7 @@ class Audit:
             imu, text, keys = findings.convention(self._config, found)
             self.amendment = Amendment(imu, voids_run=found.accel_scale == 1 or not found.has_gravity)
             self._log.warn(f"imu.amended{keys}", text)
-        elif unseen and (found == AS_IS or self._axes_checks > tuning.FEWEST_SCANS / 2):
+        elif 0 < unseen < tuning.FAR_OFF_ACCEL and (found == AS_IS or self._axes_checks > tuning.FEWEST_SCANS / 2):
             self._log.warn("imu.disagrees", findings.disagreement(unseen))
 
     def _unseen_acceleration(self, seen: Observation) -> float:
@@ -246,8 +263,9 @@ class Audit:
         is_unit = abs(error + math.log(DEGREE)) < tuning.CONTRADICTS and self._config.gyro_unit == "auto"
         if is_unit or len(self._path) < 3 * tuning.FEWEST_SCANS or self._log.faults:
             return
-        is_clock = abs(math.log(found.scale / pace + 1e-18)) < error / 4
-        if error > (found.misfit / 2 + tuning.AGREES / 5 if is_clock else found.misfit + tuning.AGREES):
+        is_clock = abs(math.log(found.scale / pace + 1e-18)) < error * 0.6
+        is_clear = error > found.misfit / 2 + tuning.AGREES / 5 if is_clock else error > tuning.AGREES > found.misfit
+        if is_clear:
             self._log.fault("imu.scale", findings.wrong_rate(pace if is_clock else found.scale, is_clock))
 
     def _report_rotation(self, found: Calibration, scan: Scan) -> None:

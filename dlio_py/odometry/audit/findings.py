@@ -14,9 +14,12 @@ from dlio_py.odometry.audit.imu_axes import Convention
 from dlio_py.sensors.measurements import Scan
 
 DEGREES = "The gyro is in deg/s, not rad/s, and is converted. Set `imu.gyro_unit: deg/s` to say so."
-CONSTANT = (
-    "The IMU sends constant readings while the scans show motion: running LiDAR-only. Check its cable and its driver."
-)
+
+
+def constant(sensor: str, effect: str) -> str:
+    return (
+        f"The {sensor} sends constant readings while the scans show motion: {effect}. Check its cable and its driver."
+    )
 
 
 def contradiction(found: Calibration | None) -> str:
@@ -52,7 +55,7 @@ def slew(rate: float) -> str:
 
 def far_off(accel: float, begins_anew: bool) -> str:
     return (
-        f"The accelerometer is off by {accel:.1f} m/s^2, so what it reads is not gravity and motion. The gyro is used "
+        f"The accelerometer is off by {accel:.1f} m/s^2 or more, so what it reads is not gravity and motion. The gyro is used "
         f"alone{', and odometry begins anew' * begins_anew}. Calibrate it, or say so:\nimu:\n  use_accel: false"
     )
 
@@ -69,6 +72,13 @@ def accel_bias(bias: tuple[float, ...]) -> str:
     return (
         f"The accelerometer has a bias of {math.hypot(*bias):.2f} m/s^2, which tilts odom. It is estimated, and these "
         f"lines remove it from the start:\nimu:\n  accel_bias: {list(bias)}"
+    )
+
+
+def not_gravity(accel: float) -> str:
+    return (
+        f"What the accelerometer reads is not gravity and motion alone: it is off by {accel:.1f} m/s^2 or more. The robot "
+        "has turned too little to show all of that, so odom may lean. Calibrate the accelerometer."
     )
 
 

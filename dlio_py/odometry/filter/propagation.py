@@ -120,7 +120,9 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noi
     return step.prediction(end_ns, step.derivative)
 
 
-def predict_constant_velocity(state: State, end_ns: int, span: float, agility: float = UNSEEN_ANGULAR_ACCEL) -> Prediction:
+def predict_constant_velocity(
+    state: State, end_ns: int, span: float, agility: float = UNSEEN_ANGULAR_ACCEL
+) -> Prediction:
     """Like `propagate`, but on the assumption that velocity and turn rate stay as they are, up to `agility`."""
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     if dt > tuning.LONGEST_PREDICTION:

@@ -79,6 +79,10 @@ class Recovery:
         self._reach += rate * (attempt.result.reach - self._reach)
         self._missed.clear()
 
+    def expect_less(self) -> None:
+        """The sweeps are read in another way from now on, so they fit the map less well for a while."""
+        self._usual = None
+
     def give_up(self) -> list[Sweep]:
         """If it is time to begin a new map: the last second's sweeps, which show the motion. Else none."""
         missed = self._missed
@@ -150,7 +154,10 @@ class Recovery:
         sample, loose, sweep = first.sample, _loosened(first.prediction), first.sample.sweep
         if first.looseness < 1:
             yield sample, loose, None
-        coarse, variances = self._coarse_copy(surfaces, loose.state.position), first.prediction.state.covariance.diagonal()
+        coarse, variances = (
+            self._coarse_copy(surfaces, loose.state.position),
+            first.prediction.state.covariance.diagonal(),
+        )
         if variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
             yield sample, loose, search_swing(sample, loose, coarse)
         yield sample, loose, search(sample, loose, coarse)

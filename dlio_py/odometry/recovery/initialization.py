@@ -121,7 +121,7 @@ class Initializer:
         root = np.diag(sigmas)
         root[GRAVITY, ACCEL_BIAS][:2] = rotation[:2] * sigmas[ACCEL_BIAS]
         covariance = root @ root.T
-        scale_error = 4 * tuning.AXIS_ERROR * G * rotation[2]
+        scale_error = 4 * tuning.AXIS_ERROR * G * rotation[2] + values[ACCEL_BIAS] / 2
         covariance[ACCEL_BIAS, ACCEL_BIAS] += np.outer(scale_error, scale_error)
         return State(self._start_ns, rotation, values, covariance)
 
@@ -238,6 +238,9 @@ class Initializer:
             is_gravity = abs(math.hypot(*force) - G) < tuning.TILTING_BIAS  # a steady push feels like rest too
             self._feels_rest |= is_gravity and (sets_off or feels_rest(readings, readings.mean(0)))
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
+            excess = force + values[GRAVITY]  # no robot rises or falls so steadily and hard: it is the sensor's own
+            is_bias = math.hypot(*excess) > tuning.UNSEEN_ACCEL and np.ptp(forces, axis=0).max() < tuning.HIDDEN_ACCEL
+            values[ACCEL_BIAS] = excess * is_bias
         return values
 
     def _follow(self, values: np.ndarray, plan: _Pass) -> TrialRun:
@@ -294,7 +297,10 @@ class Initializer:
         window = self._imu.window(trial.states[-1].imu_stamp_ns, times[-1]) if self._imu else None
         if window is None or not values[GRAVITY].any():
             return np.zeros((len(times), 3))
-        moves = (preintegrate(window.samples, values[GYRO_BIAS], np.zeros(3), -times[-1], t - times[-1]) for t in times)
+        moves = (
+            preintegrate(window.samples, values[GYRO_BIAS], values[ACCEL_BIAS], -times[-1], t - times[-1])
+            for t in times
+        )
         return np.array([moved.positions[-1] for moved in moves]) + np.outer(times**2 / 2, values[GRAVITY])
 
 

@@ -28,7 +28,7 @@ class StatedTimes:
         self._log = log
         self._evidence: dict[str, float] = {}  # for that hypothesis
         self._recent: list[tuple[State, Sweep]] = []
-        self._next_ns = self._trials = 0
+        self._next_ns = self._trials = self._clear_scans = 0
 
     def prepared(self, sweep: Sweep) -> Sweep:
         return tuple(_as_instant(scan, self.instants.get(scan.lidar)) for scan in sweep) if self.instants else sweep
@@ -57,16 +57,6 @@ class StatedTimes:
                 return math.log((trial(first, instant) + 1e-3) / (trial(first, stated) + 1e-3))
 
             lead = gain(trials(True))
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    "TRIAL",
-                    first.stamp_ns % 10**11 / 1e9,
-                    round(lead, 4),
-                    round(gain(trials(False)), 4),
-                    round(trials(True)(first, stated), 3),
-                )
             if lead > 0 and first.uses_imu:  # a faulty IMU deskews wrongly too, so the scans alone must agree
                 lead = min(lead, gain(trials(False)) + tuning.TIMING_MARGIN)
             self._evidence[name] = tuning.TIMING_MEMORY * self._evidence.get(name, 0.0) + lead
@@ -86,12 +76,15 @@ class StatedTimes:
             return 0.0
         span, sigma = span_of((scan,)), math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
         shift = min(span * np.array([-1, -0.5, 0]) - scan.stamp_offset - instant, key=lambda s: abs(s - offset))
-        self.are_settled |= not state.uses_imu or 3 * sigma < span / 8
-        if abs(shift) < span / 3 or abs(shift - offset) + 3 * sigma > span / 5:
+        is_clear = abs(shift - offset) + 3 * sigma < span / 6
+        self._clear_scans = self._clear_scans + 1 if is_clear and abs(shift) < span / 3 else 0
+        self.are_settled |= self._clear_scans >= tuning.FEWEST_SCANS or not state.uses_imu
+        if self.are_settled and instant:
+            text = f"the gyro shows that its deskewed points hold at {instant:+.3f} s from its stamps"
+            self._log.warn(f"timing.instant:{scan.lidar}", f"LiDAR '{scan.lidar}': {text}, which is allowed for.")
+        if abs(shift) < span / 3 or not is_clear:
             return 0.0
         self.instants[scan.lidar] += shift
-        text = f"its deskewed points hold {abs(instant + shift):.3f} s {'after' if instant + shift > 0 else 'before'}"
-        self._log.warn(f"timing.instant:{scan.lidar}", f"LiDAR '{scan.lidar}': {text} its stamps, as the gyro shows.")
         return float(shift)
 
     def _undecided(self, sweep: Sweep) -> list[str]:
