@@ -108,3 +108,10 @@ def test_the_command_places_trajectory_and_map_on_the_earth_or_says_why_not(tmp_
     assert summary["origin"] is None and "not placed on the Earth" in summary["warnings"][0]
     assert main(["run", str(write_bag(tmp_path / "none", messages(short))), "-o", str(tmp_path), "--gnss"]) == 2
     assert "no NavSatFix topic" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("origin", "words"), [((-41.327, 174.8, 120), "3.0 km"), ((-30, 150, 0), "first good fix")])
+def test_a_far_origin_is_questioned_and_the_grid_covers_only_the_site(tmp_path, origin, words):
+    bag = write_bag(tmp_path / "bag", with_fixes(simulate(5.0, motion=wander(pace=2.0))))
+    summary = run(bag, tmp_path, load_config(None, {"gnss.enabled": True, "gnss.origin": origin}))
+    assert words in " ".join(summary["warnings"]) and (tmp_path / "map.pgm").stat().st_size < 50_000

@@ -81,3 +81,15 @@ def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_
 def test_a_module_that_is_imported_whole_counts_for_the_cache():
     imported = cache._read_source(str(Path(cache.__file__).parents[1] / "odometry/local_map.py"))[1]
     assert {"tuning.py", "surface_map.py"} <= {Path(path).name for path in imported}
+
+
+@pytest.mark.parametrize(("mode", "is_used"), [(0o555, True), (0o777, False)])
+def test_a_cache_that_cannot_be_written_is_still_read_unless_anyone_could_have_changed_it(
+    start, tmp_path, monkeypatch, mode, is_used
+):
+    assert not start()
+    (tmp_path / "cache").chmod(mode)
+    monkeypatch.setattr(cache, "cache_root", lambda: None)
+    monkeypatch.setattr(cache, "_usual_roots", lambda: [tmp_path / "cache"])
+    monkeypatch.setattr(cache, "_read_only_roots", cache._read_only_roots.__wrapped__)
+    assert start() == is_used

@@ -9,6 +9,7 @@ from routes import circle, displaced, drifted, lined, planar, steps_along
 
 from dlio_py import DlioError, Map, load_config
 from dlio_py.backend.backend import Backend
+from dlio_py.backend.graph import solve
 from dlio_py.backend.live import LiveBackend
 from dlio_py.backend.process import BackendProcess
 from dlio_py.backend.submaps import Sampler
@@ -212,3 +213,14 @@ def test_offsets_keep_to_their_stretch_where_the_path_retraces_itself():
     for index, pose in enumerate(poses):
         offset = path.offset(planar(*apply(pose, (0, 0.2, 0))[:2], np.arctan2(pose[1, 0], pose[0, 0])), None, offset)
         assert offset.along == pytest.approx(index)
+
+
+def test_a_patrol_solves_the_whole_graph_only_a_few_times(monkeypatch):
+    ring, sizes = circle(12.0, 1), []
+    lap = steps_along(lined(ring), ring)
+    steps = [replace(s, index=n, estimate=replace(s.estimate, stamp_ns=n * 10**8)) for n, s in enumerate(lap * 10)]
+    monkeypatch.setattr("dlio_py.backend.backend.solve", lambda *a, **k: sizes.append(len(a[0])) or solve(*a, **k))
+    steps = drifted(steps, ring * 10, yaw_drift=6e-4, climb=4e-3)
+    closure = closure_of(steps)
+    assert len(sizes) > 20 and sizes.count(len(closure.submaps)) <= 9
+    assert rms(corrected(closure, steps), ring * 10) < 0.1

@@ -53,7 +53,7 @@ OPTIONS = {
 PARAMETERS = {
     "lidars.main": "topic translation rotation_xyzw time_offset point_times time_unit time_origin",
     "imu": "topic accel_unit gyro_unit gyro_noise accel_noise estimate_time_offset estimate_extrinsic "
-    "follow_elevators gyro_signs accel_signs accel_bias",
+    "follow_elevators gyro_signs accel_signs accel_bias use_accel",
     "frames": "base odom map",
     "scan": "min_range max_range body_min body_max range_noise bearing_noise",
     "registration": "residual points use_intensity",
@@ -69,7 +69,7 @@ PARAMETERS = {
 FILES = "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm"
 SUMMARY = (
     "bags base_frame lidars imu wheels scans health doubtful counts duration path_length segments interrupted "
-    "compute_seconds wall_seconds findings warnings config origin files"
+    "compute_seconds wall_seconds findings warnings config origin files missing"
 )
 STATES = "stamp,health,vx,vy,vz,wx,wy,wz,sigma_m,sigma_deg,weak"
 NODE_NAMES = (

@@ -105,13 +105,18 @@ def test_saturation_is_reported():
         assert run(lidar_log(), rows).warned("gyro saturates at 2.00 on z") == saturates
 
 
-@pytest.mark.parametrize("flaw", ["absent", "gravity"])
-def test_an_unusable_imu_leaves_the_lidar_alone(flaw):
-    rows = imu_log(accel=(0, 0, 0.02 if flaw == "gravity" else 9.8))
+def test_an_imu_without_a_gyro_leaves_the_lidar_alone():
+    rows = imu_log()
     for _, _, message in rows:
-        message.angular_velocity_covariance[0] = -1.0 if flaw == "absent" else 0.0
+        message.angular_velocity_covariance[0] = -1.0
     result = run(lidar_log(), rows)
-    assert (len(result.sweeps), result.samples) == (29, []) and result.warned(flaw) and result.warned("LiDAR-only")
+    assert (len(result.sweeps), result.samples) == (29, []) and result.warned("absent") and result.warned("LiDAR-only")
+
+
+def test_an_imu_without_gravity_gives_its_gyro_alone():
+    result = run(lidar_log(), imu_log(accel=(0, 0, 0.02)))
+    assert len(result.sweeps) == 29 and result.imu_error_ms < 1e-3 and result.warned("gravity neither")
+    assert len(result.samples) > 290 and np.isnan([sample.accel for sample in result.samples]).all()
 
 
 @pytest.mark.parametrize("period_ms", [1, 10, 100])

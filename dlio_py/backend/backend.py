@@ -28,6 +28,9 @@ Progress = Callable[[int, int], None]  # how many are done, and how many there a
 
 NEGLIGIBLE = 0.06  # m; a loop is measured no better, so closing one that is this near would only add noise
 SURPRISE = 0.3  # m by which a loop must move the graph, for it to be solved before the next search
+# A patrol has loops all the way. So after a few solves, the whole graph is solved only once it has doubled, and else
+# only the submaps since the last loop, and so many before it.
+FIRST_SOLVES, SOLVED_GROWTH, LAG = 4, 2, 10
 # Variances of a rotation (rad^2) and a translation (m^2).
 FLOOR = np.repeat([1e-4, 1e-3], 3) ** 2  # between two submaps, however near
 LOOP_FLOOR = np.repeat([5e-4, 5e-3], 3) ** 2  # the error that all of a registration's points share
@@ -104,13 +107,19 @@ class Backend:
             return
         self._solve()
         ready = sum(is_last or submap.travel + VIEW_SPAN <= submaps.travel for submap in submaps)
-        loops = len(self.finder.loops)
+        loops, solves, solved = len(self.finder.loops), 0, 0
         for later in range(self._looked, ready):
+            tied = self.finder.loops[-1].later if self.finder.loops else 0
             slips, is_hurried = len(self.finder.slips), later < ready - most_searches
             if self._config.map.close_loops and self.finder.look(later, self.corrections, is_hurried) > SURPRISE:
+                solves += 1
                 for slip in self.finder.slips[slips:]:
                     submaps.add_spread(slip.frame.stamp_ns, slip.is_seen * SPACING**2)
-                self._solve()
+                if solves <= FIRST_SOLVES or later >= SOLVED_GROWTH * solved or len(self.finder.slips) > slips:
+                    self._solve()
+                    solved = later
+                else:
+                    self._solve_latest(range(max(tied - LAG, 1), later + 1))
             if self._bounded and not is_hurried:
                 self._forget_replaced(later)
             if progress and self._config.map.close_loops:
@@ -235,14 +244,32 @@ class Backend:
             T_earth_map = gnss.alignment(fixes, guesses)
             guesses = [T_earth_map @ guess for guess in guesses]
         self._is_placed |= bool(localized) or self.track.heading_sigma < gnss.KNOWN_HEADING
-        self._factors = np.concatenate([*self._odometry_factors(), *self._loop_factors(), *fixes])
+        nodes = range(len(submaps))
+        self._factors = np.concatenate([*self._odometry_factors(nodes), *self._loop_factors(nodes), *fixes])
         poses = solve(guesses, self._factors)
         corrections[:] = [pose @ invert(submap.T_odom_submap) for pose, submap in zip(poses, submaps, strict=True)]
 
-    def _odometry_factors(self) -> Iterator[np.ndarray]:
+    def _solve_latest(self, nodes: range) -> None:
+        """Solves for some submaps while the earlier ones stay. The later ones move with the last."""
+        submaps, corrections = self.submaps, self.corrections
+        factors = np.concatenate([*self._odometry_factors(nodes), *self._loop_factors(nodes)])
+        involved = np.unique(np.r_[factors["first"], factors["second"][factors["second"] >= 0]])
+        for end in ("first", "second"):
+            factors[end] = np.where(factors[end] < 0, -1, np.searchsorted(involved, factors[end]))
+        guesses = [corrections[node] @ submaps[node].T_odom_submap for node in involved]
+        poses = solve(guesses, factors, fixed=len(involved) - len(nodes))
+        before = corrections[nodes[-1]]
+        for node, pose in zip(nodes, poses[-len(nodes) :], strict=True):
+            corrections[node] = pose @ invert(submaps[node].T_odom_submap)
+        if rest := corrections[nodes.stop :]:
+            shift = corrections[nodes[-1]] @ np.linalg.inv(before)  # a transpose would let rounding errors grow
+            corrections[nodes.stop :] = shift @ np.array(rest)
+
+    def _odometry_factors(self, nodes: range) -> Iterator[np.ndarray]:
         """And those of gravity and of the given map, which also come with the steps."""
         slips, tilt = {slip.node: slip for slip in self.finder.slips}, TILT_ON_EARTH if self.track.used else TILT
-        for node, submap in enumerate(self.submaps):
+        for node in nodes:
+            submap = self.submaps[node]
             up, sigma = self.submaps.ups.get(submap.epoch), tilt if submap.is_level else UNAIDED_TILT
             yield factor(GRAVITY, node, lever=up, covariance=np.eye(2) * sigma**2)
             if submap.T_map_odom is not None:
@@ -259,8 +286,8 @@ class Backend:
                 measured = invert(before.T_odom_submap) @ submap.T_odom_submap
                 yield factor(ODOMETRY, node - 1, node, measured=measured, covariance=covariance)
 
-    def _loop_factors(self) -> Iterator[np.ndarray]:
-        for earlier, later, T_earlier_later, covariance in self.finder.loops:
+    def _loop_factors(self, nodes: range) -> Iterator[np.ndarray]:
+        for earlier, later, T_earlier_later, covariance in (o for o in self.finder.loops if o.later in nodes):
             measured = invert(self.submaps[earlier].T_odom_submap) @ T_earlier_later @ self.submaps[later].T_odom_submap
             turn = np.kron(np.eye(2), T_earlier_later[:3, :3])  # to the later submap's axes
             yield factor(

@@ -33,8 +33,8 @@ def factor(
     return row
 
 
-def solve(guesses: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray]:
-    """`T_map_submap` for each submap. If nothing ties the graph to the Earth or a map, the first one stays."""
+def solve(guesses: Sequence[np.ndarray], factors: np.ndarray, fixed: int = 0) -> list[np.ndarray]:
+    """`T_map_submap` for each submap. The first `fixed` stay, and one at least if nothing ties them to a map."""
     gtsam = extras.load("gtsam", FEATURE)
     graph, values, count = gtsam.NonlinearFactorGraph(), gtsam.Values(), len(guesses)
     rigid, is_on_earth = gtsam.noiseModel.Isotropic.Sigma(6, RIGID), GNSS in factors["kind"]
@@ -46,8 +46,9 @@ def solve(guesses: Sequence[np.ndarray], factors: np.ndarray) -> list[np.ndarray
 
     for node, guess in enumerate(guesses):
         values.insert(node, gtsam.Pose3(guess))
-    if is_free := not is_on_earth and LOCALIZED not in factors["kind"]:
-        graph.add(gtsam.PriorFactorPose3(0, gtsam.Pose3(guesses[0]), rigid))
+    is_free = not is_on_earth and LOCALIZED not in factors["kind"]
+    for node in range(max(fixed, is_free)):
+        graph.add(gtsam.PriorFactorPose3(node, gtsam.Pose3(guesses[node]), rigid))
     up, radius = None, EARTH_RADIUS if is_on_earth else np.inf
     for row, (kind, first, second, measured, lever, covariance) in enumerate(factors.tolist()):
         if kind == GRAVITY:

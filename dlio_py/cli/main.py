@@ -141,6 +141,8 @@ def _run_bag(bags: list[Path], output: Path, config: Config, console: Console, *
         f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "
         f"and {summary['duration']:.1f} s, at {1e3 * summary['compute_seconds'] / summary['scans']:.1f} ms per scan"
     )
+    if summary["missing"]:
+        raise IncompleteError.of(summary["missing"])
 
 
 def _load_quickly(module: str) -> None:

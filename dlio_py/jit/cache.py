@@ -15,6 +15,7 @@ import stat
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -137,10 +138,10 @@ def _usual_roots() -> list[Path]:
 def _read_only_roots() -> list[Path]:
     """Caches that were filled before, as in a container's image. A kernel is code, so only ours or root's count."""
     roots = []
-    for folder in _usual_roots():
+    for folder in takewhile(lambda folder: folder != cache_root(), _usual_roots()):
         with suppress(OSError):
             status = folder.stat()
-            if status.st_uid in (0, os.getuid()) and not status.st_mode & stat.S_IWOTH and folder != cache_root():
+            if status.st_uid in (0, os.getuid()) and not status.st_mode & stat.S_IWOTH:
                 roots.append(folder)
     return roots
 

@@ -205,7 +205,9 @@ class _Snapshot(_SplitMap):
 
     @cached_property
     def _windows(self) -> list[dict[Key, np.ndarray]]:
-        return [dict(self.sort(layer, rows)) for layer, rows in enumerate(self._rows)]
+        cells, slabs = (dict(self.sort(layer, rows)) for layer, rows in enumerate(self._rows))
+        counts = self._rows[SURFACE]["count"]  # records that are not in use lie anywhere, and one at the origin
+        return [{key: members for key, members in cells.items() if counts[members].any()}, slabs]
 
     def _window(self, layer: int) -> dict[Key, np.ndarray]:
         return self._windows[layer]

@@ -65,7 +65,7 @@ def run(
     `dense` names a `.pcd`, `.ply`, `.las` or `.laz` file in `output`, for the dense cloud.
     Findings and warnings go to the logger `dlio_py`, and bad input raises DlioError. After Ctrl-C or SIGTERM, what was
     computed is written, and then KeyboardInterrupt is raised. If one result cannot be made, the others are written,
-    and then DlioError is raised.
+    and then DlioError is raised; if only the room for the scans was lacking, the summary's `missing` says so.
     """
     inputs = [] if config is None or isinstance(config, Config) else [config]
     config = config if isinstance(config, Config) else load_config(config)
@@ -280,7 +280,7 @@ class _Run:
             with attempt(staging, SUMMARY):
                 (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
         self.log.info("run.written", f"Wrote {', '.join(summary['files'])} to {output}")
-        if outcome.missing:
+        if set(outcome.missing.values()) - {self.scanned.failure}:  # of which a warning has told
             raise IncompleteError.of(outcome.missing)
         return summary
 
