@@ -155,7 +155,7 @@ def test_a_parameter_without_effect_is_named(bag, first, tmp_path, capsys):
     assert capsys.readouterr().err.count("has no effect") == 2
 
 
-@pytest.mark.parametrize(("later", "words"), [(2 * 86400, "2 days apart"), (1.2, "at the same time"), (4.0, None)])
+@pytest.mark.parametrize(("later", "words"), [(3 * 86400, "3 days apart"), (1.2, "at the same time"), (4.0, None)])
 def test_separate_recordings_are_named_with_the_commands_that_join_them(bag, tmp_path, later, words):
     other = write_bag(tmp_path / "next day", messages(simulate(4.0, start_ns=START_NS + round(later * 1e9))))
     summary = run([bag, other], tmp_path / "out")

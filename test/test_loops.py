@@ -223,4 +223,5 @@ def test_a_patrol_solves_the_whole_graph_only_a_few_times(monkeypatch):
     steps = drifted(steps, ring * 10, yaw_drift=6e-4, climb=4e-3)
     closure = closure_of(steps)
     assert len(sizes) > 20 and sizes.count(len(closure.submaps)) <= 9
-    assert rms(corrected(closure, steps), ring * 10) < 0.1
+    monkeypatch.setattr("dlio_py.backend.backend.FIRST_SOLVES", 1000)
+    assert rms(corrected(closure, steps), corrected(closure_of(steps), steps)) < 0.02

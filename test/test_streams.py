@@ -273,8 +273,8 @@ def test_a_sound_gyro_outlives_its_accelerometer(tmp_path, walk, change):
 
 
 def test_an_accelerometer_that_goes_far_off_is_given_up(tmp_path, walk):
-    _, tilt, said = outcome(tmp_path, with_readings(walk, spoilt(slice(3, 6), offset=(12, 0, 0), since=4)))
-    assert tilt < 2 and "use_accel: false" in said and is_free_of_advice(said)
+    error, tilt, said = outcome(tmp_path, with_readings(walk, spoilt(slice(3, 6), offset=(12, 0, 0), since=4)))
+    assert error < 0.15 and tilt < 2 and "use_accel: false" in said and is_free_of_advice(said)
 
 
 def test_an_accelerometer_alone_levels_odom(tmp_path):
@@ -336,4 +336,5 @@ def test_the_api_mends_them_too(walk, caplog, fault):
                     event.stamp_ns + (event.stamp_ns - walk.start_ns) // 30 * (fault == "slews"), *event[1:]
                 )
     error = walk.ate([e.stamp_ns for e in estimates], [e.pose[:3, 3] for e in estimates])
-    assert error < 0.05 and fault in caplog.text and is_free_of_advice(caplog.text)
+    # It cannot read its input again, so the first second's sweeps stay as they were deskewed a second time.
+    assert error < (0.08 if fault == "deskewed" else 0.05) and fault in caplog.text and is_free_of_advice(caplog.text)

@@ -11,7 +11,7 @@ from rclpy.task import Future
 
 from dlio_py.backend.process import BackendProcess
 from dlio_py.common.errors import DlioError
-from dlio_py.mapping.exports import write_all
+from dlio_py.mapping.exports import MAP_FILES, write_all
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
@@ -96,7 +96,8 @@ class MapSaving:
     def _write(self, source: TiledMap | BackendProcess, within: str = "") -> str:
         config = self._parameters.config
         folder = Path(os.path.abspath(os.path.expanduser(config.map.save_directory))) / within
+        replaces = (folder / MAP_FILES[0]).exists()
         names = write_all(folder, source, config.grid) if isinstance(source, TiledMap) else source.save(folder, config)
-        text = f"Wrote {', '.join(names)} to {folder}"
+        text = f"Wrote {', '.join(names)} to {folder}" + ", in place of the earlier map" * replaces
         self._logger.info(text)
         return text

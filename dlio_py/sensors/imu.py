@@ -25,7 +25,7 @@ _SWING = 0.25  # rad/s of turn rate that double those floors: in a swing the rea
 _SATURATION_BATCH = 500  # samples, among which a clipped value stands out
 _LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer saturates below this
 _FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels calmly; calm; what restores trust
-_WILDEST = 3.5  # times gravity: with more scatter, the median is chance
+_WILDEST = 3.5  # times gravity: with more scatter, the mean is chance
 
 
 def reading_of(message: Any) -> Reading | None:
@@ -41,6 +41,11 @@ def sound_halves(gyro: Sequence[float], accel: Sequence[float]) -> Reading | Non
     if not has_accel and not (has_gyro and any(gyro)):
         return None
     return *(gyro if has_gyro else VOID), *(accel if has_accel else VOID)  # type: ignore[return-value]
+
+
+def _unit_of(gravity: float) -> tuple[str, float]:
+    """The likelier one, and the share of gravity that this reading is in it."""
+    return ("g", gravity) if gravity < math.sqrt(STANDARD_GRAVITY) else ("m/s^2", gravity / STANDARD_GRAVITY)
 
 
 def _is_partial(message: Any) -> bool:
@@ -197,12 +202,12 @@ class ImuStream:
     def _judge_gravity(self, accels: np.ndarray, is_first: bool) -> float:
         """Sets `accel_unit` if they hold gravity, and returns its size."""
         middle = np.median(accels, axis=0)
-        gravity, scatter = math.hypot(*middle), float(np.median(np.linalg.norm(accels - middle, axis=1)))
-        seen = "g" if gravity < math.sqrt(STANDARD_GRAVITY) else "m/s^2"
-        share = gravity / (1.0 if seen == "g" else STANDARD_GRAVITY)
-        is_off = (
-            not _FAR_OFF < share < 1 / _FAR_OFF and scatter < _CALM * gravity if is_first else abs(share - 1) > _NEAR
-        )
+        gaps = np.linalg.norm(accels - middle, axis=1)
+        # The median withstands an odd start, and the mean a vibration.
+        gravity = min(math.hypot(*middle), math.hypot(*accels.mean(0)), key=lambda size: abs(_unit_of(size)[1] - 1))
+        (seen, share), scatter = _unit_of(gravity), float(np.median(gaps))
+        is_off = not _FAR_OFF < share < 1 / _FAR_OFF and gaps.mean() < _CALM * gravity
+        is_off = is_off if is_first else abs(share - 1) > _NEAR
         reads = f"{self._label} reads an acceleration of {gravity:.2f}"
         if is_off or not 0.3 < gravity < 100 or scatter > _WILDEST * gravity:
             reads += f" that scatters by {scatter:.2f}" * (scatter > gravity)

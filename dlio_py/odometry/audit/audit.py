@@ -89,6 +89,8 @@ class Audit:
                 self._path.popleft()
         if self._count % 3 or not len(self._imu):
             return ()
+        if self._was_level and state.knows_gravity and (error := self._sudden_error(seen)) > tuning.FAR_OFF_ACCEL:
+            self._give_up_accel(error)
         self._report_estimates(seen, self._first)
         is_biased = math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS  # any steady error is taken for one
         is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
@@ -182,10 +184,21 @@ class Audit:
             return  # a wrong sign or unit can be mended
         error = max(unseen, math.hypot(*seen.state.values[ACCEL_BIAS]))
         if error > tuning.FAR_OFF_ACCEL:
-            begins_anew = not self._was_level
-            self._imu.uses_accel = False
-            self.amendment = Amendment(replace(self._config, use_accel=False), True) if begins_anew else None
-            self._log.fault("imu.far_off", findings.far_off(error, begins_anew))
+            self._give_up_accel(error)
+
+    def _give_up_accel(self, error: float) -> None:
+        self._imu.uses_accel, begins_anew = False, not self._was_level
+        self.amendment = Amendment(replace(self._config, use_accel=False), True) if begins_anew else None
+        self._log.fault("imu.far_off", findings.far_off(error, begins_anew))
+
+    def _sudden_error(self, seen: Observation) -> float:
+        """As `_unseen_acceleration`, but sooner: one that has been right has no wrong sign or unit to look for."""
+        is_doubted = seen.noise_scales[0] < tuning.DOUBTED_SCALE < seen.noise_scales[1]
+        return (
+            _steady_correction(list(self._path)[-6:], tuning.FAR_OFF_ACCEL / 2)
+            if is_doubted and len(self._path) >= 6
+            else 0.0
+        )
 
     def _check_gyro(self, seen: Observation) -> tuple[Reset, ...]:
         """It is set aside while it contradicts the scans, and its unit, clock and rotation are looked for."""
@@ -248,14 +261,7 @@ class Audit:
         is_told = self._log.has_given("imu.disagrees") or self._is_amended
         if is_told or not self.trusts_imu or not gyro_scale < tuning.DOUBTED_SCALE < accel_scale:
             return 0.0  # a wrong gyro misplaces gravity
-        recent = list(self._path)[-3 * tuning.FEWEST_SCANS :]
-        changes = np.array([state.values[VELOCITY] - predicted.values[VELOCITY] for state, predicted in recent])
-        changes *= len(recent) / ((recent[-1][0].stamp_ns - recent[0][0].stamp_ns) * 1e-9)
-        accel = math.hypot(*changes.mean(0))
-        along = changes @ changes.mean(0) / (accel + 1e-12)
-        noise = np.diff(along).std() / math.sqrt(len(along))
-        # In each of three stretches, so that neither a jolt nor finding the map again counts.
-        return accel * (min(part.mean() for part in np.array_split(along, 3)) > tuning.ACCEL_BIAS_SIGMA + noise)
+        return _steady_correction(list(self._path)[-3 * tuning.FEWEST_SCANS :], tuning.ACCEL_BIAS_SIGMA)
 
     def _report_scale(self, found: Calibration, pace: float) -> None:
         """A wrong scale of the gyro and a wrong rate of the clock look alike, but for the arrival times."""
@@ -331,6 +337,17 @@ class Audit:
             return math.nan, False
         miss = max(rms(by_imu - by_lidar) - 2 * tuning.RATE_NOISE, 0.0) / (max(rms(by_imu), rms(by_lidar)) + 1e-9)
         return miss, rms(by_lidar) > tuning.EXCITING_RATE
+
+
+def _steady_correction(recent: list[tuple[State, State]], least: float) -> float:
+    """In m/s^2, from states and their predictions. Zero unless it stays above `least`."""
+    changes = np.array([state.values[VELOCITY] - predicted.values[VELOCITY] for state, predicted in recent])
+    changes *= len(recent) / ((recent[-1][0].stamp_ns - recent[0][0].stamp_ns) * 1e-9)
+    accel = math.hypot(*changes.mean(0))
+    along = changes @ changes.mean(0) / (accel + 1e-12)
+    noise = np.diff(along).std() / math.sqrt(len(along))
+    # In each of three stretches, so that neither a jolt nor finding the map again counts.
+    return accel * (min(part.mean() for part in np.array_split(along, 3)) > least + noise)
 
 
 def new_gravity(state: State, imu: ImuBuffer) -> tuple[Reset, ...]:
