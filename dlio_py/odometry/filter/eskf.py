@@ -103,6 +103,8 @@ class Filter:
 
     def adapt_agility(self, before: State) -> None:
         """From the state at the sweep before. A rig that is being swung goes on so when its IMU drops out."""
+        if not self._state.uses_imu and self._agility < tuning.UNSEEN_ANGULAR_ACCEL:
+            return  # the noise in the scans' own rates would pass for a swing
         seconds = max((self._state.stamp_ns - before.stamp_ns) * 1e-9, tuning.USUAL_PERIOD)
         change = math.dist(self._state.values[RATE].tolist(), before.values[RATE].tolist()) / seconds
         self._agility = math.sqrt(self._agility**2 + tuning.ADAPTATION * (change**2 / 3 - self._agility**2))
