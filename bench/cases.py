@@ -3,10 +3,11 @@
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -25,12 +26,17 @@ class Rig:
     xyz: np.ndarray
     turn: Rotation
     truth: np.ndarray  # TUM rows, in seconds from EPOCH
+    folder: Path
     layout: str = "relative"
     frame: str = "laser"
     tf: str = "/tf_static"
     joint: object = None  # seconds -> the LiDAR's rotation on its mount, as /tf reports it
     options: tuple = ()
     map: np.ndarray | None = None  # points to localize in
+    imu_clock: object = lambda t: t  # true seconds -> stamps. Messages arrive by the true time
+    lidar_clock: object = lambda t: t
+    jitter: float = 0.0  # s: each cloud's stamp is late by up to this
+    others: list = field(default_factory=list)  # further LiDARs on the same topic: frame, xyz, turn, scans
 
 
 @dataclass
@@ -137,30 +143,40 @@ CASES = {
 
 
 def write(r, bag):
+    rng, lidars, vector = np.random.default_rng(0), [(r.frame, r.xyz, r.turn, r.scans), *r.others], bagio.MSG["Vector3"]
     ticks = {"/tf": np.arange(0, r.truth[-1, 0], 0.02), "/tf_static": [0.0], "": []}[r.tf]
-    events = (
-        [(t, 0, None) for t in ticks]
-        + [(row[0] + 0.001, 1, row) for row in r.imu]
-        + [(s[1].max() + 0.012, 2, s) for s in r.scans]
-    )
+    events = [(t, 0, None) for t in ticks] + [(row[0] + 0.001, 1, row) for row in r.imu]
+    events += [
+        (s[1].max() + 0.012 + late, 2, (frame, *s, late))
+        for frame, _, _, scans in lidars
+        for s in scans
+        for late in [rng.uniform(0, r.jitter)]
+    ]
     with bagio.BagWriter(bag) as out:
         for arrival, kind, item in sorted(events, key=lambda e: e[:2]):
             arrival_ns = ns(arrival)
             if kind == 0:
-                turn = r.turn * r.joint(arrival) if r.joint else r.turn
-                mount = bagio.MSG["Transform"](bagio.MSG["Vector3"](*r.xyz), bagio.MSG["Quaternion"](*turn.as_quat()))
+                mounts = {
+                    frame: bagio.MSG["Transform"](
+                        vector(*xyz), bagio.MSG["Quaternion"](*(turn * r.joint(arrival) if r.joint else turn).as_quat())
+                    )
+                    for frame, xyz, turn, _ in lidars
+                }
                 out.write(
                     r.tf,
                     arrival_ns,
                     bagio.MSG["TFMessage"](
-                        [bagio.MSG["TransformStamped"](bagio._header(arrival_ns, "imu"), r.frame, mount)]
+                        [
+                            bagio.MSG["TransformStamped"](bagio._header(arrival_ns, "imu"), *mount)
+                            for mount in mounts.items()
+                        ]
                     ),
                 )
             elif kind == 1:
-                out.imu("/imu/data", "imu", ns(item[0]), item[4:], item[1:4])
+                out.imu("/imu/data", "imu", ns(r.imu_clock(item[0])), item[4:], item[1:4], arrival_ns=arrival_ns)
             else:
-                points, t = item
-                stamp, field = {
+                frame, points, t, late = *item[:2], r.lidar_clock(item[2]), item[3]
+                stamp, times = {
                     "relative": (t.max(), ("f4", 12, t - t.max())),
                     "10 us": (t.min(), ("u2", 12, (t - t.min()) * 1e5)),
                     "packet": (t.max(), ("f4", 12, (t - t.min()) % 0.001327)),
@@ -168,9 +184,9 @@ def write(r, bag):
                 }[r.layout]
                 out.cloud(
                     "/points",
-                    r.frame,
-                    ns(stamp),
-                    bagio.records(points[None], 16, **{"time": field} if field else {}),
+                    frame,
+                    ns(stamp + late),
+                    bagio.records(points[None], 16, **{"time": times} if times else {}),
                     arrival_ns=arrival_ns,
                 )
     if r.map is not None:
@@ -193,9 +209,28 @@ def blocked_share(out, path):
     return float((np.frombuffer(image[-width * height :], "u1").reshape(height, width)[::-1][row, column] == 0).mean())
 
 
+def simulate(name, seed):
+    """`pair`: two 16-beam LiDARs, 50 ms apart. `planar`: a level 2D laser on a wheeled robot, indoors."""
+    folder = referee.CACHE / f"{name}-{seed}"
+    if not (folder / "info.json").exists():
+        import scenes
+        import sequences as s
+
+        rear = replace(s._VLP16, topic="/rear", frame="rear", xyz=(-0.6, 0, 0.15), rpy_deg=(0, 0, 180), phase_s=0.05)
+        flat = replace(s._VLP16, beams=2, columns=700, elevation_deg=(0, 0), max_range=30)
+        s.SEQUENCES["pair"] = replace(s.SEQUENCES["revisit"], seconds=20, lidars=(s._VLP16, rear))
+        s.SEQUENCES["planar"] = s.Sequence(
+            scenes.office, s._moves(scenes.corridor, 1.0, 0.0, (0.002, 0.002, 0.1), 0.5), 30, (flat,), "/imu/data", 100
+        )
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+        s.generate(name, seed, folder)
+    return folder
+
+
 @cache
 def clean(sequence, seed):
-    folder = referee.prepare(sequence, seed)
+    folder = (simulate if sequence in ("pair", "planar") else referee.prepare)(sequence, seed)
     info, truth = (
         json.loads((folder / "info.json").read_text()),
         np.loadtxt(folder / "truth.tum") - np.r_[EPOCH, np.zeros(7)],
@@ -206,15 +241,17 @@ def clean(sequence, seed):
         [(p, t - EPOCH) for p, t, _ in read],
         info,
         truth,
+        folder,
     )
 
 
 def main(seed, command, *only, cases=CASES):
     cases, failed = {case: right for case, right in cases.items() if not only or case.__name__ in only}, []
     for case, right in cases.items():
-        imu, scans, info, truth = clean(right.sequence, int(seed))
-        rig = Rig(imu.copy(), list(scans), np.array(info["xyz"]), Rotation.from_quat(info["quat"]), truth)
+        imu, scans, info, truth, folder = clean(right.sequence, int(seed))
+        rig = Rig(imu.copy(), list(scans), np.array(info["xyz"]), Rotation.from_quat(info["quat"]), truth, folder)
         case(rig)
+        truth = np.c_[rig.lidar_clock(truth[:, 0]) + rig.jitter / 2, truth[:, 1:]]
         with tempfile.TemporaryDirectory() as scratch:
             bag, out, (ate, tilt, blocked) = Path(scratch) / "bag", Path(scratch) / "out", [np.inf] * 3
             write(rig, bag)
@@ -242,7 +279,7 @@ def main(seed, command, *only, cases=CASES):
             and "Traceback" not in done.stderr
         )
         note = (
-            f'wrongly says "{right.wrong}"'
+            f'wrongly says "{re.search(right.wrong, said)[0]}"'
             if misled
             else "names the cause"
             if named
@@ -251,7 +288,7 @@ def main(seed, command, *only, cases=CASES):
             else "silent"
         )
         print(
-            f"{case.__name__:23}{'ok  ' if good else 'FAIL'} status {done.returncode} ATE {ate:.3f} ({right.ate}) tilt {tilt:.1f} ({right.tilt}) "
+            f"{case.__name__:28}{'ok  ' if good else 'FAIL'} status {done.returncode} ATE {ate:.3f} ({right.ate}) tilt {tilt:.1f} ({right.tilt}) "
             f"blocked {blocked:.2f} ({right.blocked}) {note}",
             flush=True,
         )

@@ -22,10 +22,11 @@ from dlio_py.ros.inputs import Delivery, Inputs, Kind
 from dlio_py.ros.message_queue import MessageQueue
 from dlio_py.ros.tracker import Tracker
 from dlio_py.sensors.discovery import choose_topics
-from dlio_py.sensors.headers import stamp_of
+from dlio_py.sensors.headers import frame_of, stamp_of
 
 _LONGEST_LOSS = 20  # messages in a row; a longer gap is the sensor's own, or a jump of its clock
 _LOSSY_GAPS, _LOSSY_SHARE = 5, 0.02  # of the scans: less than either is a hiccup, and needs no remedy
+_LATEST = 0.65  # of a period, by which a stamp that jitters may be late
 _WINDOW = 50  # scans over which the period and the timings are taken
 _REMINDER_PERIOD = 4.5  # s: every fifth report
 _EXTRINSIC_PERIOD = 0.5  # s between two looks at the refined extrinsics, which change slowly
@@ -47,17 +48,18 @@ class Losses:
 
     def __init__(self) -> None:
         self.received = self.missed = self.gaps = 0
-        self._last_ns: int | None = None
+        self._last_ns: dict[str, int] = {}  # by frame id, as several LiDARs may share a topic
         self._steps: deque[int] = deque(maxlen=_WINDOW)
 
-    def add(self, stamp_ns: int) -> None:
+    def add(self, stamp_ns: int, frame: str) -> None:
         self.received += 1
-        step_ns, self._last_ns = 0 if self._last_ns is None else stamp_ns - self._last_ns, stamp_ns
+        frame = frame if frame in self._last_ns or len(self._last_ns) < _WINDOW else ""
+        step_ns, self._last_ns[frame] = stamp_ns - self._last_ns.get(frame, stamp_ns), stamp_ns
         if step_ns <= 0:
             return
         self._steps.append(step_ns)
         period_ns = sorted(self._steps)[len(self._steps) // 4]  # not the median: most may be lost
-        if 0 < (missed := round(step_ns / period_ns) - 1) <= _LONGEST_LOSS:
+        if 0 < (missed := int(step_ns / period_ns - _LATEST)) <= _LONGEST_LOSS:
             self.missed += missed
             self.gaps += 1
 
@@ -88,7 +90,7 @@ class Diagnostics:
     def on_delivery(self, delivery: Delivery) -> None:
         self._received[delivery.topic] += 1
         if delivery.kind is Kind.CLOUD:
-            self._losses[delivery.topic].add(stamp_of(delivery.message))
+            self._losses[delivery.topic].add(stamp_of(delivery.message), frame_of(delivery.message))
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
         self._last_pose = time.monotonic()

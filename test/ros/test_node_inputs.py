@@ -20,7 +20,7 @@ from dlio_py.ros.cdr import tf_message
 from dlio_py.ros.messages import header
 from dlio_py.sensors.headers import stamp_of
 from dlio_py.sim.devices import Lidar
-from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, messages
+from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, imu_message, messages
 from dlio_py.sim.recording import START_NS, simulate
 
 POINTS = "/lidar/points"
@@ -191,3 +191,22 @@ def test_the_node_works_where_rclpys_private_parts_are_gone(probe):
     assert ate_of(odometry, recording) < 0.03 and odometry[0].header.frame_id == "world"
     assert probe.call("/dlio/reset", Trigger).success
     assert probe.stop() == 0 and probe.log.count("WARN") == probe.log.count("other internals") == 1
+
+
+def test_two_lidars_and_two_imus_on_one_topic_each_and_an_accelerometer_that_fails(probe):
+    rear = Lidar("rear", rigid(rotation_from_vector((0, 0, np.pi)), (-0.6, 0, 0.15)), phase=0.03)
+    recording = simulate(4.0, lidars=[Lidar(), rear])
+    stamped = [(POINTS if "points" in topic else topic, *rest) for topic, *rest in messages(recording)]
+    for topic, _, message in between(stamped, 2, 9):
+        if topic == IMU_TOPIC:
+            message.linear_acceleration.x = 1e20
+    others = (s._replace(stamp_ns=s.stamp_ns + 10**6, accel=(9.8, 0.0, 0.0)) for s in recording.imu[100::4])
+    stamped += [(IMU_TOPIC, sample.stamp_ns + 10**6, imu_message(sample, "other_imu")) for sample in others]
+    odometry, fast = probe.listen("/dlio/odom"), probe.listen("/dlio/odom_imu")
+    probe.start()
+    probe.advertise(stamped)
+    probe.play(sorted(stamped, key=lambda row: row[1]))
+    probe.wait_until_near_end(odometry, recording)
+    assert all(words in probe.log for words in ("two LiDARs", "two IMUs", "The gyro is used alone"))
+    assert ate_of(odometry, recording) < 0.03 and ate_of(fast, recording) < 0.05
+    assert stamp_of(fast[-1]) > START_NS + 3.5e9 and "lost before they arrive" not in probe.log
