@@ -144,13 +144,13 @@ def test_a_grid_past_the_limit_is_refused(first, tmp_path, monkeypatch, capsys):
 
 
 def test_a_parameter_without_effect_is_named(bag, first, tmp_path, capsys):
-    settings = "--set map.cell_size=0.05 --set grid.max_height=1 --set slice.height=1".split()
+    settings = ["--set", "map.cell_size=0.05", "--set", "grid.max_height=1", "--set", "slice.height=1"]
     assert dlio("export", first, "-o", tmp_path, "--grid", *settings) == 0
     assert [line.split("`")[1] for line in capsys.readouterr().err.splitlines()] == [
         "--set map.cell_size",
         "--set slice.height",
     ]
-    settings = "--set map.keyframe_angle=2 --set dense.voxel_size=0.1 --set node.publish_tf=false".split()
+    settings = ["--set", "map.keyframe_angle=2", "--set", "dense.voxel_size=0.1", "--set", "node.publish_tf=false"]
     assert dlio("run", bag, "-o", tmp_path / "run", *settings) == 0
     assert capsys.readouterr().err.count("has no effect") == 2
 

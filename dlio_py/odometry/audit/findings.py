@@ -37,8 +37,8 @@ def wrong_rate(scale: float, is_clock: bool) -> str:
     text = f"The scans turn {scale:.2f} times as fast as the gyro says"
     if is_clock:
         return (
-            f"{text}, and their arrival shows why: the sensors' clock has the wrong rate, {1 / scale:.2f} of the true one. "
-            "The path is right, but its speeds are not. Mend the driver's time source."
+            f"{text}, and their arrival shows why: the sensors' clock has the wrong rate, {1 / scale:.2f} of the "
+            "true one. The path is right, but its speeds are not. Mend the driver's time source."
         )
     return (
         f"{text}. Either the driver scales the gyro wrongly, or the stamps run at {1 / scale:.2f} times the true rate."
@@ -55,8 +55,9 @@ def slew(rate: float) -> str:
 
 def far_off(accel: float, begins_anew: bool) -> str:
     return (
-        f"The accelerometer is off by {accel:.1f} m/s^2 or more, so what it reads is not gravity and motion. The gyro is used "
-        f"alone{', and odometry begins anew' * begins_anew}. Calibrate it, or say so:\nimu:\n  use_accel: false"
+        f"The accelerometer is off by {accel:.1f} m/s^2 or more, so what it reads is not gravity and motion. The "
+        f"gyro is used alone{', and odometry begins anew' * begins_anew}. Calibrate it, or say so:\n"
+        "imu:\n  use_accel: false"
     )
 
 
@@ -77,8 +78,8 @@ def accel_bias(bias: tuple[float, ...]) -> str:
 
 def not_gravity(accel: float) -> str:
     return (
-        f"What the accelerometer reads is not gravity and motion alone: it is off by {accel:.1f} m/s^2 or more. The robot "
-        "has turned too little to show all of that, so odom may lean. Calibrate the accelerometer."
+        f"What the accelerometer reads is not gravity and motion alone: it is off by {accel:.1f} m/s^2 or more. The "
+        "robot has turned too little to show all of that, so odom may lean. Calibrate the accelerometer."
     )
 
 
