@@ -1,4 +1,4 @@
-"""Damaged maps, clouds and bags are read, or refused with a message: no other error, and no more work than their size."""
+"""Damaged maps, clouds and bags are read, or refused with a message, and give no more than their size."""
 
 import struct
 import zlib
@@ -22,7 +22,8 @@ from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate
 
 POINTS = np.random.default_rng(0).uniform(0, 9, (40, 4))
-TEXT_PLY = "ply\nformat ascii 1.0\nelement vertex 2\nproperty float x\nproperty float y\nproperty float z\nend_header\n1 2 3\n4 5 6\n"
+TEXT_PLY = "ply\nformat ascii 1.0\nelement vertex 2\nproperty float x\nproperty float y\nproperty float z\n"
+TEXT_PLY += "end_header\n1 2 3\n4 5 6\n"
 TEXT_PCD = "FIELDS x y z\nSIZE 4 4 4\nTYPE F F F\nCOUNT 1 1 1\nWIDTH 2\nHEIGHT 1\nPOINTS 2\nDATA ascii\n1 2 3\n4 5 6\n"
 PATCHES = st.sampled_from(
     [

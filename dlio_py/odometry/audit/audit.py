@@ -131,11 +131,9 @@ class Audit:
         if sigma > tuning.LEANING / 5:
             return
         self._was_level |= lean < 2 * tuning.LEANING
-        if (
-            seen.knows_extrinsic
-            and not self._log.faults
-            and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS
-        ):
+        if self._log.faults:
+            return  # they may lean odom too
+        if seen.knows_extrinsic and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS:
             whole = tuple((bias + (self._config.accel_bias or 0.0)).round(2).tolist())
             self.amendment = Amendment(replace(self._config, accel_bias=whole), False)
             self._log.warn("imu.accel_bias", findings.accel_bias(whole))

@@ -89,7 +89,11 @@ class Initializer:
                 break  # else the trial's sweeps were bent by the wrong guess
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
-        is_proven = self._feels_rest or self._has_clear_shift or share > tuning.TRAFFIC_SHARE + tuning.PROOF
+        # Rest proves only rest. And a slow shift may be that of traffic which nearly keeps pace.
+        speed = math.hypot(*state.values[VELOCITY])
+        is_proven = self._feels_rest and speed < tuning.DISTINCT_SPEED
+        is_proven |= self._has_clear_shift and not tuning.DISTINCT_SPEED < speed < tuning.CRUISING
+        is_proven |= share > tuning.TRAFFIC_SHARE + tuning.PROOF
         self.unproven = None if is_proven else state.rotation @ axis
         return state
 

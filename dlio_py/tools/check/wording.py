@@ -73,7 +73,7 @@ def _stream(found: Examination, facts: dict[str, Any]) -> Rows:
 def _imu(found: Examination, facts: dict[str, Any]) -> Rows:
     yield from _stream(found, facts)
     yield "accel unit", facts["accel_unit"] or "unknown"
-    yield "gyro unit", found.gyro_unit or "not determined by this motion"
+    yield "gyro unit", found.gyro_unit or ("not determined" if found.faults else "not determined by this motion")
     if found.config.imu.gyro_unit not in ("auto", found.gyro_unit):
         yield "", f"`imu.gyro_unit` is {found.config.imu.gyro_unit}, which does not fit the scans"
 
@@ -91,6 +91,8 @@ def _lidar(found: Examination, lidar: Lidar) -> Rows:
         return
     if found.faults:
         yield "motion", "not compared: mend the fault above first, as it would mislead the comparison"
+    elif _shares_topic(found, lidar) and lidar is not next(iter(found.lidars.values())):
+        yield "motion", "not compared: give it a topic of its own for that"
     elif lidar.alignment is None:
         yield "motion", "not compared: the scans and the IMU have too little time in common"
     elif not lidar.alignment.is_sound:
@@ -106,6 +108,10 @@ def _lidar(found: Examination, lidar: Lidar) -> Rows:
         yield "", f"{refined['change_m']:.3f} m and {refined['change_deg']:.2f} deg from the given one, {verdict}"
         for axis in refined["unobserved"]:
             yield "", f"not refined along and about the IMU's axis {numbers(axis, 2)}, which no turn showed"
+
+
+def _shares_topic(found: Examination, lidar: Lidar) -> bool:
+    return sum(other.facts["topic"] == lidar.facts["topic"] for other in found.lidars.values()) > 1
 
 
 def _agreement(lidar: Lidar, found: Alignment) -> Rows:
@@ -141,8 +147,7 @@ def suggest_config(found: Examination) -> str:
             continue  # only TF places a second LiDAR on a topic
         topics.add(lidar.facts["topic"])
         lines += [f"  {name if _is_plain(name) else _value(name)}:", f"    {_line('topic', lidar.facts['topic'])}"]
-        is_shared = sum(other.facts["topic"] == lidar.facts["topic"] for other in found.lidars.values()) > 1
-        if not is_shared or lidar.facts["extrinsic_source"] != "TF":  # either frame may come first
+        if not _shares_topic(found, lidar) or lidar.facts["extrinsic_source"] != "TF":  # either frame may come first
             lines += [f"    {line}" for line in _extrinsic(lidar)]
         for key in ("time_offset", "point_times", "time_unit", "time_origin"):
             if (value := getattr(found.config.lidars.get(name, LidarConfig()), key)) != getattr(LidarConfig(), key):
