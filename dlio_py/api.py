@@ -23,7 +23,6 @@ from dlio_py.sensors.discovery import wants_imu
 from dlio_py.sensors.drift import Drift
 from dlio_py.sensors.headers import offset_stamp
 from dlio_py.sensors.imu import ImuStream, sound_halves
-from dlio_py.sensors.imu_faults import VOID
 from dlio_py.sensors.lidar import USUAL_PERIOD_NS
 from dlio_py.sensors.measurements import ImuSample, Scan, Timing, WheelSample
 from dlio_py.sensors.point_times import MAX_SWEEP
@@ -71,8 +70,9 @@ class Odometry:
             )
         if wants_imu(self._config):
             stamp_ns = self._imu_ns = _stamp(stamp_ns)
-            reading = sound_halves(readings[0].tolist(), readings[1].tolist()) or (*VOID, *VOID)
-            self._queue(self._imu.clean(self._imu.order.add(stamp_ns, stamp_ns, reading)))
+            self._queue(self._imu.add_reading(stamp_ns, sound_halves(readings[0].tolist(), readings[1].tolist())))
+            if self._imu.is_useless:
+                self._sync.stop_awaiting_imu()
 
     def add_wheels(self, stamp_ns: int, velocity: ArrayLike, T_imu_wheels: ArrayLike | None = None) -> None:
         """Add the wheels' (3,) velocity in m/s, in their own frame, before the scan that covers its stamp.

@@ -168,7 +168,7 @@ class Pipeline(Session):
     def retimed(self) -> Config | None:
         """The configuration that says which LiDARs deskew their clouds, if the scans have shown that of any."""
         instants, topics = self.engine.instants, self._selection.lidars
-        if not instants.keys() & topics.keys():
+        if not instants or self.frontend.shares_topics:
             return None
         lidars = {name: replace(self._config.lidars.get(name, LidarConfig()), topic=topics[name]) for name in topics}
         for name in instants.keys() & topics.keys():

@@ -76,11 +76,17 @@ def test_localizing_in_place_keeps_the_mapping_run(bag, first, site, capsys):
 def test_exporting_in_place_keeps_the_fine_mesh(first, site, capsys):
     assert dlio("export", site, "-o", site, "--mesh") == 0
     assert contents(first) < contents(site) and "coarser" in capsys.readouterr().err
+    assert dlio("export", site, "-o", site, "--mesh") == 0 and not (site / "earlier-2").exists()
+
+
+@has_mesher
+def test_files_that_a_run_leaves_in_place_are_still_known_as_results(bag, first, site):
+    assert dlio("run", bag, "-o", site, "--map", site) == dlio("export", site, "-o", site, "--mesh") == 0
+    assert contents(first) < contents(site) and dlio("run", bag, "-o", site) == 0 and not (site / "survey.ply").exists()
 
 
 def test_a_plain_rerun_says_what_it_replaces_and_removes_and_keeps_an_edited_grid(bag, site, capsys):
     (site / "map.pgm").write_text("with keep-out zones")
-    os.utime(site / "map.pgm", (0, (site / "summary.json").stat().st_mtime + 600))
     assert dlio("run", bag, "-o", site) == 0
     said = capsys.readouterr()
     assert "Replaced the earlier map.dlio" in said.out and "survey.ply of the earlier run" in said.err
@@ -162,3 +168,9 @@ def test_separate_recordings_are_named_with_the_commands_that_join_them(bag, tmp
     said = " ".join(summary["warnings"])
     assert ("separate recordings" in said) == bool(words) and len(summary["segments"]) == 1 + (later < 4)
     assert not words or (words in said and f"'{other}' -o both --map first --extend" in said and "cable" not in said)
+
+
+def test_a_split_bag_that_repeats_its_static_transforms_is_one_recording(tmp_path):
+    rows = messages(simulate(6.0))
+    parts = [write_bag(tmp_path / "a", rows[:700]), write_bag(tmp_path / "b", rows[:1] + rows[700:], "mcap")]
+    assert not run(parts, tmp_path / "out")["warnings"]

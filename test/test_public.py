@@ -69,7 +69,7 @@ PARAMETERS = {
 FILES = "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm"
 SUMMARY = (
     "bags base_frame lidars imu wheels scans health doubtful counts duration path_length segments interrupted "
-    "compute_seconds wall_seconds findings warnings config origin files missing"
+    "compute_seconds wall_seconds findings warnings config origin files missing checksums"
 )
 STATES = "stamp,health,vx,vy,vz,wx,wy,wz,sigma_m,sigma_deg,weak"
 NODE_NAMES = (

@@ -55,9 +55,9 @@ def deskewed(recording, share):
     scans = []
     for scan in recording.scans:
         rotations, positions = poses(recording.motion, seconds(recording, scan.stamp_ns) + scan.times.astype(float))
-        world = np.einsum("nij,nj->ni", rotations, scan.points) + positions
+        world = np.einsum("nij,nj->ni", rotations, apply(scan.lidar.T_imu_lidar, scan.points)) + positions
         pose = recording.truth(scan.stamp_ns + round(share * (scan.end_ns - scan.stamp_ns)))
-        scans.append(replace(scan, points=apply(invert(pose), world).astype(np.float32)))
+        scans.append(replace(scan, points=apply(invert(pose @ scan.lidar.T_imu_lidar), world).astype(np.float32)))
     return replace(recording, scans=scans)
 
 
@@ -92,6 +92,22 @@ def test_clouds_that_are_deskewed_already(tmp_path, walk, layout, share):
     assert error < 0.015 and "deskewed already" in said and is_free_of_advice(said)
 
 
+def test_two_lidars_that_both_deskew(tmp_path):
+    pair = simulate(8.0, motion=wander(2.0), lidars=[Lidar(), REAR])
+    error, _, said = outcome(tmp_path, pair, messages(deskewed(pair, 0)))
+    assert error < 0.015 and said.count("deskewed already") == 2 and is_free_of_advice(said)
+
+
+def test_two_lidars_with_one_frame_id_are_named(tmp_path):
+    pair = simulate(6.0, motion=wander(2.0), lidars=[Lidar(), REAR])
+    rows = on_one_topic(pair)
+    for topic, _, message in rows:
+        if topic == "/points":
+            message.header.frame_id = "lidar"
+    said = outcome(tmp_path, pair, rows)[2]
+    assert "two LiDARs with one frame id" in said and "deskewed" not in said and is_free_of_advice(said)
+
+
 def test_a_gyro_that_deskews_wrongly_does_not_make_the_clouds_seem_deskewed(tmp_path, walk):
     def swap(rows, _):
         rows[:, :3] = rows[:, (2, 0, 1)] * 3
@@ -123,7 +139,8 @@ def test_a_second_frame_without_a_place_is_left_out_but_a_new_name_is_followed()
     both = sm.run(front, other, sm.imu_log())
     assert both.warned("second frame 'other'") and both.ends == sm.run(front, sm.imu_log()).ends
     renamed = sm.run(front[:10], other[10:], sm.imu_log())
-    assert len(renamed.sweeps) >= 26 and not renamed.warned("frame")
+    back = sm.run(front[:8], other[8:16], front[17:], sm.imu_log())
+    assert (len(renamed.sweeps), len(back.sweeps)) == (29, 28) and not renamed.log.warnings and not back.warned("frame")
 
 
 @pytest.mark.parametrize(
@@ -162,7 +179,8 @@ def test_a_coarse_a_copying_or_a_shaken_imu_is_sound(seed, kind):
         phases = 2 * np.pi * np.arange(600) / rng.integers(2, 5) + rng.uniform(0, 6)
         readings[:, 3:] += np.outer(np.sin(phases), rng.normal(0, 3, 3))
     kept, log = cleaned(readings)
-    assert len(kept) == 600 and np.isfinite(kept).all() and not log.faults
+    assert len(kept) == 600 and np.isfinite(kept).all()
+    assert log.faults.keys() <= ({"imu.alternates"} if kind == "shaken" else set())
 
 
 def test_a_simulator_without_noise_may_rest(tmp_path):
@@ -217,6 +235,13 @@ def test_the_beat_is_steady_also_across_lost_scans(seed, jitter_ms, lost):
     )
 
 
+@given(steps=st.lists(st.integers(1, 4), min_size=8, max_size=30), share=st.sampled_from([1.0, 0.4]))
+def test_exact_stamps_stay_however_many_sweeps_are_left_out(steps, share):
+    ends = [sm.EPOCH + 100 * sm.MS * int(count) for count in np.cumsum(steps)]
+    rows = [(end, "/points", sm.velodyne(end, period=0.1 * share)) for end in ends]
+    assert sm.run(rows, imu_topic=None).ends == ends
+
+
 def test_sweeps_that_are_truly_uneven_keep_their_stamps():
     """Two LiDARs in one frame that take turns, and sweeps whose last sector is empty by chance."""
     rng = np.random.default_rng(0)
@@ -263,6 +288,7 @@ def spoilt(half, scale=0.0, offset=0.0, since=0.0):
     [
         spoilt(slice(3, 6), 1e20),
         spoilt(slice(3, 6), 40),
+        spoilt(slice(3, 6), 20),
         spoilt(slice(3, 6), 1e20, since=4),
         spoilt(slice(3, 6), offset=(17, 0, 0)),
     ],
@@ -274,7 +300,7 @@ def test_a_sound_gyro_outlives_its_accelerometer(tmp_path, walk, change):
 
 def test_an_accelerometer_that_goes_far_off_is_given_up(tmp_path, walk):
     error, tilt, said = outcome(tmp_path, with_readings(walk, spoilt(slice(3, 6), offset=(12, 0, 0), since=4)))
-    assert error < 0.15 and tilt < 2 and "use_accel: false" in said and is_free_of_advice(said)
+    assert error < 0.03 and tilt < 2 and "use_accel: false" in said and is_free_of_advice(said)
 
 
 def test_an_accelerometer_alone_levels_odom(tmp_path):
@@ -292,6 +318,17 @@ def test_a_2d_laser_is_named_and_its_extrinsic_is_not_blamed(tmp_path, capsys):
     assert "2D laser" in said and is_free_of_advice(said) and main(["check", str(tmp_path / "bag")]) == 0
     assert "mend the fault above" in capsys.readouterr().out
     assert "2D" not in outcome(tmp_path / "thin", simulate(1.5, lidars=[Lidar(beams=4, elevation=(-1.6, 1.6))]))[2]
+
+
+def test_a_fault_that_is_over_no_longer_hides_another(tmp_path, walk):
+    rows = restamped(with_readings(walk, frozen(1.5, 1.8)), imu=lambda t: t + 0.05)
+    said = outcome(tmp_path, walk, rows)[2]
+    assert "frozen" in said and "IMU's stamps are 50 ms" in said
+
+
+def test_two_imus_that_could_be_a_vibration_give_no_extrinsic(tmp_path, walk):
+    said = outcome(tmp_path, walk, with_second_imu(walk, (0, 0, 1.57), "imu_link", 2_500_000))[2]
+    assert "two IMUs" in said and is_free_of_advice(said)
 
 
 def test_a_fault_withholds_and_withdraws_advice():

@@ -66,11 +66,17 @@ class Bag:
 
     def parts(self, topic: str) -> list[Part]:
         """The files that hold a topic. Those of different folders go by the names that the user gave."""
-        parts = []
+        parts: list[Part] = []
         for storage in self._files:
             if spans := [chunk[:2] for chunk in storage.chunks if topic in chunk.topics]:
                 file = self._names[storage]
-                parts.append(Part(file, min(start for start, _ in spans), max(end for _, end in spans)))
+                start_ns = min(start for start, _ in spans)
+                if parts and start_ns < parts[-1].end_ns:  # a latched message may be far older than its chunk's others
+                    start_ns = next(
+                        (record.arrival_ns for record in storage.records(frozenset([topic]), None)), start_ns
+                    )
+                parts.append(Part(file, start_ns, max(end for _, end in spans)))
+        parts.sort(key=lambda part: part.start_ns)
         is_named = len({part.bag.parent for part in parts}) > 1
         return [p._replace(bag=p.bag.parent) if is_named and p.bag.parent in self.paths else p for p in parts]
 

@@ -45,12 +45,17 @@ class LogOnce:
         self._give(key, logging.WARNING, text, self.warnings)
 
     def fault(self, key: str, text: str) -> None:
-        """Warn of something that misleads a calibration. It stays open, and voids all advice."""
+        """Warn of something that misleads a calibration. It is open until closed, and voids all advice."""
         self.faults.setdefault(key, text)
         if self._advice:
             self.retract(*self._advice)
             self._advice, text = [], f"{text} Do not use the calibration that was printed before."
         self.warn(key, text)
+
+    def close(self, *prefixes: str) -> None:
+        """The faults whose keys begin so are over."""
+        for key in [key for key in self.faults if key.startswith(prefixes)]:
+            del self.faults[key]
 
     def advise(self, key: str, text: str) -> None:
         """Warn with a calibration to paste, unless a fault is open."""

@@ -17,6 +17,7 @@ from dlio_py.sensors.stamps import Stamped
 LEAST_JITTER = 0.002  # s of scatter; with less, the stamps are as good as a line through them
 MEMORY, WITNESSES = 100, 12  # sweeps: over which a motor keeps its speed; which are judged for jitter
 SPAN_SIGMA = 0.003  # of the period, by which it may differ from a whole sweep's duration
+MOST_SKIPPED = 10  # sweeps that the shortest step may span
 OUTLIER_SIGMAS = 4.0  # beyond which a stamp is off the beat, and is believed
 
 
@@ -39,25 +40,40 @@ class Beat:
             self._last_ns = None
         self._ends.extend(item.stamp_ns for item in items)
         self._spans.extend(duration_of(item.value) for item in items)
-        self._is_on = self._is_on or (bool(items) and self._jitters())
+        if items:
+            self._is_on = not self._are_exact() if self._is_on else self._jitters()
         if not self._is_on or not items or len(self._ends) < max(4, len(items)):
             self._last_ns = items[-1].stamp_ns if items else self._last_ns
             return items
         return [self._moved(item, end_ns) for item, end_ns in zip(items, self._fit()[-len(items) :], strict=True)]
 
-    def _jitters(self) -> bool:
-        count = min(len(self._ends), WITNESSES)
-        if count < 4 or abs(self._ends[-1] - 2 * self._ends[-2] + self._ends[-3]) < LEAST_JITTER * SECOND:
+    def _recent(self) -> np.ndarray:
+        return np.array([self._ends[n] - self._ends[-1] for n in range(-min(len(self._ends), WITNESSES), 0)]) / SECOND
+
+    def _are_exact(self) -> bool:
+        """Whether all the latest steps are whole numbers of one period, as when sweeps are lost or left out."""
+        steps = np.diff(self._recent())
+        if len(steps) < (WITNESSES - 1 if self._is_on else 1):
             return False
-        ends = np.array([self._ends[n] - self._ends[-1] for n in range(-count, 0)]) / SECOND
-        period, span = median(np.diff(ends)), median(self._spans)
-        period = span if abs(period - span) < span / 4 else period
+        periods = steps.min() / np.arange(1, MOST_SKIPPED + 1)
+        periods = periods[(periods > median(self._spans) - LEAST_JITTER) & (periods > 0), None]
+        counts = np.rint(steps / periods)
+        misses = steps - counts * (steps.sum() / counts.sum(1, keepdims=True))
+        return bool((np.abs(misses).max(1) < LEAST_JITTER).any())
+
+    def _jitters(self) -> bool:
+        if len(self._ends) < 4 or abs(self._ends[-1] - 2 * self._ends[-2] + self._ends[-3]) < LEAST_JITTER * SECOND:
+            return False
+        ends, span = self._recent(), median(self._spans)
+        steps = np.diff(ends)
+        is_whole = span / 2 < np.quantile(steps, 0.25) < 1.25 * span and median(steps) > 0.75 * span
+        period = self._period = span if is_whole else median(steps)
+        if not 0 < span <= period or self._are_exact() or not (is_whole or np.ptp(steps) < period):
+            return False
         # Over two steps as well, as two LiDARs may take turns. A lost sweep is a whole step, and no jitter.
-        steps = [np.remainder(ends[lag:] - ends[:-lag] + period / 2, period) for lag in (1, 2)]
-        jitter = min(float(np.quantile(np.abs(np.diff(step)), 0.4)) for step in steps)
-        is_regular = 0 < span <= period and np.quantile(np.abs(np.subtract(self._spans, span)), 0.8) < jitter / 8
-        self._period = period
-        return bool(is_regular and jitter > LEAST_JITTER)
+        phases = [np.remainder(ends[lag:] - ends[:-lag] + period / 2, period) for lag in (1, 2)]
+        jitter = min(float(np.quantile(np.abs(np.diff(phase)), 0.4)) for phase in phases)
+        return bool(jitter > max(LEAST_JITTER, 8 * np.quantile(np.abs(np.subtract(self._spans, span)), 0.8)))
 
     def _fit(self) -> list[int]:
         ends, span = np.array([end - self._ends[-1] for end in self._ends]) / SECOND, median(self._spans)

@@ -55,6 +55,6 @@ class Drift:
             self._log.fault(
                 "clock.rates",
                 f"By their arrival, the IMU's stamps advance at {1 + line[0]:.2f} times the rate of the LiDAR's, "
-                "which cannot be followed. Either one clock runs at the wrong rate, or one's messages pile up: "
+                "which is more than a slew. Either one clock runs at the wrong rate, or one's messages pile up: "
                 "compare `ros2 topic delay` of the two.",
             )

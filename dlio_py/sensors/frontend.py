@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -19,9 +18,10 @@ from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import SECOND, frame_of, stamp_of
 from dlio_py.sensors.imu import ImuStream
 from dlio_py.sensors.lidar import LidarStream
+from dlio_py.sensors.lidar_topics import LidarTopics
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, Timing, WheelSample
 from dlio_py.sensors.rig import Placement, Rig, Sensor, describe_mount
-from dlio_py.sensors.senders import Senders, own_topics
+from dlio_py.sensors.senders import Sent
 from dlio_py.sensors.stamps import Stamped
 from dlio_py.sensors.synchronizer import Synchronizer
 from dlio_py.sensors.wheels import WheelStream
@@ -29,7 +29,6 @@ from dlio_py.sensors.world_frame import WorldFrameCheck
 
 FIRST_IMU_WAIT_NS = 5 * SECOND  # drivers that are launched together begin within this
 _FIRST_LIDAR_WAIT_NS = SECOND  # for the other LiDARs
-_MOST_LIDARS = 16  # more frame ids on a topic are no sensors
 _UNPLACED = np.eye(4)  # poses are filled in on release, as an IMU that joins moves them
 
 
@@ -50,9 +49,7 @@ class Frontend:
         self._wheels = WheelStream(f"Wheel odometry {config.wheels.topic}", log)
         self._wheel_clock = Clock(f"Wheel odometry {config.wheels.topic}", self._queue_wheels, is_fast=True)
         self._world_check = WorldFrameCheck()
-        self._names: dict[str, str] = {}  # by topic
-        self._senders: dict[str, Senders] = {}  # likewise
-        self._guests: dict[tuple[str, str], str] = {}  # the names of further LiDARs on a topic, by it and their frame
+        self._topics = LidarTopics(config, tree, log)
         self._lidars: dict[str, LidarStream] = {}
         self._clocks: dict[str, Clock] = {}
         for name, topic in selection.lidars.items():
@@ -77,6 +74,11 @@ class Frontend:
         return self._placement.imu_frame is not None
 
     @property
+    def shares_topics(self) -> bool:
+        """Whether some LiDAR has no topic of its own, so that no parameter can name it."""
+        return bool(self._topics.guests)
+
+    @property
     def wants_tf(self) -> bool:
         """Whether `/tf` places a sensor, or may yet do so."""
         awaits_imu = self._imu.frame is not None and not self.uses_imu
@@ -84,18 +86,18 @@ class Frontend:
 
     def adopt_lidar(self, name: str, topic: str) -> None:
         """Take on a LiDAR that began after the selection was made. A known one stays as it is."""
-        if topic not in self._names:
+        if topic not in self._topics.names:
             self._add_lidar(name, topic)
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
-        if (name := self._name_of(topic, frame_of(message), arrival_ns)) is None:
-            self._unplaced += 1
-            return []
         self._arrivals = (arrival_ns if self._arrivals is None else self._arrivals[0], arrival_ns)
-        for item in self._lidars[name].add(message, arrival_ns):
-            self._aligner.add(self._clocks[name], item)
-            if name == next(iter(self._lidars)):
-                check_against_host(self._clocks[name], self._lidars[name].frame or "", self._log)
+        for name, sent in self._topics.add(topic, Sent(frame_of(message), arrival_ns, message)):
+            if name not in self._lidars:
+                self._add_lidar(name, topic)
+            for item in self._lidars[name].add(sent.message, sent.arrival_ns):
+                self._aligner.add(self._clocks[name], item)
+                if name == next(iter(self._lidars)):
+                    check_against_host(self._clocks[name], self._lidars[name].frame or "", self._log)
         self._try_to_start(final=False)
         return self._release(final=False)
 
@@ -175,7 +177,7 @@ class Frontend:
             "clouds": sum(lidar.messages for lidar in lidars),
             "malformed_clouds": sum(lidar.malformed for lidar in lidars),
             "empty_clouds": sum(lidar.empty for lidar in lidars),
-            "dropped_clouds": unordered + self._sync.dropped_scans + self._unplaced,
+            "dropped_clouds": unordered + self._sync.dropped_scans + self._unplaced + self._topics.strays,
             "sweeps": self._sweeps,
             "imu_messages": self._imu.messages,
             "dropped_imu_messages": self._imu.dropped + self._sync.dropped_samples,
@@ -205,30 +207,6 @@ class Frontend:
         own = {"point_times": lidar.convention or None, "mount_moves": self._placement.moves(name)}
         return _describe(lidar.topic, lidar, self._clocks[name]) | own | mount
 
-    def _name_of(self, topic: str, frame: str, arrival_ns: int) -> str | None:
-        """The LiDAR that a cloud is of: each frame on a topic is one. None while that is not known."""
-        senders, name = self._senders[topic], self._names[topic]
-        if (guest := self._guests.get((topic, frame))) is not None:
-            return guest
-        is_first = senders.is_first(frame, arrival_ns)
-        if frame == senders.first or not frame:
-            return name
-        is_placed = self._tree.joints.lookup(senders.first or "", frame) is not None
-        if not (is_placed or senders.are_several) or len(self._lidars) >= _MOST_LIDARS:
-            return name if is_first else None
-        guest = re.sub(r"\W", "_", frame, flags=re.ASCII)
-        while guest in self._lidars or guest in self._config.lidars:
-            guest += "_"
-        self._guests[topic, frame] = guest
-        self._add_lidar(guest, topic)
-        text = f"{topic} carries two LiDARs, in the frames '{senders.first}' and '{frame}'."
-        if self._config.lidars.get(name, LidarConfig()).translation:
-            text += f" `lidars.{name}.translation` is taken to be of '{senders.first}', which came first."
-            self._log.warn(f"lidar.two:{guest}", f"{text} {own_topics('lidars.<name>.topic')}")
-        else:
-            self._log.info(f"lidar.two:{guest}", f"{text} Each cloud is placed by its own frame.")
-        return guest
-
     def _add_lidar(self, name: str, topic: str) -> None:
         self._open_lidar(name, topic)
         self._sync.add_lidar(name)
@@ -243,10 +221,9 @@ class Frontend:
         def imu_time(arrival_ns: int) -> int | None:
             return (self._imu_clock.at(arrival_ns) or (None, None))[1]
 
-        stated = self._config.lidars.get(self._names.setdefault(topic, name), LidarConfig())
+        stated = self._config.lidars.get(self._topics.names.setdefault(topic, name), LidarConfig())
         self._lidars[name] = LidarStream(topic, stated, self._config.scan.max_range, imu_time, self._log)
         self._clocks[name] = Clock(f"LiDAR {topic}", partial(self._queue_scan, name))
-        self._senders.setdefault(topic, Senders())
 
     def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
         if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):
@@ -274,7 +251,9 @@ class Frontend:
             self._log.warn("wheels.silent", f"{text} Check their driver, and `wheels.topic`.")
 
     def _sensor(self, name: str) -> Sensor:
-        return Sensor(name, self._lidars[name].topic, self._lidars[name].frame or "", name in self._guests.values())
+        return Sensor(
+            name, self._lidars[name].topic, self._lidars[name].frame or "", name in self._topics.guests.values()
+        )
 
     def _try_to_start(self, final: bool) -> None:
         """Fix the rig once every sensor has been heard and aligned, or has had its time."""

@@ -13,7 +13,7 @@ from dlio_py.config.schema import ImuConfig
 from dlio_py.sensors.headers import frame_of, stamp_of
 from dlio_py.sensors.imu_faults import ACCEL, STANDARD_GRAVITY, VOID, Halves, Interleaving, Reading, Repeats, voided
 from dlio_py.sensors.imu_glitches import Bursts, Spikes
-from dlio_py.sensors.senders import Senders, own_topics
+from dlio_py.sensors.senders import Senders, Sent, own_topics
 from dlio_py.sensors.stamps import Stamped, StampOrder
 
 MAX_GYRO, MAX_ACCEL = 1e4, 2e3  # as published; beyond the range of any IMU, in any unit
@@ -25,6 +25,9 @@ _SWING = 0.25  # rad/s of turn rate that double those floors: in a swing the rea
 _SATURATION_BATCH = 500  # samples, among which a clipped value stands out
 _LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer saturates below this
 _FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels calmly; calm; what restores trust
+_FORGIVEN_NS = (
+    3_000_000_000  # of sound readings after a fault that was taken as a gap: the scans are then back on track
+)
 _WILDEST = 3.5  # times gravity: with more scatter, the mean is chance
 
 
@@ -64,6 +67,7 @@ class ImuStream:
         self._gyro_scale = math.pi / 180 if config.gyro_unit == "deg/s" else 1.0
         self._window: list[Stamped] = []  # that shows the unit; the first one is held back
         self._has_begun = False
+        self._sound_since_ns: int | None = None  # after a fault
         self._senders, self._interleaving = Senders(), Interleaving(label, log)
         self._repeats, self._halves = Repeats(label, log), Halves(label, log)
         self._bursts, self._spikes = Bursts(label, log), Spikes(label, log)
@@ -73,7 +77,7 @@ class ImuStream:
     @property
     def dropped(self) -> int:
         stages = self.order, self._repeats, self._halves, self._bursts, self._spikes
-        return self.invalid + sum(stage.dropped for stage in stages)
+        return self.invalid + self._senders.strays + sum(stage.dropped for stage in stages)
 
     @property
     def is_useless(self) -> bool:
@@ -90,15 +94,16 @@ class ImuStream:
         if reading is None:
             self._reject(message)
             return []
-        if not self._senders.is_first(frame_of(message), arrival_ns):
+        frame, senders = frame_of(message), self._senders
+        self.frame, ordered = frame if self.frame is None else self.frame, []
+        for sent in senders.add(Sent(frame, arrival_ns, (stamp_of(message), reading))):
+            if sent.frame not in senders.others:
+                ordered += self.order.add(sent.message[0], sent.arrival_ns, sent.message[1])
+                continue
             self.invalid += 1
-            if self._senders.are_several:
-                text = f"it carries two IMUs, in the frames '{self.frame}' and '{self._senders.other}'"
-                self._log.fault("imu.two", f"{self._label}: {text}. Only the first is used. {own_topics('imu.topic')}")
-            return []
-        if self.frame is None:
-            self.frame = frame_of(message)
-        return self.clean(self.order.add(stamp_of(message), arrival_ns, reading))
+            text = f"it carries two IMUs, in the frames '{senders.own}' and '{sent.frame}'. Only the first is used."
+            self._log.warn("imu.two_frames", f"{self._label}: {text} {own_topics('imu.topic')}")
+        return self.clean(ordered)
 
     def flush(self) -> list[Stamped]:
         clean = self.clean(self.order.flush(), final=True)
@@ -109,7 +114,7 @@ class ImuStream:
     def preview(self, message: Any) -> Reading | None:
         """A message's reading in SI units, ahead of its turn. None if it is of no use; a void accelerometer reads 0."""
         reading = reading_of(message)
-        if reading is None or self.is_useless or (self._senders.are_several and frame_of(message) != self.frame):
+        if reading is None or self.is_useless or frame_of(message) not in (self._senders.own, ""):
             return None
         if self._halves.is_void[1] or not self.accel_unit:
             reading = reading[0], reading[1], reading[2], 0.0, 0.0, 0.0
@@ -147,6 +152,13 @@ class ImuStream:
             self._check_saturation()
         return clean
 
+    def add_reading(self, stamp_ns: int, reading: Reading | None) -> list[Stamped]:
+        """For a caller that has no messages."""
+        if reading is None:
+            self._warn_of_invalid()
+            return []
+        return self.clean(self.order.add(stamp_ns, stamp_ns, reading))
+
     def _measured(self, ordered: list[Stamped]) -> list[Stamped]:
         """Without repeats, and without all while two IMUs send."""
         kept = []
@@ -156,7 +168,16 @@ class ImuStream:
                 self.invalid, self._window = self.invalid + 1 + len(self._window), []
             elif (fresh := self._repeats.filter(item)) is not None:
                 kept.append(fresh)
+        if ordered and self._log.faults:
+            self._close_faults(ordered[-1].stamp_ns)
         return self._sound(kept) if self._has_begun else kept
+
+    def _close_faults(self, now_ns: int) -> None:
+        if self._sound_since_ns is None or self._repeats.is_repeating or any(self._halves.is_void):
+            self._sound_since_ns = now_ns
+        elif abs(now_ns - self._sound_since_ns) > _FORGIVEN_NS:
+            self._log.close("imu.frozen", "imu.void")
+            self._sound_since_ns = None
 
     def _sound(self, items: list[Stamped]) -> list[Stamped]:
         kept = [sound for item in items if (sound := self._halves.filter(item)) is not None]

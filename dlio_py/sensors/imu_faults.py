@@ -43,6 +43,10 @@ class Repeats:
         self._before: tuple[float, ...] = self._last  # the reading before the last
         self._runs: list[tuple[int, int] | None] = [None, None]  # of each half that was lively: its start and length
 
+    @property
+    def is_repeating(self) -> bool:
+        return any(run is not None and run[1] > 2 for run in self._runs)
+
     def filter(self, item: Stamped) -> Stamped | None:
         now, last = item.value, self._last
         if now[0] != last[0] and now[3] != last[3]:
@@ -98,15 +102,21 @@ class Interleaving:
         period_ns = (batch[-1].stamp_ns - batch[0].stamp_ns) / (_BATCH - 1)
         if 0 < period_ns < 1.2 * self._period_ns:
             return  # both still send, though their readings may be alike for a while
-        self._period_ns = max(period_ns, 1.0) if _alternates(batch) else 0.0
+        readings = np.array([item.value for item in batch])
+        alternates = _alternates(readings)
+        self._period_ns = max(period_ns, 1.0) if alternates and _is_no_vibration(readings, batch) else 0.0
         if self.is_found:
             text = "its samples alternate between two sets of readings, as from two IMUs on one topic, so none is used"
             self._log.fault("imu.two", f"{self._label}: {text}. {own_topics('imu.topic')}")
+        elif alternates:
+            text = (
+                "its samples alternate between two sets of readings: two IMUs share the topic, or it vibrates at half"
+            )
+            self._log.fault("imu.alternates", f"{self._label}: {text} its sample rate. `ros2 topic info` tells which.")
 
 
-def _alternates(batch: list[Stamped]) -> bool:
-    """Whether the readings step to and fro by one vector. A vibration may too, but on even stamps and about gravity."""
-    readings = np.array([item.value for item in batch])
+def _alternates(readings: np.ndarray) -> bool:
+    """Whether they step to and fro by one vector."""
     size = math.sqrt((readings[:, 3:] ** 2).sum() / len(readings))
     steps = np.diff(readings, axis=0) * np.repeat([0.5, 1 / (size or 1.0)], 3)
     lengths = np.sqrt((steps * steps).sum(1))
@@ -116,8 +126,12 @@ def _alternates(batch: list[Stamped]) -> bool:
         return False
     switches = steps[is_switch] * (-1.0) ** np.arange(is_switch.sum())[:, None]
     misses = np.r_[np.linalg.norm(switches - np.median(switches, axis=0), axis=1), lengths[~is_switch]]
-    if np.quantile(misses, 0.8) > _STEP_SPREAD * length:
-        return False
+    return bool(np.quantile(misses, 0.8) <= _STEP_SPREAD * length)
+
+
+def _is_no_vibration(readings: np.ndarray, batch: list[Stamped]) -> bool:
+    """A vibration has even stamps, and gravity for its mean."""
+    size = math.sqrt((readings[:, 3:] ** 2).sum() / len(readings))
     waits, mean = np.diff([item.stamp_ns for item in batch]), float(np.linalg.norm(readings[:, 3:].mean(0)))
     gravity = 1.0 if size < math.sqrt(STANDARD_GRAVITY) else STANDARD_GRAVITY
     is_bent = mean < _SHORTER * size and abs(size - gravity) < abs(mean - gravity)

@@ -159,7 +159,7 @@ class Synchronizer:
 
     def _report_absent_imu(self, scan: Scan) -> None:
         has_none = self._given_imu_ns is None or scan.end_ns - self._given_imu_ns > IMU_WAIT_NS
-        if self._prompt and self._queued_imu_ns is not None and has_none:
+        if self._prompt and self._queued_imu_ns is not None and has_none and not self._imu_dead:
             text = "No IMU sample lies within a second of the scans, so they carry on alone. Put both on one clock."
             self._log.warn("order.imu_dead", text)
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import filecmp
 import json
 import os
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +23,7 @@ from dlio_py.tools.interrupts import Interrupts
 SUMMARY = "summary.json"  # its "files" entry tells the next run which files are ours
 _STAGING_PREFIX = ".dlio-staging-"
 _ABANDONED_SECONDS = 3600
-_COPY_SECONDS = 60  # by which a file may be newer than the summary, as after a copy, without having been edited
+_CHECKED_BYTES = 1 << 22  # at each end of a file, which with its size show whether it was edited
 
 
 @dataclass
@@ -101,15 +103,17 @@ def _swap(staging: Path, output: Path, keep_earlier: bool, outcome: Outcome, log
             raise DlioError(f"Cannot write {output / name}: a folder has that name. Move it away.")
         with (staging / name).open("rb+") as handle:
             os.fsync(handle.fileno())
-    listed = earlier_summary(output).get("files", [])
+    listed = _checksums(earlier_summary(output))
     ours = {file.name for file in output.iterdir() if file.name in listed and file.is_file()}
     replaced = {name for name in names if (output / name).exists()}
     stale = set() if keep_earlier else {n for n in ours - replaced if not is_input(output / n, outcome.inputs)}
-    if stay := stale & outcome.missing.keys():
+    if stay := stale & outcome.missing.keys() - {SUMMARY}:
         log.warn(f"kept.stale:{output}", f"Left in {output}: {', '.join(sorted(stay))} of the earlier run.")
     going = replaced | (stale - stay)
-    reasons = {name: "they were changed after their run" for name in going & ours if _was_edited(output, name)}
-    reasons |= {name: why for name in going & ours if (why := outcome.poorer.get(name, outcome.poorer.get("*")))}
+    differing = {n for n in going & ours if n not in replaced or not filecmp.cmp(staging / n, output / n, False)}
+    edited = {name for name in differing if listed[name] not in (None, checksum_of(output / name))}
+    reasons = dict.fromkeys(edited, "they were changed after their run")
+    reasons |= {name: why for name in differing if (why := outcome.poorer.get(name, outcome.poorer.get("*")))}
     with Interrupts(deferred=True, insist=False):
         set_aside(output, reasons, " and ".join(sorted(set(reasons.values()))), log)
         if removed := sorted(going - replaced - reasons.keys()):
@@ -122,8 +126,25 @@ def _swap(staging: Path, output: Path, keep_earlier: bool, outcome: Outcome, log
         log.info(f"kept.replaced:{output}:{again}", f"Replaced the earlier {', '.join(again)} in {output}.")
 
 
-def _was_edited(output: Path, name: str) -> bool:
-    return (output / name).stat().st_mtime > (output / SUMMARY).stat().st_mtime + _COPY_SECONDS
+def checksums_after(staging: Path, output: Path, staying: Collection[str] | None) -> dict[str, int | None]:
+    """Of the new files, and of those earlier ones that stay, which are thus still known as ours. None: all stay."""
+    earlier = _checksums(earlier_summary(output))
+    kept = {name: earlier[name] for name in earlier if (staying is None or name in staying) and name != SUMMARY}
+    return kept | {file.name: checksum_of(file) for file in sorted(staging.iterdir())}
+
+
+def checksum_of(path: Path) -> int:
+    with path.open("rb") as file:
+        start, size = file.read(_CHECKED_BYTES), os.fstat(file.fileno()).st_size
+        file.seek(max(size - _CHECKED_BYTES, len(start)))
+        return zlib.crc32(file.read(), zlib.crc32(start, size & 0xFFFFFFFF))
+
+
+def _checksums(summary: dict[str, Any]) -> dict[str, int | None]:
+    """Older summaries have only names."""
+    known = summary.get("checksums")
+    names = (name for name in summary.get("files", []) if isinstance(name, str))
+    return dict.fromkeys(names) | (known if isinstance(known, dict) else {})
 
 
 def _remove_abandoned(output: Path) -> None:

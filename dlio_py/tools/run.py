@@ -36,7 +36,7 @@ from dlio_py.tools.corrected import CorrectedResults, Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.localized import LocalizedResults
 from dlio_py.tools.report import TopView, top_view, top_view_of, write_report
-from dlio_py.tools.results import SUMMARY, Outcome, check_writable, earlier_summary, reason_of, staged
+from dlio_py.tools.results import SUMMARY, Outcome, check_writable, checksums_after, earlier_summary, reason_of, staged
 from dlio_py.tools.scanned import ScannedResults
 from dlio_py.tools.survey import Sensors, find_sensors
 from dlio_py.tools.trajectory import HEALTHS, Trajectory, announce_doubts
@@ -276,9 +276,13 @@ class _Run:
             self._compare(earlier_summary(output), summary)
             summary["warnings"], summary["missing"] = list(self.log.warnings), outcome.missing
             summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
+            summary["checksums"] = checksums_after(staging, output, None if holds_map else outcome.missing)
             summary["wall_seconds"] = time.perf_counter() - self._started
             with attempt(staging, SUMMARY):
                 (staging / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+            if SUMMARY in outcome.missing:
+                summary["files"].remove(SUMMARY)
+                outcome.poorer["*"] = "the new results are not whole"
         self.log.info("run.written", f"Wrote {', '.join(summary['files'])} to {output}")
         if set(outcome.missing.values()) - {self.scanned.failure}:  # of which a warning has told
             raise IncompleteError.of(outcome.missing)

@@ -90,7 +90,7 @@ class Audit:
         if self._count % 3 or not len(self._imu):
             return ()
         if self._was_level and state.knows_gravity and (error := self._sudden_error(seen)) > tuning.FAR_OFF_ACCEL:
-            self._give_up_accel(error)
+            self._give_up_accel(findings.far_off(error))
         self._report_estimates(seen, self._first)
         is_biased = math.hypot(*state.values[ACCEL_BIAS]) > 5 * tuning.TILTING_BIAS  # any steady error is taken for one
         is_doubted = max(seen.noise_scales) > tuning.DOUBTED_SCALE or is_biased or not self.trusts_imu
@@ -182,16 +182,16 @@ class Audit:
             return  # a wrong sign or unit can be mended
         error = max(unseen, math.hypot(*seen.state.values[ACCEL_BIAS]))
         if error > tuning.FAR_OFF_ACCEL:
-            self._give_up_accel(error)
+            self._give_up_accel(findings.far_off(error))
 
-    def _give_up_accel(self, error: float) -> None:
+    def _give_up_accel(self, cause: str) -> None:
         self._imu.uses_accel, begins_anew = False, not self._was_level
         self.amendment = Amendment(replace(self._config, use_accel=False), True) if begins_anew else None
-        self._log.fault("imu.far_off", findings.far_off(error, begins_anew))
+        self._log.fault("imu.far_off", findings.gyro_alone(cause, begins_anew))
 
     def _sudden_error(self, seen: Observation) -> float:
         """As `_unseen_acceleration`, but sooner: one that has been right has no wrong sign or unit to look for."""
-        is_doubted = seen.noise_scales[0] < tuning.DOUBTED_SCALE < seen.noise_scales[1]
+        is_doubted = seen.noise_scales[0] < tuning.DOUBTED_SCALE and seen.predicted.acceleration > tuning.FAR_OFF_ACCEL
         return (
             _steady_correction(list(self._path)[-6:], tuning.FAR_OFF_ACCEL / 2)
             if is_doubted and len(self._path) >= 6
@@ -250,6 +250,8 @@ class Audit:
             imu, text, keys = findings.convention(self._config, found)
             self.amendment = Amendment(imu, voids_run=found.accel_scale == 1 or not found.has_gravity)
             self._log.warn(f"imu.amended{keys}", text)
+        elif unseen and window.accel_noise > tuning.UNSEEN_ACCEL * math.sqrt(tuning.USUAL_PERIOD) / 2:
+            self._give_up_accel(findings.too_noisy(window.accel_noise))
         elif 0 < unseen < tuning.FAR_OFF_ACCEL and (found == AS_IS or self._axes_checks > tuning.FEWEST_SCANS / 2):
             self._log.warn("imu.disagrees", findings.disagreement(unseen))
 
@@ -281,12 +283,13 @@ class Audit:
         is_sharp = found.rotation_sigma < tuning.WRONG_ROTATION / (2 if is_toppled and self._is_turned else 3)
         is_sharp &= bool(self._axes_checks) or not is_toppled
         is_known = (len(self._path) > tuning.KEPT_POSES // 3 and is_sharp) or len(self._path) == tuning.KEPT_POSES
-        if not is_known or self._log.faults or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
+        if not is_known or found.least_rotation <= max(tuning.WRONG_ROTATION, found.misfit):
             return
         if is_toppled:
             self.amendment = Amendment(replace(self._config, topic="none"), True)  # it has toppled the map
             self._log.withhold("imu.rotation")
-            self._log.warn("imu.toppled", findings.rotation(found, scan, " Odometry begins anew, without the IMU."))
+            text = findings.rotation(found, scan, " Odometry begins anew, without the IMU.")
+            self._log.warn("imu.toppled", findings.toppled(found) if self._log.faults else text)
         else:
             self._log.advise("imu.rotation", findings.rotation(found, scan))
 

@@ -46,18 +46,33 @@ def wrong_rate(scale: float, is_clock: bool) -> str:
 
 
 def slew(rate: float) -> str:
+    change = f"{'gains' if rate > 0 else 'loses'} {abs(rate) * 1e3:.{0 if abs(rate) > 5e-3 else 2}f} ms"
     return (
-        f"The IMU's clock slews against the LiDAR's: it {'gains' if rate > 0 else 'loses'} {abs(rate) * 1e3:.2g} ms a "
+        f"The IMU's clock slews against the LiDAR's: it {change} a "
         "second, as both the arrival times and the gyro show. That is followed while the robot turns, and no fixed "
         "offset mends it. Let NTP or PTP settle before starting."
     )
 
 
-def far_off(accel: float, begins_anew: bool) -> str:
+def far_off(accel: float) -> str:
+    return f"The accelerometer is off by some {accel:.0f} m/s^2, so what it reads is not gravity and motion."
+
+
+def too_noisy(density: float) -> str:
     return (
-        f"The accelerometer is off by {accel:.1f} m/s^2 or more, so what it reads is not gravity and motion. The "
-        f"gyro is used alone{', and odometry begins anew' * begins_anew}. Calibrate it, or say so:\n"
-        "imu:\n  use_accel: false"
+        f"The accelerometer's noise of {density:.1f} m/s^2/sqrt(Hz) drowns the motion, and the scans disagree with it."
+    )
+
+
+def gyro_alone(cause: str, begins_anew: bool) -> str:
+    effect = f"The gyro is used alone{', and odometry begins anew' * begins_anew}."
+    return f"{cause} {effect} Mend it, or set `imu.use_accel: false`."
+
+
+def toppled(found: Calibration) -> str:
+    return (
+        f"The gyro's turns disagree with the scans' by {math.degrees(found.least_rotation):.0f} deg, which has toppled "
+        "the map. Odometry begins anew, without the IMU. Mend the fault named before, and the cause may show."
     )
 
 

@@ -115,7 +115,8 @@ def rms(vectors: np.ndarray) -> float:
 
 def steady_excess(by_imu: np.ndarray, by_lidar: np.ndarray) -> np.ndarray:
     """The bias that (N, 3) rates show, if it is notable and stands out from their other differences. Else zero."""
-    excess = by_imu - by_lidar
+    if not len(excess := by_imu - by_lidar):
+        return np.zeros(3)
     bias, scatter = excess.mean(0), math.sqrt(excess.var(0).sum())
     return bias if max(NOTABLE_BIAS, scatter) < math.hypot(*bias) < LARGEST_BIAS else np.zeros(3)
 

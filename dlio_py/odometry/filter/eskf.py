@@ -59,6 +59,8 @@ class Filter:
             unseen = tuning.UNSEEN_ACCEL * math.sqrt(tuning.USUAL_PERIOD)
             return propagate(state.without_gravity(), end_ns, span, window, Noise(gyro, unseen, 0.0, agility))
         accel = max(self._config.accel_noise, tuning.ROUGHNESS_SHARE * window.accel_noise) * math.sqrt(accel_scale)
+        if accel_scale > 1 and state.acceleration > tuning.FAR_OFF_ACCEL:  # the scans doubt it, and it may all be false
+            accel = max(accel, state.acceleration * math.sqrt(tuning.USUAL_PERIOD))
         return propagate(state, end_ns, span, window, Noise(gyro, accel, accel_scale, agility))
 
     def state_at(self, stamp_ns: int, use_imu: bool) -> State:

@@ -67,6 +67,11 @@ class State:
         return any(self.values[GRAVITY].tolist())
 
     @property
+    def acceleration(self) -> float:
+        """Its size by the IMU, in m/s^2; zero without one."""
+        return 0.0 if self.derivative is None else math.hypot(*self.derivative[VELOCITY].tolist())
+
+    @property
     def position(self) -> np.ndarray:
         return self.values[POSITION]
 

@@ -17,6 +17,7 @@ from dlio_py.odometry.filter.state import TIME_OFFSET, State
 from dlio_py.odometry.recovery.point_times import Trial, moves_enough
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.measurements import Scan, Sweep
+from dlio_py.sensors.senders import own_topics
 
 Trials = Callable[[bool], Trial]  # with the IMU, or without
 
@@ -49,16 +50,17 @@ class StatedTimes:
         if not moves_enough(first) or len(sweeps) < tuning.TRIAL_SWEEPS:
             return False
         known = len(self.instants)
-        for name in self._undecided(sweeps[-1]):
-            stated = [self.prepared(sweep) for sweep in sweeps]
-            instant = [tuple(_as_instant(s, 0.0 if s.lidar == name else None) for s in sweep) for sweep in stated]
-
-            def gain(trial: Trial, stated: list[Sweep] = stated, instant: list[Sweep] = instant) -> float:
-                return math.log((trial(first, instant) + 1e-3) / (trial(first, stated) + 1e-3))
-
-            lead = gain(trials(True))
-            if lead > 0 and first.uses_imu:  # a faulty IMU deskews wrongly too, so the scans alone must agree
-                lead = min(lead, gain(trials(False)) + tuning.TIMING_MARGIN)
+        names, stated = self._undecided(sweeps[-1]), [self.prepared(sweep) for sweep in sweeps]
+        if names and _overlap(stated):
+            self._compare_views(trials(False), first, stated)
+            self._evidence |= dict.fromkeys(names, -math.inf)  # no trial is of one sensor
+            return False
+        # One that deskews is hidden by another that does, so they are tried together too.
+        groups = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
+        leads = {group: _lead(trials, first, stated, group) for group in groups}
+        for name in names:
+            best = max(leads, key=leads.__getitem__)
+            lead = leads[best] if name in best else min(leads[name,], 0.0)
             self._evidence[name] = tuning.TIMING_MEMORY * self._evidence.get(name, 0.0) + lead
             if self._evidence[name] > tuning.STATED_MARGIN:
                 self.instants[name] = 0.0
@@ -87,6 +89,16 @@ class StatedTimes:
         self.instants[scan.lidar] += shift
         return float(shift)
 
+    def _compare_views(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> None:
+        """Two LiDARs take turns. If their clouds are not in one frame, each fits only its own."""
+        own, other = (trial(first, [sweeps[0], sweeps[n]]) for n in (2, 1))
+        if other < tuning.HOPELESS[0] * own:
+            self._log.fault(
+                "lidar.one_frame",
+                f"LiDAR '{sweeps[0][0].lidar}': its sweeps overlap in time and only every second one fits, as from two "
+                f"LiDARs with one frame id. The poses cannot be trusted. {own_topics('lidars.<name>.topic')}",
+            )
+
     def _undecided(self, sweep: Sweep) -> list[str]:
         names = dict.fromkeys(scan.lidar for scan in sweep if scan.stamp_offset is not None)
         return [n for n in names if n not in self.instants and self._evidence.get(n, 0.0) > -tuning.STATED_MARGIN]
@@ -98,6 +110,24 @@ class StatedTimes:
             "each is taken as one instant. Use the driver's raw cloud, or set "
             f"`lidars.{name}.point_times: instant`.",
         )
+
+
+def _overlap(sweeps: Sequence[Sweep]) -> bool:
+    """Whether each begins before the one before has ended, as those of one sensor cannot."""
+    seconds = (sweeps[2][0].end_ns - sweeps[0][0].end_ns) * 1e-9
+    return seconds < 1.25 * min(span_of(sweep[:1]) for sweep in sweeps)
+
+
+def _lead(trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence[str]) -> float:
+    """By how much the sweeps fit better if those LiDARs' scans are instants."""
+    instant = [tuple(_as_instant(scan, 0.0 if scan.lidar in names else None) for scan in sweep) for sweep in stated]
+
+    def gain(trial: Trial) -> float:
+        return math.log((trial(first, instant) + 1e-3) / (trial(first, stated) + 1e-3))
+
+    lead = gain(trials(True))
+    # A faulty IMU deskews wrongly too, so the scans alone must agree.
+    return min(lead, gain(trials(False)) + tuning.TIMING_MARGIN) if lead > 0 and first.uses_imu else lead
 
 
 def _as_instant(scan: Scan, instant: float | None) -> Scan:

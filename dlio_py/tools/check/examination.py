@@ -116,8 +116,14 @@ def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
                 facts, None if log.faults else align(*alone.motion), None if lidars else track.time_offset
             )
         first, last = ((min(at_ns, bag.end_ns) - bag.start_ns) * 1e-9 for at_ns in stretch[:2])
-        return Examination(
+        mended = track.retimed or config
+        mended = replace(
             config,
+            lidars=mended.lidars,
+            imu=replace(config.imu, use_accel=config.imu.use_accel and "imu.far_off" not in log.faults),
+        )
+        return Examination(
+            mended,
             seconds=(bag.end_ns - bag.start_ns) * 1e-9,
             stretch=None if stretch.is_whole else (first, last),
             counts=bag.counts,
