@@ -28,7 +28,10 @@ def after_keyframe(
     transition[:, POSE] -= turnover * moves
     mount = (moves.reshape(-1, 3) @ state.rotation).reshape(SIZE, 6)  # the extrinsic's error misplaces points too
     transition[:, MOUNT] -= turnover * mount
-    sigmas = tuning.MAP_DRIFT / np.repeat([max(reach, tuning.NEAR), 1.0], 3)  # a short lever turns easily
+    # A short lever turns easily. It also overlaps little new ground, so a steady bend outruns the steering sooner.
+    lever = max(reach, tuning.NEAR)
+    tilting = lever * min(lever / tuning.TYPICAL_RANGE, 1.0)
+    sigmas = tuning.MAP_DRIFT / (tilting, tilting, lever, 1.0, 1.0, 1.0)
     noise = moves * (turnover * metres * sigmas**2) @ moves.T
     covariance = transition @ state.covariance @ transition.T + noise
     return state.corrected(moves[:, ATTITUDE] @ state.values[MAP_TURN] * -steered, covariance), transition

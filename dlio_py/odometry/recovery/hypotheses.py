@@ -158,7 +158,8 @@ class Recovery:
             self._coarse_copy(surfaces, loose.state.position),
             first.prediction.state.covariance.diagonal(),
         )
-        if variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
+        may_have_swung = loose.bend > 0 or loose.state.uses_imu  # with an IMU, only a gap leaves so much doubt
+        if may_have_swung and variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
             yield sample, loose, search_swing(sample, loose, coarse)
         yield sample, loose, search(sample, loose, coarse)
         if loose.state.uses_imu and (sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.PATIENCE:
