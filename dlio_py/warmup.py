@@ -154,7 +154,7 @@ def _exercise_estimator(scan: Scan) -> None:
     margin(inliers, inliers, np.zeros(6))
     predict_constant_velocity(state, 10**8, 0.1)
     Refinement(True, LogOnce.unheard()).watch(replace(state, values=np.zeros(SIZE)), imu, True, True)
-    is_clearly_wrong(as_published(state, np.eye(3)))
+    is_clearly_wrong(as_published(state, np.eye(3), (0.0, 0.0)))
     carrier, (u, v) = Carrier(limits_of(Config(), np.eye(4)), LogOnce.unheard()), np.mgrid[-1:1:0.02, -1:1:0.02]
     wall = np.stack([np.ones_like(u), u, v], -1).reshape(-1, 3).astype(np.float32)
     is_carrier = np.abs(wall[:, 1:]).max(1, keepdims=True) < 0.3

@@ -133,7 +133,9 @@ class ScanOdometry:
         if (ambiguity := self._velocity.ambiguity(state)) is not None:
             seconds = min((state.stamp_ns - self._first_ns) * 1e-9, tuning.HORIZON)
             motion[POSITION, POSITION] += ambiguity * seconds**2
-        state, motion = self._elevator.lifted(as_published(state, self._first_rotation), motion)
+        state, motion = self._elevator.lifted(
+            as_published(state, self._first_rotation, self._refinement.weights), motion
+        )
         open_, reach = (None, 0.0) if last is None else (last.result.open, last.result.reach)
         estimate = estimate_of(state, motion, open_, reach, self._T_imu_base)
         return estimate, inertial_of(state, self._T_imu_base, self._imu)

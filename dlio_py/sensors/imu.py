@@ -28,7 +28,7 @@ _FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels
 _FORGIVEN_NS = (
     3_000_000_000  # of sound readings after a fault that was taken as a gap: the scans are then back on track
 )
-_WILDEST = 3.5  # times gravity: with more scatter, the mean is chance
+_WILDEST = 2.0  # times gravity: with more scatter, their mean is several degrees off
 
 
 def reading_of(message: Any) -> Reading | None:

@@ -67,6 +67,7 @@ class Refinement:
     def __init__(self, is_on: bool, log: LogOnce) -> None:
         self.is_on, self._log, self._last_ns, self._count = is_on, log, -(10**10), 0
         self.fixed, self._seen, self._mean_rate = np.eye(3), np.zeros((3, 3)), np.zeros(3)
+        self.weights = 0.0, 0.0  # with which the published pose takes the refined turn and shift
 
     @property
     def is_known(self) -> bool:
@@ -78,6 +79,13 @@ class Refinement:
         if turn > tuning.TOPPLED or (turn and not trusts_imu):  # more is wrong than it can mend: the audit takes over
             self.is_on = False
             return state.moved_to(correction_of(state)), (Reset(MOUNT, 0.0, 0.0),)
+        if turn:  # they follow the clarities over a second at least, so that odom does not jump
+            most, pairs = (
+                1 / tuning.FEWEST_SCANS,
+                zip(self.weights, _clarities(state.values, state.covariance, MOUNT_FLOORS), strict=True),
+            )
+            turn_weight, shift_weight = (min(max(new, old - most), old + most) for old, new in pairs)
+            self.weights = turn_weight, shift_weight
         if self.is_on and is_firm and (root := self._release(state, imu)) is not None:
             return replace(state, covariance=state.covariance + root @ root.T), ()
         return state, ()
@@ -136,7 +144,7 @@ def as_given(state: State) -> State:
     return replace(state.moved_to(correction_of(state)), derivative=state.derivative)
 
 
-def as_published(state: State, first_rotation: np.ndarray) -> State:
+def as_published(state: State, first_rotation: np.ndarray, weights: tuple[float, float]) -> State:
     """The IMU's pose by the given extrinsic, blended into that by the refined one as the correction becomes clear.
 
     A refined translation also tells where the IMU was at the start, and odom's origin stays there.
@@ -144,14 +152,14 @@ def as_published(state: State, first_rotation: np.ndarray) -> State:
     if not any(state.values[MOUNT_TURN].tolist()):
         return state
     rotation, values = state.rotation.copy(), state.values.copy()
-    _blend(first_rotation, state.covariance, rotation, values)
+    _blend(first_rotation, weights, rotation, values)
     return State(state.stamp_ns, rotation, values, state.covariance, state.derivative)
 
 
 @kernel
-def _blend(first_rotation: np.ndarray, P: np.ndarray, rotation: np.ndarray, values: np.ndarray) -> None:
+def _blend(first_rotation: np.ndarray, weights: tuple[float, float], rotation: np.ndarray, values: np.ndarray) -> None:
     turn, shift = part(values, AT_MOUNT_TURN), part(values, AT_MOUNT_SHIFT)
-    turn_weight, shift_weight = _clarities(values, P, MOUNT_FLOORS)
+    turn_weight, shift_weight = weights
     position = add_scaled(part(values, AT_POSITION), rotated(rotation, shift), 1 - shift_weight)
     set_part(values, AT_POSITION, add_scaled(position, rotated(first_rotation, shift), shift_weight))
     set_block(rotation, 0, 0, composed(rows_of(rotation), exponential(scaled(turn, 1 - turn_weight))))
