@@ -89,10 +89,11 @@ class Initializer:
                 break  # else the trial's sweeps were bent by the wrong guess
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
-        # Rest proves only rest. And a slow shift may be that of traffic which nearly keeps pace.
+        # Rest proves only rest. A slow shift may be that of traffic, unless some part of the trial's map vouches too.
         speed = math.hypot(*state.values[VELOCITY])
         is_proven = self._feels_rest and speed < tuning.DISTINCT_SPEED
-        is_proven |= self._has_clear_shift and not tuning.DISTINCT_SPEED < speed < tuning.CRUISING
+        is_slow = tuning.DISTINCT_SPEED < speed < tuning.CRUISING
+        is_proven |= self._has_clear_shift and (not is_slow or share > tuning.TRAFFIC_SHARE / 20)
         is_proven |= share > tuning.TRAFFIC_SHARE + tuning.PROOF
         self.unproven = None if is_proven else state.rotation @ axis
         return state
