@@ -8,6 +8,7 @@ import pytest
 import sensor_messages as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from routes import lined, planar
 
 from dlio_py import Odometry, load_config, run
 from dlio_py.cli.main import main
@@ -16,7 +17,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.sensors.imu import ImuStream
 from dlio_py.sim.devices import PERFECT_IMU, Lidar
 from dlio_py.sim.messages import IMU_TOPIC, imu_message, messages, write_bag
-from dlio_py.sim.motion import poses, wander
+from dlio_py.sim.motion import poses, straight, wander
 from dlio_py.sim.recording import RawScan, arrival_ns, simulate
 
 ADVICE = "IMU's stamps are", "extrinsic of LiDAR", "saturates", "contradicts", "bias has changed"
@@ -90,6 +91,14 @@ def is_free_of_advice(said):
 def test_clouds_that_are_deskewed_already(tmp_path, walk, layout, share):
     error, _, said = outcome(tmp_path, walk, messages(deskewed(walk, share), layout))
     assert error < 0.015 and "deskewed already" in said and is_free_of_advice(said)
+
+
+@pytest.mark.parametrize("is_deskewed", [True, False])
+def test_a_car_at_a_steady_speed_shows_it_by_what_it_passes(tmp_path, is_deskewed):
+    street = lined([planar(x, 0, 0) for x in range(-30, 100)])
+    drive = simulate(6.0, street, straight((10, 0, 0), wait=None), [Lidar(beams=32, columns=400)])
+    error, _, said = outcome(tmp_path, drive, messages(deskewed(drive, 0) if is_deskewed else drive))
+    assert error < 0.03 and ("deskewed already" in said) == is_deskewed
 
 
 def test_two_lidars_that_both_deskew(tmp_path):

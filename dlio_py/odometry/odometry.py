@@ -123,7 +123,7 @@ class ScanOdometry:
 
         state = initialize()
         is_retimed = self._point_times.compare(self._trial(), state, sweeps[: tuning.TRIAL_SWEEPS])
-        is_retimed |= self.stated_times.compare(self._trial, state, sweeps[: tuning.TRIAL_SWEEPS])
+        is_retimed |= self.stated_times.begin(self._trial, state, sweeps)
         return initialize(state) if is_retimed else state
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:

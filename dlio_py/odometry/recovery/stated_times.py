@@ -13,7 +13,7 @@ import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import TIME_OFFSET, State
+from dlio_py.odometry.filter.state import TIME_OFFSET, VELOCITY, State
 from dlio_py.odometry.recovery.point_times import Trial, moves_enough
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.measurements import Scan, Sweep
@@ -39,13 +39,20 @@ class StatedTimes:
         if state.stamp_ns < self._next_ns or not self._undecided(sweep) or not moves_enough(state):
             self._recent.clear()
             return False
+        if self._recent and (state.stamp_ns - self._recent[-1][0].stamp_ns) * 1e-9 < _spacing(self._recent[0][0]):
+            return False
         self._recent.append((state, sweep))
         if len(self._recent) < tuning.TRIAL_SWEEPS:
             return False
         recent, self._recent = self._recent, []
-        return self.compare(trials, recent[0][0], [kept for _, kept in recent])
+        return self._compare(trials, recent[0][0], [kept for _, kept in recent])
 
-    def compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
+    def begin(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
+        """Like `watch`, for all the sweeps of the start."""
+        stride = max((len(sweeps) - 1) // (tuning.TRIAL_SWEEPS - 1), 1) if _spacing(first) else 1
+        return self._compare(trials, first, sweeps[::stride][: tuning.TRIAL_SWEEPS])
+
+    def _compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
         """`first` is the state at the first sweep."""
         if not moves_enough(first) or len(sweeps) < tuning.TRIAL_SWEEPS:
             return False
@@ -110,6 +117,11 @@ class StatedTimes:
             "each is taken as one instant. Use the driver's raw cloud, or set "
             f"`lidars.{name}.point_times: instant`.",
         )
+
+
+def _spacing(state: State) -> float:
+    """Seconds between a trial's sweeps. A vehicle's are all skewed alike, which shows only as it passes things."""
+    return (tuning.HORIZON - tuning.USUAL_PERIOD) / 2 * (math.hypot(*state.values[VELOCITY]) > tuning.CRUISING)
 
 
 def _overlap(sweeps: Sequence[Sweep]) -> bool:
