@@ -33,7 +33,17 @@ class Predictor:
         self._motion: Motion | None = None
 
     def anchor(self, step: Step, to_si: ToSi) -> None:
-        self._anchor = (step, to_si) if step.inertial.uses_imu else None
+        has_gravity = step.inertial.gravity.any()
+
+        def as_filtered(message: Any) -> ImuSample | None:
+            """A step with gravity needs the accelerometer, or it would fall. One without has no use for it."""
+            if (sample := to_si(message)) is None:
+                return None
+            if not has_gravity:
+                return sample._replace(accel=(0.0, 0.0, 0.0))
+            return None if math.isnan(sample.accel[0]) else sample
+
+        self._anchor = (step, as_filtered) if step.inertial.uses_imu else None
 
     def release(self) -> None:
         self._anchor = None

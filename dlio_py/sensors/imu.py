@@ -112,13 +112,13 @@ class ImuStream:
         return clean + self._spikes.flush()
 
     def preview(self, message: Any) -> Reading | None:
-        """A message's reading in SI units, ahead of its turn. None if it is of no use; a void accelerometer reads 0."""
+        """A message's reading in SI units, ahead of its turn. None if it is of no use; the acceleration may be void."""
         reading = reading_of(message)
         if reading is None or self.is_useless or frame_of(message) not in (self._senders.own, ""):
             return None
         if self._halves.is_void[1] or not self.accel_unit:
-            reading = reading[0], reading[1], reading[2], 0.0, 0.0, 0.0
-        return None if math.isnan(reading[0] + reading[3]) else self._in_si(reading)
+            reading = reading[0], reading[1], reading[2], *VOID
+        return None if math.isnan(reading[0]) else self._in_si(reading)
 
     def _in_si(self, reading: Reading) -> Reading:
         w, a = self._gyro_scale, STANDARD_GRAVITY if self.accel_unit == "g" else 1.0
