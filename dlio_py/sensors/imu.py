@@ -25,9 +25,7 @@ _SWING = 0.25  # rad/s of turn rate that double those floors: in a swing the rea
 _SATURATION_BATCH = 500  # samples, among which a clipped value stands out
 _LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer saturates below this
 _FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels calmly; calm; what restores trust
-_FORGIVEN_NS = (
-    3_000_000_000  # of sound readings after a fault that was taken as a gap: the scans are then back on track
-)
+_FORGIVEN_NS = 3_000_000_000  # of sound readings after a freeze or a void half: the scans are then back on track
 _WILDEST = 2.0  # times gravity: with more scatter, their mean is several degrees off
 
 

@@ -98,7 +98,7 @@ class Audit:
             return ()
         if len(self._path) >= 2 * tuning.FEWEST_SCANS and state.knows_gravity:
             unseen = self._unseen_acceleration(seen)
-            self._check_accel(seen, self._first, unseen)
+            self._check_accel(seen, unseen)
             if unseen or self._count >= self._next_axes:
                 self._check_axes(seen, unseen)
         return self._check_gyro(seen) if seen.noise_scales[0] > tuning.DOUBTED_SCALE or not self.trusts_imu else ()
@@ -114,9 +114,7 @@ class Audit:
         offset = state.values[TIME_OFFSET]
         self._report_slew(state, seen.scan.timing.drift)
         is_steady = abs(seen.scan.timing.drift) < abs(offset) / 4
-        if is_steady and abs(offset) > tuning.NOTABLE_OFFSET > 20 * math.sqrt(
-            abs(state.covariance[TIME_OFFSET, TIME_OFFSET])
-        ):
+        if is_steady and abs(offset) > tuning.NOTABLE_OFFSET > 20 * state.time_offset_sigma:
             self._log.advise("imu.offset", findings.time_offset(offset, seen.scan.lidar))
         if not (state.uses_imu and state.knows_gravity and first.uses_imu and is_calm) or self._is_amended:
             return
@@ -148,7 +146,7 @@ class Audit:
         """The arrival times suggest it, and the time offset has gone the same way."""
         if self._steady is None or not self._steady[1]:
             self._steady = state, drift
-        (before, earlier), sigma = self._steady, math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
+        (before, earlier), sigma = self._steady, state.time_offset_sigma
         moved, drift = state.values[TIME_OFFSET] - before.values[TIME_OFFSET], drift - earlier
         seconds, is_followed = (state.stamp_ns - before.stamp_ns) * 1e-9, abs(moved - drift) < abs(moved) / 2
         if is_followed and abs(drift) > tuning.NOTABLE_OFFSET + 3 * sigma and seconds > 2 * tuning.HORIZON:
@@ -176,7 +174,7 @@ class Audit:
             self.amendment = Amendment(config, True)  # the first gravity was made up too
         return True
 
-    def _check_accel(self, seen: Observation, first: State, unseen: float) -> None:
+    def _check_accel(self, seen: Observation, unseen: float) -> None:
         """One that is off by more than any bias is given up, and the gravity that it gave with it."""
         if self._axes_checks < tuning.FEWEST_SCANS / 2 or not self.trusts_imu or self._is_amended:
             return  # a wrong sign or unit can be mended

@@ -80,6 +80,10 @@ class State:
         return rigid(self.rotation, self.values[POSITION])
 
     @property
+    def time_offset_sigma(self) -> float:
+        return math.sqrt(abs(self.covariance[TIME_OFFSET, TIME_OFFSET]))
+
+    @property
     def imu_stamp_ns(self) -> int:
         return self.stamp_ns + round(self.values.item(TIME_OFFSET) * 1e9)
 

@@ -83,7 +83,7 @@ class StatedTimes:
         instant, offset = self.instants.get(scan.lidar), state.values.item(TIME_OFFSET)
         if instant is None or scan.stamp_offset is None:
             return 0.0
-        span, sigma = span_of((scan,)), math.sqrt(abs(state.covariance[TIME_OFFSET, TIME_OFFSET]))
+        span, sigma = span_of((scan,)), state.time_offset_sigma
         shift = min(span * np.array([-1, -0.5, 0]) - scan.stamp_offset - instant, key=lambda s: abs(s - offset))
         is_clear = abs(shift - offset) + 3 * sigma < span / 6
         self._clear_scans = self._clear_scans + 1 if is_clear and abs(shift) < span / 3 else 0
