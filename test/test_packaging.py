@@ -82,7 +82,7 @@ def test_the_manifest_is_valid_and_names_what_the_node_imports():
     package = pytest.importorskip("catkin_pkg.package").parse_package(str(ROOT), warnings=(warnings := []))
     assert not warnings and package.get_build_type() == "ament_python"
     declared = {dependency.name.removesuffix("_py") for dependency in package.exec_depends} | {"dlio_py", "numpy"}
-    lines = (line.split() for path in (ROOT / "dlio_py/ros").glob("*.py") for line in path.read_text().splitlines())
+    lines = (line.split() for path in (ROOT / "dlio_py/ros").rglob("*.py") for line in path.read_text().splitlines())
     imported = {words[1].partition(".")[0] for words in lines if words[:1] == ["from"] and words[2:3] == ["import"]}
     assert imported - sys.stdlib_module_names - {"sensor_msgs_py"} <= declared
 

@@ -16,23 +16,23 @@ from rclpy.node import Node
 from dlio_py.backend import is_wanted
 from dlio_py.common.extras import is_installed
 from dlio_py.common.log_once import LogOnce
-from dlio_py.ros.backend import BackendOutputs
-from dlio_py.ros.broadcaster import Broadcaster
-from dlio_py.ros.diagnostics import Diagnostics
 from dlio_py.ros.endpoints import guarded
 from dlio_py.ros.executor import Executor
-from dlio_py.ros.inputs import Delivery, Inputs, Kind, resolve_topics
-from dlio_py.ros.localization import LocalizationOutputs, SavedMap
-from dlio_py.ros.map_outputs import MapOutputs
-from dlio_py.ros.map_saving import MapSaving
-from dlio_py.ros.mesh_output import MeshOutput
-from dlio_py.ros.message_queue import MessageQueue
+from dlio_py.ros.inputs.message_queue import MessageQueue
+from dlio_py.ros.inputs.replay import Replay
+from dlio_py.ros.inputs.subscriptions import Delivery, Inputs, Kind, resolve_topics
+from dlio_py.ros.outputs.backend import BackendOutputs
+from dlio_py.ros.outputs.broadcaster import Broadcaster
+from dlio_py.ros.outputs.diagnostics import Diagnostics
+from dlio_py.ros.outputs.localization import LocalizationOutputs, SavedMap
+from dlio_py.ros.outputs.maps import MapOutputs
+from dlio_py.ros.outputs.mesh import MeshOutput
+from dlio_py.ros.outputs.path import PathOutput
+from dlio_py.ros.outputs.poses import PoseOutputs
+from dlio_py.ros.outputs.view import RobotView
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.path_output import PathOutput
-from dlio_py.ros.pose_outputs import PoseOutputs
-from dlio_py.ros.replay import Replay
+from dlio_py.ros.services.saving import MapSaving
 from dlio_py.ros.tracker import Tracker
-from dlio_py.ros.view import RobotView
 from dlio_py.ros.worker import Worker
 from dlio_py.sensors.lidar import withhold_gaps
 from dlio_py.warmup import compile_kernels

@@ -13,8 +13,8 @@ from dlio_py.localization.localizer import Localizer
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros.endpoints import guarded
-from dlio_py.ros.inputs import Delivery, Kind
-from dlio_py.ros.selector import Selector
+from dlio_py.ros.inputs.selector import Selector
+from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 from dlio_py.sensors.frames import StaticTree
 
 

@@ -21,8 +21,8 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.heap import release_freed_memory
 from dlio_py.common.log_once import LogOnce
 from dlio_py.ros.endpoints import guarded
-from dlio_py.ros.inputs import Delivery, Kind
-from dlio_py.ros.message_queue import MessageQueue
+from dlio_py.ros.inputs.message_queue import MessageQueue
+from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 
 _IDLE_WAIT = 0.15  # s between looks for new subscribers, and for the end; at 10 Hz, only scans wake the worker
 _COMMON_SHARE = 0.05  # of a core, which the map, the grid and the mesh divide among those that have subscribers

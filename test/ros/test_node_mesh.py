@@ -10,7 +10,7 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import Marker, MarkerArray
 
 from dlio_py.common.geometry import apply, invert
-from dlio_py.ros.mesh_output import _serialized
+from dlio_py.ros.outputs.mesh import _serialized
 from dlio_py.sim.messages import messages
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import Box, World

@@ -18,12 +18,12 @@ from dlio_py.config.loader import load_config
 from dlio_py.odometry.estimate import Estimate, Health, Inertial
 from dlio_py.pipeline import Session
 from dlio_py.ros import cdr
-from dlio_py.ros.inputs import Delivery, Kind
-from dlio_py.ros.map_outputs import surface_rows
-from dlio_py.ros.message_queue import CAPACITY, MAX_WAIT, MessageQueue
-from dlio_py.ros.path_output import MAX_POSES, PathOutput
-from dlio_py.ros.predictor import Predictor
-from dlio_py.ros.selector import Selector
+from dlio_py.ros.inputs.message_queue import CAPACITY, MAX_WAIT, MessageQueue
+from dlio_py.ros.inputs.selector import Selector
+from dlio_py.ros.inputs.subscriptions import Delivery, Kind
+from dlio_py.ros.outputs.maps import surface_rows
+from dlio_py.ros.outputs.path import MAX_POSES, PathOutput
+from dlio_py.ros.outputs.predictor import Predictor
 from dlio_py.ros.tracker import Tracker
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.frames import StaticTree

@@ -18,8 +18,8 @@ from dlio_py.odometry.estimate import Health, Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import messages
 from dlio_py.ros.endpoints import advertise
-from dlio_py.ros.inputs import Delivery, Inputs, Kind
-from dlio_py.ros.message_queue import MessageQueue
+from dlio_py.ros.inputs.message_queue import MessageQueue
+from dlio_py.ros.inputs.subscriptions import Delivery, Inputs, Kind
 from dlio_py.ros.tracker import Tracker
 from dlio_py.sensors.discovery import choose_topics
 from dlio_py.sensors.headers import frame_of, stamp_of

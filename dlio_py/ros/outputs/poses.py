@@ -15,9 +15,9 @@ from dlio_py.config.schema import Config
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
-from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise
-from dlio_py.ros.predictor import Floats, Motion, Predictor, composed
+from dlio_py.ros.outputs.broadcaster import Broadcaster
+from dlio_py.ros.outputs.predictor import Floats, Motion, Predictor, composed
 from dlio_py.sensors.frames import StaticTree
 
 _CLOUD_POINTS = 20_000  # shows the scene, in 320 kB

@@ -7,7 +7,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable
 
-from dlio_py.ros.inputs import Delivery, Kind
+from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 
 Request = Callable[[], None]
 CAPACITY = dict.fromkeys(Kind, 10_000) | {Kind.CLOUD: 40}  # messages: bounds the memory under overload

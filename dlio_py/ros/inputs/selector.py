@@ -8,7 +8,7 @@ from collections import deque
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
-from dlio_py.ros.inputs import Delivery, Kind
+from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 from dlio_py.sensors.discovery import Selection, Topic, choose_topics, is_imu_type, name_for, wants_imu
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import FIRST_IMU_WAIT_NS

@@ -12,7 +12,7 @@ from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr
 from dlio_py.ros.endpoints import advertise
-from dlio_py.ros.predictor import Floats
+from dlio_py.ros.outputs.predictor import Floats
 from dlio_py.ros.worker import DeferredPublisher, Worker
 
 MAX_POSES = 1000  # a message of 80 kB

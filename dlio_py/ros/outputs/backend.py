@@ -24,9 +24,9 @@ from dlio_py.mapping.tiled_map import Origin
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
-from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise, now_ns, subscribe
-from dlio_py.ros.localization import VALID_NS
+from dlio_py.ros.outputs.broadcaster import Broadcaster
+from dlio_py.ros.outputs.localization import VALID_NS
 from dlio_py.ros.tracker import Tracker
 from dlio_py.ros.worker import DeferredPublisher, Worker
 

@@ -9,7 +9,7 @@ from rclpy.client import Client
 from rclpy.node import Node
 from rclpy.task import Future
 
-from dlio_py.ros.message_queue import MessageQueue
+from dlio_py.ros.inputs.message_queue import MessageQueue
 
 try:
     from rosbag2_interfaces.srv import Pause, Resume

@@ -19,11 +19,11 @@ from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
-from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise, guarded, subscribe
-from dlio_py.ros.map_outputs import surface_rows
+from dlio_py.ros.outputs.broadcaster import Broadcaster
+from dlio_py.ros.outputs.maps import surface_rows
+from dlio_py.ros.outputs.view import RobotView
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.view import RobotView
 from dlio_py.sensors.headers import frame_of
 
 VALID_NS = 200_000_000  # the correction is dated ahead, so that TF can chain it to poses that are newer than the scan

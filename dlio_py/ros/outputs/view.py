@@ -12,8 +12,8 @@ from dlio_py.config.schema import FramesConfig
 from dlio_py.odometry.estimate import Health, Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
-from dlio_py.ros.broadcaster import Broadcaster
 from dlio_py.ros.endpoints import advertise
+from dlio_py.ros.outputs.broadcaster import Broadcaster
 
 _COLORS = {
     Health.TRACKING: ColorRGBA(r=1.0, g=1.0, b=1.0, a=1.0),

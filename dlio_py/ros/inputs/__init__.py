@@ -1,0 +1,1 @@
+"""What the node hears: the sensors, their choice, and the queue to the worker."""

@@ -1,0 +1,1 @@
+"""What the node does when it is called: saving, pausing and switching maps, and its lifecycle."""
