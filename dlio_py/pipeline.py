@@ -12,7 +12,7 @@ import numpy as np
 
 from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config, LidarConfig
+from dlio_py.config.schema import Config, LidarConfig, ScanConfig
 from dlio_py.localization.localizer import Localizer
 from dlio_py.mapping.map import Map
 from dlio_py.mapping.mapper import Mapper
@@ -34,7 +34,8 @@ class Session:
     """The event loop. It owns the engine and the map of the current run, and begins both anew at a restart.
 
     `map` is the public face of `tiled_map`. Without `keep_map`, what leaves the working window is dropped.
-    `levelling` turns the first odom frame, and is that of an earlier session over the same data.
+    `levelling` turns the first odom frame, and is that of an earlier session over the same data. A `bounded` map
+    keeps no more than two visits of a place.
     """
 
     def __init__(
@@ -44,8 +45,10 @@ class Session:
         keep_map: bool,
         localizer: Localizer | None = None,
         levelling: np.ndarray | None = None,
+        bounded: bool = False,
     ) -> None:
         self._config, self._log, self._keep_map = config, log, keep_map and not config.map.path
+        self._bounded = bounded
         self.localizer = localizer or (Localizer(config.map, log) if config.map.path else None)
         self.restarts = 0  # times that odometry began anew, as time jumped back or the IMU was misread
         self.amended: Config | None = None  # with what the scans have shown of the IMU, if that differs
@@ -60,11 +63,16 @@ class Session:
         """Begin anew at the origin, with an empty map."""
         self.engine = Engine(self._config, self._log, self._first_levelling)
         self._first_levelling = None
-        self._mapper = Mapper(self._config.map, self.engine.map, self._log, self._keep_map)
+        self._mapper = Mapper(self._config.map, self.engine.map, self._log, self._keep_map, bounded=self._bounded)
         self.tiled_map = self._mapper.tiled_map
         self.map = Map(self.tiled_map, self._mapper.planning, self._config.grid)
         if self.localizer is not None:
             self.localizer.restart()
+
+    def set_limits(self, scan: ScanConfig) -> None:
+        """Changes the ranges and the body box, from the next sweep on."""
+        self._config = replace(self._config, scan=scan)
+        self.engine.set_limits(scan)
 
     @property
     def imu_lead_ns(self) -> int:
@@ -135,10 +143,11 @@ class Pipeline(Session):
         keep_map: bool = True,
         localizer: Localizer | None = None,
         levelling: np.ndarray | None = None,
+        bounded: bool = False,
     ) -> None:
         self.frontend = Frontend(config, selection, tree, log)
         self._selection = selection
-        super().__init__(config, log, keep_map, localizer, levelling)
+        super().__init__(config, log, keep_map, localizer, levelling, bounded)
 
     def reset(self) -> None:
         super().reset()

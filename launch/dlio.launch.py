@@ -10,19 +10,24 @@ from pathlib import Path
 import yaml
 from ament_index_python.packages import PackageNotFoundError, get_package_prefix, get_package_share_directory
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown
+from launch.actions import DeclareLaunchArgument, ExecuteProcess, OpaqueFunction, Shutdown, TimerAction
 from launch.conditions import evaluate_condition_expression
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
 from dlio_py import DlioError, load_config
+from dlio_py.config.loader import map_file_of
+from dlio_py.ros.main import NOT_SAVED
+from dlio_py.ros.transports import lossless_history, profile_variable
 
 CONFIG = Path(get_package_share_directory("dlio_py")) / "config"
-DDS_SETTINGS = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
+READ_TYPES = ("/PointCloud2", "/CustomMsg", "/Imu", "/TFMessage", "/Odometry", "/NavSatFix", "Stamped")
 SHARED_TOPICS = ("/tf", "/tf_static", "/initialpose")
-PLAYER_DEPTH = 2000  # messages that the player keeps until the node has them: seconds of the fastest IMU
 PLAYER_SEGMENT, NODE_SEGMENT = 128 * 2**20, 16 * 2**20  # bytes of shared memory: a second of scans, and two maps
+SAVING_TIME = "120"  # s that the node gets to save its map, before it is told again to stop
+FINAL_STATUSES = (0, 2, NOT_SAVED)  # it was told to stop, or its configuration is wrong, so a restart is no use
+RESTART_PAUSE = 2.0  # s, after an error of its own, which may come again at once
 SWITCHES = {"close_loops": "map.close_loops", "gnss": "gnss.enabled", "extend": "map.extend"}
 ARGUMENTS = {
     "lidar_topic": ("", "The point cloud topic, or several with commas between. Empty: find it."),
@@ -38,6 +43,9 @@ ARGUMENTS = {
     "close_loops": ("false", "Close loops, and publish map -> odom."),
     "gnss": ("false", "Tie the map to the fixes of a NavSatFix topic."),
     "extend": ("false", "Add to the map given by 'map'."),
+    "autosave": ("", "A folder to keep the map and the pose in. The node is restarted if it dies, and goes on there."),
+    "publish_odom_tf": ("", "false: another node publishes odom -> base, and this one map -> odom alone."),
+    "autostart": ("", "false: wait for a lifecycle manager."),
 }
 
 
@@ -62,23 +70,19 @@ def processes(context):
     texts = {"config_file": config_file, "imu.topic": given["imu_topic"], "map.path": find_map(given["map"])}
     texts |= lidar_parameters(given["lidar_topic"], list(config.lidars))
     texts["node.player"] = given["bag"] and f"/{player_name}"
+    texts["map.save_directory"] = given["autosave"] and str(Path(given["autosave"]).expanduser().absolute())
     parameters = clock | {key: ParameterValue(text, value_type=str) for key, text in texts.items() if text}
     parameters |= {parameter: True for name, parameter in SWITCHES.items() if is_true(context, name)}
+    parameters |= {f"node.{name}": is_true(context, name) for name in ("publish_odom_tf", "autostart") if given[name]}
+    parameters |= {"map.autosave": True} if given["autosave"] else {}
     parameters |= {"node.ceilings": False} if rviz else {}
     common = {"namespace": given["namespace"] or None}
-    node = Node(
-        package="dlio_py",
-        executable="dlio_node",
-        name="dlio",
-        parameters=[parameters],
-        remappings=remappings + [("~/odom", given["odom_topic"])] * bool(given["odom_topic"]),
-        additional_env=large_cloud_profile(NODE_SEGMENT) if rviz else {},
-        output="screen",
-        sigterm_timeout="30",  # time to save the map
-        on_exit=on_node_exit,
-        **common,
-    )
-    actions = [node]
+    settings = common | {
+        "parameters": [parameters],
+        "remappings": remappings + [("~/odom", given["odom_topic"])] * bool(given["odom_topic"]),
+        "additional_env": large_cloud_profile(NODE_SEGMENT) if rviz else {},
+    }
+    actions = [node(settings, restarts=bool(given["autosave"]) or config.map.autosave)]
     if given["bag"]:
         actions.append(player(Path(given["bag"]).expanduser().absolute(), player_name, remappings))
     if rviz:
@@ -116,11 +120,9 @@ def find_config(name):
 
 
 def find_map(name):
-    """Nav2's own `map:=` names the grid's YAML, beside which the map is saved."""
     if not name:
         return ""
-    path = Path(name).expanduser().absolute()
-    path = path / "map.dlio" if path.is_dir() else path.with_suffix(".dlio") if path.suffix == ".yaml" else path
+    path = Path(map_file_of(str(Path(name).expanduser().absolute())))
     if not path.is_file():
         raise DlioError(f"There is no map at {path}. Give map:= a map.dlio, its folder, or a .pcd or .ply cloud.")
     return str(path)
@@ -134,10 +136,19 @@ def lidar_parameters(topics, names):
     }
 
 
-def on_node_exit(event, context):
-    if event.returncode and not context.is_shutdown:
-        raise DlioError(f"The node has stopped with status {event.returncode}; its reason is above.")
-    return None if context.is_shutdown else Shutdown(reason="the dlio node stopped")
+def node(settings, restarts):
+    def on_exit(event, context):
+        status = event.returncode
+        if status and context.is_shutdown and status != NOT_SAVED:
+            return None
+        if restarts and status not in FINAL_STATUSES:
+            return TimerAction(period=RESTART_PAUSE * (status > 0), actions=[node(settings, restarts)])
+        if status:
+            raise DlioError(f"The node has stopped with status {status}; its reason is above.")
+        return None if context.is_shutdown else Shutdown(reason="the dlio node stopped")
+
+    names = {"package": "dlio_py", "executable": "dlio_node", "name": "dlio"}
+    return Node(**names, **settings, output="screen", sigterm_timeout=SAVING_TIME, on_exit=on_exit)
 
 
 def on_player_exit(event, context):
@@ -147,10 +158,16 @@ def on_player_exit(event, context):
 
 def player(path, name, remappings):
     """Paused until the node resumes it. Whatever QoS was recorded, it sends reliably, and latches /tf_static."""
-    keep = {"reliability": "reliable", "history": "keep_last", "depth": PLAYER_DEPTH}
-    qos = {topic: dict(keep, durability=durability) for topic, durability in topics_to_deliver(path).items()}
+    keep, types = {"reliability": "reliable"} | lossless_history(os.environ), topics_of(path)
+    qos = {
+        topic: dict(keep, durability="transient_local" if topic.endswith("/tf_static") else "volatile")
+        for topic, kind in types.items()
+        if kind.endswith(READ_TYPES)
+    }
     options = ["--clock", "100", "--start-paused", "--disable-keyboard-controls", "--wait-for-all-acked", "30000"]
     options += ["--qos-profile-overrides-path", write_scratch("qos.yaml", qos)] if qos else []
+    if "/clock" in types:  # Humble's player would send the recorded clock beside its own
+        options += ["--topics", *(topic for topic in types if topic != "/clock")]
     options += ["--remap", f"__node:={name}", *(f"{old}:={new}" for old, new in remappings)]
     return ExecuteProcess(
         cmd=["ros2", "bag", "play", str(path), *options],
@@ -161,8 +178,8 @@ def player(path, name, remappings):
     )
 
 
-def topics_to_deliver(path):
-    """The durability of each topic that the node may read."""
+def topics_of(path):
+    """The type of each topic in a bag."""
     from dlio_py.bags.reader import Bag
     from dlio_py.common.log_once import LogOnce
 
@@ -171,24 +188,17 @@ def topics_to_deliver(path):
     try:
         listed = yaml.safe_load((path / "metadata.yaml").read_bytes())["rosbag2_bagfile_information"]
         topics = [entry["topic_metadata"] for entry in listed["topics_with_message_count"]]
-        types = {topic["name"]: topic["type"] for topic in topics}
+        return {topic["name"]: topic["type"] for topic in topics}
     except (OSError, yaml.YAMLError, LookupError, TypeError):  # a single file, or no bag: the reader tells which
         with Bag(path, LogOnce.unheard()) as bag:
-            types = bag.types
-    kinds = ("/PointCloud2", "/CustomMsg", "/Imu", "/TFMessage", "/Odometry", "/NavSatFix", "Stamped")
-    return {
-        topic: "transient_local" if topic.endswith("/tf_static") else "volatile"
-        for topic, kind in types.items()
-        if kind.endswith(kinds)
-    }
+            return bag.types
 
 
 def large_cloud_profile(segment_size):
-    """The shipped Fast DDS profile, unless the user has set up transports: it would override them."""
-    if any(map(os.environ.get, DDS_SETTINGS)) or os.environ.get("ROS_LOCALHOST_ONLY") == "1":
+    if (variable := profile_variable(os.environ)) is None:
         return {}
     profile = re.sub(r"(?<=<segment_size>)\d+", str(segment_size), (CONFIG / "fastdds.xml").read_text())
-    return dict.fromkeys(DDS_SETTINGS, write_scratch("fastdds.xml", profile))
+    return {variable: write_scratch("fastdds.xml", profile)}
 
 
 def adapted_layout(namespace, config, localizes, extends):

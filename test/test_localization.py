@@ -306,8 +306,8 @@ def test_a_compressed_cloud_is_read_by_open3d(tmp_path, monkeypatch):
 
 
 def test_live_steps_go_on_while_a_search_runs(hall, monkeypatch):
-    steps, gate, search = steps_along(room(), [planar(1, 0, 0)] * 3), threading.Event(), localizer_module.search
-    monkeypatch.setattr(localizer_module, "search", lambda *arguments: gate.wait(60) and search(*arguments))
+    steps, gate, search = steps_along(room(), [planar(1, 0, 0)] * 3), threading.Event(), localizer_module.locate
+    monkeypatch.setattr(localizer_module, "locate", lambda *arguments: gate.wait(60) and search(*arguments))
     localizer = Localizer(in_map(hall[0]).map, LogOnce(), live=True)
     assert [localizer.update(step).map_pose for step in steps] == [None] * 3
     gate.set()

@@ -22,7 +22,7 @@ from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES
 from dlio_py.mapping.live import RouteRecorder
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
-from dlio_py.mapping.tiled_map import FACTOR, GNSS, GRAVITY, LOCALIZED, LOOP, ODOMETRY, SUBMAP, Origin, TiledMap
+from dlio_py.mapping.tiled_map import GRAVITY, LOCALIZED, LOOP, ODOMETRY, SUBMAP, Origin, TiledMap
 
 Progress = Callable[[int, int], None]  # how many are done, and how many there are
 
@@ -43,7 +43,7 @@ TILT_ON_EARTH = 0.05  # rad; all of odom leans by the accelerometer's bias, whic
 SAME_PATH, SAME_HEADING, TIED = 3.0, math.radians(45), 200.0
 
 
-def check(config: Config) -> MapFile | None:
+def check(config: Config, has_graph: bool = True) -> MapFile | None:
     """Fails before the work if the back end cannot do what is asked. Returns the map to continue."""
     path = config.map.path
     if config.map.extend and not path:
@@ -55,7 +55,8 @@ def check(config: Config) -> MapFile | None:
         )
     if path.lower().endswith(CLOUD_SUFFIXES):
         raise DlioError(f"{path} is a point cloud, which cannot be extended. Give a `map.dlio`.")
-    extras.require("gtsam", FEATURE)
+    if has_graph:
+        extras.require("gtsam", FEATURE)
     if config.gnss.enabled:
         extras.require("pymap3d", "Fusing GNSS")
     base = MapFile(path) if path else None
@@ -72,11 +73,13 @@ class Backend:
     """Owns the submaps, the fixes and the loops, and each submap's `T_map_odom` as the graph last gave it.
 
     With `bounded`, it keeps the points of only the first and the latest visit of a place, so that it can run for good.
+    Without `has_graph` it needs no GTSAM: each submap stays where the localizer, or else odometry, puts it.
     """
 
-    def __init__(self, config: Config, log: LogOnce, bounded: bool = False) -> None:
-        self._config, self._log, self._bounded = config, log, bounded
-        self.base = check(config)
+    def __init__(self, config: Config, log: LogOnce, bounded: bool = False, has_graph: bool = True) -> None:
+        self._config, self._log, self._bounded, self._has_graph = config, log, bounded, has_graph
+        self.base = check(config, has_graph)
+        self.first_index = int(self.base.submaps["end"].max(initial=0)) if self.base else 0  # of this run's steps
         self._map_config = replace(config.map, cell_size=self.base.cell_size) if self.base else config.map
         self.restart()
 
@@ -86,7 +89,7 @@ class Backend:
         origin: Any = self.base.origin if self.base else self._config.gnss.origin or None
         self.track = gnss.Track(origin, self._log if self._config.gnss.origin and not self.base else None)
         self.corrections: list[np.ndarray] = []
-        self._factors = np.empty(0, FACTOR)
+        self._gnss_factors: list[np.ndarray] = []
         self._looked = 0  # submaps that have been searched for
         self._is_placed = False  # in the given map, or on the Earth
 
@@ -105,7 +108,7 @@ class Backend:
             submaps.end()
         if not submaps:
             return
-        self._solve()
+        self._refresh(is_last)
         ready = sum(is_last or submap.travel + VIEW_SPAN <= submaps.travel for submap in submaps)
         loops, solves, solved = len(self.finder.loops), 0, 0
         for later in range(self._looked, ready):
@@ -126,7 +129,7 @@ class Backend:
                 progress(later + 1, ready)
         self._looked = max(self._looked, ready)
         if len(self.finder.loops) > loops:
-            self._solve()
+            self._refresh(is_last)
 
     @property
     def origin(self) -> Origin | None:
@@ -180,22 +183,26 @@ class Backend:
 
     def tiled_map(self, odometry_map: TiledMap | None = None, progress: Progress | None = None) -> TiledMap:
         """The map and its graph: `odometry_map` if that stands, or else made again from the corrected keyframes."""
-        base, first = self.base, int(self.base.submaps["end"].max(initial=0)) if self.base else 0
-        correction = self.correction()
         if odometry_map is not None and not self.is_corrected:
-            result, corrections = odometry_map.snapshot(), [np.eye(4)] * len(self.submaps)
-        else:
-            result = Mapper.replay(
-                self._map_config, self._keyframes(correction, first, progress), self._log, base
-            ).close()
-            result.route, corrections = self._route(correction, first), self.corrections
+            return self.with_graph(odometry_map.snapshot(), [np.eye(4)] * len(self.submaps))
+        keyframes = (keyframe for _, keyframe in self.keyframes(progress=progress))
+        result = Mapper.replay(self._map_config, keyframes, self._log, self.base).close()
+        result.route = self._route()
+        return self.with_graph(result, self.corrections)
+
+    def new_mapper(self) -> Mapper:
+        return Mapper.for_keyframes(self._map_config, self._log, self.base, self._bounded)
+
+    def with_graph(self, result: TiledMap, corrections: list[np.ndarray]) -> TiledMap:
+        """Gives a map of this run its submaps, factors and origin, and puts the given map's tables before its own."""
+        base, first = self.base, self.first_index
         starts = [first + submap.frames[0].index for submap in self.submaps]
         ends = [*starts[1:], first + self.submaps[-1].frames[-1].index + 1]
         poses = (
             T_map_odom @ submap.T_odom_submap for T_map_odom, submap in zip(corrections, self.submaps, strict=True)
         )
         result.submaps = np.array(list(zip(starts, ends, poses, strict=True)), SUBMAP)
-        result.factors, result.origin = self._factors.copy(), self.origin
+        result.factors, result.origin = self._factors(), self.origin
         if base is not None:
             result.factors["first"] += len(base.submaps)
             result.factors["second"] += len(base.submaps) * (result.factors["second"] >= 0)
@@ -206,7 +213,7 @@ class Backend:
     def placed_submaps(self) -> Iterator[tuple[int, Submap]]:
         """Those that belong in the map. After a loss of tracking, a given map takes none until it is found again."""
         epochs = {submap.epoch for submap in self.submaps if submap.T_map_odom is not None or self.base is None}
-        epochs |= {self.submaps[node].epoch for node in self._factors["first"][self._factors["kind"] == GNSS]}
+        epochs |= {self.submaps[node].epoch for row in self._gnss_factors for node in row["first"]}
         for node, submap in enumerate(self.submaps):
             if submap.epoch in epochs:
                 yield node, submap
@@ -216,27 +223,47 @@ class Backend:
                     "The new map leaves out a part of the run, where odometry lost track and was not localized again.",
                 )
 
-    def _keyframes(self, correction: Correction, first_index: int, progress: Progress | None) -> Iterator[Keyframe]:
+    def keyframes(self, after: int = -1, progress: Progress | None = None) -> Iterator[tuple[int, Keyframe]]:
+        """Those that still have points, and an index above `after`, with their submap. They are in the map's frame."""
+        correction = self.correction()
         for node, submap in self.placed_submaps():
             for frame in submap.frames if submap.has_points else ():
-                T_map_odom = correction(frame.stamp_ns, frame.pose[:3, 3])
-                cloud = frame.cloud().transformed(T_map_odom)
-                yield Keyframe(cloud, T_map_odom @ frame.pose, first_index + frame.index, frame.stamp_ns)
+                if (index := self.first_index + frame.index) > after:
+                    T_map_odom = correction(frame.stamp_ns, frame.pose[:3, 3])
+                    cloud = frame.cloud().transformed(T_map_odom)
+                    yield node, Keyframe(cloud, T_map_odom @ frame.pose, index, frame.stamp_ns)
             if progress:
                 progress(node + 1, len(self.submaps))
 
-    def _route(self, correction: Correction, first_index: int) -> np.ndarray:
-        recorder = RouteRecorder()
+    def _route(self) -> np.ndarray:
+        recorder, correction = RouteRecorder(), self.correction()
         for frame in (frame for _, submap in self.placed_submaps() for frame in submap.frames):
             pose = correction(frame.stamp_ns, frame.pose[:3, 3]) @ frame.pose
-            recorder.add(frame.stamp_ns, first_index + frame.index, pose)
+            recorder.add(frame.stamp_ns, self.first_index + frame.index, pose)
         return recorder.route
+
+    def _refresh(self, is_last: bool) -> None:
+        """Takes in the new submaps, fixes and loops."""
+        self._solve()
+
+    def _guess(self) -> None:
+        """A new submap begins where the localizer, or else odometry, puts it."""
+        corrections = self.corrections
+        for submap in self.submaps[len(corrections) :]:
+            corrections.append(submap.T_map_odom if submap.T_map_odom is not None else (corrections or [np.eye(4)])[-1])
+
+    def _factors(self) -> np.ndarray:
+        nodes = range(len(self.submaps))
+        return np.concatenate([*self._odometry_factors(nodes), *self._loop_factors(nodes), *self._gnss_factors])
 
     def _solve(self) -> None:
         submaps, corrections = self.submaps, self.corrections
-        for submap in submaps[len(corrections) :]:
-            corrections.append(submap.T_map_odom if submap.T_map_odom is not None else (corrections or [np.eye(4)])[-1])
         fixes, localized = self.track.factors(submaps), [s.T_map_odom for s in submaps if s.T_map_odom is not None]
+        if not self._has_graph:
+            corrections[:], self._is_placed = localized[:1], bool(localized)
+            self._guess()
+            return
+        self._guess()
         if not self._is_placed and localized:
             corrections[:] = [localized[0] if s.T_map_odom is None else s.T_map_odom for s in submaps]
         guesses = [T_map_odom @ submap.T_odom_submap for T_map_odom, submap in zip(corrections, submaps, strict=True)]
@@ -244,9 +271,8 @@ class Backend:
             T_earth_map = gnss.alignment(fixes, guesses)
             guesses = [T_earth_map @ guess for guess in guesses]
         self._is_placed |= bool(localized) or self.track.heading_sigma < gnss.KNOWN_HEADING
-        nodes = range(len(submaps))
-        self._factors = np.concatenate([*self._odometry_factors(nodes), *self._loop_factors(nodes), *fixes])
-        poses = solve(guesses, self._factors)
+        self._gnss_factors = fixes
+        poses = solve(guesses, self._factors())
         corrections[:] = [pose @ invert(submap.T_odom_submap) for pose, submap in zip(poses, submaps, strict=True)]
 
     def _solve_latest(self, nodes: range) -> None:

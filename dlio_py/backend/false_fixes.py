@@ -31,19 +31,25 @@ def are_consistent(pairs: np.ndarray, enu: np.ndarray) -> tuple[np.ndarray, np.n
     return is_good, np.r_[0.0, np.cumsum(faults)]
 
 
+def misfits_of(pairs: np.ndarray, enu: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 3): how far the fixes have moved away from odometry since the first; and odom's rotation at each."""
+    consistency = _Consistency(pairs, enu)
+    return np.cumsum(np.r_[np.zeros((1, 3)), consistency.misfit(*consistency.steps)], axis=0), consistency.rotations
+
+
 class _Consistency:
     """Owns the fixes beside odometry, and the rotation from odom to the Earth at each."""
 
     def __init__(self, pairs: np.ndarray, enu: np.ndarray) -> None:
         self._pairs, self._enu, seconds = pairs, enu, pairs["seconds"]
-        self._steps = np.arange(len(pairs) - 1), np.arange(1, len(pairs))
+        self.steps = np.arange(len(pairs) - 1), np.arange(1, len(pairs))
         self._period = max(float(np.median(np.diff(seconds))), 1e-3)
         self._durations = np.maximum(np.diff(seconds), self._period)
         self.trend = np.zeros((len(pairs), 3))  # what an error in odometry's velocity has added up to
         # Procrustes' rotation of the steps around each fix. Those that differ in length are jumps, and hardly count.
         ours, theirs = np.diff(pairs["in_odom"], axis=0), np.diff(enu, axis=0)
         gaps = np.abs(np.linalg.norm(theirs, axis=1) - np.linalg.norm(ours, axis=1))
-        weights = np.where(gaps < self._slack(*self._steps)[0], 1.0, 1e-6) / self._durations
+        weights = np.where(gaps < self._slack(*self.steps)[0], 1.0, 1e-6) / self._durations
         sums = np.cumsum(np.einsum("n,ni,nj->nij", weights, theirs, ours), axis=0)
         sums = np.concatenate([np.zeros((1, 3, 3)), sums, sums[-1:]])
         low, high = (np.searchsorted(seconds, seconds + side) for side in (-HEADING_SPAN, HEADING_SPAN))
@@ -51,12 +57,12 @@ class _Consistency:
         products[:, 2, 2] += UPRIGHT * np.linalg.norm(products, axis=(1, 2)) + 1e-9
         left, _, right = np.linalg.svd(products)
         left[:, :, 2] *= np.linalg.det(left @ right)[:, None]  # no mirroring
-        self._rotations = left @ right
+        self.rotations = left @ right
 
     def allow_for_velocity(self) -> None:
         from scipy.ndimage import median_filter
 
-        rates = median_filter(self._misfit(*self._steps) / self._durations[:, None], (SMOOTHED, 1), mode="mirror")
+        rates = median_filter(self.misfit(*self.steps) / self._durations[:, None], (SMOOTHED, 1), mode="mirror")
         self.trend[1:] = np.cumsum(rates * self._durations[:, None], axis=0)
 
     def best_chain(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +72,7 @@ class _Consistency:
         for each link that odometry contradicts.
         """
         count, seconds = len(self._pairs), self._pairs["seconds"]
-        firsts = np.r_[0, 1 + np.flatnonzero(~self._agree(*self._steps))]
+        firsts = np.r_[0, 1 + np.flatnonzero(~self._agree(*self.steps))]
         lasts = np.r_[firsts[1:], count] - 1
         scores, links = (lasts - firsts + 1) * self._period, np.full(len(firsts), -1)
         is_bridged = seconds[firsts] - seconds[0] < JUMP_SECONDS
@@ -85,10 +91,10 @@ class _Consistency:
             run = links[run]
         return is_in, is_unbridged
 
-    def _misfit(self, a: np.ndarray, b: np.ndarray | int) -> np.ndarray:
+    def misfit(self, a: np.ndarray, b: np.ndarray | int) -> np.ndarray:
         """(N, 3): the way from fixes `a` to `b`, less odometry's."""
         ours = self._pairs["in_odom"][b] - self._pairs["in_odom"][a]
-        return self._enu[b] - self._enu[a] - (self._rotations[b] @ ours[:, :, None])[:, :, 0]
+        return self._enu[b] - self._enu[a] - (self.rotations[b] @ ours[:, :, None])[:, :, 0]
 
     def _slack(self, a: np.ndarray, b: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
         """The misfit that noise and drift explain: level, and in height."""
@@ -98,6 +104,6 @@ class _Consistency:
         return GATE * np.sqrt(east + north + spread) + drift, GATE * np.sqrt(up + spread) + drift
 
     def _agree(self, a: np.ndarray, b: np.ndarray | int) -> np.ndarray:
-        east, north, up = (self._misfit(a, b) - (self.trend[b] - self.trend[a])).T
+        east, north, up = (self.misfit(a, b) - (self.trend[b] - self.trend[a])).T
         level_slack, height_slack = self._slack(a, b)
         return (np.hypot(east, north) <= level_slack) & (np.abs(up) <= height_slack)

@@ -17,11 +17,12 @@ from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import frame_of, offset_stamp, stamp_of
 
 FIX_TYPE = "sensor_msgs/msg/NavSatFix"
+NO_FIX = -1  # a status of -2, unknown, is what a driver that sets none gets since Jazzy
 UNKNOWN_SIGMAS = np.array([2.5, 2.5, 5.0])  # m east, north and up: a receiver without corrections
 LEAST_SIGMA = 0.01  # m; no antenna on a moving robot is placed and timed better
 UNKNOWN_ARM = 0.5  # m by which an antenna of unknown place may be off the base
 OTHER_CLOCK_NS = 1_000_000_000  # two sensors whose stamps lag their arrival this differently are on different clocks
-HISTORY = 1000  # poses and fixes that wait for each other
+HISTORY = 1000  # fixes that wait for a pose
 
 
 class Fix(NamedTuple):
@@ -57,7 +58,7 @@ class FixReader:
         is_place = abs(message.latitude) <= 90 and abs(message.longitude) <= 360
         place, self._place = self._place, (message.latitude, message.longitude)
         is_new = place != self._place  # a receiver that has lost the sky may repeat its last fix
-        if message.status.status >= 0 and is_place and is_new and (message.latitude or message.longitude):
+        if message.status.status != NO_FIX and is_place and is_new and (message.latitude or message.longitude):
             self._fix_lags.append(arrival_ns - stamp_of(message))
             self._waiting.append((message, arrival_ns))
 

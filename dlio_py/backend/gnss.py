@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from array import array
-from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from dlio_py.backend.false_fixes import are_consistent
-from dlio_py.backend.fixes import HISTORY, Fix
+from dlio_py.backend.fixes import Fix
 from dlio_py.backend.graph import factor
 from dlio_py.backend.submaps import Sample, Submaps, spread_of
 from dlio_py.common import extras
@@ -20,7 +19,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.tiled_map import GNSS, Origin
 
 NO_HEIGHT = 1e3  # m: the sigma of a fix that has none
-LONGEST_GAP_NS = 1_000_000_000  # between two poses that a fix is interpolated between
+LONGEST_GAP = 1.001  # s between two poses that a fix is interpolated between
 STRETCH, STRETCH_SIGMAS = 2.5, 5.0  # m, and sigmas, of travel that fixes are averaged over: enough to tell a heading
 FAR_ORIGIN, FARTHEST_ORIGIN = 1e3, 2e5  # m from the site: beyond most sites' own size; where up leans by 1.8 deg
 METRES_PER_DEGREE = 111e3
@@ -32,10 +31,12 @@ _PAIR = np.dtype(
     [(name, "f8") for name in ("seconds", "travel", "spread")]
     + [(name, "f8", 3) for name in ("geodetic", "variances", "in_odom")]
 )
+_FIX = np.dtype([("seconds", "f8"), *((name, "f8", 3) for name in ("geodetic", "variances", "antenna"))])
+_POSE = np.dtype([*((name, "f8") for name in ("seconds", "travel", "spread")), ("pose", "f8", (3, 4))])
 
 
 class Track:
-    """Owns the fixes, each with the antenna's place in odom at its instant, and the `origin` of east, north and up."""
+    """The fixes and odometry's poses, the offset between their clocks, and the `origin` of east, north and up."""
 
     def __init__(self, origin: Origin | None, log: LogOnce | None = None) -> None:
         """With a `log`, the origin is the user's, and is held against the fixes."""
@@ -45,40 +46,47 @@ class Track:
         self.used = 0  # fixes in the latest factors
         self.heading_sigma = math.inf  # rad
         self.faults: dict[int, float] = {}  # m by which they show odometry to be off, on its way to each submap
-        self._pairs = array("d")
-        self._poses: deque[tuple[int, np.ndarray, float, float]] = deque(maxlen=HISTORY)
-        self._waiting: deque[Fix] = deque(maxlen=HISTORY)
+        self.time_offset = 0.0  # s added to the fixes' stamps, as the motion has shown it
+        self._fixes, self._poses = array("d"), array("d")
+        self._paired = 0
 
     def __len__(self) -> int:
-        return len(self._pairs) * 8 // _PAIR.itemsize
+        """The fixes from the time of the scans, as of the latest factors."""
+        return self._paired
 
     def add_pose(self, sample: Sample, submaps: Submaps) -> None:
-        self._poses.append((sample.stamp_ns, sample.pose, submaps.travel, spread_of(submaps.variances)))
-        self._pair()
+        gathered = sample.stamp_ns * 1e-9, submaps.travel, spread_of(submaps.variances)
+        self._poses.extend([*gathered, *sample.pose[:3].ravel().tolist()])
 
     def add_fix(self, fix: Fix) -> None:
-        self._waiting.append(fix)
-        self._pair()
+        self._fixes.extend([fix.stamp_ns * 1e-9, *fix.geodetic, *fix.variances, *fix.antenna])
 
-    def _pair(self) -> None:
-        poses = self._poses
-        for _ in range(len(self._waiting) if poses else 0):
-            fix = self._waiting.popleft()
-            if fix.stamp_ns >= poses[-1][0]:
-                self._waiting.append(fix)
-                continue
-            n = next((n for n in range(len(poses) - 1, 0, -1) if poses[n - 1][0] <= fix.stamp_ns), 0)
-            if n and poses[n][0] - poses[n - 1][0] <= LONGEST_GAP_NS:
-                ends = [np.r_[gathered, apply(pose, fix.antenna)] for _, pose, *gathered in (poses[n - 1], poses[n])]
-                share = (fix.stamp_ns - poses[n - 1][0]) / (poses[n][0] - poses[n - 1][0])
-                travel, spread, *in_odom = (1 - share) * ends[0] + share * ends[1]
-                self._pairs.extend([fix.stamp_ns * 1e-9, travel, spread, *fix.geodetic, *fix.variances, *in_odom])
+    def _pairs(self, time_offset: float) -> np.ndarray:
+        """Each fix that has a pose before and after it, with the antenna's place in odom at its instant."""
+        fixes, poses = np.sort(np.frombuffer(self._fixes, _FIX), order="seconds"), np.frombuffer(self._poses, _POSE)
+        if len(poses) < 2:
+            return np.empty(0, _PAIR)
+        seconds = fixes["seconds"] + time_offset
+        after = np.searchsorted(poses["seconds"], seconds, "right").clip(1, len(poses) - 1)
+        gaps = poses["seconds"][after] - poses["seconds"][after - 1]
+        shares = (seconds - poses["seconds"][after - 1]) / np.maximum(gaps, 1e-6)
+        is_between = (shares >= 0) & (shares < 1) & (gaps <= LONGEST_GAP)
+        fixes, after, shares = fixes[is_between], after[is_between], shares[is_between]
+        pairs = np.zeros(len(fixes), _PAIR)
+        pairs["geodetic"], pairs["variances"] = fixes["geodetic"], fixes["variances"]
+        for ends, weights in ((poses[after - 1], 1 - shares), (poses[after], shares)):
+            antennas = np.einsum("nij,nj->ni", ends["pose"], np.c_[fixes["antenna"], np.ones(len(fixes))])
+            pairs["in_odom"] += weights[:, None] * antennas
+            for name in ("seconds", "travel", "spread"):
+                pairs[name] += weights * ends[name]
+        return pairs
 
     def factors(self, submaps: Submaps) -> list[np.ndarray]:
         """One for the mean of the good fixes on each short stretch. They share errors, so it is as unsure."""
-        if not len(self):
+        pairs = self._pairs(self.time_offset)
+        self._paired = len(pairs)
+        if not len(pairs):
             return []
-        pairs = np.sort(np.frombuffer(self._pairs.tobytes(), _PAIR), order="seconds")
         geodetic, variances = pairs["geodetic"], pairs["variances"]
         has_height = ~np.isnan(geodetic[:, 2])
         geodetic[~has_height, 2] = np.median(geodetic[has_height, 2]) if has_height.any() else 0.0

@@ -1,27 +1,33 @@
-"""The back end as the node needs it: the latest correction, a path and a view of the map, and saving."""
+"""The back end as the node needs it: the latest correction, a path, a view and the grid, and saving."""
 
 from __future__ import annotations
 
+import time
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.backend.backend import Backend
+from dlio_py.backend.backend import LAG, Backend
+from dlio_py.backend.site_map import SiteMap
 from dlio_py.backend.submaps import Submap
-from dlio_py.common.errors import DlioError
+from dlio_py.common.errors import NoMapError
 from dlio_py.common.geometry import apply
-from dlio_py.common.keeping import spare
 from dlio_py.common.scratch import Stored
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, GridConfig
 from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.localization.views import at_most, grid_keys
-from dlio_py.mapping.exports import MAP_FILES, write_all
-from dlio_py.mapping.tiled_map import Origin
+from dlio_py.mapping.exports import write_all
+from dlio_py.mapping.grid import Grid
+from dlio_py.mapping.site_grid import site_grid
+from dlio_py.mapping.store import write_map
+from dlio_py.mapping.tiled_map import Origin, TiledMap
 
 MOST_SEARCHES = 3  # in one update; when it is behind, the older submaps are passed over
 MOST_POSES, MOST_POINTS = 1000, 500_000  # of the path and the view: RViz still draws these fluently
 SUBMAP_POINTS, VIEW_FRAMES = 30_000, 12  # that a submap adds to the view at most, and the keyframes they come from
+SOLVING = 0.05  # of the time, at most, for the whole graph. In between, only its latest part is solved
+REMAKE_STEP, REMAKE_WAIT = 0.2, 2.0  # s spent on a new site map: in one update, and when it is asked for
 
 
 class Solution(NamedTuple):
@@ -32,37 +38,72 @@ class Solution(NamedTuple):
     submaps: int
     loops: int
     fixes: int  # in use
+    gnss_offset: float  # s added to their stamps, as estimated
     path: list[tuple[int, np.ndarray]]  # stamps and T_map_base, if asked for
     view: np.ndarray | None  # (N, 4) x, y, z and intensity in the map frame, if asked for
 
 
 class LiveBackend(Backend):
-    """Also owns a sample of each submap's points, for the view."""
+    """Also keeps a sample of each submap's points, for the view, and the site map."""
 
     def restart(self) -> None:
         super().restart()
         self._samples: dict[int, Stored] = {}
         self._base_sample: np.ndarray | None = None
+        self._site_map = SiteMap(self)
+        self._whole_due, self._solved = 0.0, (0, 0)  # when, and the submaps and loops that there were at the last solve
 
     def solution(self, wants_path: bool, wants_view: bool) -> Solution:
         self.update(most_searches=MOST_SEARCHES)
         self.report_slips()
-        counts = len(self.submaps), len(self.finder.loops), self.track.used
+        self._site_map.remake(REMAKE_STEP)
+        counts = len(self.submaps), len(self.finder.loops), self.track.used, self.track.time_offset
         if not self.is_anchored:
             return Solution(None, None, *counts, [], None)
         path, view = self._path() if wants_path else [], self._view() if wants_view else None
         return Solution(self.corrections[-1], self.origin, *counts, path, view)
 
     def save(self, folder: Path, config: Config) -> list[str]:
-        spare([config.map.path], folder, MAP_FILES)
         self.update(is_last=True, most_searches=MOST_SEARCHES)
         if not self.submaps:
-            raise DlioError("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")
+            raise NoMapError.yet()
         if self.base is not None and not self.is_anchored:
-            raise DlioError("There is nothing to add yet, as the robot is not localized in the map. See /diagnostics.")
+            raise NoMapError("There is nothing to add yet, as the robot is not localized in the map. See /diagnostics.")
         if not self.is_anchored:
             self._log.warn("gnss.early", "The map is saved before GNSS could tell north. Drive farther and save again.")
         return write_all(folder, self.tiled_map(), config.grid)
+
+    def checkpoint(self, path: Path) -> bool:
+        """Writes the site map, if there is one yet. Unlike `save`, it takes little time."""
+        if (site_map := self._latest_site_map()) is not None:
+            write_map(path, self.with_graph(site_map, self.corrections))
+        return site_map is not None
+
+    def grid(self, heights: GridConfig) -> Grid | None:
+        if (site_map := self._latest_site_map()) is None or not self.is_anchored:
+            return None if self.base is None else site_grid(self.base, heights)
+        if self.base is not None:
+            site_map.route = np.concatenate([self.base.route, site_map.route])
+        return site_grid(site_map, heights)
+
+    def _latest_site_map(self) -> TiledMap | None:
+        self.update(most_searches=MOST_SEARCHES)
+        if not self.submaps or (self.base is not None and not self.is_anchored):
+            return None
+        return self._site_map.latest(REMAKE_WAIT)
+
+    def _refresh(self, is_last: bool) -> None:
+        """After hours the whole graph takes seconds, and its old part hardly moves."""
+        started, (submaps, loops) = time.monotonic(), self._solved
+        self._solved = len(self.submaps), len(self.finder.loops)
+        if is_last or started >= self._whole_due or not self._has_graph:
+            self._solve()
+            self._whole_due = started + (time.monotonic() - started) / SOLVING
+            return
+        self._guess()
+        if len(self.finder.loops) > loops and not self.track.used:
+            tied = self.finder.loops[loops - 1].later if loops else 0
+            self._solve_latest(range(max(min(tied, submaps) - LAG, 1), len(self.submaps)))
 
     def _path(self) -> list[tuple[int, np.ndarray]]:
         frames, correction = [frame for submap in self.submaps for frame in submap.frames], self.correction()

@@ -11,6 +11,7 @@ import threading
 import time
 from collections import deque
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,8 @@ from dlio_py.backend.live import LiveBackend, Solution
 from dlio_py.backend.submaps import Sample
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, GridConfig
+from dlio_py.mapping.grid import Grid
 
 PERIOD = 0.5  # s between two updates, at least
 VIEW_PERIOD = 3.0  # s between two views of the corrected map
@@ -28,10 +30,10 @@ NICENESS = 5  # odometry goes first
 
 
 class BackendProcess:
-    """Owns the process, and the thread that talks to it. Only `save` and `close` wait for either."""
+    """Owns the process, and the thread that talks to it. `add` and `restart` wait for neither."""
 
-    def __init__(self, config: Config, log: LogOnce) -> None:
-        check(config)
+    def __init__(self, config: Config, log: LogOnce, has_graph: bool = True) -> None:
+        base = check(config, has_graph)
         self._log = log
         self.wants_path = self.wants_view = False
         self.failure = ""  # why the process has ended
@@ -42,8 +44,11 @@ class BackendProcess:
         code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as p; p.serve()"
         # A session of its own spares it the terminal's Ctrl-C, so that it can still save. It ends with its input.
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        if base is not None:  # its file may be replaced or removed from now on
+            pipes["pass_fds"] = [base.descriptor]
+            config = replace(config, map=replace(config.map, path=f"/dev/fd/{base.descriptor}"))
         self._child = subprocess.Popen([sys.executable, "-c", code], start_new_session=True, **pipes)
-        self._send(config)
+        self._send((config, has_graph))
         threading.Thread(target=self._keep_updating, name="dlio back end", daemon=True).start()
 
     @property
@@ -64,6 +69,14 @@ class BackendProcess:
         with self._talking:
             return self._ask("save", folder, config)
 
+    def checkpoint(self, path: Path) -> bool:
+        with self._talking:
+            return self._ask("checkpoint", path)
+
+    def grid(self, heights: GridConfig) -> Grid | None:
+        with self._talking:
+            return self._ask("grid", heights)
+
     def close(self) -> None:
         self._closing.set()
         self._child.kill()
@@ -76,14 +89,14 @@ class BackendProcess:
             wanted, started = (self.wants_path, self.wants_view), time.monotonic()
             is_view_stale |= bool(self._waiting) or wanted != asked
             wants_view = wanted[1] and is_view_stale and started - viewed > VIEW_PERIOD
-            if not (self._waiting or wanted != asked or wants_view):
+            if not (self._waiting or wanted != asked or wants_view) and self._child.poll() is None:
                 continue
             try:
                 with self._talking:
-                    solution = self._ask("update", wanted[0], wants_view)
+                    solution = self._ask("solution", wanted[0], wants_view)
                     self._latest = self._restarts_sent, solution
             except DlioError as error:
-                if not self._closing.is_set():
+                if not (self._closing.is_set() or self.failure):
                     self._log.warn(f"backend:{error}", f"The map is not corrected, and odometry goes on. {error}")
             asked, pause = wanted, max(PERIOD, (time.monotonic() - started) / 2)
             if wants_view:
@@ -100,7 +113,7 @@ class BackendProcess:
             answer, notices = pickle.load(self._child.stdout)  # type: ignore[arg-type]
         except (OSError, ValueError, EOFError, pickle.UnpicklingError):
             self._child.kill()
-            self.failure = f"The back end's process has ended with status {self._child.wait()}. Restart the node."
+            self.failure = f"The back end's process has ended with status {self._child.wait()}."
             self._waiting.clear()
             raise DlioError(self.failure) from None
         for level, text in notices:
@@ -123,7 +136,8 @@ def serve() -> None:
     notices: list[tuple[int, str]] = []
     log = LogOnce(lambda level, text: notices.append((level, text)))
     with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-        backend = LiveBackend(pickle.load(requests), log, bounded=True)
+        config, has_graph = pickle.load(requests)
+        backend = LiveBackend(config, log, bounded=True, has_graph=has_graph)
         while True:
             message: Any = pickle.load(requests)
             answer: Any = None
@@ -135,7 +149,7 @@ def serve() -> None:
                 elif isinstance(message, Fix):
                     backend.track.add_fix(message)
                 else:
-                    answer = {"update": backend.solution, "save": backend.save}[message[0]](*message[1:])  # type: ignore[operator]
+                    answer = getattr(backend, message[0])(*message[1:])
             except DlioError as error:
                 answer = error
                 if not isinstance(message, list):

@@ -28,6 +28,7 @@ PER_METRE = np.repeat([2e-4, 5e-3], 3) ** 2  # the random walk of a map that is 
 NEW_MAP = np.repeat([0.3, 5.0], 3) ** 2  # when odometry gave up its map
 FRESH_VIEW = 0.5  # m after which a second's error is independent of the last; at rest they all share the map's
 
+_FITTING = Status.LOCALIZED, Status.AMBIGUOUS
 _LARGEST = np.iinfo(np.int16).max
 _STORED = np.dtype([("xyz", "i2", 3), ("intensity", "f4"), ("lidar", "u1")])
 
@@ -44,6 +45,7 @@ class Sample(NamedTuple):
     is_new_map: bool
     cloud: Cloud | None  # of a keyframe, in odom
     T_map_odom: np.ndarray | None  # if the scan fitted a given map
+    void_from: int | None = None  # the step from which what was said of that map has turned out wrong
 
 
 class Sampler:
@@ -56,7 +58,7 @@ class Sampler:
         estimate, cloud = step.estimate, step.cloud if step.change.is_keyframe and len(step.points) else None
         if cloud is not None and (self._dense_ns is None or not 0 <= estimate.stamp_ns - self._dense_ns < LOOK_NS):
             self._dense_ns, cloud = estimate.stamp_ns, step.resample(LOOK_POINTS)
-        is_sure = localizer is not None and localizer.status is Status.LOCALIZED and localizer.is_confirmed
+        is_sure = localizer is not None and localizer.status in _FITTING and localizer.is_confirmed
         map_pose, gravity = estimate.map_pose if is_sure else None, step.inertial.gravity
         return Sample(
             estimate.stamp_ns,
@@ -68,6 +70,7 @@ class Sampler:
             step.change.is_new_map,
             cloud,
             None if map_pose is None else map_pose @ invert(estimate.pose),
+            None if localizer is None else localizer.void_from,
         )
 
 
@@ -165,6 +168,9 @@ class Submaps(list[Submap]):
         self.spreads.append(spread_of(self.variances) + self._slipped)
         if sample.cloud is not None:
             self._add_frame(self._stored(sample, sample.cloud), sample.up is not None)
+        if sample.void_from is not None:
+            for submap in [*self[-1:], *(submap for submap in self if submap.frames[-1].index >= sample.void_from)]:
+                submap.T_map_odom = None
         if self and self[-1].epoch == self._epoch and self[-1].T_map_odom is None:
             self[-1].T_map_odom = sample.T_map_odom
 

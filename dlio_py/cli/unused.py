@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 Reasons = dict[str, str]  # by how the parameters' names begin. The first that fits counts; an empty reason means used
 _NODE = dict.fromkeys(
-    ("node.", "map.save_", "map.keep", "frames.odom", "frames.map", "slice.extent"), "only the node uses it"
+    ("node.", "map.save_", "map.autosave", "map.keep", "frames.odom", "frames.map", "slice.extent"),
+    "only the node uses it",
 )
 
 

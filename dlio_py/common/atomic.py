@@ -12,7 +12,7 @@ from typing import BinaryIO
 
 from dlio_py.common.errors import DlioError
 
-_ABANDONED_SECONDS = 3600
+ABANDONED_SECONDS = 3600
 
 
 @contextmanager
@@ -41,5 +41,5 @@ def _remove_abandoned(folder: Path) -> None:
     """Clears up after writers that were killed."""
     for draft in folder.glob(".dlio-draft-*"):
         with suppress(OSError):
-            if time.time() - draft.stat().st_mtime > _ABANDONED_SECONDS:
+            if time.time() - draft.stat().st_mtime > ABANDONED_SECONDS:
                 draft.unlink()

@@ -16,5 +16,13 @@ class IncompleteError(DlioError):
         return cls("\n".join(["The other results are written.", *lines]))
 
 
+class NoMapError(DlioError):
+    """There is no map to save, so none is lost."""
+
+    @classmethod
+    def yet(cls) -> "NoMapError":
+        return cls("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")
+
+
 class NotLocalizedError(DlioError):
     """No scan of a run was found in the given map."""

@@ -28,11 +28,16 @@ def spare(inputs: Inputs, folder: Path, names: Iterable[str]) -> None:
             )
 
 
+def new_folder(parent: Path, stem: str) -> Path:
+    folder = next(path for n in count(1) if not os.path.lexists(path := parent / f"{stem}-{n}"))
+    folder.mkdir()
+    return folder
+
+
 def set_aside(folder: Path, names: Collection[str], why: str, log: LogOnce) -> None:
     """Moves files into a new folder within theirs."""
     if names:
-        aside = next(path for n in count(1) if not os.path.lexists(path := folder / f"earlier-{n}"))
-        aside.mkdir()
+        aside = new_folder(folder, "earlier")
         for name in names:
             (folder / name).rename(aside / name)
         log.warn(f"kept:{aside}", f"Moved the earlier {', '.join(sorted(names))} to {aside}, as {why}.")

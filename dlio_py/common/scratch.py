@@ -11,13 +11,16 @@ from dlio_py.common.errors import DlioError
 PAGE = 4096  # bytes
 
 
+def scratch_folder() -> str | None:
+    """/tmp is often held in memory, and /var/tmp is not. None stands for the usual one."""
+    return "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None
+
+
 class Scratch:
     """Owns a nameless file, which the system frees when its last reader has gone, even after a kill."""
 
     def __init__(self) -> None:
-        # /tmp is often held in memory, and /var/tmp is not.
-        on_disk = "/var/tmp" if "TMPDIR" not in os.environ and os.access("/var/tmp", os.W_OK) else None
-        with tempfile.TemporaryFile(prefix="dlio-", dir=on_disk) as file:
+        with tempfile.TemporaryFile(prefix="dlio-", dir=scratch_folder()) as file:
             self.descriptor, self.size = os.dup(file.fileno()), 0
         weakref.finalize(self, os.close, self.descriptor)
         self.free: list[int] = []  # the offsets of pages; any thread may add to it

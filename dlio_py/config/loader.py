@@ -45,6 +45,13 @@ def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[s
     return config
 
 
+def map_file_of(path: str) -> str:
+    """A map may be named by its folder, or as Nav2 does, by the grid's YAML beside it."""
+    if os.path.isdir(path):
+        return os.path.join(path, "map.dlio")
+    return f"{path.removesuffix('.yaml')}.dlio" if path.endswith(".yaml") else path
+
+
 def parameters(config: Config) -> Iterator[tuple[str, Any, Spec]]:
     """Every parameter's dotted name, value and meaning."""
     groups = {f"lidars.{name}": lidar for name, lidar in config.lidars.items()}
@@ -74,7 +81,11 @@ def parse_assignment(text: str) -> tuple[str, Any]:
         raise DlioError(f"`{text}` is no assignment. Write key=value, such as map.cell_size=0.2.")
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
         value = value[1:-1]
-    return key, value if _is_ros_key(key) else convert(key, value, *_look_up(key))
+    return key, value if _is_ros_key(key) else parse_value(key, value)
+
+
+def parse_value(key: str, value: object) -> Any:
+    return convert(key, value, *_look_up(key))
 
 
 def _is_ros_key(key: str) -> bool:
@@ -89,7 +100,7 @@ def _assign(values: dict[str, Any], key: str, value: object) -> None:
         for name, child in value.items():
             _assign(values, f"{key}.{name}", child)
     else:
-        values[key] = convert(key, value, *_look_up(key))
+        values[key] = parse_value(key, value)
 
 
 def _look_up(key: str) -> tuple[Any, Spec]:
@@ -128,6 +139,7 @@ def _build(values: dict[str, Any]) -> Config:
                 value = _unit_quaternion(key, value)
             config.lidars[rest[0]] = replace(config.lidars.get(rest[0], LidarConfig()), **{rest[1]: value})
         else:
+            value = map_file_of(value) if key == "map.path" else value
             config = replace(config, **{section: replace(getattr(config, section), **{rest[0]: value})})
     return config
 

@@ -84,12 +84,12 @@ class FramesConfig:
 
 @dataclass(frozen=True)
 class ScanConfig:
-    min_range: float = _parameter(0.5, "Nearer points are ignored.", "m", (0, 1000))
-    max_range: float = _parameter(100.0, "Farther points are ignored.", "m", (1, 1000))
+    min_range: float = _parameter(0.5, "Nearer points are ignored.", "m", (0, 1000), live=True)
+    max_range: float = _parameter(100.0, "Farther points are ignored.", "m", (1, 1000), live=True)
     body_min: tuple[float, ...] = _parameter(
-        (), "Low corner, in the base frame, of a box whose points are ignored.", "m", (-100, 100), length=3
+        (), "Low corner, in the base frame, of a box whose points are ignored.", "m", (-100, 100), length=3, live=True
     )
-    body_max: tuple[float, ...] = _parameter((), "High corner of that box.", "m", (-100, 100), length=3)
+    body_max: tuple[float, ...] = _parameter((), "High corner of that box.", "m", (-100, 100), length=3, live=True)
     range_noise: float = _parameter(0.02, "Standard deviation of a range.", "m", (0.002, 0.5))
     bearing_noise: float = _parameter(0.03, "Standard deviation of a beam's direction.", "deg", (0.001, 2))
 
@@ -114,12 +114,15 @@ class MapConfig:
     keyframe_distance: float = _parameter(0.05, "Travel after which a scan is added to the map.", "m", (0, 100))
     keyframe_angle: float = _parameter(1.0, "Turn after which a scan is added to the map.", "deg", (0, 180))
     carve: bool = _parameter(True, "Remove cells that later scans see through.")
-    path: str = _parameter("", "A `.dlio`, PCD, PLY, LAS or LAZ map to localize in.", is_path=True)
+    path: str = _parameter(
+        "", "A `.dlio`, PCD, PLY, LAS or LAZ map to localize in, or the folder of a `map.dlio`.", is_path=True
+    )
     initial_pose: tuple[float, ...] = _parameter(
         (), "Rough x, y, z (m) and yaw (deg) of the start in that map. Unset: search.", length=4
     )
     save_directory: str = _parameter("dlio_map", "Node: where `~/save_map` writes.", is_path=True, live=True)
     save_on_exit: bool = _parameter(False, "Node: save the map when it stops.", live=True)
+    autosave: bool = _parameter(False, "Node: save the map and the pose as it goes, and go on from them at a start.")
     close_loops: bool = _parameter(False, "Correct the drift where the path returns to a place.")
     extend: bool = _parameter(False, "Continue the map of `map.path`: make a new one in its frame.")
     keep: bool = _parameter(True, "Node: keep what leaves the window, so that the map can be saved.")
@@ -175,7 +178,12 @@ class DenseConfig:
 
 @dataclass(frozen=True)
 class NodeConfig:
-    publish_tf: bool = _parameter(True, "Node: broadcast the pose on `/tf`.")
+    publish_tf: bool = _parameter(True, "Node: broadcast transforms on `/tf`.")
+    publish_odom_tf: bool = _parameter(
+        True,
+        "Node: broadcast `odom` -> base too. Without it, `map` -> `odom` fits another node's odometry.",
+    )
+    autostart: bool = _parameter(True, "Node: configure and activate itself. Without it, a lifecycle manager does.")
     player: str = _parameter("", "Node: a paused `ros2 bag play` to start and pace, by node name. `bag:=` sets it.")
     ceilings: bool = _parameter(
         True, "Node: `~/map` and `~/saved_map` hold ceilings, which hide rooms. `rviz:=true` clears it.", live=True

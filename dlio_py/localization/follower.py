@@ -28,6 +28,8 @@ CONTRADICTED, STRAY = 0.3, 0.05  # rays through walls: for each explained ray, a
 SURE, PROOF = 0.97, 100.0
 LIKELY = 0.75  # the mean share from which a match gives poses meanwhile; wrong rooms mostly reach 0.6
 STRIDE = 0.5  # m; the way is counted in these, so that a pose's jitter adds nothing
+MAP_ERROR = np.diag(np.repeat([0.002, 0.02], 3) ** 2)  # of a turn and a shift: what all of a view's points share
+COASTING_ERROR = 0.01  # m for each metre coasted
 KIDNAPPED = 4  # clear views in a row that miss the map, after odometry was lost
 
 
@@ -45,13 +47,15 @@ class Follower:
     """Owns `T_map_odom`, its covariance, the inlier share that is usual in this map, and whether it is confirmed."""
 
     def __init__(self, window: Window, match: Match, sensor: np.ndarray) -> None:
-        self.window, self._alignment, self._sensor = window, match.alignment, sensor
+        self.margin = math.nan  # of its share over the best other place's, at the last search
+        self.spread: np.ndarray | None = None  # 3x3: where other places that fit as well lie about it
+        self.window, self._alignment, self.sensor = window, match.alignment, sensor
         self.is_confirmed = match.is_distinct
         self.share = match.share  # of the last view's upright points, that lay on the map
         self.coasted = 0.0  # m since a view last fitted
         self.was_lost = False  # odometry has been lost since then
         self.fit_dropped = False  # the last view fitted much worse than the one before
-        self._usual, self._unconfirmed = match.share, 0
+        self._usual, self._unconfirmed = max(match.share, ENOUGH), 0
         self._shares, self._fits, self._way, self._milestone = 0.0, 0, 0.0, sensor  # of the views that fitted
 
     @property
@@ -61,7 +65,15 @@ class Follower:
     @property
     def position(self) -> np.ndarray:
         """Of the sensor, in the map."""
-        return apply(self.T_map_odom, self._sensor)
+        return apply(self.T_map_odom, self.sensor)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """6x6 of the sensor's x, y, z and rotation, along the map's axes."""
+        covariance = np.roll(self._alignment.covariance + MAP_ERROR, 3, (0, 1))
+        covariance[:3, :3] += (COASTING_ERROR * self.coasted) ** 2 * np.eye(3)
+        covariance[:3, :3] += 0.0 if self.spread is None else self.spread
+        return covariance
 
     @property
     def fits_as_usual(self) -> bool:
@@ -101,17 +113,17 @@ class Follower:
         return verdict
 
     def _confirm(self) -> None:
-        if math.dist(self._sensor, self._milestone) > STRIDE:
-            self._way, self._milestone = self._way + STRIDE, self._sensor
+        if math.dist(self.sensor, self._milestone) > STRIDE:
+            self._way, self._milestone = self._way + STRIDE, self.sensor
         self._shares, self._fits = self._shares + self.share, self._fits + 1
         self.is_confirmed |= self._way >= PROOF * (SURE - self._shares / self._fits)
 
     def _fit(self, prior: Alignment, points: np.ndarray, probes: np.ndarray) -> tuple[Alignment, float]:
-        fitted = self.window.align(prior, points, self._sensor)
-        return fitted, float(self.window.explains(fitted.T_map_odom, probes, self._sensor).mean())
+        fitted = self.window.align(prior, points, self.sensor)
+        return fitted, float(self.window.explains(fitted.T_map_odom, probes, self.sensor).mean())
 
     def _predict(self, sensor: np.ndarray, is_lost: bool) -> None:
-        moved, self._sensor = self.T_map_odom[:3, :3] @ (sensor - self._sensor), sensor
+        moved, self.sensor = self.T_map_odom[:3, :3] @ (sensor - self.sensor), sensor
         distance, transition = math.hypot(*moved), np.eye(6)
         transition[3:, :3] = -skew(moved)
         covariance = transition @ self._alignment.covariance @ transition.T + distance * PER_METRE + PER_SWEEP
@@ -124,7 +136,7 @@ class Follower:
             return Verdict.FITS if self.fits_as_usual else Verdict.UNCONFIRMED
         if self.share >= max(GOOD * self._usual, ENOUGH):
             return Verdict.FITS
-        blocked = self.window.blocks(fitted.T_map_odom, at_most(probes, PROBES // 2), self._sensor).mean()
+        blocked = self.window.blocks(fitted.T_map_odom, at_most(probes, PROBES // 2), self.sensor).mean()
         if blocked > CONTRADICTED * self.share + STRAY:
             return Verdict.CONTRADICTS
         return Verdict.FITS if self.share >= ENOUGH else Verdict.UNMAPPED

@@ -10,23 +10,26 @@ from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from enum import Enum
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 
-from dlio_py.common.geometry import apply, rigid, rotation_from_vector, yaw_of
+from dlio_py.common.geometry import angle_between, apply, rigid, rotation_from_vector, yaw_of
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import MapConfig
 from dlio_py.localization.follower import DROP, Follower, Verdict
 from dlio_py.localization.reference import Reference
-from dlio_py.localization.search import SAME_PLACE, Hint, search
+from dlio_py.localization.rivals import GIVEN_RADIUS, GIVEN_TURN, WELL, Finding, locate
+from dlio_py.localization.search import ENOUGH, FEWEST_MARKS, ROUGH, SAME_PLACE, Hint, Search
 from dlio_py.localization.views import RecentViews, View, view_of
-from dlio_py.localization.window import SIGHT, SLACK, Window
+from dlio_py.localization.window import SIGHT, SLACK, Alignment, Window
 from dlio_py.odometry.estimate import Estimate, Health, RouteOffset, Step
 
 FIRST_PAUSE, LONGEST_PAUSE = 4, 40  # steps between two searches
 TRIES = 3  # searches near a given pose, or for a second opinion
-GIVEN_RADIUS, GIVEN_TURN = 6.0, math.radians(60)  # how rough a given pose may be
+BLACKOUT = 1.5  # s without a view, after which the robot may be elsewhere; the slowest LiDARs send once a second
+UNSEEN_ACCEL, FARTHEST = 1.0, 1e4  # m/s^2 by which it may have left its course meanwhile, up to so many metres
 DRIFT_RADIUS, DRIFT_TURN = 15.0, math.radians(15)  # how far from its coasted pose the robot is looked for
 DRIFT = 0.03  # m on top, for each metre coasted
 PATIENCE = 15  # sweeps that may contradict the map, before the pose in it is given up
@@ -38,6 +41,7 @@ T = TypeVar("T")
 class Status(str, Enum):
     NOT_LOCALIZED = "not localized"
     LOCALIZED = "localized"
+    AMBIGUOUS = "ambiguous"  # the pose rests on a hint, and the scans have not ruled out other places
     COASTING = "coasting"  # outside the map, on odometry alone
 
 
@@ -49,18 +53,21 @@ class Localizer:
         self.status, self.reason = Status.NOT_LOCALIZED, "the search has not ended"
         self.unsure = 0  # of the latest poses, which no good fit has confirmed since
         self.withdrawn: list[range] = []  # the poses, by their number, that were unsure when their match fell
+        self.void_from: int | None = None  # if this step has refuted a match: the first step that was unsure of it
         self.coasted = 0  # poses that were not withdrawn
-        self._poses = self._unsure_coasted = 0
+        self._poses = self._unsure_coasted = self._unsure_from = 0
+        self._seen_ns: int | None = None  # of the last view
         self._intrusion = self._probed = 0  # m coasted: inside the map's empty space, and when that was last tested
         self._follower: Follower | None = None
         self._offset: RouteOffset | None = None
         self._views = RecentViews(SLACK)
-        self._searching: Future[Follower | str] | None = None
+        self._searching: Future[tuple[Finding, Follower | None]] | None = None
         self._loading: tuple[Follower, Future[Window]] | None = None
         self._is_stale = False  # the running search answers a question that no longer stands
         self._steps = self._next_search = self._tries = self._checks_due = self._misses = 0
-        self._hint: Hint | None = None
-        self._given: deque[np.ndarray] = deque(maxlen=1)
+        self._hint: Hint | None = None  # until a match has answered it, and the scans bear that match out
+        self._everywhere: bool | None = None  # whether the rest of the map is yet to be held against it; None: unasked
+        self._given: deque[tuple[np.ndarray, bool]] = deque(maxlen=1)
         for module in ("fft", "ndimage", "spatial") if live else ():  # later, an import would delay scans
             importlib.import_module(f"scipy.{module}")
         if config.initial_pose:
@@ -72,48 +79,104 @@ class Localizer:
         """Whether the match has shown itself to be more than a place that looks alike."""
         return self._follower is not None and self._follower.is_confirmed
 
+    @property
+    def follower(self) -> Follower | None:
+        """The match, if there is one. It is only for reading."""
+        return self._follower
+
     def finish(self) -> None:
         """The run has ended, so what is not confirmed never will be."""
         if self._follower is not None and not self.is_confirmed:
             self.reason = "the scans fit one place best, but too loosely and for too short a way to be sure of it"
+        if self.status is Status.AMBIGUOUS:
+            text = "To the end, other places near the given pose fit the scans as well, so the poses rest on that pose."
+            self._log.warn("map.ambiguous", f"{text} Check it, or drive on to where the place is unlike the others.")
         self._settle(is_refuted=False)
 
-    def set_pose(self, T_map_base: np.ndarray) -> None:
-        """Say roughly where the base is at the next step. Any thread may call this."""
-        self._given.append(T_map_base)
+    def set_pose(self, T_map_base: np.ndarray, is_given: bool = True) -> None:
+        """Say roughly where the base is at the next step. Any thread may call this.
+
+        If it is not `is_given`, it is only a place to look first, and settles nothing between places that look alike.
+        """
+        self._given.append((T_map_base, is_given))
+
+    def begin_at(self, T_map_odom: np.ndarray, step: Step) -> None:
+        """Takes over from a run that has just made this map. Call it before the first `update`, from any thread."""
+        view = view_of(step.points, step.cloud.origins[0], SIGHT)
+        matches = Search(self.reference, [view]).matches_at(Hint(T_map_odom, 0.0, 0.0))
+        match = max(matches, key=lambda match: match.share)._replace(is_distinct=True)
+        if match.share < ENOUGH or math.dist(match.position, apply(T_map_odom, view.sensor)) > SAME_PLACE:
+            match = match._replace(alignment=Alignment(T_map_odom, ROUGH))
+        self._follower = Follower(self.reference.window(match.position, match.visit), match, view.sensor)
+        self._given.clear()
 
     def restart(self) -> None:
         """Odometry has begun anew, so all that is known in its frame is void."""
         if self._steps:
             self._give_up("odometry began anew")
+        self._seen_ns = None
 
     def update(self, step: Step) -> Estimate:
         estimate, self._steps = step.estimate, self._steps + 1
         view = view_of(step.points, step.cloud.origins[0], SIGHT)
         is_lost = estimate.health is Health.LOST
+        self.void_from = None
+        if len(view.points) >= FEWEST_MARKS:
+            self._note_view(estimate.stamp_ns)
         if self._given:
-            self._start_from(self._given.pop(), estimate.pose)
+            self._start_from(*self._given.pop(), estimate.pose)
         self._follow(view, is_lost)
         if is_lost:
             self._search_afresh()
         else:
             self._views.add(view)
-        if self._search():
+        while self._search():
             self._follow(view, is_lost)
         if self._follower is None or self.status is Status.NOT_LOCALIZED:
             return estimate
+        self._unsure_from = self._unsure_from if self.unsure else step.index
         self._poses, self.unsure = self._poses + 1, self.unsure + 1
         self._unsure_coasted += self.status is Status.COASTING
-        if self.is_confirmed and self._follower.fits_as_usual:
+        if self.is_confirmed and self._follower.fits_as_usual and not self._doubt():
             self._settle(is_refuted=False)
         pose = self._follower.T_map_odom @ estimate.pose
         self._offset = self.reference.path.offset(pose, self._follower.window.visit, self._offset)
         return replace(estimate, map_pose=pose, route_offset=self._offset)
 
-    def _start_from(self, T_map_base: np.ndarray, T_odom_base: np.ndarray) -> None:
+    def _note_view(self, stamp_ns: int) -> None:
+        """After a blackout the scans may fit just as well in the next aisle, so the match must be found again."""
+        seconds, self._seen_ns = (stamp_ns - (self._seen_ns or stamp_ns)) * 1e-9, stamp_ns
+        known = self._follower or self._hint
+        if seconds <= BLACKOUT or known is None:
+            return
+        radius = min(UNSEEN_ACCEL * seconds**2 / 2 + (self._hint.radius if self._hint else 0.0), FARTHEST)
+        is_near = radius <= GIVEN_RADIUS
+        if is_near and self.status is Status.COASTING:
+            return
+        was_sure = self.is_confirmed or (self._hint is not None and (self._hint.is_given or self._hint.is_in_map))
+        self._give_up(f"the LiDAR saw nothing for {seconds:.0f} s, in which the robot may have been moved")
+        if was_sure:
+            self._hint = Hint(known.T_map_odom, radius, GIVEN_TURN if is_near else math.pi, is_near, True)
+
+    def _start_from(self, T_map_base: np.ndarray, is_given: bool, T_odom_base: np.ndarray) -> None:
+        """A match near the given pose goes on while that is checked."""
         turn = rotation_from_vector((0, 0, yaw_of(T_map_base[:3, :3]) - yaw_of(T_odom_base[:3, :3])))
-        self._give_up("the given pose is being checked")
-        self._hint = Hint(rigid(turn, T_map_base[:3, 3] - turn @ T_odom_base[:3, 3]), GIVEN_RADIUS, GIVEN_TURN, True)
+        T_map_odom, follower = rigid(turn, T_map_base[:3, 3] - turn @ T_odom_base[:3, 3]), self._follower
+        if (
+            follower is None
+            or self.status is Status.NOT_LOCALIZED
+            or math.dist(apply(follower.T_map_odom, T_odom_base[:3, 3])[:2], T_map_base[:2, 3]) > GIVEN_RADIUS
+            or angle_between(follower.T_map_odom[:3, :3], turn) > GIVEN_TURN
+        ):
+            self._give_up("the given pose is being checked")
+        self._hint, self._everywhere = Hint(T_map_odom, GIVEN_RADIUS, GIVEN_TURN, is_given, not is_given), None
+        self._is_stale, self._next_search, self._tries = True, 0, 0
+
+    def _doubt(self) -> str:
+        """Why a match that fits may yet be the wrong one."""
+        if self._follower is not None and self._follower.spread is not None:
+            return "other places near the given pose fit the scans as well"
+        return "the rest of the map is being searched for a better fit" * bool(self._everywhere)
 
     def _settle(self, is_refuted: bool) -> None:
         """The unsure poses stand or fall with their match."""
@@ -121,12 +184,13 @@ class Localizer:
             self.coasted += self._unsure_coasted
         elif self.unsure:
             self.withdrawn.append(range(self._poses - self.unsure, self._poses))
+            self.void_from = self._unsure_from
         self.unsure = self._unsure_coasted = 0
 
     def _give_up(self, reason: str, is_refuted: bool = False) -> None:
         self._settle(is_refuted)
         self._follower, self._offset, self._hint, self._misses = None, None, None, 0
-        self.status, self.reason = Status.NOT_LOCALIZED, reason
+        self.status, self.reason, self._everywhere = Status.NOT_LOCALIZED, reason, None
         self._search_afresh()
 
     def _search_afresh(self) -> None:
@@ -143,14 +207,15 @@ class Localizer:
         if follower.fit_dropped or follower.was_lost:
             self._checks_due = TRIES
         elif follower.fits_as_usual:
-            self._checks_due = self._tries = 0
+            self._checks_due, self._tries = 0, self._tries * (self._hint is not None)
         if follower.fit_dropped:
             self._search_afresh()
         if verdict is Verdict.FITS and not follower.is_likely:
             self.status, self._misses = Status.NOT_LOCALIZED, 0
             self.reason = "the scans fit one place loosely, which driving on or an initial pose may confirm"
         elif verdict is Verdict.FITS:
-            self.status, self.reason, self._misses = Status.LOCALIZED, "", 0
+            self.reason, self._misses = self._doubt(), 0
+            self.status = Status.AMBIGUOUS if self.reason else Status.LOCALIZED
             self._intrusion = self._probed = 0
         elif verdict is Verdict.UNMAPPED and not follower.is_confirmed:
             self._miss(follower, Verdict.UNPROVEN)
@@ -204,13 +269,18 @@ class Localizer:
             return False
         self._next_search = self._steps + min(FIRST_PAUSE << min(self._tries, 8), LONGEST_PAUSE)
         self._tries, self._checks_due = self._tries + 1, max(self._checks_due - 1, 0)
-        return self._take(found)
+        return self._take(*found)
 
-    def _due_search(self) -> Callable[[], Follower | str] | None:
-        follower, views = self._follower, list(self._views)
+    def _due_search(self) -> Callable[[], tuple[Finding, Follower | None]] | None:
+        follower, views, hint, held = self._follower, list(self._views), self._hint, None
         hints: list[Hint | None]  # None stands for the whole map
         if follower is None:
-            hints = [self._hint] if self._hint is None or self._tries + 1 < TRIES else [self._hint, None]
+            hints = [hint] if hint is None or self._tries + 1 < TRIES else [hint, None]
+        elif hint is not None:
+            hints, is_told_apart = [hint], follower.spread is None and follower.is_confirmed
+            held = hint._replace(T_map_odom=follower.T_map_odom) if is_told_apart or hint.is_in_map else None
+            if held is not None and follower.spread is not None:  # its rivals move along with it
+                hints = [held]
         elif self._checks_due:
             hints = [None]
         elif self.status is not Status.LOCALIZED and len(follower.window):
@@ -218,43 +288,75 @@ class Localizer:
         else:
             self.reference.forget_outline()
             return None
-        return (lambda: _find(self.reference, views, hints)) if views else None
+        return partial(_find, self.reference, views, hints, held, bool(self._everywhere)) if views else None
 
-    def _take(self, found: Follower | str) -> bool:
-        if self._hint is not None and self._tries >= TRIES:
-            self._log.warn("map.given", "The scans do not fit the map near the given pose. Searching all of it.")
-        if isinstance(found, str):
-            if self._follower is None:
-                self.reason = found
-                if self._tries >= TRIES:
-                    self._log.warn("map.unfound", f"So far not localized in {self.reference.name}: {self.reason}.")
+    def _take(self, finding: Finding, found: Follower | None) -> bool:
+        """Whether there is more to do at this step."""
+        hint, old = self._hint, self._follower
+        if found is None:
+            self._note_failure(finding.reason)
             return False
-        if self._follower is not None and found.share < self._follower.share + DROP / 2:
+        if old is not None and hint is None and found.share < old.share + DROP / 2:
             return False
-        if self._follower is not None and _agree(self._follower, found):
-            found.is_confirmed |= self._follower.is_confirmed
+        self._everywhere = self._everywhere is None and finding.is_hinted and found.share < WELL
+        if self._everywhere:
+            self._next_search = 0
+            if found.spread is not None:
+                return True
+        if hint is not None and finding.is_hinted and (self._everywhere or found.spread is not None):
+            self._hint = hint if self._everywhere else hint._replace(radius=2 * GIVEN_RADIUS, is_in_map=True)
         else:
-            self._settle(is_refuted=False)
+            self._hint = None
+        if old is not None and _agree(old, found):
+            found.is_confirmed |= old.is_confirmed
+            if hint is not None and old.is_confirmed and old.fits_as_usual:
+                old.margin, old.spread = found.margin, None if old.spread is None else found.spread
+                self._hint = self._hint if self._doubt() else None
+                return True
+        else:
+            self._settle(is_refuted=hint is not None)
+        if hint is not None and hint.is_given and not hint.is_in_map:
+            self._check_given(hint, found)
         self._intrusion = self._probed = 0
-        self._follower, self._hint, self._misses, self._checks_due = found, None, 0, 0
+        self._follower, self._misses, self._checks_due = found, 0, 0
         x, y = found.window.center.round(1) + 0.0  # no -0.0
         self._log.info("map.found", f"Localized in {self.reference.name}, at x = {x:.1f} m and y = {y:.1f} m.")
         return True
 
+    def _check_given(self, hint: Hint, found: Follower) -> None:
+        off = math.dist(apply(hint.T_map_odom, found.sensor)[:2], found.position[:2])
+        if off > hint.radius + SAME_PLACE:
+            text = f"The scans fit the map better {off:.0f} m away than near the given pose, which is not used."
+            self._log.warn("map.overruled", text)
+
+    def _note_failure(self, reason: str) -> None:
+        if self._follower is not None:
+            self._everywhere = False
+            self._hint = self._hint if self._doubt() else None
+            return
+        self.reason = reason
+        if self._tries >= TRIES and self._hint is not None and not self._hint.is_in_map:
+            self._log.warn("map.given", "The scans do not fit the map near the given pose. Searching all of it.")
+        if self._tries >= TRIES:
+            self._log.warn("map.unfound", f"So far not localized in {self.reference.name}: {self.reason}.")
+
 
 def _agree(old: Follower, new: Follower) -> bool:
     """Whether the new match is the old one, but for the drift since that last fitted."""
-    return math.dist(old.position, new.position) < SAME_PLACE + DRIFT * old.coasted
+    return math.dist(old.position, apply(new.T_map_odom, old.sensor)) < SAME_PLACE + DRIFT * old.coasted
 
 
-def _find(reference: Reference, views: list[View], hints: list[Hint | None]) -> Follower | str:
-    """A follower at the first hint that gives a match, or the reason why none does."""
+def _find(
+    reference: Reference, views: list[View], hints: list[Hint | None], held: Hint | None, everywhere: bool
+) -> tuple[Finding, Follower | None]:
+    """A follower at the first hint that gives a match, if any does."""
     for hint in hints:
-        match, reason = search(reference, views, hint)
-        if match is not None:
-            window = reference.window(match.position, match.visit)
-            return Follower(window, match, views[-1].sensor)
-    return reason
+        finding = locate(reference, views, hint, held, everywhere)
+        if (match := finding.match) is not None:
+            follower = Follower(reference.window(match.position, match.visit), match, views[-1].sensor)
+            follower.margin, follower.spread = finding.margin, finding.spread
+            return finding, follower
+    return finding, None
 
 
 def _begin(work: Callable[[], T], in_background: bool) -> Future[T]:

@@ -5,13 +5,16 @@ from __future__ import annotations
 import functools
 import os
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import MapConfig
-from dlio_py.field.cells import points_of
+from dlio_py.field.cells import CELL, points_of
+from dlio_py.field.cloud import Cloud
+from dlio_py.field.surface import SurfaceCells
 from dlio_py.localization.cloud_map import CloudMap, CloudSource
 from dlio_py.localization.outline import outline_of
 from dlio_py.localization.taught_path import TaughtPath
@@ -34,6 +37,7 @@ class Reference:
         if isinstance(self._file, MapFile) and not self._file.keys(SURFACE):
             raise DlioError(f"The map {self.name} is empty. Give one that holds surfaces.")
         self._outline: np.ndarray | None = None
+        self._recent = np.empty(0, CELL)
 
     @functools.cached_property
     def tiled_map(self) -> TiledMap:
@@ -43,6 +47,18 @@ class Reference:
     @functools.cached_property
     def path(self) -> TaughtPath:
         return TaughtPath(self.tiled_map.route)
+
+    @functools.cached_property
+    def fingerprint(self) -> int:
+        """Tells this map from another."""
+        return self._file.checksum if isinstance(self._file, MapFile) else os.path.getsize(self.name)
+
+    def add_recent(self, clouds: Sequence[Cloud]) -> None:
+        """What the robot saw last, in the map's frame: the map may end before that place, or be out of date there."""
+        cells = SurfaceCells(self.tiled_map.cell_size)
+        for cloud in clouds:
+            cells.insert(cloud)
+        self._recent = select(cells.records, cells.records["count"] > 0)
 
     def advice(self) -> str:
         """What to check if the robot is not found."""
@@ -55,7 +71,7 @@ class Reference:
     def outline(self, center: np.ndarray | None, radius: float) -> np.ndarray:
         if center is not None:
             tiles = (self.tiled_map.read(SURFACE, key) for key in self.tiled_map.near(center, radius + SIGHT))
-            return outline_of(points_of(tile, self.tiled_map.cell_size) for tile in tiles)
+            return outline_of(points_of(tile, self.tiled_map.cell_size) for tile in chain(tiles, [self._recent]))
         if self._outline is None:
             self._outline = outline_of(points_of(tile, self.tiled_map.cell_size) for tile in self.tiled_map.tiles())
         return self._outline
@@ -85,13 +101,17 @@ class Reference:
         if len(window) < OWN_SHARE * total and visit is not None:
             for tile in self._tiles_around(center):
                 window.adopt(tile)
+        if len(recent := self._within_window(self._recent, center)):
+            window.adopt(recent)
         return window
 
     def _tiles_around(self, center: np.ndarray) -> Iterator[np.ndarray]:
         for key in self.tiled_map.near(center, RADIUS):
-            tile = self.tiled_map.read(SURFACE, key)
-            x, y = (tile[axis] * self.tiled_map.cell_size - at for axis, at in zip("ij", center, strict=False))
-            yield select(tile, x * x + y * y < RADIUS**2)
+            yield self._within_window(self.tiled_map.read(SURFACE, key), center)
+
+    def _within_window(self, cells: np.ndarray, center: np.ndarray) -> np.ndarray:
+        x, y = (cells[axis] * self.tiled_map.cell_size - at for axis, at in zip("ij", center, strict=False))
+        return select(cells, x * x + y * y < RADIUS**2)
 
     def next_window(self, center: np.ndarray, visit: range | None) -> Window:
         """The window that follows on: that of the pass which shares most steps with `visit`."""

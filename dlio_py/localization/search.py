@@ -9,9 +9,10 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from dlio_py.common.geometry import apply, rigid, rotation_from_vector, yaw_of
+from dlio_py.localization import repeats
 from dlio_py.localization.outline import Area, Spot, columns_of, is_near, likely_heights, likely_spots
 from dlio_py.localization.views import View, at_most, pooled, thinned
-from dlio_py.localization.window import SLACK, Alignment, Window
+from dlio_py.localization.window import ON_PLANE, SLACK, Alignment, Window
 
 FEWEST_MARKS = 40  # upright points; a share of fewer is noise
 ENOUGH = 0.55  # the share of the upright points that must lie on the map
@@ -24,6 +25,7 @@ ODDS = 3.0  # a winner explains this many times more points of its own than a ri
 MARGIN = 0.02  # and this share of all points on top
 LEFT_OVER = 5.0  # and the rival leaves this many times more unexplained: mostly over 10 in the right building
 DRIFT = 30.0  # m by which two visits of a place may disagree
+ORIGINALS, SHIFTS, KEPT = 3, 32, 4  # matches whose repeats are looked for; those of each that are tried, and kept
 
 
 class Searchable(Protocol):
@@ -42,6 +44,7 @@ class Hint(NamedTuple):
     radius: float  # m
     turn: float  # rad
     is_given: bool = False  # by the user, whose word settles between places that look alike
+    is_in_map: bool = False  # the robot was localized there a moment ago
 
 
 class Match(NamedTuple):
@@ -49,12 +52,16 @@ class Match(NamedTuple):
     visit: range | None
     position: np.ndarray  # of the sensor, in the map
     explained: np.ndarray  # for each upright point
-    is_constrained: bool
+    nudged: tuple[np.ndarray, ...]  # the same, pushed either way along `loosest`
+    loosest: np.ndarray
     is_distinct: bool = False  # no other place comes near to it, or the user has named this one
 
     @property
     def share(self) -> float:
         return float(self.explained.mean())
+
+    def is_constrained(self, odds: float = ODDS, margin: float = MARGIN) -> bool:
+        return all(beats(self.explained, explained, odds, margin) for explained in self.nudged)
 
     @property
     def spot(self) -> Spot:
@@ -68,15 +75,15 @@ class Outcome(NamedTuple):
 
 def search(place: Searchable, views: Sequence[View], hint: Hint | None = None) -> Outcome:
     """Look for the views near a hint, or else everywhere. The robot is where the last view was taken."""
-    return _Search(place, views, hint).outcome()
+    search = Search(place, views)
+    return Outcome(None, reason) if (reason := search.obstacle(hint)) else search.winner(search.matches(hint))
 
 
-class _Search:
-    """Owns one search's points, and the window that it last loaded."""
+class Search:
+    """The points of some views, and the window that was last loaded for them."""
 
-    def __init__(self, place: Searchable, views: Sequence[View], hint: Hint | None) -> None:
-        self._place, self._hint, self._sensor = place, hint, views[-1].sensor
-        self._is_given = hint is not None and hint.is_given
+    def __init__(self, place: Searchable, views: Sequence[View]) -> None:
+        self._place, self.sensor = place, views[-1].sensor
         self._marks = np.concatenate([view.marks for view in views])
         self._points = pooled(views, 2500)
         self._is_bare = len(self._marks) < FEWEST_MARKS
@@ -86,37 +93,77 @@ class _Search:
         ]
         self._loaded: Window | None = None
 
-    def outcome(self) -> Outcome:
-        if len(self._points) < FEWEST_MARKS or (self._is_bare and not self._is_given):
-            return Outcome(None, "too few walls, poles or trees are in sight")
-        matches = [match for spot in self._spots() for match in self._matches(spot)]
+    def obstacle(self, hint: Hint | None) -> str:
+        """Why there is nothing to search with, if so."""
+        is_blind = len(self._points) < FEWEST_MARKS or (self._is_bare and not (hint and hint.is_given))
+        return "too few walls, poles or trees are in sight" * is_blind
+
+    def matches(self, hint: Hint | None) -> list[Match]:
+        """From the floor plan."""
+        marks = self._marks - self.sensor
+        if hint is None:
+            spots = likely_spots(self._place.outline(None, math.inf), marks, None)
+        else:
+            area = self._area(hint)
+            spots = likely_spots(self._place.outline(area.middle.xy, hint.radius), marks, area)
+            spots = [spot for spot in spots if is_near(spot, *area)] + [area.middle] * hint.is_given
+        return [match for spot in spots for match in self._matches(spot)]
+
+    def matches_at(self, hint: Hint) -> list[Match]:
+        spot = self._area(hint).middle
+        return [self._match(self._window(spot, visit), hint.T_map_odom) for visit in self._place.visits(spot.xy)]
+
+    def repeats(self, matches: list[Match], hint: Hint | None) -> list[Match]:
+        """The places that are like the best of `matches`, and lie in parallel to them: near a hint, or all."""
+        originals: list[Match] = []
+        for match in sorted(matches, key=lambda match: -match.share) if not self._is_bare else ():
+            is_new = not any(is_near(match.spot, other.spot, repeats.RADIUS / 2, 0.05) for other in originals)
+            if is_new and match.share >= max([ENOUGH, *(0.9 * other.share for other in originals)]):
+                originals.append(match)
+        return [match for original in originals[:ORIGINALS] for match in self._repeats(original, matches, hint)]
+
+    def is_within(self, match: Match, hint: Hint) -> bool:
+        middle, radius, turn = self._area(hint)
+        return is_near(match.spot, middle, radius + SAME_PLACE, turn + 0.05)
+
+    def winner(self, matches: list[Match]) -> Outcome:
         best = max(matches, key=lambda match: match.share, default=None)
         if best is None or best.share < ENOUGH:
             return Outcome(None, "the scans fit nowhere in the map")
         matches = [match for match in matches if match.share >= ALIKE * best.share]
-        if self._hint is not None and self._is_given:
-            wanted = apply(self._hint.T_map_odom, self._sensor)
-            equals = [match for match in matches if not _beats(best.explained, match.explained)]
-            best = min(equals, key=lambda match: round(math.dist(match.position, wanted) / SAME_PLACE))
-        elif not best.is_constrained or any(_rivals(best, other) for other in matches):
+        if not best.is_constrained() or any(_rivals(best, other) for other in matches):
             return Outcome(None, "the scans fit several places in the map equally well")
-        repeats = [match for match in matches if _is_other_visit(best, match) and match.share > 0.8 * best.share]
-        is_alone = best.share >= DISTINCT and all(_is_same_place(best, other) for other in matches)
-        earliest = min([best, *repeats], key=lambda match: match.visit.start if match.visit else 0)
-        return Outcome(earliest._replace(is_distinct=is_alone or self._is_given))
+        is_alone = best.share >= DISTINCT and all(is_same_place(best, other) for other in matches)
+        return Outcome(self.earliest(best, matches)._replace(is_distinct=is_alone))
 
-    def _spots(self) -> list[Spot]:
-        hint, marks = self._hint, self._marks - self._sensor
-        if hint is None:
-            return likely_spots(self._place.outline(None, math.inf), marks, None)
-        center = apply(hint.T_map_odom, self._sensor)
-        area = Area(Spot(center[:2], yaw_of(hint.T_map_odom)), hint.radius, hint.turn)
-        spots = likely_spots(self._place.outline(center, hint.radius), marks, area)
-        return [spot for spot in spots if is_near(spot, *area)] + [area.middle] * hint.is_given
+    def earliest(self, best: Match, matches: list[Match]) -> Match:
+        """Of the visits that mapped its place."""
+        others = [match for match in matches if _is_other_visit(best, match) and match.share > 0.8 * best.share]
+        return min([best, *others], key=lambda match: match.visit.start if match.visit else 0)
+
+    def _area(self, hint: Hint) -> Area:
+        return Area(Spot(apply(hint.T_map_odom, self.sensor)[:2], yaw_of(hint.T_map_odom)), hint.radius, hint.turn)
+
+    def _repeats(self, original: Match, known: list[Match], hint: Hint | None) -> Iterator[Match]:
+        window, T_map_odom = self._window(original.spot, original.visit), original.alignment.T_map_odom
+        about = (points - original.position for points in (window.points(), apply(T_map_odom, self._marks)))
+        shifts = [np.r_[shift, 0.0] for shift in repeats.likely_shifts(*about)]
+        if hint is not None:
+            shifts = [s for s in shifts if self.is_within(original._replace(position=original.position + s), hint)]
+        few, probes = at_most(self._points, 400), at_most(self._probes[-1][0], 800)
+        rough = (Alignment(rigid(np.eye(3), shift) @ T_map_odom, ROUGH) for shift in shifts[:SHIFTS])
+        poses = [window.align(prior, few, self.sensor).T_map_odom for prior in rough]
+        poses.sort(key=lambda pose: -window.explains(pose, probes, self.sensor).mean())
+        places = [match.position for match in known if is_near(match.spot, original.spot, math.inf, 0.05)]
+        for pose in poses[:KEPT]:
+            position = apply(pose, self.sensor)
+            if all(math.dist(position, place) > ON_PLANE for place in places):
+                places.append(position)
+                yield self._match(self._window(Spot(position[:2], 0.0), window.visit), pose)
 
     def _matches(self, spot: Spot) -> Iterator[Match]:
         turn = rotation_from_vector((0, 0, spot.yaw))
-        T_map_odom = rigid(turn, np.r_[spot.xy, 0.0] - turn @ self._sensor)
+        T_map_odom = rigid(turn, np.r_[spot.xy, 0.0] - turn @ self.sensor)
         for visit in self._place.visits(spot.xy):
             window = self._window(spot, visit)
             for height in likely_heights(self._columns, apply(T_map_odom, self._points)):
@@ -131,21 +178,21 @@ class _Search:
 
     def _match(self, window: Window, T_map_odom: np.ndarray) -> Match:
         for _ in range(3):
-            alignment = window.align(Alignment(T_map_odom, ROUGH), self._points, self._sensor)
+            alignment = window.align(Alignment(T_map_odom, ROUGH), self._points, self.sensor)
             T_map_odom = alignment.T_map_odom
         explained = self._explained(window, T_map_odom)
-        loosest = np.linalg.eigh(alignment.covariance[3:5, 3:5])[1][:, 1]
-        nudges = (rigid(np.eye(3), np.r_[side * loosest, 0.0]) @ T_map_odom for side in (-NUDGE, NUDGE))
-        is_constrained = all(_beats(explained, self._explained(window, nudged)) for nudged in nudges)
-        return Match(alignment, window.visit, apply(T_map_odom, self._sensor), explained, is_constrained)
+        loosest = np.r_[np.linalg.eigh(alignment.covariance[3:5, 3:5])[1][:, 1], 0.0]
+        nudges = (rigid(np.eye(3), side * loosest) @ T_map_odom for side in (-NUDGE, NUDGE))
+        nudged = tuple(self._explained(window, pose) for pose in nudges)
+        return Match(alignment, window.visit, apply(T_map_odom, self.sensor), explained, nudged, loosest)
 
     def _explained(self, window: Window, T_map_odom: np.ndarray) -> np.ndarray:
         return np.concatenate([window.explains(T_map_odom, *probe) for probe in self._probes])
 
 
-def _beats(ours: np.ndarray, theirs: np.ndarray) -> bool:
+def beats(ours: np.ndarray, theirs: np.ndarray, odds: float = ODDS, margin: float = MARGIN) -> bool:
     """Look-alike places share most points, so only those that one pose explains and the other does not are counted."""
-    return bool((ours & ~theirs).sum() > ODDS * (theirs & ~ours).sum() + MARGIN * len(ours))
+    return bool((ours & ~theirs).sum() > odds * (theirs & ~ours).sum() + margin * len(ours))
 
 
 def _is_other_visit(a: Match, b: Match) -> bool:
@@ -155,12 +202,12 @@ def _is_other_visit(a: Match, b: Match) -> bool:
     return is_near(a.spot, b.spot, DRIFT, math.radians(20))
 
 
-def _is_same_place(a: Match, b: Match) -> bool:
+def is_same_place(a: Match, b: Match) -> bool:
     is_same = math.dist(a.position, b.position) < SAME_PLACE and is_near(a.spot, b.spot, math.inf, 0.05)
     return is_same or _is_other_visit(a, b)
 
 
 def _rivals(best: Match, other: Match) -> bool:
     # In the wrong one of two like buildings some pose wins too, by chance, but it leaves about as much unexplained.
-    is_beaten = _beats(best.explained, other.explained) and LEFT_OVER * (1 - best.share) < 1 - other.share
-    return not (is_beaten or _is_same_place(best, other))
+    is_beaten = beats(best.explained, other.explained) and LEFT_OVER * (1 - best.share) < 1 - other.share
+    return not (is_beaten or is_same_place(best, other))

@@ -28,6 +28,7 @@ DIFFUSE = 0.03  # m; points that spread more than range noise in every direction
 TRACK = 0.125  # m to either side of the path that even a small robot covers
 TALLEST = 2.5  # m; a base that is higher above the ground is flying
 LONGEST_STRIDE = 15.0  # m between two poses of the path; farther ones were not driven between
+LONGEST_PAUSE, FIRST_STRIDE = 3.0, 1.0  # s between two, as where mapping was paused; then m, as after standing
 SHADOW = 8  # voxels behind an edge in which the LiDAR may see nothing below it
 FIRM = 10  # points of ground in a column; only beside such is the lack of them telling
 EDGE = 2  # voxels of a drop that are marked as occupied; the rest is unknown
@@ -63,13 +64,19 @@ class _Tile(NamedTuple):
 class Gridder:
     """Owns the extent of a grid, and its finished tiles in compressed form. It reads one tile of the map at a time.
 
-    The storey is `heights.storey` above `center`, or without one above the start of the path.
+    The storey is `heights.storey` above `center`, or without one above the start of the path. An obstacle that was
+    first seen after the step `settled` is unknown until it is confirmed.
     """
 
     def __init__(
-        self, tiled_map: TiledMap, heights: GridConfig, center: np.ndarray | None = None, radius: float | None = None
+        self,
+        tiled_map: TiledMap,
+        heights: GridConfig,
+        center: np.ndarray | None = None,
+        radius: float | None = None,
+        settled: float = math.inf,
     ) -> None:
-        self._tiled_map, self._heights = tiled_map, heights
+        self._tiled_map, self._heights, self._settled = tiled_map, heights, settled
         self.side = TILE_VOXELS << tiled_map.shift  # of a tile, in cells
         self._keys = {*tiled_map.near(center, radius, SURFACE), *tiled_map.near(center, radius, OBSERVED)}
         corners = np.array(sorted(self._keys) or [(0, 0)])
@@ -83,11 +90,13 @@ class Gridder:
                 "Raise `map.cell_size`, or map the site in parts."
             )
         route = tiled_map.route
-        route = np.c_[route["pose"][:, :3, 3], route["index"]]
-        start = route[:1] if center is None else np.array([[*center, 2.0**31]])
+        is_unbroken = np.abs(np.diff(route["stamp_ns"], append=route["stamp_ns"][-1:])) < LONGEST_PAUSE * 1e9
+        route = np.c_[route["pose"][:, :3, 3], route["index"], is_unbroken]
+        start = route[:1] if center is None else np.array([[*center, 2.0**31, 0]])
         self._storey = heights.storey + start[:, 2].sum()
         self._paths = _paths_by_tile(route if center is None else np.r_[route, start], self._keys, tiled_map)
         self._done: dict[Key, _Tile] = {}
+        self._levels: dict[Key, np.ndarray] | None = None  # if only the ground is wanted
 
     def pieces(self) -> Iterator[tuple[int, int, np.ndarray] | None]:
         """The first row, the first column and the cells of each tile, with a None wherever the caller may pause."""
@@ -108,6 +117,12 @@ class Gridder:
 
     def whole(self) -> Grid:
         return finished(self.build())
+
+    def ground(self) -> Generator[None, None, dict[Key, np.ndarray]]:
+        """The ground's height in each tile's columns of voxels, by y and x. It yields after each tile."""
+        self._levels = levels = dict[Key, np.ndarray]()
+        yield from self._classify_all()
+        return levels
 
     def _classify_all(self) -> Iterator[None]:
         """The path's tiles come first, from the wanted storey on, and each hands its ground to its neighbours.
@@ -157,7 +172,9 @@ class Gridder:
             if not may_guess:
                 return None
             ground.start_from_lowest(path[0] if len(path) else None)
-        if ground.has_seeds:
+        if ground.has_seeds and self._levels is not None:
+            self._done[key], self._levels[key] = _Tile(b"", b"", 0), ground.survey.heights
+        elif ground.has_seeds:
             self._done[key] = self._draw(records, surfaces, volume, ground.survey, path)
         return ground
 
@@ -180,6 +197,8 @@ class Gridder:
             is_obstacle &= ~on_track[row, column] | _has_come_since(records, row, column, is_obstacle, passed)
             cells[on_track] = FREE
             flags[on_track[:: 1 << shift, :: 1 << shift]] &= _FIRM
+        cells[row[is_obstacle], column[is_obstacle]] = UNKNOWN
+        is_obstacle &= (records["tag"] <= self._settled) | (records["evidence"] >= CONFIRMED)
         cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
         return _Tile(
             zlib.compress(cells.tobytes(), 1), zlib.compress(flags.tobytes(), 1), int(np.bitwise_or.reduce(flags, None))
@@ -217,15 +236,15 @@ class Gridder:
         margin = 2 * SHADOW + 6
         flags = flags[TILE_VOXELS - margin : margin - TILE_VOXELS, TILE_VOXELS - margin : margin - TILE_VOXELS]
         is_ground = flags & _NO_GROUND == 0
-        is_near_firm = _dilated(flags & _FIRM != 0, SHADOW + 2)
-        is_cliff, is_hole = (flags & _UNDER_CLIFF != 0) & is_near_firm, ~_dilated(is_ground, 2)
-        is_pit = is_hole & ~_dilated(flags & _SEEN_BELOW == 0, 1) & is_near_firm
+        is_near_firm = dilated(flags & _FIRM != 0, SHADOW + 2)
+        is_cliff, is_hole = (flags & _UNDER_CLIFF != 0) & is_near_firm, ~dilated(is_ground, 2)
+        is_pit = is_hole & ~dilated(flags & _SEEN_BELOW == 0, 1) & is_near_firm
         if not (is_pit | is_cliff).any():
             return cells
         for _ in range(SHADOW):  # both reach back to the last ground that was seen
-            is_pit = _dilated(is_pit | is_cliff, 1) & is_hole
-        is_drop = _dilated(is_pit, 2) | is_cliff | (_dilated(is_cliff, 2) & ~is_ground)
-        is_edge = _dilated(is_ground, EDGE)
+            is_pit = dilated(is_pit | is_cliff, 1) & is_hole
+        is_drop = dilated(is_pit, 2) | is_cliff | (dilated(is_cliff, 2) & ~is_ground)
+        is_edge = dilated(is_ground, EDGE)
         is_drop, is_edge = (self._in_cells(image[margin:-margin, margin:-margin]) for image in (is_drop, is_edge))
         return np.where(is_drop & (cells != OCCUPIED), np.where(is_edge, OCCUPIED, UNKNOWN), cells).astype(np.int8)
 
@@ -240,9 +259,15 @@ def _paths_by_tile(route: np.ndarray, keys: set[Key], tiled_map: TiledMap) -> di
     if not len(route) or not keys:
         return {}
     low, high = (np.array(extreme) * tiled_map.tile_size for extreme in (np.min([*keys], 0), np.max([*keys], 0) + 1))
+    route, is_unbroken = route[:, :4], route[:, 4] > 0
     spans = np.diff(route, axis=0, append=route[-1:])
     lengths = np.linalg.norm(spans[:, :3], axis=1)
-    counts = np.where(lengths < LONGEST_STRIDE, 2 * lengths // tiled_map.voxel_size, 0).astype(int) + 1
+    counts = (
+        np.where(
+            lengths < np.where(is_unbroken, LONGEST_STRIDE, FIRST_STRIDE), 2 * lengths // tiled_map.voxel_size, 0
+        ).astype(int)
+        + 1
+    )
     counts *= ((route[:, :2] > low - LONGEST_STRIDE) & (route[:, :2] < high + LONGEST_STRIDE)).all(1)
     rows = np.repeat(np.arange(len(route)), counts)
     shares = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) / counts[rows]
@@ -346,7 +371,7 @@ def _has_come_since(
     is_confirmed, gave_way = is_obstacle & (records["evidence"] >= CONFIRMED), np.zeros(passed.shape, bool)
     is_older = is_confirmed & (records["tag"] <= passed[row, column])
     gave_way[row[is_older], column[is_older]] = True
-    return is_confirmed & ~_dilated(gave_way, 1)[row, column]
+    return is_confirmed & ~dilated(gave_way, 1)[row, column]
 
 
 def _is_speck(place: np.ndarray, count: np.ndarray, excess: np.ndarray, is_ground: np.ndarray) -> np.ndarray:
@@ -355,7 +380,7 @@ def _is_speck(place: np.ndarray, count: np.ndarray, excess: np.ndarray, is_groun
     return (count <= 2) & (excess < SPECK) & (on_ground >= 3 * count)
 
 
-def _dilated(image: np.ndarray, pixels: int) -> np.ndarray:
+def dilated(image: np.ndarray, pixels: int) -> np.ndarray:
     """In all eight directions."""
     image = image.copy()
     _dilate(image.view(np.uint8), pixels, np.zeros((len(image), image.shape[1] + 2), np.uint8))

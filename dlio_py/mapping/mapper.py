@@ -44,11 +44,17 @@ class Mapper:
     """Owns the whole map, its renewal, planning field and carver. Without `keep`, what leaves the window is dropped."""
 
     def __init__(
-        self, config: MapConfig, local: LocalMap, log: LogOnce, keep: bool = True, base: TiledMap | None = None
+        self,
+        config: MapConfig,
+        local: LocalMap,
+        log: LogOnce,
+        keep: bool = True,
+        base: TiledMap | None = None,
+        bounded: bool = False,
     ) -> None:
         self._config, self._local, self._keep = config, local, keep
         self.tiled_map = LiveMap(local.surfaces.surface, DiskCache(log, base))
-        self._renewal = Renewal(self.tiled_map, config.carve)
+        self._renewal = Renewal(self.tiled_map, config.carve, bounded)
         self.planning = PlanningField(self.tiled_map)
         self._carver = Carver(local.surfaces.surface)
         self._looked: tuple[int, list[float]] | None = None  # when, and from where
@@ -57,24 +63,40 @@ class Mapper:
         self._has_renewed = True  # since it began
         self._skipped = 0  # steps in a row that did no upkeep
         self._unseen: Step | None = None  # the latest step, if it was tracked and has not carved yet
+        self._unlooked: Keyframe | None = None  # likewise, of those that were given to `add`
         self._center = [0.0, 0.0, 0.0]  # of the window of observed space
+
+    @classmethod
+    def for_keyframes(
+        cls, config: MapConfig, log: LogOnce, base: TiledMap | None = None, bounded: bool = False
+    ) -> Mapper:
+        """One that is fed by `add`. The keyframes renew and extend `base`."""
+        local = LocalMap(replace(config, truncation_cells=1))  # nothing is registered against it
+        return cls(config, local, log, base=base, bounded=bounded)
 
     @classmethod
     def replay(
         cls, config: MapConfig, keyframes: Iterable[Keyframe], log: LogOnce, base: TiledMap | None = None
     ) -> Mapper:
-        """A map of keyframes whose poses are known, in order of time. They renew and extend `base`."""
-        local = LocalMap(replace(config, truncation_cells=1))  # nothing is registered against it
-        mapper, last, looked_ns = cls(config, local, log, base=base), None, None
-        for last in keyframes:
-            mapper._note(local.insert(last.cloud, last.index), last.pose, last.index, last.stamp_ns)
-            mapper._renew()
-            if looked_ns is None or last.stamp_ns - looked_ns >= LOOK_NS:
-                looked_ns = last.stamp_ns
-                list(mapper._look(last.cloud, last.index, last.stamp_ns))
-        if last is not None and last.stamp_ns != looked_ns:
-            list(mapper._look(last.cloud, last.index, last.stamp_ns))
+        """A map of all these keyframes."""
+        mapper = cls.for_keyframes(config, log, base)
+        for keyframe in keyframes:
+            mapper.add(keyframe)
+        mapper._look_with_keyframe()
         return mapper
+
+    def add(self, keyframe: Keyframe) -> None:
+        """A sweep whose pose is known. They come in order of time."""
+        self._note(self._local.insert(keyframe.cloud, keyframe.index), keyframe.pose, keyframe.index, keyframe.stamp_ns)
+        self._renew()
+        self._unlooked = keyframe
+        if self._looked is None or keyframe.stamp_ns - self._looked[0] >= LOOK_NS:
+            self._look_with_keyframe()
+
+    def _look_with_keyframe(self) -> None:
+        if (keyframe := self._unlooked) is not None:
+            self._looked, self._unlooked = (keyframe.stamp_ns, keyframe.pose[:3, 3].tolist()), None
+            list(self._look(keyframe.cloud, keyframe.index, keyframe.stamp_ns))
 
     def follow(self, step: Step) -> None:
         """Call before the odometry takes its next step. It does one piece of the upkeep, so that no scan is slow."""

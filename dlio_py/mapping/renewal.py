@@ -171,8 +171,9 @@ class _History:
 class Renewal:
     """Owns each tile's history, and the queue of tiles to compare. One is compared at a time, to spread the work."""
 
-    def __init__(self, live: LiveMap, carve: bool) -> None:
-        self._live, self._cache, self._carve = live, live.disk_cache, carve
+    def __init__(self, live: LiveMap, carve: bool, bounded: bool = False) -> None:
+        """With `bounded`, only the first and the latest of the visits that do not line up are kept."""
+        self._live, self._cache, self._carve, self._bounded = live, live.disk_cache, carve, bounded
         self._histories: dict[Key, _History] = {}
         self._queue: dict[Key, bool] = {}  # whether the tile's visit has ended
         self._refreshed: set[Key] = set()  # for the queue's head; once each, or slow scans would never get past it
@@ -260,7 +261,10 @@ class Renewal:
                 history.visits += 1
                 new["tag"] = np.median(old["tag"])  # the place stays with the visit that a taught route knows it by
                 old, removed = select(old, ~gone), coordinates_of(select(old, gone))
-            if verdict is False:
+            if verdict is False and self._bounded and history.previous:
+                removed, history.visits = coordinates_of(old), 1
+                self._rewrite(key, new, end)
+            elif verdict is False:
                 history.previous, history.visits = history.current, 1
             else:
                 self._rewrite(key, distinct(joined([old, new], CELL)), end)

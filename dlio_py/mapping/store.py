@@ -73,11 +73,11 @@ class MapFile(TiledMap):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.path.expanduser(path)
         try:
-            self._descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
+            self.descriptor = os.open(self.path, os.O_RDONLY | os.O_NONBLOCK)
         except OSError as error:
             raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the path.") from None
-        weakref.finalize(self, os.close, self._descriptor)
-        self._status = os.fstat(self._descriptor)
+        weakref.finalize(self, os.close, self.descriptor)
+        self._status = os.fstat(self.descriptor)
         super().__init__(self._read_header())
         self._check_sum()
         tiles, self.route, self.submaps, *factors = self._read_tables()
@@ -89,6 +89,10 @@ class MapFile(TiledMap):
 
     def keys(self, layer: int) -> set[Key]:
         return self._keys[layer]
+
+    @property
+    def cells(self) -> int:
+        return sum(rows for (layer, _), (rows, *_) in self._tiles.items() if layer == SURFACE)
 
     def read(self, layer: int, key: Key) -> np.ndarray:
         if (layer, key) not in self._tiles:
@@ -143,6 +147,7 @@ class MapFile(TiledMap):
             checksum = zlib.crc32(self._bytes(offset, min(_CHUNK, end - offset)), checksum)
         if (checksum,) != _CHECKSUM.unpack(self._bytes(end, _CHECKSUM.size)):
             raise self._damaged("its checksum does not match, as if it were cut off or altered")
+        self.checksum = checksum
 
     def _read_tables(self) -> list[np.ndarray]:
         dtypes = _TABLES[self._version]
@@ -176,7 +181,7 @@ class MapFile(TiledMap):
         if offset < 0 or offset + size > self._status.st_size:
             raise self._damaged("its tables point outside it")
         try:
-            data, now = os.pread(self._descriptor, size, offset), os.fstat(self._descriptor)
+            data, now = os.pread(self.descriptor, size, offset), os.fstat(self.descriptor)
         except OSError as error:
             raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the disk.") from None
         if len(data) != size or now.st_size != self._status.st_size:

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.audit import Amendment
 from dlio_py.odometry.estimate import Step
@@ -55,6 +55,11 @@ class Engine:
         """For each LiDAR that has been found to deskew its clouds: the seconds from its stamps to when they hold."""
         times = self._odometry and self._odometry.stated_times
         return times.instants if times and times.are_settled else {}
+
+    def set_limits(self, scan: ScanConfig) -> None:
+        self._config = self._recovery.config = replace(self._config, scan=scan)
+        if self._odometry is not None:
+            self._odometry.set_limits(scan)
 
     def add_imu(self, sample: ImuSample) -> None:
         if self._wants_imu:

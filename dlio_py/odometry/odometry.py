@@ -10,7 +10,7 @@ import numpy as np
 
 from dlio_py.common.geometry import invert, rigid, rotation_from_vector, yaw_of
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
+from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.audit import Audit, Observation, new_gravity
@@ -97,6 +97,10 @@ class ScanOdometry:
         """For a slice that is registered with others: the last step, carried to the slice's end."""
         estimate, inertial = self._published(self._filter.state_at(stamp_ns, self._trusts_imu))
         return replace(step, estimate=estimate, inertial=inertial, index=index, change=NO_CHANGE)
+
+    def set_limits(self, scan: ScanConfig) -> None:
+        self._config = replace(self._config, scan=scan)
+        self._carrier.set_limits(limits_of(self._config, self._T_imu_base))
 
     def extrinsics(self) -> dict[str, Extrinsic]:
         if not self._refinement.is_on or not self.state.knows_gravity:

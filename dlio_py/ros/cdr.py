@@ -57,6 +57,11 @@ def odometry(numbers: Odometry, odom_frame: str, base_frame: str) -> bytes:
     return b"".join((*head, _POSE.pack(*pose), covariance.tobytes(), _TWIST.pack(*twist), twist_covariance.tobytes()))
 
 
+def pose_with_covariance(stamp_ns: int, frame: str, T: np.ndarray, covariance: np.ndarray) -> bytes:
+    """A geometry_msgs/PoseWithCovarianceStamped."""
+    return _ENCODING + _stamp(stamp_ns) + _frames(8, frame) + _POSE.pack(*pose_of(T)) + covariance.tobytes()
+
+
 def tf_message(stamp_ns: int, parent: str, child: str, pose: Sequence[float]) -> bytes:
     """A tf2_msgs/TFMessage of one transform."""
     return _ONE_TRANSFORM + _stamp(stamp_ns) + _frames(12, parent, child) + _POSE.pack(*pose)

@@ -1,4 +1,4 @@
-"""The `dlio_node` command. Exit status: 0 after SIGINT or SIGTERM, 2 for bad input."""
+"""The `dlio_node` command. Exit status: 0 after SIGINT or SIGTERM, 2 for bad input, 4 if the map was not saved."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import threading
 from dlio_py.common.errors import DlioError
 from dlio_py.common.heap import keep_freed_memory
 
+NOT_SAVED = 4  # as `dlio run` says that a result is missing
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
 _SWITCH_INTERVAL = 0.001  # s; Python's 5 ms would let one thread keep the other from its message
 
@@ -22,7 +23,7 @@ def main() -> int:
     sys.setswitchinterval(_SWITCH_INTERVAL)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # on small matrices, more threads only take a core from DDS
     try:
-        _spin(stopping)
+        return _spin(stopping)
     except DlioError as error:
         print(f"dlio_node: {error}", file=sys.stderr)
         return 2
@@ -33,10 +34,9 @@ def main() -> int:
     finally:
         for number in _STOP_SIGNALS:  # Ctrl-C comes twice under `ros2 launch`
             signal.signal(number, signal.SIG_IGN)
-    return 0
 
 
-def _spin(stopping: threading.Event) -> None:
+def _spin(stopping: threading.Event) -> int:
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
@@ -51,9 +51,11 @@ def _spin(stopping: threading.Event) -> None:
     except RuntimeError as error:
         raise DlioError(f"ROS cannot start: {error}\nCheck the arguments after --ros-args.") from None
     node = DlioNode()
-    while not stopping.is_set() and node.worker.failure is None:
+    while not (stopping.is_set() or node.is_finalized) and node.worker.failure is None:
         node.callbacks.spin_round()
-    has_ended = node.close()
+    has_ended = node.worker.stop()
+    is_saved = not has_ended or node.close()
+    node.end_backend()
     node.callbacks.shutdown()
     node.destroy_node()
     rclpy.try_shutdown()
@@ -61,6 +63,7 @@ def _spin(stopping: threading.Event) -> None:
         raise node.worker.failure
     if not has_ended:
         os._exit(0)  # the interpreter cannot be taken down safely while LLVM runs on another thread
+    return 0 if is_saved else NOT_SAVED
 
 
 if __name__ == "__main__":

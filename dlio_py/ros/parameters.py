@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
@@ -9,24 +10,28 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from dlio_py.common.errors import DlioError
-from dlio_py.config.loader import load_config, parameters
+from dlio_py.config.loader import load_config, parameters, parse_value
 from dlio_py.config.schema import Config, Spec
 
 _CONFIG_FILE = Spec("A YAML file, as `dlio run --config` takes. Other parameters override it.")
 _PRIVATE_OVERRIDES = "_parameter_overrides"  # of a Node; a later rclpy may lack it
+_BOX = "scan.body_min", "scan.body_max"
 _OWNED_BY_RCLPY = ("use_sim_time", "start_type_description_service")
 
 
 class Parameters:
     """Owns the parameters. `config` is replaced when a live one changes, and any thread may read it."""
 
-    def __init__(self, node: Node) -> None:
-        self._node = node
+    def __init__(self, node: Node, check: Callable[[Config], None]) -> None:
+        """`check` raises DlioError for a configuration that this computer cannot serve."""
+        self._node, self._check = node, check
         given = self._overrides()
         path = given.pop("config_file", None) or ""
         if not isinstance(path, str):
             raise DlioError(f"`config_file` is {path!r}, but must be the path of a YAML file.")
         self.config: Config = load_config(path or None, given)
+        check(self.config)
+        self._values = {name: value for name, value, _ in parameters(self.config)}
         self._declare("config_file", path, _CONFIG_FILE)
         for name, value, spec in parameters(self.config):
             self._declare(name, value, spec)
@@ -55,14 +60,19 @@ class Parameters:
         self._node.set_descriptor(name, descriptor)
 
     def _on_set(self, changes: list[Parameter]) -> SetParametersResult:
-        values = {name: value for name, value, _ in parameters(self.config)}
+        """`ros2 param set` gives a box's corners one by one. While one is unset, there is no box."""
         for change in changes:
-            if change.name in values and change.value is None:
+            if change.name in self._values and change.value is None:
                 return SetParametersResult(successful=False, reason=f"`{change.name}` needs a value.")
+        values = self._values | {change.name: change.value for change in changes}
         try:
-            self.config = load_config(None, values | {change.name: change.value for change in changes})
+            corners = [parse_value(name, values[name]) for name in _BOX]
+            config = load_config(None, values if all(corners) else values | dict.fromkeys(_BOX))
+            if config.map != self.config.map:
+                self._check(config)
         except DlioError as error:
             return SetParametersResult(successful=False, reason=str(error))
+        self.config, self._values = config, values
         return SetParametersResult(successful=True)
 
 
@@ -85,7 +95,7 @@ def _declared_overrides(name: str) -> dict[str, Parameter]:
 def _describe(value: Any, spec: Spec) -> ParameterDescriptor:
     descriptor = ParameterDescriptor(description=spec.help + (f" [{spec.unit}]" if spec.unit else ""))
     descriptor.read_only = not spec.live
-    descriptor.dynamic_typing = spec.live and isinstance(value, float)  # so that 1 serves for 1.0
+    descriptor.dynamic_typing = spec.live and isinstance(value, float | tuple)  # so that 1 serves for 1.0
     if spec.choices:
         descriptor.additional_constraints = "One of: " + ", ".join(map(str, spec.choices))
     elif spec.length:

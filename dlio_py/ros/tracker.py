@@ -8,13 +8,14 @@ from typing import Protocol
 
 from dlio_py.backend import is_wanted
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import Config
-from dlio_py.localization.localizer import Localizer
+from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros.endpoints import guarded
 from dlio_py.ros.inputs.selector import Selector
 from dlio_py.ros.inputs.subscriptions import Delivery, Kind
+from dlio_py.ros.site import Site
+from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 
 
@@ -27,16 +28,15 @@ class Listener(Protocol):
 
 
 class Tracker:
-    """Owns the pipeline, the localizer and the static tree, on the worker's thread."""
+    """The pipeline, the site and the static tree, on the worker's thread."""
 
     def __init__(self, config: Config, log: LogOnce) -> None:
         self._config, self._log = config, log
         self._restarts = 0
-        self.localizer = Localizer(config.map, log, live=True) if config.map.path else None
+        self.site = Site(config, log)
         self.tree = StaticTree()
         self.selector = Selector(config, self.tree, log)
-        self.listeners: list[Listener] = []
-        self.pipeline: Pipeline | None = None  # once the sensors are chosen
+        self.listeners: list[Listener] = [self.site]
         self.step: Step | None = None  # the latest of this run
         self.cloud_received = time.monotonic()  # of the latest cloud that the pipeline was given
 
@@ -50,6 +50,17 @@ class Tracker:
             self._announce(self.pipeline.add(delivery.topic, delivery.message, delivery.arrival_ns), self.pipeline)
         elif delivery.kind is Kind.TF:
             self.tree.joints.add(delivery.message)
+
+    def set_limits(self, scan: ScanConfig) -> None:
+        if scan is not self._config.scan:
+            self._config = replace(self._config, scan=scan)
+            if self.pipeline is not None:
+                self.pipeline.set_limits(scan)
+
+    @property
+    def pipeline(self) -> Pipeline | None:
+        """Once the sensors are chosen."""
+        return self.site.pipeline
 
     @property
     def wants_tf(self) -> bool:
@@ -65,8 +76,11 @@ class Tracker:
 
     def reset(self) -> None:
         """Starts anew from the next scans. If sensors have appeared since the choice, it is made again."""
+        self.site.clear()
         if self.selector.has_latecomers:
-            self.pipeline, self._restarts = None, 0
+            self.site.pipeline, self._restarts = None, 0
+            if self.site.localizer is not None:
+                self.site.localizer.restart()
             self.selector = Selector(self._config, self.tree, self._log)
         elif self.pipeline is not None:
             self.pipeline.reset()
@@ -76,10 +90,7 @@ class Tracker:
     def _track(self, delivery: Delivery) -> None:
         selection = self.selector.selection
         assert selection is not None
-        if self.pipeline is None:
-            keep_map = self._config.map.keep and not is_wanted(self._config)  # a back end keeps its own
-            self.pipeline = Pipeline(self._config, selection, self.tree, self._log, keep_map, self.localizer)
-        pipeline = self.pipeline
+        pipeline = self.pipeline or self._open_pipeline(selection)
         if delivery.kind is Kind.CLOUD:
             self.cloud_received = delivery.received
             for name, topic in selection.lidars.items():
@@ -88,6 +99,16 @@ class Tracker:
         else:
             steps = pipeline.add_imu(delivery.message, delivery.arrival_ns)
         self._announce(steps, pipeline)
+
+    def _open_pipeline(self, selection: Selection) -> Pipeline:
+        """Beside a back end, its map is kept in case that dies."""
+        given = self._config.map
+        config, keeps_map = replace(self._config, map=replace(given, path="")), given.extend or not given.path
+        pipeline = Pipeline(
+            config, selection, self.tree, self._log, given.keep and keeps_map, bounded=is_wanted(config)
+        )
+        self.site.pipeline, pipeline.localizer = pipeline, self.site.localizer
+        return pipeline
 
     def _announce(self, steps: list[Step], pipeline: Pipeline) -> None:
         if pipeline.frontend.refusal:

@@ -8,16 +8,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from statistics import median
+from typing import Any, TypeVar
 
-from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
-from rclpy.node import Node
 from rclpy.publisher import Publisher
-from rclpy.task import Future
-from std_srvs.srv import Trigger
 
-from dlio_py.common.errors import DlioError
+from dlio_py.common.errors import DlioError, NoMapError
 from dlio_py.common.heap import release_freed_memory
 from dlio_py.common.log_once import LogOnce
 from dlio_py.ros.endpoints import guarded
@@ -31,6 +29,7 @@ _GAP = 0.02  # s after a pose in which a piece may start, however fast the LiDAR
 _INTERVALS = 9  # from which the next pose is foreseen
 _SETTLED_STEPS, _RELEASE_STEPS = 20, 100  # after which the start's backlog, and then any other, gives its memory back
 _LULL = 0.3  # s without a scan after which none is expected
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -99,6 +98,7 @@ class Worker(threading.Thread):
         self.queue = queue
         self.deferred: list[DeferredPublisher] = []
         self.is_ready = False
+        self.is_muted = True  # no output is built
         self.failure: Exception | None = None  # what ended the thread
 
     def stop(self) -> bool:
@@ -108,23 +108,14 @@ class Worker(threading.Thread):
             self.join()
         return not self.is_alive()
 
-    def offer_trigger(self, node: Node, name: str, action: Callable[[], str | Future]) -> None:
-        """A service that runs `action` on this thread. It returns the answer or a future of it, or raises DlioError."""
-
-        async def answer(_: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-            if not self.is_ready:
-                response.message = "The node is still compiling its kernels. Call again once it is ready."
-                return response
-            future = Future()
-            self.queue.request(lambda: _fulfil(future, action))
-            try:
-                text = await future
-                response.message, response.success = await text if isinstance(text, Future) else text, True
-            except (DlioError, OSError) as error:
-                response.message = str(error)
-            return response
-
-        node.create_service(Trigger, name, answer, callback_group=MutuallyExclusiveCallbackGroup())
+    def ask(self, action: Callable[[], T]) -> T:
+        """Runs `action` on this thread, and waits for it. Raises DlioError if the thread ends first."""
+        future: Future[T] = Future()
+        self.queue.request(lambda: fulfil(future, action))
+        while not wait([future], _IDLE_WAIT).done:
+            if not self.is_alive():
+                raise NoMapError("The node is stopping.")
+        return future.result()
 
     def on_step(self, *_: object) -> None:
         now = time.monotonic()
@@ -158,7 +149,7 @@ class Worker(threading.Thread):
                 self._feed(item)
             elif item is not None:
                 item()
-            is_busy = item is not None or self._advance_outputs()
+            is_busy = item is not None or (not self.is_muted and self._advance_outputs())
 
     def _advance_outputs(self) -> bool:
         """Does one piece, if there is one and this is a good moment. The publishers take turns."""
@@ -174,8 +165,8 @@ class Worker(threading.Thread):
         return False
 
 
-def _fulfil(future: Future, action: Callable[[], object]) -> None:
+def fulfil(future: Any, action: Callable[[], object]) -> None:
     try:
         future.set_result(action())
     except Exception as error:  # whatever it is, the caller gets an answer and odometry goes on
-        future.set_exception(error if isinstance(error, DlioError | OSError) else DlioError(repr(error)))
+        future.set_exception(error if isinstance(error, DlioError) else DlioError(repr(error)))

@@ -126,8 +126,9 @@ class Joint:
 class Joints:
     """Owns the transforms of `/tf` within the robot. A frame's static parent goes before its parent here."""
 
-    def __init__(self, static: StaticTree) -> None:
-        self._static = static
+    def __init__(self, static: StaticTree, in_world: bool = False) -> None:
+        """With `in_world`, it also takes what places the robot in a world frame."""
+        self._static, self._in_world = static, in_world
         self._joints: dict[str, Joint] = {}  # by child
 
     def add(self, message: Any) -> None:
@@ -136,7 +137,7 @@ class Joints:
             parent, child = frame_of(stamped), bare_frame(stamped.child_frame_id)
             t, q = stamped.transform.translation, stamped.transform.rotation
             xyz, xyzw, joint = (t.x, t.y, t.z), (q.x, q.y, q.z, q.w), self._joints.get(child)
-            if _flaw(parent, child, xyz, xyzw) or is_world_name(parent) or is_world_name(child):
+            if _flaw(parent, child, xyz, xyzw) or (not self._in_world and any(map(is_world_name, (parent, child)))):
                 continue
             if joint is None and len(self._joints) < _MAX_JOINTS:
                 joint = self._joints[child] = Joint(parent, xyz + xyzw)
@@ -147,6 +148,18 @@ class Joints:
         """T_target_source with each joint at its reference pose, or None if nothing connects the two."""
         branches = self._branches(target, source)
         return None if branches is None else _composed(branches, None)
+
+    def above(self, frame: str) -> list[str]:
+        """The frames that it hangs in by some transform of `/tf`, the nearest first."""
+        return [name for name, links in self._ancestors(frame).items() if any(isinstance(k, Joint) for k in links)]
+
+    def at(self, target: str, source: str, stamp_ns: int) -> np.ndarray | None:
+        """T_target_source at a stamp, if each joint between them has a reading before it and one after."""
+        branches = self._branches(target, source)
+        joints = [link for branch in branches or () for link in branch if isinstance(link, Joint)]
+        if branches is None or not all(joint.stamps_ns[0] <= stamp_ns <= joint.stamps_ns[-1] for joint in joints):
+            return None
+        return _composed(branches, np.array([stamp_ns])).reshape(4, 4)
 
     def moving(self, target: str, source: str) -> list[Joint]:
         links = (link for branch in self._branches(target, source) or () for link in branch)

@@ -44,7 +44,7 @@ class Recovery:
     """Knows how well the last scans fitted. It changes neither the filter nor the map."""
 
     def __init__(self, config: Config, log: LogOnce) -> None:
-        self._config, self._log, self._blind_sweeps = config, log, 0
+        self.config, self._log, self._blind_sweeps = config, log, 0
         self._forget()
 
     def _forget(self) -> None:
@@ -114,7 +114,7 @@ class Recovery:
         if good is not None and (sample.sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.BLOCKED_SECONDS:
             covered = min(max(self._reach / 3, tuning.COVERED), tuning.NEAR)
         has_points = len(sample.picked.records) >= tuning.FEWEST_POINTS
-        if has_points and not is_blind(sample.sweep, self._config.scan, covered):
+        if has_points and not is_blind(sample.sweep, self.config.scan, covered):
             return False
         self._blind_sweeps += 1
         if self._blind_sweeps == tuning.FEWEST_SCANS:
@@ -169,7 +169,7 @@ class Recovery:
     def _coarse_copy(self, surfaces: SurfaceMap, position: np.ndarray) -> SurfaceMap:
         if self._coarse is None:
             points = surfaces.surface.points_near(position, tuning.FAR, 2 * tuning.SEARCHED_POINTS)
-            self._coarse = coarse_map(self._config, tuning.COARSE_CELL)
+            self._coarse = coarse_map(self.config, tuning.COARSE_CELL)
             self._coarse.insert(Cloud.of(points, position))
         return self._coarse
 

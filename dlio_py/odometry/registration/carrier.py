@@ -69,6 +69,9 @@ class Carrier:
         wary = self._limits._replace(min_range=max(near, self._limits.min_range))
         return wary, wary if self._has_moved else self._limits
 
+    def set_limits(self, limits: Limits) -> None:
+        self._limits = limits._replace(carrier=self._limits.carrier)
+
     def forget_path(self) -> None:
         """The poses to come do not line up with those so far."""
         self._looks.clear()

@@ -22,6 +22,7 @@ from dlio_py.config.schema import Config
 from dlio_py.ros import cdr
 from dlio_py.ros.endpoints import now_ns, subscribe
 from dlio_py.ros.executor import Executor
+from dlio_py.ros.inputs.namespaces import is_own, may_take
 from dlio_py.sensors.discovery import Topic, candidates, is_imu_type, wants_imu
 from dlio_py.sensors.livox import cloud_from_custom_message
 
@@ -63,6 +64,7 @@ class Inputs:
         self._aids: dict[Kind, Subscription] = {}
         self._last_sample = 0.0
         self._tf_name = node.resolve_topic_name("/tf")
+        self._candidates: list[Topic] = []
         self.graph: list[Topic] = []  # all but our own
         self.topics: frozenset[str] = frozenset()  # those subscribed to
         on_tf = partial(self._pass_on, Kind.STATIC_TF, Topic("/tf_static", "tf2_msgs/msg/TFMessage"))
@@ -73,7 +75,8 @@ class Inputs:
         own = self._node.get_fully_qualified_name() + "/"
         found = self._node.get_topic_names_and_types()
         self.graph = [Topic(name, kind) for name, kinds in found if not name.startswith(own) for kind in kinds]
-        for topic in self._near(candidates(self.graph, self._config)):
+        self._candidates = candidates(self.graph, self._config)
+        for topic in self._near(self._candidates):
             if topic.name not in unwanted:
                 self._connect(topic)
         for name in unwanted & self._subscriptions.keys():
@@ -99,14 +102,32 @@ class Inputs:
         for subscription in (*self._aids.values(), *self._subscriptions.values()):
             self._executor.deliver_waiting(subscription)
 
+    def disconnect(self) -> None:
+        """From all but /tf_static, until the next poll."""
+        for name in list(self._subscriptions):
+            self._disconnect(name)
+        while self._aids:
+            self._node.destroy_subscription(self._aids.popitem()[1])
+
+    def passed_over(self) -> str:
+        """Why it waits, if the only clouds are in other namespaces."""
+        clouds = [topic for topic in self._candidates if not is_imu_type(topic.msgtype)]
+        if not clouds or self._near(clouds):
+            return ""
+        names, fix = ", ".join(topic.name for topic in clouds), "If one is this robot's, name it in `lidar_topic:=`."
+        return f"No cloud topic is in {self._node.get_namespace()}. {names} may be another robot's. {fix}"
+
     def _near(self, topics: list[Topic]) -> list[Topic]:
         """With several robots in one graph, a node keeps to the kinds of sensor that its own namespace has."""
-        prefix = self._node.get_namespace().rstrip("/") + "/"
+        namespace, others = self._node.get_namespace(), [topic.name for topic in self.graph]
         named = {self._config.imu.topic, *(lidar.topic for lidar in self._config.lidars.values())}
-        at_home = {is_imu_type(topic.msgtype) for topic in topics if topic.name.startswith(prefix)}
-        return [
-            t for t in topics if t.name.startswith(prefix) or t.name in named or is_imu_type(t.msgtype) not in at_home
-        ]
+        at_home = {is_imu_type(topic.msgtype) for topic in topics if is_own(topic.name, namespace)}
+
+        def is_near(topic: Topic) -> bool:
+            is_free = is_imu_type(topic.msgtype) not in at_home and may_take(topic.name, namespace, others)
+            return is_free or is_own(topic.name, namespace) or topic.name in named
+
+        return list(filter(is_near, topics))
 
     def _connect(self, topic: Topic) -> None:
         """Reliable if every publisher is, since a reliable subscription hears no other kind."""

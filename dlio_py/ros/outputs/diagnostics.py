@@ -21,7 +21,7 @@ from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.inputs.message_queue import MessageQueue
 from dlio_py.ros.inputs.subscriptions import Delivery, Inputs, Kind
 from dlio_py.ros.tracker import Tracker
-from dlio_py.sensors.discovery import choose_topics
+from dlio_py.sensors.discovery import choose_topics, wants_imu
 from dlio_py.sensors.headers import frame_of, stamp_of
 
 _LONGEST_LOSS = 20  # messages in a row; a longer gap is the sensor's own, or a jump of its clock
@@ -30,7 +30,8 @@ _LATEST = 0.65  # of a period, by which a stamp that jitters may be late
 _WINDOW = 50  # scans over which the period and the timings are taken
 _REMINDER_PERIOD = 4.5  # s: every fifth report
 _EXTRINSIC_PERIOD = 0.5  # s between two looks at the refined extrinsics, which change slowly
-_SILENCE = 1.5  # s without a pose: longer than the slowest LiDAR's period
+_SILENCE = 1.5  # s without a message: longer than the slowest LiDAR's period
+_STARTING = 10.0  # s within which drivers that are launched with the node have begun
 _AXES = ("x", "y", "z", "roll", "pitch", "yaw")
 _LOSS_REMEDY = (
     "DDS drops large best-effort clouds: make the driver publish reliably, or start it and this node with the Fast DDS "
@@ -77,7 +78,9 @@ class Diagnostics:
         self._node, self._config, self._log = node, config, log
         self._tracker, self._inputs, self._queue = tracker, inputs, queue
         self._publisher = advertise(node, DiagnosticArray, "/diagnostics", 10)
-        self.others: list[Callable[[], DiagnosticStatus]] = []  # reported after the odometry's
+        self.others: list[Callable[[str], DiagnosticStatus | None]] = []  # each is told why no scans come, if so
+        self.complaints: list[Callable[[], str]] = []  # of other parts, which the odometry's status passes on
+        self._heard: dict[str, float] = {}  # when, by topic
         self._losses: defaultdict[str, Losses] = defaultdict(Losses)
         self._received: Counter[str] = Counter()  # by topic, since the last report
         self._timings: deque[tuple[float, float]] = deque(maxlen=_WINDOW)  # latency and compute time, s
@@ -89,6 +92,7 @@ class Diagnostics:
 
     def on_delivery(self, delivery: Delivery) -> None:
         self._received[delivery.topic] += 1
+        self._heard[delivery.topic] = delivery.received
         if delivery.kind is Kind.CLOUD:
             self._losses[delivery.topic].add(stamp_of(delivery.message), frame_of(delivery.message))
 
@@ -104,21 +108,23 @@ class Diagnostics:
         self._timings.clear()
         self._described, self._extrinsics = -_EXTRINSIC_PERIOD, {}
 
-    def report(self, is_ready: bool) -> None:
+    def report(self, idleness: str) -> None:
+        """`idleness` is why the node does not work yet, if so."""
         now, step, poses = time.monotonic(), self._tracker.step, self._poses
         dropped = self._queue.dropped[Kind.CLOUD]
-        if is_ready:
-            self._ready_since = self._ready_since or now
+        self._ready_since = None if idleness else self._ready_since or now
+        if not idleness:
             self._explain_waiting(now)
             self._explain_losses()
         if self._publisher.get_subscription_count():
-            level, summary = self._state(now, step) if is_ready else (DiagnosticStatus.WARN, "compiling kernels")
+            silence = idleness or self._silence(now)
+            level, summary = (DiagnosticStatus.WARN, idleness) if idleness else self._state(now, step, silence)
             values = self._rates(now - self._reported, poses - self._poses_reported) | self._quality(step)
             values |= self._extrinsics
             status = messages.status(self._node.get_fully_qualified_name(), "odometry", level, summary, values)
             status.hardware_id = ", ".join(self._lidars())
             stamp_ns = self._node.get_clock().now().nanoseconds if step is None else step.estimate.stamp_ns
-            statuses = [status, *(other() for other in self.others)]
+            statuses = [status, *filter(None, (other(silence) for other in self.others))]
             self._publisher.publish(DiagnosticArray(header=messages.header(stamp_ns, ""), status=statuses))
         self._reported, self._poses_reported, self._dropped_reported = now, poses, dropped
         self._received.clear()
@@ -135,19 +141,49 @@ class Diagnostics:
         pipeline = self._tracker.pipeline
         return None if pipeline is None else pipeline.frontend.missing
 
-    def _state(self, now: float, step: Step | None) -> tuple[bytes, str]:
+    def _state(self, now: float, step: Step | None, silence: str) -> tuple[bytes, str]:
         if missing := self._missing_extrinsic():
             return DiagnosticStatus.ERROR, missing
         if (pipeline := self._tracker.pipeline) is not None and (refusal := pipeline.frontend.refusal):
             return DiagnosticStatus.ERROR, refusal
+        if dead := silence or self._silent(now, self._lidars()):
+            return DiagnosticStatus.ERROR, dead
         if step is None:
             return DiagnosticStatus.WARN, self._tracker.selector.problem or "waiting for sensors"
-        if now - self._last_pose > _SILENCE:
-            return DiagnosticStatus.WARN, f"no scans for {now - self._last_pose:.0f} s"
         health = step.estimate.health
+        if health is not Health.LOST and (trouble := self._trouble(now, step)):
+            return DiagnosticStatus.WARN, f"{health.value}, but {trouble}"
         if health is Health.TRACKING and self._queue.dropped[Kind.CLOUD] > self._dropped_reported:
             return DiagnosticStatus.WARN, "tracking, but overloaded: dropping scans"
         return _LEVELS[health], health.value
+
+    def _silence(self, now: float) -> str:
+        """Why no poses come, once that is more than a slow start."""
+        since = self._ready_since or now
+        if self._tracker.step is not None:
+            seconds = now - max(self._last_pose, since)
+            return f"no scans for {seconds:.0f} s" * (seconds > _SILENCE)
+        seconds = now - max([since, *(self._heard[topic] for topic in self._losses)])
+        if problem := self._tracker.selector.problem:
+            return problem * (now - since > _STARTING)
+        return f"no scans for {seconds:.0f} s" * (seconds > _STARTING)
+
+    def _silent(self, now: float, topics: list[str]) -> str:
+        """Names those of the topics that have stopped, or have never begun."""
+        since = self._ready_since or now
+        waits = {t: now - max(self._heard[t], since) for t in topics if t in self._heard}
+        dead = {t: seconds for t, seconds in waits.items() if seconds > _SILENCE}
+        dead |= {t: now - since for t in topics if t not in waits and now - since > _STARTING}
+        return "; ".join(f"nothing has come on {topic} for {seconds:.0f} s" for topic, seconds in dead.items())
+
+    def _trouble(self, now: float, step: Step) -> str:
+        selection = self._tracker.selector.selection
+        imu = selection and selection.imu
+        if dead := self._silent(now, [topic for topic in (imu, self._config.wheels.topic) if topic]):
+            return dead
+        if wants_imu(self._config) and not step.inertial.uses_imu:
+            return f"the IMU on {imu} is not used" if imu else "there is no IMU, and `imu.topic` is not none"
+        return " ".join(filter(None, (complaint() for complaint in self.complaints)))
 
     def _rates(self, seconds: float, poses: int) -> dict[str, str]:
         selection = self._tracker.selector.selection
@@ -186,6 +222,8 @@ class Diagnostics:
                 self._log.warn(f"waiting:{problem.partition('. ')[0]}", f"Still waiting. {problem}")
 
     def _graph_problem(self) -> str | None:
+        if problem := self._inputs.passed_over():
+            return problem
         try:
             lidars = choose_topics(self._inputs.graph, self._config, LogOnce.unheard()).lidars.values()
         except DlioError as error:

@@ -3,101 +3,110 @@
 from __future__ import annotations
 
 import os
-import threading
 from pathlib import Path
 
 from rclpy.node import Node
-from rclpy.task import Future
+from std_srvs.srv import Trigger
 
-from dlio_py.backend.process import BackendProcess
-from dlio_py.common.errors import DlioError
+from dlio_py.backend import is_wanted
+from dlio_py.common.errors import DlioError, NoMapError
+from dlio_py.common.keeping import spare
+from dlio_py.common.log_once import LogOnce
+from dlio_py.config.schema import Config
 from dlio_py.mapping.exports import MAP_FILES, write_all
+from dlio_py.mapping.folder import drafting, put_in_place
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.tracker import Tracker
-from dlio_py.ros.worker import Worker
+from dlio_py.ros.services.calls import Calls
+from dlio_py.ros.site import MadeMap, Site
+
+
+def save_directory(config: Config) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(config.map.save_directory)))
+
+
+def check_saving(config: Config) -> None:
+    """Raises DlioError now if saving is on and would fail, rather than at the end of a shift."""
+    if not (config.map.save_on_exit or config.map.autosave):
+        return
+    if not config.map.path or config.map.extend:
+        spare([config.map.path], save_directory(config), MAP_FILES)
+        if not (config.map.keep or is_wanted(config)):
+            raise DlioError("The map cannot be saved while `map.keep` is false. Leave that out.")
+    folder = save_directory(config)
+    with drafting(next(path for path in (folder, *folder.parents) if os.path.lexists(path))):
+        pass
 
 
 class MapSaving:
-    """Owns the thread that writes the map, for ~/save_map and on exit, and a map that a jump in time has ended."""
+    """Writes the map, and on exit also one that a jump in time has ended."""
 
-    def __init__(
-        self, node: Node, parameters: Parameters, tracker: Tracker, worker: Worker, backend: BackendProcess | None
-    ) -> None:
-        self._logger, self._parameters, self._tracker, self._backend = node.get_logger(), parameters, tracker, backend
-        self._writer: threading.Thread | None = None  # the service takes one call at a time
+    def __init__(self, node: Node, parameters: Parameters, site: Site, calls: Calls, log: LogOnce) -> None:
+        self._logger, self._parameters, self._site, self._calls = node.get_logger(), parameters, site, calls
+        self._log = log
         self._worth = (False, 0)  # of the current map: whether it has been saved, and its scans
         self._earlier: tuple[tuple[bool, int], TiledMap] | None = None  # the one worth most of those that ended
-        worker.offer_trigger(node, "~/save_map", self._begin)
+        calls.offer(Trigger, "~/save_map", lambda _: self.save())
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
         self._worth = self._worth[0], self._worth[1] + 1
 
     def on_restart(self, time_jumped: bool) -> None:
-        pipeline, worth, self._worth = self._tracker.pipeline, self._worth, (False, 0)
+        pipeline, worth, self._worth = self._site.pipeline, self._worth, (False, 0)
         if not time_jumped:  # the user has asked to begin anew
             self._earlier = None
-        elif pipeline and pipeline.ended_map and (self._earlier is None or worth[0] or worth > self._earlier[0]):
-            self._earlier = worth, pipeline.ended_map
+        elif self._earlier is None or worth[0] or worth > self._earlier[0]:
+            ended = pipeline.ended_map if pipeline and self._site.is_mapping else None
+            self._earlier = (worth, ended) if ended else self._earlier
 
-    def close(self) -> None:
-        """Once the worker has ended: lets a save finish, and makes the last one if it is wanted."""
-        if self._writer is not None:
-            self._writer.join()
-        if self._parameters.config.map.save_on_exit:
-            try:
-                if self._tracker.pipeline is not None:
-                    self._tracker.pipeline.flush()
+    async def save(self) -> str:
+        made = await self._calls.on_worker(self._site.made_map)
+        text: str = await self._calls.aside(lambda: self._write(made))
+        self._worth = True, self._worth[1]
+        return text
+
+    def save_last(self) -> bool:
+        """Saves if that is on, while no scan is being tracked. False if there was a map, and it is lost."""
+        config = self._parameters.config.map
+        try:
+            if config.save_on_exit or config.autosave:
                 self._write_last()
-            except DlioError as error:
-                self._logger.error(f"The map was not saved on exit. {error}")
+        except NoMapError as error:
+            if config.save_on_exit:
+                self._logger.warning(f"The map was not saved on exit. {error}")
+        except DlioError as error:
+            self._logger.error(f"The map was not saved on exit. {error}")
+            return False
+        return True
 
     def _write_last(self) -> None:
         """The map that was saved last, else the longer one, takes the folder. The other goes in a folder within."""
-        if self._earlier is None or not len(self._earlier[1].submaps):
-            self._write(self._snapshot())
-        elif self._worth[0] or self._worth > self._earlier[0]:
-            self._write(self._snapshot())
-            self._write(self._earlier[1], "before_time_jump")
+        site, earlier = self._site, self._earlier
+        if earlier is None or not len(earlier[1].submaps):
+            self._write(site.made_map(), may_yield=True)
+        elif self._worth[0] or self._worth > earlier[0] or site.backend is not None:
+            self._write(earlier[1], "before_time_jump")
+            self._write(site.made_map(), may_yield=True)
         else:
-            self._write(self._earlier[1])
+            self._write(earlier[1], may_yield=True)
             if self._worth[1]:
-                self._write(self._snapshot(), "after_time_jump")
+                self._write(site.made_map(), "after_time_jump")
 
-    def _snapshot(self) -> TiledMap | BackendProcess:
-        if self._backend is not None:
-            return self._backend
-        pipeline = self._tracker.pipeline
-        if self._parameters.config.map.path:
-            raise DlioError("No map is made while `map.path` is set. Start the node without it to make one.")
-        if not self._parameters.config.map.keep:
-            raise DlioError("No map is kept, as `map.keep` is false. Start the node without that to make one.")
-        if pipeline is None or not len(pipeline.tiled_map.submaps):
-            raise DlioError("There is no map yet, as no scan has been tracked. See /diagnostics, and call again later.")
-        return pipeline.tiled_map.snapshot()
-
-    def _begin(self) -> Future:
-        snapshot, answer = self._snapshot(), Future()
-        self._worth = True, self._worth[1]
-
-        def write() -> None:
-            try:
-                answer.set_result(self._write(snapshot))
-            except Exception as error:  # whatever it is, the caller gets an answer and odometry goes on
-                text = str(error) if isinstance(error, DlioError) else f"Cannot save the map: {error!r}"
-                answer.set_exception(DlioError(text))
-
-        self._writer = threading.Thread(target=write, name="dlio save")
-        self._writer.start()
-        return answer
-
-    def _write(self, source: TiledMap | BackendProcess, within: str = "") -> str:
+    def _write(self, made: MadeMap, within: str = "", may_yield: bool = False) -> str:
         config = self._parameters.config
-        folder = Path(os.path.abspath(os.path.expanduser(config.map.save_directory))) / within
-        replaces = (folder / MAP_FILES[0]).exists()
-        names = write_all(folder, source, config.grid) if isinstance(source, TiledMap) else source.save(folder, config)
-        text = f"Wrote {', '.join(names)} to {folder}" + ", in place of the earlier map" * replaces
+        folder = save_directory(config) / within
+        spare([config.map.path], folder, MAP_FILES)
+        if isinstance(made, TiledMap) and self._site.backend is not None and not within:
+            folder /= "uncorrected" if (folder / MAP_FILES[0]).exists() else ""
+        with drafting(folder) as drafts:
+            if isinstance(made, TiledMap):
+                write_all(drafts, made, config.grid)
+            else:
+                made.save(drafts, config)
+            text = f"Wrote {', '.join(MAP_FILES)} to {put_in_place(drafts, self._log, may_yield)}"
+        if isinstance(made, TiledMap) and self._site.backend is not None:
+            text += ". It is odometry's own map, which the back end has not corrected."
         self._logger.info(text)
         return text

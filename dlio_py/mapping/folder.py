@@ -1,0 +1,65 @@
+"""Saving into a folder that may hold another map: only a map that continues the earlier one replaces it."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from dlio_py.common.atomic import ABANDONED_SECONDS
+from dlio_py.common.errors import DlioError
+from dlio_py.common.keeping import new_folder, set_aside
+from dlio_py.common.log_once import LogOnce
+from dlio_py.mapping.exports import MAP_FILES
+from dlio_py.mapping.store import MapFile
+
+SMALLER = 0.5  # of the earlier map's cells: a map with fewer is a short restart, and not that site mapped again
+_DRAFTS = ".dlio-saving-"
+
+
+@contextmanager
+def drafting(folder: Path) -> Iterator[Path]:
+    """An empty folder within `folder`, which goes again. Raises DlioError if nothing can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for old in folder.glob(f"{_DRAFTS}*"):  # of a writer that was killed
+            with suppress(OSError):
+                if time.time() - old.stat().st_mtime > ABANDONED_SECONDS:
+                    shutil.rmtree(old)
+        with tempfile.TemporaryDirectory(prefix=_DRAFTS, dir=folder) as drafts:
+            yield Path(drafts)
+    except OSError as error:
+        fix = "Fix that, or set `map.save_directory` to another folder."
+        raise DlioError(f"Cannot write to {folder}: {error.strerror or error}. {fix}") from None
+
+
+def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> Path:
+    """Moves a map's files up from `drafts`, and returns where they are.
+
+    With `may_yield`, a much smaller map leaves the folder to the earlier one.
+    """
+    folder, new, old = drafts.parent, MapFile(drafts / MAP_FILES[0]), None
+    with suppress(DlioError):
+        old = MapFile(folder / MAP_FILES[0])
+    if old is None or not _continues(new, old):
+        if may_yield and old is not None and new.cells < SMALLER * old.cells:
+            folder = new_folder(folder, "smaller")
+            log.warn(f"kept:{folder}", f"The new map is much smaller than {old.path}, so that one keeps its place.")
+        elif os.path.lexists(folder / MAP_FILES[0]):
+            names = [name for name in MAP_FILES if os.path.lexists(folder / name)]
+            set_aside(folder, names, "the new map does not continue that one", log)
+    for file in sorted(drafts.iterdir()):
+        shutil.move(file, os.path.realpath(folder / file.name))  # a rename, unless a link leads to another disk
+    return folder
+
+
+def _continues(new: MapFile, old: MapFile) -> bool:
+    """Whether both began with the same scan, and the new one goes on at least as far."""
+    if not (len(new.route) and len(old.route) and len(new.submaps) and len(old.submaps)):
+        return False
+    is_same_start = new.route["stamp_ns"][0] == old.route["stamp_ns"][0]
+    return bool(is_same_start and new.submaps["end"].max() >= old.submaps["end"].max())
