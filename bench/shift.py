@@ -40,7 +40,7 @@ AXES, LAP_SECONDS = (100.0, 30.0), 300  # m of an ellipse, 440 m round, at 1.5 m
 LIDAR, IMU = Lidar(max_range=30.0, noise=0.0), Imu(rate=50.0)
 NOISE, AHEAD = 0.01, 15  # m of a range, and scans that may be unanswered
 COLUMNS = "hour", "node MB", "back end MB", "temporary MB", "cells", "map MB", "route and graph MB", "ms per scan"
-COLUMNS += "node CPU ms", "back end CPU ms", "submaps", "loops", "worst error m"
+COLUMNS += "node CPU ms", "back end CPU ms", "submaps", "loops", "dropped scans", "worst error m"
 
 
 def ring(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,7 +117,7 @@ class Shift:
         file, (spent, self._cpu) = MapFile(path), (cpu - self._cpu, cpu)
         tables = file.route.nbytes + file.submaps.nbytes + file.factors.nbytes
         sizes = file.cells, (path.stat().st_size - tables) / 1e6, tables / 1e6
-        graph = (float(self._values[name]) for name in ("submaps", "loops"))
+        graph = (float(self._values[name]) for name in ("submaps", "loops", "scans_dropped_by_overload"))
         row = [*memory, disk.sum(), *sizes, np.median(self._computing), *spent / scans, *graph, max(self._errors)]
         self._errors, self._computing = [], []
         return row

@@ -9,6 +9,12 @@ controller_server:
 velocity_smoother:
   ros__parameters:
     odom_topic: /dlio/odom
+docking_server:
+  ros__parameters:
+    odom_topic: /dlio/odom
+following_server:
+  ros__parameters:
+    odom_topic: /dlio/odom
 
 # Without a source that delivers, the collision monitor stops the robot.
 collision_monitor:

@@ -1,12 +1,17 @@
 # robot_localization's EKF on dlio's velocity and the wheels', for a ground robot: see docs/consumers.md.
-# Give this file to both nodes. The EKF owns odom -> base_link.
+# Give this file to dlio, the EKF and wheel_covariance.py. The EKF publishes odom -> base_link, and dlio map -> odom.
 dlio:
   ros__parameters:
     node:
-      publish_tf: false
+      publish_odom_tf: false
     frames:
       base: base_link
       odom: dlio_odom  # it drifts apart from the EKF's odom
+
+wheel_covariance:
+  ros__parameters:
+    topic: /wheel/odometry
+    sigma: 0.05  # m/s and rad/s
 
 ekf_filter_node:
   ros__parameters:
@@ -29,7 +34,7 @@ ekf_filter_node:
                    false, false, true,
                    false, false, false]
 
-    odom1: /wheel/odometry
+    odom1: /wheel/odometry_with_covariance
     odom1_queue_size: 10
     odom1_config: [false, false, false,
                    false, false, false,

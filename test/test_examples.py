@@ -26,8 +26,16 @@ def test_the_nav2_overlay_replaces_the_sources_and_keeps_the_rest(tmp_path):
     assert text.count("topic: /dlio/cloud") == 5 and "&" not in text
 
 
+def test_the_merged_file_has_no_placeholder_and_docks_by_our_odometry(tmp_path):
+    (tmp_path / "base.yaml").write_text("costmap:\n  keepout: {enabled: KEEPOUT_ZONE_ENABLED}\n  feedback: OPEN_LOOP\n")
+    command = [sys.executable, EXAMPLES / "merge_parameters.py", tmp_path / "base.yaml", EXAMPLES / "nav2.yaml"]
+    merged = yaml.safe_load(subprocess.run(command, capture_output=True, text=True, check=True).stdout)
+    assert merged["costmap"] == {"keepout": {"enabled": False}, "feedback": "OPEN_LOOP"}
+    assert merged["docking_server"]["ros__parameters"]["odom_topic"] == "/dlio/odom"
+
+
 def test_the_robot_localization_file_leaves_tf_to_the_ekf():
-    assert not load_config(EXAMPLES / "robot_localization.yaml").node.publish_tf
+    assert not load_config(EXAMPLES / "robot_localization.yaml").node.publish_odom_tf
     ekf = yaml.safe_load((EXAMPLES / "robot_localization.yaml").read_text())["ekf_filter_node"]["ros__parameters"]
     assert ekf["publish_tf"] and len(ekf["odom0_config"]) == len(ekf["odom1_config"]) == 15
 

@@ -85,6 +85,46 @@ def test_a_receiver_on_another_clock_is_timed_by_arrival_and_a_given_origin_is_k
     assert errors.max() < 0.05 and "different clocks" in log.warnings[0] and backend.origin == (-41.31, 174.8, 100.0)
 
 
+def surging(n):
+    """The road's scan at which a robot is that speeds up and slows down, between 3 and 9 m/s."""
+    return 0.6 * n + 9 * np.sin(n / 30)
+
+
+def timed(late, motion=surging, sigma=0.02, status=2):
+    config, log = load_config(None, {"gnss.enabled": True, "gnss.translation": ANTENNA}), LogOnce()
+    backend, reader, rng = Backend(config, log), FixReader(config.gnss, StaticTree(), log), np.random.default_rng(0)
+    for n in range(400):
+        pose = planar(motion(n), 0, 0)
+        cloud = Cloud.of(pose[None, :3, 3] + 1, pose[:3, 3])
+        backend.add(Sample(n * 10**8, n, pose, np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
+        at = apply(pose, ANTENNA) + rng.normal(0, sigma, 3)
+        reader.add(fix_message(n * 10**8 + round(late * 1e9), at, sigma, status), n * 10**8)
+        for fix in reader.take(n * 10**8, n * 10**8, "base"):
+            backend.track.add_fix(fix)
+    backend.update(is_last=True)
+    backend.report_time_offset()
+    error = in_world(apply(backend.corrections[-1], pose[:3, 3]), backend.origin) - pose[:3, 3]
+    return backend.track.time_offset, np.linalg.norm(error), " ".join(log.warnings)
+
+
+@pytest.mark.parametrize("late", [0.2, 0.05, -0.1, 0.8])
+def test_the_lag_of_the_stamps_is_estimated_allowed_for_and_reported(late):
+    offset, error, warnings = timed(late)
+    assert offset == pytest.approx(-late, abs=0.005) and error < 0.08
+    assert f"too {'late' if late > 0 else 'early'}" in warnings and f"`gnss.time_offset` of {offset:.3f}" in warnings
+
+
+@pytest.mark.parametrize(
+    "case", [{}, {"motion": lambda n: 1.0 * n}, {"sigma": 2.5}], ids=["surges", "steady", "coarse"]
+)
+def test_right_stamps_are_left_alone(case):
+    assert timed(0.0, **case)[::2] == (0.0, "")
+
+
+def test_a_status_of_unknown_is_a_fix():
+    assert timed(0.0, status=-2)[1] < 0.05
+
+
 def test_the_topic_is_never_guessed():
     types, config = {"/a": FIX_TYPE, "/b": FIX_TYPE, "/imu": "Imu"}, load_config(None, {"gnss.topic": "b"}).gnss
     assert fix_topic(types, config) == "/b"

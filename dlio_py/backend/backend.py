@@ -172,6 +172,15 @@ class Backend:
                 f"{slip.frame.stamp_ns / 1e9:.1f} s. The map is corrected for it; look at it there.",
             )
 
+    def report_time_offset(self) -> None:
+        if offset := self.track.time_offset:
+            way, total = "late" if offset < 0 else "early", self._config.gnss.time_offset + offset
+            self._log.warn(
+                "gnss.offset",
+                f"The motion shows that the GNSS fixes are stamped {abs(offset):.3f} s too {way}, which is allowed "
+                f"for. A `gnss.time_offset` of {total:.3f} does so from the first fix on.",
+            )
+
     def open_doubts(self) -> list[tuple[int, float]]:
         """The stamp of each place that fits an earlier one but is not tied to it, and the metres between the two."""
         doubts = []
@@ -294,10 +303,13 @@ class Backend:
     def _odometry_factors(self, nodes: range) -> Iterator[np.ndarray]:
         """And those of gravity and of the given map, which also come with the steps."""
         slips, tilt = {slip.node: slip for slip in self.finder.slips}, TILT_ON_EARTH if self.track.used else TILT
+        # Over hours odom's lean changes, and the many later laps of a patrol would bend the first.
+        revisits = {loop.later for loop in self.finder.loops if self._bounded}
         for node in nodes:
             submap = self.submaps[node]
             up, sigma = self.submaps.ups.get(submap.epoch), tilt if submap.is_level else UNAIDED_TILT
-            yield factor(GRAVITY, node, lever=up, covariance=np.eye(2) * sigma**2)
+            if node not in revisits:
+                yield factor(GRAVITY, node, lever=up, covariance=np.eye(2) * sigma**2)
             if submap.T_map_odom is not None:
                 yield factor(
                     LOCALIZED, node, measured=submap.T_map_odom @ submap.T_odom_submap, covariance=np.diag(IN_MAP)

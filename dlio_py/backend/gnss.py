@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dlio_py.backend.false_fixes import are_consistent
+from dlio_py.backend.fix_timing import time_offset_of
 from dlio_py.backend.fixes import Fix
 from dlio_py.backend.graph import factor
 from dlio_py.backend.submaps import Sample, Submaps, spread_of
@@ -22,6 +23,7 @@ NO_HEIGHT = 1e3  # m: the sigma of a fix that has none
 LONGEST_GAP = 1.001  # s between two poses that a fix is interpolated between
 STRETCH, STRETCH_SIGMAS = 2.5, 5.0  # m, and sigmas, of travel that fixes are averaged over: enough to tell a heading
 FAR_ORIGIN, FARTHEST_ORIGIN = 1e3, 2e5  # m from the site: beyond most sites' own size; where up leans by 1.8 deg
+RETIMING = 1.1  # times as long a run, after which the time offset is estimated again
 METRES_PER_DEGREE = 111e3
 KNOWN_HEADING = math.radians(2)  # its sigma, from which the map counts as placed on the Earth
 
@@ -29,7 +31,7 @@ KNOWN_HEADING = math.radians(2)  # its sigma, from which the map counts as place
 # A fix beside odometry. `travel` and `spread` are what odometry has gathered, in m and m^2.
 _PAIR = np.dtype(
     [(name, "f8") for name in ("seconds", "travel", "spread")]
-    + [(name, "f8", 3) for name in ("geodetic", "variances", "in_odom")]
+    + [(name, "f8", 3) for name in ("geodetic", "variances", "in_odom", "velocity")]
 )
 _FIX = np.dtype([("seconds", "f8"), *((name, "f8", 3) for name in ("geodetic", "variances", "antenna"))])
 _POSE = np.dtype([*((name, "f8") for name in ("seconds", "travel", "spread")), ("pose", "f8", (3, 4))])
@@ -48,7 +50,7 @@ class Track:
         self.faults: dict[int, float] = {}  # m by which they show odometry to be off, on its way to each submap
         self.time_offset = 0.0  # s added to the fixes' stamps, as the motion has shown it
         self._fixes, self._poses = array("d"), array("d")
-        self._paired = 0
+        self._paired = self._timed = 0
 
     def __len__(self) -> int:
         """The fixes from the time of the scans, as of the latest factors."""
@@ -74,25 +76,37 @@ class Track:
         fixes, after, shares = fixes[is_between], after[is_between], shares[is_between]
         pairs = np.zeros(len(fixes), _PAIR)
         pairs["geodetic"], pairs["variances"] = fixes["geodetic"], fixes["variances"]
+        heights = pairs["geodetic"][:, 2]
+        pairs["variances"][np.isnan(heights), 2] = NO_HEIGHT**2
+        heights[np.isnan(heights)] = np.nanmedian(heights) if np.isfinite(heights).any() else 0.0
+        arms = np.c_[fixes["antenna"], np.ones(len(fixes))]
+        first, last = poses[np.maximum(after - 2, 0)], poses[np.minimum(after + 1, len(poses) - 1)]
+        moved = np.einsum("nij,nj->ni", last["pose"] - first["pose"], arms)
+        pairs["velocity"] = moved / np.maximum(last["seconds"] - first["seconds"], 1e-3)[:, None]
         for ends, weights in ((poses[after - 1], 1 - shares), (poses[after], shares)):
-            antennas = np.einsum("nij,nj->ni", ends["pose"], np.c_[fixes["antenna"], np.ones(len(fixes))])
-            pairs["in_odom"] += weights[:, None] * antennas
+            pairs["in_odom"] += weights[:, None] * np.einsum("nij,nj->ni", ends["pose"], arms)
             for name in ("seconds", "travel", "spread"):
                 pairs[name] += weights * ends[name]
         return pairs
 
+    def _good_pairs(self, time_offset: float) -> tuple[np.ndarray, np.ndarray]:
+        if not len(pairs := self._pairs(time_offset)):
+            return pairs, np.empty((0, 3))
+        enu = east_north_up(pairs["geodetic"], _middle_of(pairs["geodetic"]))
+        is_good = are_consistent(pairs, enu)[0]
+        return pairs[is_good], enu[is_good]
+
     def factors(self, submaps: Submaps) -> list[np.ndarray]:
         """One for the mean of the good fixes on each short stretch. They share errors, so it is as unsure."""
+        if self._fixes and len(self._poses) > RETIMING * self._timed:
+            self.time_offset, self._timed = time_offset_of(self._good_pairs, self.time_offset), len(self._poses)
         pairs = self._pairs(self.time_offset)
         self._paired = len(pairs)
         if not len(pairs):
             return []
-        geodetic, variances = pairs["geodetic"], pairs["variances"]
-        has_height = ~np.isnan(geodetic[:, 2])
-        geodetic[~has_height, 2] = np.median(geodetic[has_height, 2]) if has_height.any() else 0.0
-        variances[~has_height, 2] = NO_HEIGHT**2
+        geodetic = pairs["geodetic"]
         self._question_origin(geodetic)
-        origin = self.origin or tuple(np.sort(geodetic, axis=0)[len(geodetic) // 2])
+        origin = self.origin or _middle_of(geodetic)
         is_good, faults = are_consistent(pairs, east_north_up(geodetic, origin))
         seconds = [submap.frames[0].stamp_ns * 1e-9 for submap in submaps]
         self.faults = dict(enumerate(np.diff(np.interp(seconds, pairs["seconds"], faults)).tolist(), 1))
@@ -140,6 +154,10 @@ class Track:
         self.heading_sigma, self.latest_origin = 1 / math.sqrt(max(information, 1 / math.pi**2)), origin
         if self.heading_sigma < KNOWN_HEADING:
             self.origin = origin
+
+
+def _middle_of(geodetic: np.ndarray) -> tuple[float, ...]:
+    return tuple(np.sort(geodetic, axis=0)[len(geodetic) // 2])
 
 
 def east_north_up(geodetic: np.ndarray, origin: Sequence[float]) -> np.ndarray:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dlio_py.common import extras
+from dlio_py.common.geometry import invert
 from dlio_py.mapping.tiled_map import FACTOR, GNSS, GRAVITY, LOCALIZED
 
 FEATURE = "Closing loops, fusing GNSS or continuing a map"
@@ -69,4 +70,8 @@ def solve(guesses: Sequence[np.ndarray], factors: np.ndarray, fixed: int = 0) ->
     parameters = gtsam.LevenbergMarquardtParams()
     parameters.setRelativeErrorTol(1e-7)
     result = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
-    return [result.atPose3(node).matrix() for node in range(count)]
+    poses = [result.atPose3(node).matrix() for node in range(count)]
+    if is_free and not fixed:  # the first gives a little at each solve, which would add up over a shift
+        back = guesses[0] @ invert(poses[0])
+        return [back @ pose for pose in poses]
+    return [*guesses[:fixed], *poses[fixed:]]

@@ -26,7 +26,8 @@ from dlio_py.mapping.tiled_map import Origin, TiledMap
 MOST_SEARCHES = 3  # in one update; when it is behind, the older submaps are passed over
 MOST_POSES, MOST_POINTS = 1000, 500_000  # of the path and the view: RViz still draws these fluently
 SUBMAP_POINTS, VIEW_FRAMES = 30_000, 12  # that a submap adds to the view at most, and the keyframes they come from
-SOLVING = 0.05  # of the time, at most, for the whole graph. In between, only its latest part is solved
+FEW_SUBMAPS, FEW_FIXES = 100, 3000  # a graph of no more is solved in some 50 ms
+SOLVING = 0.05  # of the time, at most, for a larger one. In between, only its latest part is solved
 REMAKE_STEP, REMAKE_WAIT = 0.2, 2.0  # s spent on a new site map: in one update, and when it is asked for
 
 
@@ -56,6 +57,7 @@ class LiveBackend(Backend):
     def solution(self, wants_path: bool, wants_view: bool) -> Solution:
         self.update(most_searches=MOST_SEARCHES)
         self.report_slips()
+        self.report_time_offset()
         self._site_map.remake(REMAKE_STEP)
         counts = len(self.submaps), len(self.finder.loops), self.track.used, self.track.time_offset
         if not self.is_anchored:
@@ -96,7 +98,8 @@ class LiveBackend(Backend):
         """After hours the whole graph takes seconds, and its old part hardly moves."""
         started, (submaps, loops) = time.monotonic(), self._solved
         self._solved = len(self.submaps), len(self.finder.loops)
-        if is_last or started >= self._whole_due or not self._has_graph:
+        is_small = len(self.submaps) <= FEW_SUBMAPS and len(self.track) <= FEW_FIXES
+        if is_last or is_small or started >= self._whole_due or not self._has_graph:
             self._solve()
             self._whole_due = started + (time.monotonic() - started) / SOLVING
             return

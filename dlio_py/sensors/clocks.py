@@ -41,6 +41,7 @@ class Clock:
         self.usual_ns: int | None = None  # what is observed beyond the shift, while all is well
         self.seen: tuple[int, int] | None = None  # its stamp and the reference's at the last observation
         self.alone_ns = 0  # its own time since the reference last spoke
+        self.explained_ns: int | None = None  # the change of its shift that the last jump forward would account for
         self.drift: Drift | None = None  # that is told of each observation
 
     def at(self, arrival_ns: int) -> tuple[int, int] | None:
@@ -50,7 +51,8 @@ class Clock:
                 return stamp, stamp + min(arrival_ns - arrival, _MAX_EXTRAPOLATION_NS)
         return None
 
-    def doubt(self) -> None:
+    def doubt(self, explained_ns: int | None = None) -> None:
+        self.explained_ns = explained_ns
         if self.settled and self.observations:
             self.usual_ns = round(median(shift - self.shift_ns for shift in self.observations))
         if self.drift is not None:
@@ -111,12 +113,12 @@ class Aligner:
         clock.history.clear()
         if clock is not self._reference:
             clock.held.clear()
-            clock.doubt()
+            clock.doubt(-max(item.excess_ns, 0) if item.jump_ns > 0 else None)
             return
         self._first_ns = None
         for other in self._clocks:
             if other is not clock:
-                other.doubt()
+                other.doubt(max(item.excess_ns, 0) if item.jump_ns > 0 else None)
         if item.jump_ns < 0:
             self._step_back(clock, item)
 
@@ -173,6 +175,10 @@ class Aligner:
             if abs(change_ns) >= _ESTIMABLE_NS > 2 * (recent[-1] - recent[0]):  # one that grows is no offset
                 fix = "If its clock is off by that much, set `lidars.<name>.time_offset`."
                 self._log.warn(f"clock.late:{clock.label}", f"{apart} on arrival, which is taken as a delay. {fix}")
+            clock.settle(clock.shift_ns)
+            return
+        if clock.explained_ns is not None and _is_delay(change_ns, clock.explained_ns):
+            clock.observations.clear()
             clock.settle(clock.shift_ns)
             return
         if clock.usual_ns is None:
@@ -243,6 +249,11 @@ def check_against_host(clock: Clock, frame: str, log: LogOnce) -> None:
             f"If the driver stamps on the sensor's clock, use PTP or {', '.join(own or _HOST_SETTINGS.values())}. "
             "If it was a replay or a simulation, set `use_sim_time`.",
         )
+
+
+def _is_delay(change_ns: int, explained_ns: int) -> bool:
+    """An outage looks like a jump forward if messages come late across its end. A real jump shows at its own size."""
+    return abs(change_ns) < 2 * UNRELATED_NS and abs(change_ns - explained_ns) > _ESTIMABLE_NS
 
 
 def _covers(clock: Clock, now_ns: int) -> bool:

@@ -150,7 +150,7 @@ class Frontend:
             raise DlioError(f"No message on {broken[0].topic} can be read: {broken[0].flaw}. {fix}")
         for item in self._imu.flush():
             self._aligner.add(self._imu_clock, item)
-        for item in self._wheels.order.flush():
+        for item in self._wheels.flush():
             self._aligner.add(self._wheel_clock, item)
         for name in reversed(self._lidars):
             for item in self._lidars[name].flush():
@@ -233,7 +233,8 @@ class Frontend:
         )
 
     def _queue_wheels(self, item: Stamped, shift_ns: int) -> None:
-        self._sync.add_wheels(WheelSample(item.stamp_ns + shift_ns + self.timeline.added_ns, item.value, _UNPLACED))
+        stamp_ns, (velocity, span) = item.stamp_ns + shift_ns + self.timeline.added_ns, item.value
+        self._sync.add_wheels(WheelSample(stamp_ns, velocity, _UNPLACED, span))
 
     def _queue_scan(self, name: str, item: Stamped, shift_ns: int) -> None:
         is_new = self.rig is not None and name not in self._placement.mounts

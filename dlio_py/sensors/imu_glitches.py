@@ -15,6 +15,7 @@ _SPIKE_GYRO, _SPIKE_ACCEL = 2.0, 50.0  # the least step of a spike, in rad/s and
 _IMPACT_GYRO, _IMPACT_ACCEL = 10.0, 150.0  # the most that a landing adds; just under the 16 g range of most IMUs
 _SHORTEST_IMPACT_NS = 15_000_000  # half of it lies near its peak, which a slow IMU may sample only once
 _FALLING = 0.5 * STANDARD_GRAVITY  # m/s^2; with less, the sensor is in the air
+_BY_CHANCE = 0.03  # of the stamps, that two samples share where a host's stamps make packets overlap
 
 
 class Bursts:
@@ -25,7 +26,7 @@ class Bursts:
         self._label, self._log = label, log
         self._burst: list[Stamped] = []  # its first sample has been passed on
         self._step_ns = 0  # between samples, as last seen
-        self._stamps = self._samples = 0
+        self._stamps = self._samples = self._repeats = 0
 
     @property
     def mean_size(self) -> float:
@@ -38,8 +39,10 @@ class Bursts:
                 self.dropped += 1
             else:
                 burst.append(item)
-            text = "repeats stamps: copies are dropped, and distinct samples are spread evenly."
-            self._log.warn("imu.repeated", f"{self._label} {text}")
+            self._repeats += 1
+            if self._repeats > 1 + _BY_CHANCE * self._stamps:
+                text = "repeats stamps: copies are dropped, and distinct samples are spread evenly."
+                self._log.warn("imu.repeated", f"{self._label} {text}")
             return []
         if burst and not item.jump_ns:
             step = (item.stamp_ns - burst[0].stamp_ns) // len(burst)

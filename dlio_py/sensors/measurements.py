@@ -43,6 +43,7 @@ class WheelSample(NamedTuple):
     stamp_ns: int  # on the LiDAR's clock
     velocity: tuple[float, float, float]  # m/s of the wheel frame's origin, in that frame
     T_imu_wheels: np.ndarray
+    span: float = 0.0  # s before the stamp, over which the velocity is the mean
 
 
 class Restart(NamedTuple):

@@ -12,6 +12,7 @@ JUMP_NS = 300_000_000  # a longer step that the arrival times do not show is a j
 SAME_STAMP_NS = 100_000  # a host stamps the samples of one packet closer together than this
 _FAST_PERIOD_NS = 30_000_000  # a topic this fast can afford more witnesses
 _LEAST_GAP_NS = 50_000_000  # a shorter pause is bridged without harm, and not reported
+_OVERLAP_NS = 20_000_000  # by which packets of several samples overlap if a host stamps each, as Ouster's driver does
 _PATIENCE = 8  # messages in order after which one that still lies ahead is a stray
 _ANOTHER_RUN_NS = 600 * SECOND  # no loose cable or slow disk makes so long a gap
 _JOIN = "If these are two recordings, cut them apart, and join them with `dlio run SECOND --map FIRST_RUN --extend`."
@@ -22,6 +23,7 @@ class Stamped(NamedTuple):
     arrival_ns: int
     value: Any
     jump_ns: int = 0  # how far the clock jumped just before it
+    excess_ns: int = 0  # of a jump forward: by how much it exceeds the wait for this message. Negative if that was late
 
 
 def notice_key(kind: str, label: str) -> str:
@@ -147,15 +149,23 @@ class StampOrder:
             return item
         if step < 0 or (self.period_ns and step > self._jump_ns and not self._arrived_so(item, last)):
             self.jumps += 1
-            way = "forward" if step > 0 else "back"
-            self._warn(way, f"jumps {way} in time by {abs(step) / SECOND:.2f} s. Unless a bag loops, check its clock.")
-            return item._replace(jump_ns=step)
+            excess_ns = step - round((item.arrival_ns - last.arrival_ns) / self.pace) if step > 0 else 0
+            if excess_ns < 0:
+                self._note_gap(step)
+            else:
+                way = "forward" if step > 0 else "back"
+                text = f"jumps {way} in time by {abs(step) / SECOND:.2f} s."
+                self._warn(way, f"{text} Unless a bag loops, check its clock.")
+            return item._replace(jump_ns=step, excess_ns=excess_ns)
         if self.period_ns and step > max(2.5 * self._due_ns, _LEAST_GAP_NS):
-            self.gaps, self.longest_gap_ns = self.gaps + 1, max(self.longest_gap_ns, step)
-            fix = _JOIN if step > _ANOTHER_RUN_NS else "Check its cable, its driver and the recorder's load."
-            self._warn("gap", f"has a gap of {step / SECOND:.2f} s. {fix}")
+            self._note_gap(step)
         self._learn(step, item.arrival_ns - last.arrival_ns)
         return item
+
+    def _note_gap(self, step: int) -> None:
+        self.gaps, self.longest_gap_ns = self.gaps + 1, max(self.longest_gap_ns, step)
+        fix = _JOIN if step > _ANOTHER_RUN_NS else "Check its cable, its driver and the recorder's load."
+        self._warn("gap", f"has a gap of {step / SECOND:.2f} s. {fix}")
 
     def _learn(self, step: int, wait: int) -> None:
         self._steps.append(step)
@@ -170,9 +180,11 @@ class StampOrder:
             self.period_ns = sum(usual) // len(usual) if self._fast else steps[(len(steps) - 1) // 2]
 
     def _drop(self, waiting: list[Stamped], count: int) -> None:
-        if count:
-            del waiting[:count]
-            self.dropped += count
+        last_ns = self._last.stamp_ns if self._fast and self._last else 0
+        is_harmless = all(0 < last_ns - item.stamp_ns < _OVERLAP_NS for item in waiting[:count])
+        del waiting[:count]
+        self.dropped += count
+        if not is_harmless:
             self._warn("stray", "has messages with stray or late stamps, which are dropped. Check the driver's clock.")
 
     def _warn(self, key: str, text: str) -> None:

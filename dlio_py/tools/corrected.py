@@ -104,4 +104,6 @@ class CorrectedResults:
             )
         else:
             self._log.info("gnss", f"Used {track.used} of {len(track)} GNSS fixes; the rest contradict odometry.")
-        return {"topic": self.topics[0], "fixes": len(track), "used": track.used}
+        self.backend.report_time_offset()
+        time_offset = self._config.gnss.time_offset + track.time_offset
+        return {"topic": self.topics[0], "fixes": len(track), "used": track.used, "time_offset": time_offset}

@@ -37,12 +37,13 @@ class Wheels:
         samples = [sample for sample in samples if (state.stamp_ns - sample.stamp_ns) * 1e-9 < _OLDEST]
         if not samples:
             return None
-        age = sum(state.stamp_ns - sample.stamp_ns for sample in samples) * 1e-9 / len(samples)
+        weights = [sample.span or tuning.USUAL_PERIOD / len(samples) for sample in samples]
+        age = float(np.average([(state.stamp_ns - s.stamp_ns) * 1e-9 + s.span / 2 for s in samples], 0, weights))
         velocity, R_wheels_odom = _wheel_velocity(prediction, state, samples[-1].T_imu_wheels, age)
         scale, jacobian = 1 + state.values[WHEEL_SCALE], np.zeros((3, SIZE))
         jacobian[:, VELOCITY], jacobian[:, WHEEL_SCALE] = scale * R_wheels_odom, velocity
         jacobian[:, ATTITUDE] = scale * R_wheels_odom @ skew(state.values[VELOCITY])
-        innovation = np.mean([sample.velocity for sample in samples], axis=0) - scale * velocity
+        innovation = np.average([sample.velocity for sample in samples], 0, weights) - scale * velocity
         variances = tuning.WHEEL_NOISE**2 * (1 + velocity @ velocity / 4)  # creep, and a frame that is askew
         expected = jacobian @ state.covariance @ jacobian.T + np.diag(variances)
         slips = bool(innovation @ np.linalg.solve(expected, innovation) > tuning.CHI_SQUARE)
