@@ -4,9 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dlio_py import Map
 from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
+from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.odometry.engine import Engine
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import rest
@@ -34,6 +36,27 @@ def lined(poses, seed=0):
             center = apply(pose, (rng.uniform(-2, 2), side * rng.uniform(6, 8), 0.3))
             houses.append(Box(tuple(center), (rng.uniform(2, 5), rng.uniform(2, 4), 5.0), rng.uniform(0, 3)))
     return World((GROUND, *houses))
+
+
+def racks(alike=False):
+    """Aisles along x at y = 0 and 5, longer than the LiDAR sees. Bays are 2.4 m apart, and may be stocked `alike`."""
+    rng, shapes = np.random.default_rng(0), [GROUND]
+    for y in (-2.5, 2.5, 7.5):
+        shapes.append(Box((0, y, 1.5), (60, 0.2, 3)))
+        for x in np.arange(-24, 24, 1.2):
+            height = (0.9, 2.2)[round(x / 1.2) % 2] if alike else rng.choice([0.9, 1.5, 2.2, 2.2])
+            shapes.append(Box((x, y, height / 2), (0.8, 1.8, height)))
+    return World(shapes)
+
+
+AISLES = [planar(x, y, 0) for y in (0, 5) for x in np.arange(-14, 14, 0.7)]
+
+
+def save_exact(path, world, poses):
+    """A map in the world's own frame."""
+    frames = [Keyframe(s.cloud, s.estimate.pose, s.index, s.estimate.stamp_ns) for s in steps_along(world, poses)]
+    Map(Mapper.replay(CONFIG.map, frames, LogOnce()).tiled_map).save(path)
+    return path
 
 
 def displaced(step, T):

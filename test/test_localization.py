@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from routes import lined, planar, steps_along
+from routes import lined, planar, save_exact, steps_along
 
 from dlio_py import DlioError, Map, Odometry, load_config
 from dlio_py.cli.main import main
@@ -20,7 +20,6 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.localization import localizer as localizer_module
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.mapping.cloud_reader import CloudFile
-from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.sim.devices import Imu
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import rest, wander
@@ -52,12 +51,6 @@ def errors(estimates, recording, T_map_world):
     truths = (T_map_world @ recording.truth(estimate.stamp_ns) for estimate in estimates)
     pairs = zip(estimates, truths, strict=True)
     return np.array([np.inf if e.map_pose is None else np.linalg.norm((e.map_pose - T)[:3, 3]) for e, T in pairs])
-
-
-def save_exact(path, world, poses):
-    frames = [Keyframe(s.cloud, s.estimate.pose, s.index, s.estimate.stamp_ns) for s in steps_along(world, poses)]
-    Map(Mapper.replay(load_config().map, frames, LogOnce()).tiled_map).save(path)
-    return path
 
 
 def write_cloud(path, points, encoding):

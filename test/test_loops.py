@@ -9,7 +9,7 @@ from routes import circle, displaced, drifted, lined, planar, steps_along
 
 from dlio_py import DlioError, Map, load_config
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.graph import solve
+from dlio_py.backend.graph import factor, solve
 from dlio_py.backend.live import LiveBackend
 from dlio_py.backend.process import BackendProcess
 from dlio_py.backend.submaps import Sampler
@@ -144,6 +144,18 @@ def test_a_live_patrol_keeps_the_points_of_two_laps_and_stays_closed():
     assert sizes[-1] < 1.1 * sizes[14] and sum(submap.has_points for submap in backend.submaps) < 28
     assert np.linalg.norm((step.estimate.pose - lap[-1])[:3, 3]) > 1
     assert solution.T_map_odom @ step.estimate.pose == pytest.approx(lap[-1], abs=0.05)
+
+
+def test_a_shift_of_solves_leaves_the_first_submap_where_it_is():
+    leaning = [
+        factor(GRAVITY, n, lever=np.array([0.01 * bool(n), 0, 1]), covariance=np.eye(2) * 1e-5) for n in range(9)
+    ]
+    steps = [factor(ODOMETRY, n, n + 1, measured=planar(10, 0, 0, 0), covariance=np.eye(6) * 1e-6) for n in range(8)]
+    first, factors = planar(1, 2, 0.3), np.concatenate(leaning + steps)
+    poses = [first @ planar(10 * n, 0, 0, 0) for n in range(9)]
+    for _ in range(300):
+        poses = solve(poses, factors)
+    assert poses[0] == pytest.approx(first, abs=1e-9) and np.linalg.det(poses[-1]) == pytest.approx(1, abs=1e-9)
 
 
 def test_the_live_process_ends_with_its_input_and_its_end_stops_nothing_else(drifting, tmp_path):

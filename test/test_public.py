@@ -58,10 +58,10 @@ PARAMETERS = {
     "scan": "min_range max_range body_min body_max range_noise bearing_noise",
     "registration": "residual points use_intensity",
     "map": "cell_size mask_bits truncation_cells window_radius keyframe_distance keyframe_angle carve path "
-    "initial_pose save_directory save_on_exit close_loops extend keep unit",
+    "initial_pose save_directory save_on_exit close_loops extend keep unit autosave",
     "slice": "height extent",
     "grid": "min_height max_height storey",
-    "node": "publish_tf player ceilings",
+    "node": "publish_tf player ceilings publish_odom_tf autostart",
     "wheels": "topic",
     "gnss": "enabled topic translation time_offset origin",
     "dense": "voxel_size",
@@ -74,11 +74,11 @@ SUMMARY = (
 STATES = "stamp,health,vx,vy,vz,wx,wy,wz,sigma_m,sigma_deg,weak"
 NODE_NAMES = (
     "odom odom_imu cloud path map grid slice slice_cloud mesh robot saved_map map_pose route_offset corrected_path "
-    "corrected_map origin reset save_map"
+    "corrected_map origin reset save_map scan site_grid map_pose_with_covariance pause_mapping localize load_map"
 )
 LAUNCH_ARGUMENTS = (
     "lidar_topic imu_topic config_file namespace namespace_tf rviz bag use_sim_time map close_loops gnss extend "
-    "odom_topic"
+    "odom_topic autosave publish_odom_tf autostart"
 )
 
 

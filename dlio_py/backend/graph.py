@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dlio_py.common import extras
-from dlio_py.common.geometry import invert
 from dlio_py.mapping.tiled_map import FACTOR, GNSS, GRAVITY, LOCALIZED
 
 FEATURE = "Closing loops, fusing GNSS or continuing a map"
@@ -72,6 +71,6 @@ def solve(guesses: Sequence[np.ndarray], factors: np.ndarray, fixed: int = 0) ->
     result = gtsam.LevenbergMarquardtOptimizer(graph, values, parameters).optimize()
     poses = [result.atPose3(node).matrix() for node in range(count)]
     if is_free and not fixed:  # the first gives a little at each solve, which would add up over a shift
-        back = guesses[0] @ invert(poses[0])
+        back = guesses[0] @ np.linalg.inv(poses[0])  # a transpose would amplify rounding errors
         return [back @ pose for pose in poses]
     return [*guesses[:fixed], *poses[fixed:]]

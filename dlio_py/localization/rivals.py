@@ -21,8 +21,8 @@ from dlio_py.localization.search import (
 )
 from dlio_py.localization.views import View
 
-# Odds and margins, as in `beats`. Amid racks the right bay has odds of 3 to 20, and the best wrong bay of about 1.
-TOLD_APART, LEANING = (2.0, 0.01), (1.5, 0.005)
+# Odds and margin, as in `beats`. Amid racks the right bay has odds of 3 to 20, and the best wrong bay of about 1.
+TOLD_APART = 2.0, 0.01
 WELL = 0.95  # the share from which no other place is looked for; a wrong bay reaches 0.93
 GIVEN_RADIUS, GIVEN_TURN = 6.0, math.radians(60)  # how rough a given pose may be
 
@@ -65,9 +65,8 @@ def _choose(search: Search, matches: list[Match], hint: Hint, held: Hint | None)
     is_overruled = not is_same_place(best, nearest) and beats(best.explained, nearest.explained, *TOLD_APART)
     best, field = (best, matches) if is_overruled else (nearest, near)
     rivals = [match for match in field if not beats(best.explained, match.explained, *TOLD_APART)]
-    equals = [match for match in rivals if not beats(best.explained, match.explained, *LEANING)]
     wanted = apply((held or hint).T_map_odom, search.sensor)
-    chosen = min(equals, key=lambda match: (round(math.dist(match.position, wanted) / SAME_PLACE), -match.share))
+    chosen = min(rivals, key=lambda match: (round(math.dist(match.position, wanted) / SAME_PLACE), -match.share))
     offsets = [match.position - chosen.position for match in rivals if not is_same_place(match, chosen)]
     if not chosen.is_constrained(*TOLD_APART):
         offsets.append(min(hint.radius, GIVEN_RADIUS) * chosen.loosest)

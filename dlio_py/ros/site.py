@@ -74,8 +74,12 @@ class Site:
 
     def hand_over(self, localizer: Localizer, step: Step) -> np.ndarray | None:
         """Slow too: tells a new localizer in the map so far where the robot is. Returns T_map_odom, if known."""
-        if (T_map_odom := self.correction(step)) is not None:
-            localizer.begin_at(T_map_odom, step)
+        if (T_map_odom := self.correction(step)) is None:
+            return None
+        if self.is_ambiguous:
+            localizer.set_pose(T_map_odom @ step.estimate.pose)
+            return None
+        localizer.begin_at(T_map_odom, step)
         return T_map_odom
 
     def continue_in(
@@ -97,6 +101,10 @@ class Site:
 
     def resume(self) -> None:
         self.is_mapping, self._frozen = True, None
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return self.localizer is not None and self.localizer.status is Status.AMBIGUOUS
 
     @property
     def can_map(self) -> bool:

@@ -1,6 +1,7 @@
 """Plays the part of the drivers and the consumers around a node that runs as a separate process."""
 
 import importlib
+import pathlib
 import signal
 import subprocess
 import sys
@@ -11,7 +12,9 @@ import numpy as np
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from nav_msgs.msg import OccupancyGrid, Odometry, Path
+from rcl_interfaces.srv import SetParameters
 from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
@@ -19,6 +22,7 @@ from tf2_msgs.msg import TFMessage
 from dlio_py.common.geometry import transform
 from dlio_py.sensors.headers import stamp_of
 from dlio_py.sim.messages import TF_TOPIC, TYPES
+from dlio_py.sim.recording import START_NS
 
 NODE = (sys.executable, "-m", "dlio_py.ros.main")
 COMPILE_LIMIT, LIMIT = 240, 30  # s; only a failing test waits this long
@@ -120,6 +124,30 @@ class Probe:
             time.sleep(max(0.0, started + (arrival_ns - first_ns) * 1e-9 / rate - time.monotonic()))
             self.publishers[topic].publish(bytes(TYPES.serialize_cdr(message, message.__msgtype__)))
 
+    def play_until(self, stamped, condition, rate=2.0):
+        """Half a second at a time, since the node acts on a scan's arrival. It takes what it plays off the list."""
+        while not (result := condition()):
+            assert stamped, f"played in vain:\n{self.log}"
+            count = sum(row[1] < stamped[0][1] + 5 * 10**8 for row in stamped[:500])
+            self.play(stamped[:count], rate)
+            del stamped[:count]
+        return result
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+        for publisher in self.publishers.values():
+            self.node.destroy_publisher(publisher)
+        self.publishers.clear()
+
+    def children(self):
+        files = pathlib.Path(f"/proc/{self.process.pid}/task").glob("*/children")
+        return [int(pid) for file in files for pid in file.read_text().split()]
+
+    def set(self, name, value):
+        change = [Parameter(name, value=value).to_parameter_msg()]
+        return self.call("/dlio/set_parameters", SetParameters, parameters=change).results[0]
+
     def call(self, service, kind, **request):
         client = self.node.create_client(kind, service)
         self.wait(client.service_is_ready)
@@ -148,6 +176,25 @@ def rows_of(cloud):
 
 def values_of(diagnostics):
     return {pair.key: pair.value for pair in diagnostics.status[0].values}
+
+
+def status_of(diagnostics, part):
+    """The latest report on a part, as its level, its text and its values."""
+    for status in diagnostics[-1].status if diagnostics else ():
+        if status.name.endswith(part):
+            level = ("OK", "WARN", "ERROR")[ord(status.level)]
+            return level, status.message, {pair.key: pair.value for pair in status.values}
+    return "", "", {}
+
+
+def links(tf, parent):
+    return [
+        transform for message in list(tf) for transform in message.transforms if transform.header.frame_id == parent
+    ]
+
+
+def between(stamped, start, end):
+    return [item for item in stamped if start <= (item[1] - START_NS) * 1e-9 < end]
 
 
 def ate_of(odometry, recording):

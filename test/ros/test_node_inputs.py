@@ -8,7 +8,7 @@ import threading
 import numpy as np
 import pytest
 import yaml
-from harness import LIMIT, NODE, ate_of, pose_of, values_of
+from harness import LIMIT, NODE, ate_of, between, pose_of, values_of
 from rcl_interfaces.srv import GetParameters
 from rosgraph_msgs.msg import Clock
 from std_srvs.srv import Trigger
@@ -24,10 +24,6 @@ from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, imu_message, messages
 from dlio_py.sim.recording import START_NS, simulate
 
 POINTS = "/lidar/points"
-
-
-def between(stamped, start, end):
-    return [item for item in stamped if start <= (item[1] - START_NS) * 1e-9 < end]
 
 
 def test_best_effort_sensors_and_a_late_volatile_tf(probe):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from harness import TYPE_OF, Probe, pose_of, rows_of, values_of
-from rcl_interfaces.srv import DescribeParameters, GetParameters, SetParameters
+from rcl_interfaces.srv import DescribeParameters, GetParameters
 from rclpy.parameter import Parameter
 from rclpy.qos import ReliabilityPolicy
 from scipy.spatial import cKDTree
@@ -164,8 +164,7 @@ def test_every_parameter_is_declared_with_help_and_range(run):
 
 def test_the_slice_follows_its_parameters_while_running(run):
     def accepts(name, value):
-        change = [Parameter(name, value=value).to_parameter_msg()]
-        return run.probe.call("/dlio/set_parameters", SetParameters, parameters=change).results[0].successful
+        return run.probe.set(name, value).successful
 
     assert not any(accepts(*bad) for bad in [("slice.extent", 0), ("slice.height", "high"), ("map.cell_size", 0.5)])
     assert accepts("slice.height", -0.25) and accepts("slice.extent", 5)

@@ -17,7 +17,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.localization.last_pose import LastPose
-from dlio_py.localization.localizer import Localizer, Status
+from dlio_py.localization.localizer import Localizer
 from dlio_py.mapping.exports import MAP_FILES
 from dlio_py.mapping.folder import drafting, put_in_place
 from dlio_py.mapping.store import MapFile, write_map
@@ -137,7 +137,7 @@ class Autosave:
             pose = pose._replace(fingerprint=self._fingerprint, is_paused=not site.is_mapping)
         if last is not None and last[1:-1] == pose[1:-1] and np.abs(last.T_map_base - pose.T_map_base).max() < _STILL:
             return False
-        if localizer is None or localizer.status is not Status.AMBIGUOUS:  # or they would bear out a guess
+        if not site.is_ambiguous:  # or they would bear out a guess
             views = [view for _, view in self._views.copy()]
             pose = pose._replace(views=[apply(T_map_odom, np.r_[view.origins[:1], view.points]) for view in views])
         pose.write(self._pose_path)
@@ -168,6 +168,8 @@ class Autosave:
         keyframes = self._site.keyframes
         if isinstance(made, TiledMap) and self._site.backend is not None:
             return False  # odometry's own must not take the place of a corrected one
+        if self._site.can_map and self._site.is_ambiguous:
+            return False  # a guess that is mapped would bear itself out at the next start
         with drafting(self._folder) as drafts:
             if isinstance(made, TiledMap):
                 write_map(drafts / MAP_FILES[0], made)
