@@ -63,7 +63,7 @@ def test_rivals_that_fit_as_well_are_told_of_and_outlived(alike):
     (localizer, log), steps, submaps, sampler = told(path, 0.4), steps_along(world, truths), Submaps(False), Sampler()
     assert follow(localizer, steps[:1], truths[:1]) == pytest.approx(2.4, abs=0.05)
     assert localizer.status is Status.AMBIGUOUS and abs(localizer.follower.margin) < 0.02
-    assert np.sqrt(localizer.follower.covariance[0, 0]) > 2 > 0.1 > np.sqrt(localizer.follower.covariance[1, 1])
+    assert np.sqrt(localizer.follower.covariance[0, 0]) > 2 > 0.1 > np.sqrt(localizer.follower.covariance[2, 2])
     for step in steps[1:]:
         step = replace(step, estimate=localizer.update(step))
         submaps.add(sampler(step, localizer))

@@ -36,7 +36,7 @@ from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import TF_TOPIC, messages, tf_message, wheels_message, write_bag
 from dlio_py.sim.motion import rest, straight
 from dlio_py.sim.recording import simulate
-from dlio_py.sim.world import Box, room
+from dlio_py.sim.world import Box, corridor, room
 
 WHEELS = {"wheels.topic": "/wheels"}
 QUARTER_TURN = (0, 0, 0.5**0.5, 0.5**0.5)
@@ -195,6 +195,30 @@ def test_wheels_without_a_twist_give_the_velocity_of_their_poses_but_a_reset_is_
         result = run(lidar_log(), imu_log(), rows, settings=WHEELS)
         np.testing.assert_allclose([w.velocity for w in wheels_of(result)[1:]] - np.array([speed, 0, 0]), 0, atol=1e-6)
         assert result.warned("twist") == bool(speed)
+
+
+def stop_and_go(times):
+    phase = np.maximum(times - 1.5, 0) * 2 * np.pi / 3
+    return np.c_[(phase - np.sin(phase)) * 3 / (2 * np.pi), 0 * times, 1.2 + 0 * times], np.zeros((len(times), 3))
+
+
+@pytest.mark.parametrize(("rate", "window"), [(100, 1), (100, 10), (50, 10), (20, 10)])
+def test_a_twist_that_is_a_rolling_mean_costs_nothing_in_a_smooth_corridor(tmp_path, rate, window):
+    """As diff_drive_controller gives it, with stamps that jitter by a millisecond."""
+    recording, rows = simulate(11.0, corridor(), stop_and_go), []
+    times = np.arange(0, 11, 1 / rate)
+    way = stop_and_go(times)[0][:, 0]
+    speeds = np.convolve(np.diff(way, prepend=0) * rate, np.ones(window) / window)
+    stamps = times + np.random.default_rng(0).uniform(0, 1e-3, len(times))
+    for seconds, x, speed in zip(stamps, way, speeds, strict=False):
+        message = wheels_message(at := recording.start_ns + round(seconds * S), (speed, 0, 0))
+        message.pose.pose.position.x = x
+        rows.append(("/wheels", at + MS, message))
+    bag = write_bag(tmp_path / "bag", sorted(messages(recording) + rows, key=lambda row: row[1]))
+    summary = dlio_py.run(bag, tmp_path / "out", dlio_py.load_config(None, WHEELS), save_map=False)
+    stamp, x, *_ = np.loadtxt(tmp_path / "out/trajectory.tum")[-1]
+    assert x == pytest.approx(recording.truth(round(stamp * S))[0, 3], abs=0.05) and x > 9
+    assert any("lags its poses" in finding for finding in summary["findings"]) == (window > 1)
 
 
 def test_a_bag_and_the_api_deliver_the_same_wheels(tmp_path, monkeypatch):

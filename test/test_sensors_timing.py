@@ -323,3 +323,31 @@ def test_a_landing_of_7_g_for_15_ms_is_kept(period_ms, shape, phase, falls):
 def test_a_glitch_of_the_accelerometer_is_dropped(period_ms, values, axis):
     count, result = with_pulse(period_ms, values, axis)
     assert len(result.samples) == count - len(values) and result.warned("far off")
+
+
+@pytest.mark.parametrize("late_ms", [300, 700, 1200])
+def test_messages_that_are_late_across_the_end_of_an_outage_show_no_jump(late_ms):
+    scans = [
+        (max(at, EPOCH + 6200 * MS) if at > EPOCH + 5 * S else at, *rest) for at, *rest in without(lidar_log(10), 3, 6)
+    ]
+    result = run(scans, [(at + late_ms * MS * (at > EPOCH + 5 * S), *rest) for at, *rest in imu_log(10)])
+    assert result.imu_error_ms < 1 and result.warned("has a gap of 3.10 s") and not result.warned("jump")
+
+
+def test_a_clock_that_is_set_forward_during_an_outage_is_followed():
+    scans = without(lidar_log(10, lambda end: velodyne(end + S * (end > EPOCH + 5 * S))), 3, 6)
+    last = run(scans, imu_log(10)).samples[-1]
+    assert (last.stamp_ns - EPOCH) / MS - last.gyro[0] * 1e5 == pytest.approx(1000, abs=30)
+
+
+@pytest.mark.parametrize("packets", [1, 8])
+@pytest.mark.parametrize("on_host", [False, True])
+def test_ousters_packets_of_eight_samples_draw_no_warning(packets, on_host):
+    """From firmware 3.2 on. With the host's time, each packet begins at its arrival, so they overlap."""
+    step_ns, rng, rows = 12_500_000 // packets, np.random.default_rng(0), []
+    for first in range(EPOCH, EPOCH + 6 * S, 8 * step_ns):
+        at = first + 7 * step_ns + MS + int(rng.exponential(0.5) * MS)
+        stamps = ((at if on_host else first) + n * step_ns for n in range(8))
+        rows += [(at + n, "/imu", imu(stamp, gyro=rng.normal(0, 0.01, 3))) for n, stamp in enumerate(stamps)]
+    result = run(lidar_log(6), rows)
+    assert not result.log.warnings and len(result.samples) > 0.9 * len(rows)

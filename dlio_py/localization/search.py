@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +25,7 @@ ODDS = 3.0  # a winner explains this many times more points of its own than a ri
 MARGIN = 0.02  # and this share of all points on top
 LEFT_OVER = 5.0  # and the rival leaves this many times more unexplained: mostly over 10 in the right building
 DRIFT = 30.0  # m by which two visits of a place may disagree
+OVERSHOOT = 0.5  # m behind a mapped surface, from which a point contradicts it: less than a pallet is deep
 ORIGINALS, SHIFTS, KEPT = 3, 32, 4  # matches whose repeats are looked for; those of each that are tried, and kept
 
 
@@ -60,8 +61,8 @@ class Match(NamedTuple):
     def share(self) -> float:
         return float(self.explained.mean())
 
-    def is_constrained(self, odds: float = ODDS, margin: float = MARGIN) -> bool:
-        return all(beats(self.explained, explained, odds, margin) for explained in self.nudged)
+    def is_constrained(self) -> bool:
+        return all(beats(self.explained, explained) for explained in self.nudged)
 
     @property
     def spot(self) -> Spot:
@@ -122,6 +123,17 @@ class Search:
                 originals.append(match)
         return [match for original in originals[:ORIGINALS] for match in self._repeats(original, matches, hint)]
 
+    def contradicting(self, match: Match, is_empty_at: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Which of a match's points lie in empty space, or behind a mapped wall. Where nothing is mapped, none do."""
+        window, T_map_odom = self._window(match.spot, match.visit, repeats.RADIUS), match.alignment.T_map_odom
+        result, start = ~match.explained, 0
+        for points, sensor in self._probes:
+            own, start = result[start : start + len(points)], start + len(points)
+            if own.any():
+                left = points[own]
+                own[own] = window.blocks(T_map_odom, left, sensor, OVERSHOOT) | is_empty_at(apply(T_map_odom, left))
+        return result
+
     def is_within(self, match: Match, hint: Hint) -> bool:
         middle, radius, turn = self._area(hint)
         return is_near(match.spot, middle, radius + SAME_PLACE, turn + 0.05)
@@ -169,8 +181,8 @@ class Search:
             for height in likely_heights(self._columns, apply(T_map_odom, self._points)):
                 yield self._match(window, rigid(np.eye(3), (0, 0, height)) @ T_map_odom)
 
-    def _window(self, spot: Spot, visit: range | None) -> Window:
-        if self._loaded is None or self._loaded.visit != visit or math.dist(self._loaded.center[:2], spot.xy) > SLACK:
+    def _window(self, spot: Spot, visit: range | None, slack: float = SLACK) -> Window:
+        if self._loaded is None or self._loaded.visit != visit or math.dist(self._loaded.center[:2], spot.xy) > slack:
             self._loaded = None  # frees its memory first
             self._loaded = self._place.window(spot.xy, visit)
             self._columns = columns_of(self._loaded.points())

@@ -70,13 +70,15 @@ class Window:
         is_on = np.where(near.is_flat, near.off_plane < ON_PLANE, near.off_mean < max(self._map.cell_size, 0.2))
         return np.bincount(near.indices[is_on], minlength=len(points)) > 0
 
-    def blocks(self, T_map_odom: np.ndarray, points: np.ndarray, sensor: np.ndarray) -> np.ndarray:
+    def blocks(
+        self, T_map_odom: np.ndarray, points: np.ndarray, sensor: np.ndarray, clearance: float = CLEARANCE
+    ) -> np.ndarray:
         """Which points, in odom, were seen straight through a mapped wall. Beyond the map's edge, none are."""
         origin, size = apply(T_map_odom, sensor), self._map.cell_size
         rays = apply(T_map_odom, points) - origin
         ranges = np.linalg.norm(rays, axis=1)
         stride = max(size, 0.25)
-        ray, step = np.nonzero(np.arange(int(SIGHT / stride)) * stride < ranges[:, None] - CLEARANCE)
+        ray, step = np.nonzero(np.arange(int(SIGHT / stride)) * stride < ranges[:, None] - clearance)
         directions = (rays / np.maximum(ranges, CLEARANCE)[:, None])[ray]
         near = self._nearest(origin + directions * (step * stride)[:, None], origin)
         is_head_on = np.abs((near.normals * directions[near.indices]).sum(1)) > HEAD_ON

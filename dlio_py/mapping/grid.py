@@ -22,6 +22,7 @@ from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap, groups
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
+GLIMPSED, GLIMPSE = 50, 12  # a cell with no more points of an obstacle, of which none is confirmed
 MOST_CELLS = 1_000_000_000  # of a byte each: a square of 7.9 km at the default size.
 SPECK = 0.25  # m above `min_height`, up to which carving cannot tell a trace from the ground
 DIFFUSE = 0.03  # m; points that spread more than range noise in every direction lie on no surface
@@ -64,8 +65,8 @@ class _Tile(NamedTuple):
 class Gridder:
     """Owns the extent of a grid, and its finished tiles in compressed form. It reads one tile of the map at a time.
 
-    The storey is `heights.storey` above `center`, or without one above the start of the path. An obstacle that was
-    first seen after the step `settled` is unknown until it is confirmed.
+    The storey is `heights.storey` above `center`, or without one above the start of the path. With `settled`, an
+    obstacle that was first seen after that step is unknown until it is confirmed, and cells may be GLIMPSED.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Gridder:
         heights: GridConfig,
         center: np.ndarray | None = None,
         radius: float | None = None,
-        settled: float = math.inf,
+        settled: float | None = None,
     ) -> None:
         self._tiled_map, self._heights, self._settled = tiled_map, heights, settled
         self.side = TILE_VOXELS << tiled_map.shift  # of a tile, in cells
@@ -197,9 +198,12 @@ class Gridder:
             is_obstacle &= ~on_track[row, column] | _has_come_since(records, row, column, is_obstacle, passed)
             cells[on_track] = FREE
             flags[on_track[:: 1 << shift, :: 1 << shift]] &= _FIRM
-        cells[row[is_obstacle], column[is_obstacle]] = UNKNOWN
-        is_obstacle &= (records["tag"] <= self._settled) | (records["evidence"] >= CONFIRMED)
-        cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
+        if self._settled is None:
+            cells[row[is_obstacle], column[is_obstacle]] = OCCUPIED
+        else:
+            points = np.where(height < heights.min_height + SPECK, 1, count) * (records["tag"] <= self._settled)
+            points += (records["evidence"] >= CONFIRMED) * (GLIMPSE + 1)
+            _mark_by_points(cells, row[is_obstacle], column[is_obstacle], points[is_obstacle])
         return _Tile(
             zlib.compress(cells.tobytes(), 1), zlib.compress(flags.tobytes(), 1), int(np.bitwise_or.reduce(flags, None))
         )
@@ -359,6 +363,12 @@ def _judge_columns(
 def _drop_depth(survey: Survey, x: int, y: int) -> float:
     """How far below a column's ground something must be to tell of a drop."""
     return DROP + BEND * min(survey.gaps[y, x], 10.0)
+
+
+def _mark_by_points(cells: np.ndarray, row: np.ndarray, column: np.ndarray, points: np.ndarray) -> None:
+    place = row * len(cells) + column
+    totals = np.bincount(place, points)[place]
+    cells[row, column] = np.select([totals > GLIMPSE, totals > 0], [OCCUPIED, GLIMPSED], UNKNOWN)
 
 
 def _has_come_since(

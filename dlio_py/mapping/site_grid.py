@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dlio_py.config.schema import GridConfig
-from dlio_py.mapping.grid import FREE, OCCUPIED, UNKNOWN, Grid, Gridder, dilated
+from dlio_py.mapping.grid import FREE, GLIMPSED, OCCUPIED, UNKNOWN, Grid, Gridder, dilated
 from dlio_py.mapping.tiled_map import TiledMap
 
 SETTLING = 5.0  # s in which a new cell is either seen again, or carved
@@ -16,6 +16,9 @@ BORDER = 1.0  # m from open space. What was glimpsed farther in, as through a ra
 
 def site_grid(tiled_map: TiledMap, heights: GridConfig) -> Grid:
     grid = Gridder(tiled_map, heights, settled=_last_settled_step(tiled_map)).whole()
+    # Carving cannot tell the foot of what drove by from the ground. A wall has unknown space behind it.
+    is_speck = ~dilated((grid.cells == UNKNOWN) | (grid.cells == OCCUPIED), 1)
+    grid.cells[grid.cells == GLIMPSED] = np.where(is_speck, FREE, OCCUPIED)[grid.cells == GLIMPSED]
     is_checked = dilated(~dilated(grid.cells != FREE, 1), 1 + math.ceil(BORDER / grid.resolution))
     if is_checked.any():  # a cloud knows of no free space
         grid.cells[(grid.cells == OCCUPIED) & ~is_checked] = UNKNOWN

@@ -142,7 +142,7 @@ class ImuStream:
         clean = []
         for item in ordered:
             if self._gyro_scale != 1 or self.accel_unit == "g":
-                item = Stamped(item.stamp_ns, item.arrival_ns, self._in_si(item.value), item.jump_ns)
+                item = Stamped(item.stamp_ns, item.arrival_ns, self._in_si(item.value), item.jump_ns, item.excess_ns)
             for spread in self._bursts.add(item):
                 clean += self._spikes.add(spread)
                 self._recent.append(spread.value)

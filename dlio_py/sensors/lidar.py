@@ -92,7 +92,7 @@ class LidarStream:
             return None
         self._last_end_ns = end_ns
         self._report(timed)
-        return Stamped(end_ns, item.arrival_ns, timed, item.jump_ns)
+        return item._replace(stamp_ns=end_ns, value=timed)
 
     def _report(self, timed: Scan) -> None:
         if self._timer.strays:

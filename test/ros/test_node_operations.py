@@ -121,6 +121,7 @@ def test_it_activates_itself_and_the_body_box_and_the_ranges_are_live(probe):
 
 def test_the_scan_follows_a_ramp_and_the_sites_grid_shows_no_trail(probe):
     walls = [Box((8, side * 3.0, 2), (40, 0.2, 4)) for side in (-1, 1)]
+    walls += [Box((8, 0, 4.1), (40, 6, 0.2)), Box((24, 0, 2), (0.2, 6, 4))]
     posts = [Box((x, 2.7, 2), (0.5, 0.5, 4)) for x in (-6, -2, 3, 7, 12, 18)]
     ramp, crate = Plane((-3, 0, 0), (0.15, 0, 1)), Box((-7.0, -1.5, 0.9), (0.6, 0.6, 1.0))
     forklift = Box((5.0, 0.0, 1.0), (2.0, 1.2, 2.0), velocity=(2.0, 0, 0))
@@ -147,7 +148,7 @@ def test_the_scan_follows_a_ramp_and_the_sites_grid_shows_no_trail(probe):
     cells, corner = np.reshape(grid.data, (grid.info.height, -1)), grid.info.origin.position
     x, y = ((np.argwhere(cells == 100)[:, ::-1] + 0.5) * grid.info.resolution + (corner.x, corner.y)).T
     assert grid.header.frame_id == "map" and links(tf, "map") and (np.abs(y) > 2.5).sum() > 100
-    assert not ((x > 0) & (np.abs(y) < 2)).any()
+    assert not ((x > 0) & (x < 23) & (np.abs(y) < 2)).any()
 
 
 @pytest.mark.parametrize(
