@@ -68,7 +68,8 @@ class DlioNode(ManagedNode):
         self._inputs = Inputs(self, self.callbacks, config, log, self._on_delivery)
         self._polls, self._graph_due = [self._follow_graph], 0.0
         self._add_outputs(config)
-        if config.node.player:
+        self._plays_bag = bool(config.node.player)
+        if self._plays_bag:
             self._polls.append(Replay(self, config.node.player, worker.queue, self._subscribe, self._on_bag_end).poll)
 
         self._calls = calls = Calls(self, worker)
@@ -143,6 +144,8 @@ class DlioNode(ManagedNode):
         self._tracker.site.close()
 
     def _poll(self) -> None:
+        if not self.worker.is_ready and self._autosave is not None and self.is_active and not self._plays_bag:
+            self._follow_graph()  # the first second of scans gathers while the kernels load
         if self.worker.is_ready:
             for poll in self._polls if self.is_active else ():
                 poll()

@@ -135,7 +135,8 @@ class Worker(threading.Thread):
             gc.collect()
             gc.freeze()  # a full collection over numba's objects would stall a scan
             release_freed_memory()
-            self.is_ready = True
+            self.queue.dropped.clear()  # what came meanwhile was no overload
+            self.queue.excused_until, self.is_ready = time.monotonic(), True
             self._serve()
         except Exception as error:  # raised again on the main thread
             self.failure = error

@@ -18,6 +18,7 @@ from std_srvs.srv import Trigger
 
 from dlio_py import Map, run
 from dlio_py.common.geometry import apply, invert
+from dlio_py.localization.last_pose import LastPose
 from dlio_py.mapping.store import MapFile
 from dlio_py.ros.inputs.namespaces import may_take
 from dlio_py.ros.messages import fill_pose
@@ -25,7 +26,7 @@ from dlio_py.ros.outputs.map_frame import VALID_NS
 from dlio_py.sensors.headers import stamp_of
 from dlio_py.sim.devices import Imu, Lidar
 from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, messages, tf_message, wheels_message, write_bag
-from dlio_py.sim.motion import rest, straight, wander
+from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import START_NS, simulate
 
 SECOND, POINTS = 10**9, "/lidar/points"
@@ -39,6 +40,11 @@ def standing(place, seconds, start=0, world=None):
     scans = [replace(s, stamp_ns=s.stamp_ns + shift, end_ns=s.end_ns + shift) for shift in shifts for s in once.scans]
     felt = simulate(seconds, motion=rest(place), lidars=[], imu=IMU, start_ns=START_NS + start * SECOND)
     return messages(replace(felt, lidars=[LIDAR], scans=scans))
+
+
+def drive_and_stop(times):
+    share = np.clip((times - 0.5) / 3.5, 0, 1)
+    return np.c_[-4 + 4.5 * share**2 * (3 - 2 * share), 0.2 + 0 * times, 1.2 + 0 * times], np.zeros((len(times), 3))
 
 
 def positions(poses):
@@ -97,13 +103,15 @@ def test_map_to_odom_fits_another_nodes_odometry(probe, parameters):
 
 
 def test_after_a_kill_it_is_back_in_its_map_mid_aisle_and_a_dead_back_end_is_restarted(probe):
-    drive = simulate(4.0, racks(), straight((1.5, 0, 0), (-4.0, 0.2, 1.2)), [LIDAR], IMU)
+    drive = simulate(5.0, racks(), drive_and_stop, [LIDAR], IMU)
     settings, path = ("map.autosave:=true", "map.save_directory:=site"), probe.folder / "site/autosave/map.dlio"
     poses, diagnostics = probe.listen("/dlio/map_pose", PoseStamped), probe.listen("/diagnostics")
     probe.start(*settings)
     probe.play(messages(drive), rate=2.0)
     probe.wait_until_near_end(poses, drive)
-    probe.wait(lambda: path.exists() and path.with_name("pose.npz").exists())
+    probe.wait(
+        lambda: path.exists() and (last := LastPose.read(path.with_name("pose.npz"))) and last.T_map_base[0, 3] > 4
+    )
     probe.kill()
     first, place = MapFile(path), (0.8, 0.2, 1.2)  # it rolls on a little
     T_map_world = pose_of(poses[-1]) @ invert(drive.truth(stamp_of(poses[-1])))

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -28,7 +28,8 @@ from dlio_py.ros.services.saving import save_directory
 from dlio_py.ros.site import MadeMap, Site
 from dlio_py.ros.worker import Worker
 
-MAP_PERIOD = 20.0  # s between two maps, which leaves 10 s to write one
+MAP_PERIODS = 2.0, 20.0  # s between two maps: the longer leaves 10 s to write one
+MAP_BYTES_PER_SECOND = 1e6  # which sets the period between those, to spare the disk
 POSE_PERIOD = 0.5  # s between two poses
 WRITING = 0.3  # of the time, at most, for maps that are so large or scans that are played so fast
 RESTART_PERIOD = 30.0  # s between two restarts of the back end
@@ -50,6 +51,8 @@ class Autosave:
         self._written: LastPose | None = None
         self._fingerprint = self._keyframes = self._saved_ns = 0  # of the last map
         self._saved, self._writing, self._restarted = -math.inf, 0.0, -math.inf  # when, for how long, and when
+        self._period = MAP_PERIODS[0]
+        self._restored: Sequence[np.ndarray] = ()  # the views that the last run left
         self._closing = threading.Event()
         self._threads = [
             threading.Thread(target=self._repeat, args=(what, work), name="dlio autosave", daemon=True)
@@ -80,6 +83,7 @@ class Autosave:
             self._fingerprint = site.localizer.reference.fingerprint
             if last is not None and is_ours:
                 last.give_to(site.localizer)
+                self._restored = last.views if last.fingerprint == self._fingerprint else ()
                 self._log.info("autosave.restored", f"Going on from the last pose in {site.localizer.reference.name}.")
 
     def start(self) -> None:
@@ -137,7 +141,10 @@ class Autosave:
             pose = pose._replace(fingerprint=self._fingerprint, is_paused=not site.is_mapping)
         if last is not None and last[1:-1] == pose[1:-1] and np.abs(last.T_map_base - pose.T_map_base).max() < _STILL:
             return False
-        if not site.is_ambiguous:  # or they would bear out a guess
+        if site.is_ambiguous:  # new views would bear out a guess
+            pose = pose._replace(views=self._restored)
+        else:
+            self._restored = ()
             views = [view for _, view in self._views.copy()]
             pose = pose._replace(views=[apply(T_map_odom, np.r_[view.origins[:1], view.points]) for view in views])
         pose.write(self._pose_path)
@@ -153,7 +160,7 @@ class Autosave:
                 self._restart_backend(site.backend.failure)
             return False
         stamp_ns = self._saved_ns if latest is None else latest[0].estimate.stamp_ns
-        is_due = max(now - self._saved, abs(stamp_ns - self._saved_ns) * 1e-9) >= MAP_PERIOD
+        is_due = max(now - self._saved, abs(stamp_ns - self._saved_ns) * 1e-9) >= self._period
         if site.keyframes == self._keyframes or not is_due or now - self._saved < self._writing / WRITING:
             return False
         is_written = True  # a failure is not tried again at once
@@ -177,6 +184,7 @@ class Autosave:
                 return False
             put_in_place(drafts, self._log)
         self._fingerprint, self._keyframes = MapFile(self._map_path).checksum, keyframes
+        self._period = float(np.clip(self._map_path.stat().st_size / MAP_BYTES_PER_SECOND, *MAP_PERIODS))
         return True
 
     def _restart_backend(self, failure: str) -> None:
