@@ -17,7 +17,7 @@ from dlio_py.common import extras
 from dlio_py.common.errors import NotLocalizedError
 from dlio_py.common.geometry import angle_between, apply, invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
-from dlio_py.localization import localizer as localizer_module
+from dlio_py.localization import inquiry
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.sim.devices import Imu
@@ -299,12 +299,12 @@ def test_a_compressed_cloud_is_read_by_open3d(tmp_path, monkeypatch):
 
 
 def test_live_steps_go_on_while_a_search_runs(hall, monkeypatch):
-    steps, gate, search = steps_along(room(), [planar(1, 0, 0)] * 3), threading.Event(), localizer_module.locate
-    monkeypatch.setattr(localizer_module, "locate", lambda *arguments: gate.wait(60) and search(*arguments))
+    steps, gate, search = steps_along(room(), [planar(1, 0, 0)] * 3), threading.Event(), inquiry.locate
+    monkeypatch.setattr(inquiry, "locate", lambda *arguments: gate.wait(60) and search(*arguments))
     localizer = Localizer(in_map(hall[0]).map, LogOnce(), live=True)
     assert [localizer.update(step).map_pose for step in steps] == [None] * 3
     gate.set()
-    localizer._searching.result(60)
+    localizer._inquiry.searching.result(60)
     assert localizer.update(steps[0]).map_pose == pytest.approx(hall[1] @ planar(1, 0, 0), abs=0.03)
 
 

@@ -15,9 +15,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dlio_py.backend.backend import check
 from dlio_py.backend.fixes import Fix
 from dlio_py.backend.live import LiveBackend, Solution
+from dlio_py.backend.preconditions import check
 from dlio_py.backend.submaps import Sample
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce

@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import importlib
 import math
-import threading
 from collections import deque
-from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import replace
 from enum import Enum
-from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
@@ -19,23 +15,19 @@ from dlio_py.common.geometry import angle_between, apply, rigid, rotation_from_v
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import MapConfig
 from dlio_py.localization.follower import DROP, Follower, Verdict
+from dlio_py.localization.inquiry import DRIFT, TRIES, Inquiry, begin
 from dlio_py.localization.reference import Reference
-from dlio_py.localization.rivals import GIVEN_RADIUS, GIVEN_TURN, WELL, Finding, locate
+from dlio_py.localization.rivals import GIVEN_RADIUS, GIVEN_TURN, Finding
 from dlio_py.localization.search import ENOUGH, FEWEST_MARKS, ROUGH, SAME_PLACE, Hint, Search
-from dlio_py.localization.views import RecentViews, View, view_of
+from dlio_py.localization.views import View, view_of
 from dlio_py.localization.window import SIGHT, SLACK, Alignment, Window
 from dlio_py.odometry.estimate import Estimate, Health, RouteOffset, Step
 
-FIRST_PAUSE, LONGEST_PAUSE = 4, 40  # steps between two searches
-TRIES = 3  # searches near a given pose, or for a second opinion
 BLACKOUT = 1.5  # s without a view, after which the robot may be elsewhere; the slowest LiDARs send once a second
 UNSEEN_ACCEL, FARTHEST = 1.0, 1e4  # m/s^2 by which it may have left its course meanwhile, up to so many metres
-DRIFT_RADIUS, DRIFT_TURN = 15.0, math.radians(15)  # how far from its coasted pose the robot is looked for
-DRIFT = 0.03  # m on top, for each metre coasted
 PATIENCE = 15  # sweeps that may contradict the map, before the pose in it is given up
 INTRUDING = 0.25  # of a view's upright points in the map's empty space: then the robot is not beyond the map's edge
 LONGEST_INTRUSION = 10  # m of such views, which outlasts a passing lorry or a knot of people
-T = TypeVar("T")
 
 
 class Status(str, Enum):
@@ -46,7 +38,7 @@ class Status(str, Enum):
 
 
 class Localizer:
-    """Owns the status, follower and searches. One thread calls `update`; with `live`, others search and load."""
+    """The status and the match. One thread calls `update`; with `live`, others search and load."""
 
     def __init__(self, config: MapConfig, log: LogOnce, live: bool = False) -> None:
         self.reference, self._log, self._live = Reference(config, log), log, live
@@ -60,13 +52,9 @@ class Localizer:
         self._intrusion = self._probed = 0  # m coasted: inside the map's empty space, and when that was last tested
         self._follower: Follower | None = None
         self._offset: RouteOffset | None = None
-        self._views = RecentViews(SLACK)
-        self._searching: Future[tuple[Finding, Follower | None]] | None = None
+        self._inquiry = Inquiry(self.reference, live)
         self._loading: tuple[Follower, Future[Window]] | None = None
-        self._is_stale = False  # the running search answers a question that no longer stands
-        self._steps = self._next_search = self._tries = self._checks_due = self._misses = 0
-        self._hint: Hint | None = None  # until a match has answered it, and the scans bear that match out
-        self._everywhere: bool | None = None  # whether the rest of the map is yet to be held against it; None: unasked
+        self._steps = self._misses = 0
         self._given: deque[tuple[np.ndarray, bool]] = deque(maxlen=1)
         for module in ("fft", "ndimage", "spatial") if live else ():  # later, an import would delay scans
             importlib.import_module(f"scipy.{module}")
@@ -127,11 +115,12 @@ class Localizer:
             self._start_from(*self._given.pop(), estimate.pose)
         self._follow(view, is_lost)
         if is_lost:
-            self._search_afresh()
+            self._inquiry.start_afresh()
         else:
-            self._views.add(view)
-        while self._search():
-            self._follow(view, is_lost)
+            self._inquiry.views.add(view)
+        while answer := self._inquiry.answer(self._steps, self._follower, self.status is Status.LOCALIZED):
+            if self._take(*answer):
+                self._follow(view, is_lost)
         if self._follower is None or self.status is Status.NOT_LOCALIZED:
             return estimate
         self._unsure_from = self._unsure_from if self.unsure else step.index
@@ -146,17 +135,18 @@ class Localizer:
     def _note_view(self, stamp_ns: int) -> None:
         """After a blackout the scans may fit just as well in the next aisle, so the match must be found again."""
         seconds, self._seen_ns = (stamp_ns - (self._seen_ns or stamp_ns)) * 1e-9, stamp_ns
-        known = self._follower or self._hint
+        hint = self._inquiry.hint
+        known = self._follower or hint
         if seconds <= BLACKOUT or known is None:
             return
-        radius = min(UNSEEN_ACCEL * seconds**2 / 2 + (self._hint.radius if self._hint else 0.0), FARTHEST)
+        radius = min(UNSEEN_ACCEL * seconds**2 / 2 + (hint.radius if hint else 0.0), FARTHEST)
         is_near = radius <= GIVEN_RADIUS
         if is_near and self.status is Status.COASTING:
             return
-        was_sure = self.is_confirmed or (self._hint is not None and (self._hint.is_given or self._hint.is_in_map))
+        was_sure = self.is_confirmed or (hint is not None and (hint.is_given or hint.is_in_map))
         self._give_up(f"the LiDAR saw nothing for {seconds:.0f} s, in which the robot may have been moved")
         if was_sure:
-            self._hint = Hint(known.T_map_odom, radius, GIVEN_TURN if is_near else math.pi, is_near, True)
+            self._inquiry.ask(Hint(known.T_map_odom, radius, GIVEN_TURN if is_near else math.pi, is_near, True))
 
     def _start_from(self, T_map_base: np.ndarray, is_given: bool, T_odom_base: np.ndarray) -> None:
         """A match near the given pose goes on while that is checked."""
@@ -169,14 +159,13 @@ class Localizer:
             or angle_between(follower.T_map_odom[:3, :3], turn) > GIVEN_TURN
         ):
             self._give_up("the given pose is being checked")
-        self._hint, self._everywhere = Hint(T_map_odom, GIVEN_RADIUS, GIVEN_TURN, is_given, not is_given), None
-        self._is_stale, self._next_search, self._tries = True, 0, 0
+        self._inquiry.ask(Hint(T_map_odom, GIVEN_RADIUS, GIVEN_TURN, is_given, not is_given))
 
     def _doubt(self) -> str:
         """Why a match that fits may yet be the wrong one."""
         if self._follower is not None and self._follower.spread is not None:
             return "other places near the given pose fit the scans as well"
-        return "the rest of the map is being searched for a better fit" * bool(self._everywhere)
+        return "the rest of the map is being searched for a better fit" * bool(self._inquiry.everywhere)
 
     def _settle(self, is_refuted: bool) -> None:
         """The unsure poses stand or fall with their match."""
@@ -189,14 +178,10 @@ class Localizer:
 
     def _give_up(self, reason: str, is_refuted: bool = False) -> None:
         self._settle(is_refuted)
-        self._follower, self._offset, self._hint, self._misses = None, None, None, 0
-        self.status, self.reason, self._everywhere = Status.NOT_LOCALIZED, reason, None
-        self._search_afresh()
-
-    def _search_afresh(self) -> None:
-        """The robot may have been moved, so the views so far cannot be pooled with those to come."""
-        self._views.clear()
-        self._is_stale, self._next_search, self._tries = True, 0, 0
+        self._follower, self._offset, self._misses = None, None, 0
+        self.status, self.reason = Status.NOT_LOCALIZED, reason
+        self._inquiry.ask(None)
+        self._inquiry.start_afresh()
 
     def _follow(self, view: View, is_lost: bool) -> None:
         follower = self._follower
@@ -205,11 +190,11 @@ class Localizer:
         self._move_window(follower, view)
         verdict = follower.follow(view, is_lost)
         if follower.fit_dropped or follower.was_lost:
-            self._checks_due = TRIES
+            self._inquiry.checks_due = TRIES
         elif follower.fits_as_usual:
-            self._checks_due, self._tries = 0, self._tries * (self._hint is not None)
+            self._inquiry.checks_due, self._inquiry.tries = 0, self._inquiry.tries * (self._inquiry.hint is not None)
         if follower.fit_dropped:
-            self._search_afresh()
+            self._inquiry.start_afresh()
         if verdict is Verdict.FITS and not follower.is_likely:
             self.status, self._misses = Status.NOT_LOCALIZED, 0
             self.reason = "the scans fit one place loosely, which driving on or an initial pose may confirm"
@@ -252,73 +237,33 @@ class Localizer:
         if self._loading is None and math.dist(position[:2], follower.window.center) > SLACK:
             if not self._live:  # nothing needs the old one meanwhile
                 del follower.window
-            self._loading = follower, _begin(lambda: self.reference.next_window(position, visit), self._live)
+            self._loading = follower, begin(lambda: self.reference.next_window(position, visit), self._live)
         if self._loading is not None and self._loading[1].done():
             (owner, job), self._loading = self._loading, None
             owner.window = job.result()
 
-    def _search(self) -> bool:
-        """Begin a search if one is due, and take its result if it is there. True if that gave a new pose."""
-        if self._searching is None and self._steps >= self._next_search and (work := self._due_search()):
-            self._searching, self._is_stale = _begin(work, self._live), False
-        if self._searching is None or not self._searching.done():
-            return False
-        job, self._searching = self._searching, None
-        found = job.result()
-        if self._is_stale:
-            return False
-        self._next_search = self._steps + min(FIRST_PAUSE << min(self._tries, 8), LONGEST_PAUSE)
-        self._tries, self._checks_due = self._tries + 1, max(self._checks_due - 1, 0)
-        return self._take(*found)
-
-    def _due_search(self) -> Callable[[], tuple[Finding, Follower | None]] | None:
-        follower, views, hint, held = self._follower, list(self._views), self._hint, None
-        hints: list[Hint | None]  # None stands for the whole map
-        if follower is None:
-            hints = [hint] if hint is None or self._tries + 1 < TRIES else [hint, None]
-        elif hint is not None:
-            hints, is_told_apart = [hint], follower.spread is None and follower.is_confirmed
-            held = hint._replace(T_map_odom=follower.T_map_odom) if is_told_apart or hint.is_in_map else None
-            if held is not None and follower.spread is not None:  # its rivals move along with it
-                hints = [held]
-        elif self._checks_due:
-            hints = [None]
-        elif self.status is not Status.LOCALIZED and len(follower.window):
-            hints = [Hint(follower.T_map_odom, DRIFT_RADIUS + DRIFT * follower.coasted, DRIFT_TURN)]
-        else:
-            self.reference.forget_outline()
-            return None
-        return partial(_find, self.reference, views, hints, held, bool(self._everywhere)) if views else None
-
     def _take(self, finding: Finding, found: Follower | None) -> bool:
-        """Whether there is more to do at this step."""
-        hint, old = self._hint, self._follower
+        """Whether the match is new, or its doubts are."""
+        hint, old = self._inquiry.hint, self._follower
         if found is None:
             self._note_failure(finding.reason)
             return False
         if old is not None and hint is None and found.share < old.share + DROP / 2:
             return False
-        self._everywhere = self._everywhere is None and finding.is_hinted and found.share < WELL
-        if self._everywhere:
-            self._next_search = 0
-            if found.spread is not None:
-                return True
-        if hint is not None and finding.is_hinted and (self._everywhere or found.spread is not None):
-            self._hint = hint if self._everywhere else hint._replace(radius=2 * GIVEN_RADIUS, is_in_map=True)
-        else:
-            self._hint = None
+        if not self._inquiry.narrow(finding, found):
+            return False
         if old is not None and _agree(old, found):
             found.is_confirmed |= old.is_confirmed
             if hint is not None and old.is_confirmed and old.fits_as_usual:
                 old.margin, old.spread = found.margin, None if old.spread is None else found.spread
-                self._hint = self._hint if self._doubt() else None
+                self._inquiry.hint = self._inquiry.hint if self._doubt() else None
                 return True
         else:
             self._settle(is_refuted=hint is not None)
         if hint is not None and hint.is_given and not hint.is_in_map:
             self._check_given(hint, found)
         self._intrusion = self._probed = 0
-        self._follower, self._misses, self._checks_due = found, 0, 0
+        self._follower, self._misses, self._inquiry.checks_due = found, 0, 0
         x, y = found.window.center.round(1) + 0.0  # no -0.0
         self._log.info("map.found", f"Localized in {self.reference.name}, at x = {x:.1f} m and y = {y:.1f} m.")
         return True
@@ -331,46 +276,16 @@ class Localizer:
 
     def _note_failure(self, reason: str) -> None:
         if self._follower is not None:
-            self._everywhere = False
-            self._hint = self._hint if self._doubt() else None
+            self._inquiry.everywhere = False
+            self._inquiry.hint = self._inquiry.hint if self._doubt() else None
             return
         self.reason = reason
-        if self._tries >= TRIES and self._hint is not None and not self._hint.is_in_map:
+        if self._inquiry.tries >= TRIES and self._inquiry.hint is not None and not self._inquiry.hint.is_in_map:
             self._log.warn("map.given", "The scans do not fit the map near the given pose. Searching all of it.")
-        if self._tries >= TRIES:
+        if self._inquiry.tries >= TRIES:
             self._log.warn("map.unfound", f"So far not localized in {self.reference.name}: {self.reason}.")
 
 
 def _agree(old: Follower, new: Follower) -> bool:
     """Whether the new match is the old one, but for the drift since that last fitted."""
     return math.dist(old.position, apply(new.T_map_odom, old.sensor)) < SAME_PLACE + DRIFT * old.coasted
-
-
-def _find(
-    reference: Reference, views: list[View], hints: list[Hint | None], held: Hint | None, everywhere: bool
-) -> tuple[Finding, Follower | None]:
-    """A follower at the first hint that gives a match, if any does."""
-    for hint in hints:
-        finding = locate(reference, views, hint, held, everywhere)
-        if (match := finding.match) is not None:
-            follower = Follower(reference.window(match.position, match.visit), match, views[-1].sensor)
-            follower.margin, follower.spread = finding.margin, finding.spread
-            return finding, follower
-    return finding, None
-
-
-def _begin(work: Callable[[], T], in_background: bool) -> Future[T]:
-    """Slow work: at once offline, where results must repeat, and on a thread live, where scans must not wait."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:  # raised again in whoever takes the result
-            future.set_exception(error)
-
-    if in_background:  # an executor's thread would make the process wait for a search before it exits
-        threading.Thread(target=run, name="dlio-localization", daemon=True).start()
-    else:
-        run()
-    return future

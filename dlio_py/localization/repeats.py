@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dlio_py.localization.outline import APART, DETAIL
-from dlio_py.mapping.grid import dilated
+from dlio_py.mapping.dilation import dilated
 
 RADIUS = 36.0  # m from the match; with the view's own reach, that is what a window holds
 REACH, PIXELS = 25.0, 60  # m from the sensor that are compared at most, and the pixels that they span

@@ -17,19 +17,18 @@ from dlio_py.field.cells import Cell, covariance_of
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import thinnest_axis
 from dlio_py.mapping.carving import CONFIRMED
+from dlio_py.mapping.dilation import dilated
+from dlio_py.mapping.driven_path import TRACK, paths_by_tile
 from dlio_py.mapping.free_space import ONE, SUNK, Volume, is_seen, volume_of
 from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground, Survey, columns_of
-from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap, groups
+from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
 GLIMPSED, GLIMPSE = 50, 12  # a cell with no more points of an obstacle, of which none is confirmed
 MOST_CELLS = 1_000_000_000  # of a byte each: a square of 7.9 km at the default size.
 SPECK = 0.25  # m above `min_height`, up to which carving cannot tell a trace from the ground
 DIFFUSE = 0.03  # m; points that spread more than range noise in every direction lie on no surface
-TRACK = 0.125  # m to either side of the path that even a small robot covers
 TALLEST = 2.5  # m; a base that is higher above the ground is flying
-LONGEST_STRIDE = 15.0  # m between two poses of the path; farther ones were not driven between
-LONGEST_PAUSE, FIRST_STRIDE = 3.0, 1.0  # s between two, as where mapping was paused; then m, as after standing
 SHADOW = 8  # voxels behind an edge in which the LiDAR may see nothing below it
 FIRM = 10  # points of ground in a column; only beside such is the lack of them telling
 EDGE = 2  # voxels of a drop that are marked as occupied; the rest is unknown
@@ -90,12 +89,9 @@ class Gridder:
                 f"The map spans {width:,.0f} by {height:,.0f} m, so its grid would have over {MOST_CELLS:,} cells. "
                 "Raise `map.cell_size`, or map the site in parts."
             )
-        route = tiled_map.route
-        is_unbroken = np.abs(np.diff(route["stamp_ns"], append=route["stamp_ns"][-1:])) < LONGEST_PAUSE * 1e9
-        route = np.c_[route["pose"][:, :3, 3], route["index"], is_unbroken]
-        start = route[:1] if center is None else np.array([[*center, 2.0**31, 0]])
-        self._storey = heights.storey + start[:, 2].sum()
-        self._paths = _paths_by_tile(route if center is None else np.r_[route, start], self._keys, tiled_map)
+        start = tiled_map.route["pose"][:1, 2, 3].sum() if center is None else center[2]
+        self._storey = heights.storey + start
+        self._paths = paths_by_tile(tiled_map, self._keys, center)
         self._done: dict[Key, _Tile] = {}
         self._levels: dict[Key, np.ndarray] | None = None  # if only the ground is wanted
 
@@ -258,29 +254,6 @@ class Gridder:
         return np.frombuffer(zlib.decompress(self._done[key].flags), np.uint8).reshape(TILE_VOXELS, TILE_VOXELS)
 
 
-def _paths_by_tile(route: np.ndarray, keys: set[Key], tiled_map: TiledMap) -> dict[Key, np.ndarray]:
-    """Rows of x, y, z and step, at most half a voxel apart and in order of time, for each tile on the route."""
-    if not len(route) or not keys:
-        return {}
-    low, high = (np.array(extreme) * tiled_map.tile_size for extreme in (np.min([*keys], 0), np.max([*keys], 0) + 1))
-    route, is_unbroken = route[:, :4], route[:, 4] > 0
-    spans = np.diff(route, axis=0, append=route[-1:])
-    lengths = np.linalg.norm(spans[:, :3], axis=1)
-    counts = (
-        np.where(
-            lengths < np.where(is_unbroken, LONGEST_STRIDE, FIRST_STRIDE), 2 * lengths // tiled_map.voxel_size, 0
-        ).astype(int)
-        + 1
-    )
-    counts *= ((route[:, :2] > low - LONGEST_STRIDE) & (route[:, :2] < high + LONGEST_STRIDE)).all(1)
-    rows = np.repeat(np.arange(len(route)), counts)
-    shares = (np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]) / counts[rows]
-    path = route[rows] + shares[:, None] * spans[rows]
-    corners = path[:, None, :2] + TRACK * np.array([(-1, -1), (-1, 1), (1, -1), (1, 1)])
-    tiles = groups(*(corners.reshape(-1, 2) // tiled_map.tile_size).astype(np.int64).T)
-    return {key: path[np.unique(members // 4)] for key, members in tiles if key in keys}
-
-
 @subroutine
 def _is_transient(cell: Cell, volume: Volume, x: int, y: int, z: int) -> bool:
     """People and dust: cells amid space that was seen empty, which have more misses than hits. It is in voxel x, y, z.
@@ -388,24 +361,3 @@ def _is_speck(place: np.ndarray, count: np.ndarray, excess: np.ndarray, is_groun
     """A point or two, just over ground that was seen far better: a passing wheel, which is too low to be carved."""
     on_ground = np.bincount(place, count * is_ground)[place]
     return (count <= 2) & (excess < SPECK) & (on_ground >= 3 * count)
-
-
-def dilated(image: np.ndarray, pixels: int) -> np.ndarray:
-    """In all eight directions."""
-    image = image.copy()
-    _dilate(image.view(np.uint8), pixels, np.zeros((len(image), image.shape[1] + 2), np.uint8))
-    return image
-
-
-@kernel
-def _dilate(image: np.ndarray, pixels: int, padded: np.ndarray) -> None:
-    rows, columns = image.shape
-    for _ in range(pixels):
-        for y in range(rows):
-            below, here, above, wider = image[max(y - 1, 0)], image[y], image[min(y + 1, rows - 1)], padded[y]
-            for x in range(columns):
-                wider[x + 1] = below[x] | here[x] | above[x]
-        for y in range(rows):
-            here, wider = image[y], padded[y]
-            for x in range(columns):
-                here[x] = wider[x] | wider[x + 1] | wider[x + 2]

@@ -1,13 +1,17 @@
 """The installed launch file, under the real `ros2 launch`."""
 
+import os
 import shutil
+import signal
 import subprocess
 
 import pytest
+from geometry_msgs.msg import PoseStamped
 from harness import ate_of
 
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
+from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 
 
@@ -46,3 +50,12 @@ def test_a_bag_is_answered_whole_though_the_node_is_too_slow(probe):
 def test_a_wrong_path_ends_the_launch(ros, tmp_path, argument):
     result = subprocess.run([*LAUNCH, argument], capture_output=True, text=True, timeout=60, cwd=tmp_path)
     assert result.returncode == 1 and str(tmp_path) in result.stdout + result.stderr
+
+
+def test_with_autosave_a_killed_node_is_restarted_in_its_map(probe):
+    stamped, poses = messages(simulate(30.0, motion=wander(0.1))), probe.listen("/dlio/map_pose", PoseStamped)
+    probe.start(command=[*LAUNCH, "autosave:=site"])
+    probe.play_until(stamped, lambda: poses and (probe.folder / "site/autosave/map.dlio").exists(), rate=1.0)
+    os.kill(*probe.children(), signal.SIGKILL)
+    probe.play_until(stamped, lambda: "Now localized" in probe.log, rate=1.0)
+    assert probe.stop() == 0 and (probe.folder / "site/map.dlio").exists()
