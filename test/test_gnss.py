@@ -12,7 +12,8 @@ from routes import planar
 
 from dlio_py import DlioError, load_config, run
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.fixes import FIX_TYPE, FixReader, fix_topic
+from dlio_py.backend.fixes import FIX_TYPE, Fix, FixReader, fix_topic
+from dlio_py.backend.live import LiveBackend
 from dlio_py.backend.submaps import Sample
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector
@@ -123,6 +124,18 @@ def test_right_stamps_are_left_alone(case):
 
 def test_a_status_of_unknown_is_a_fix():
     assert timed(0.0, status=-2)[1] < 0.05
+
+
+def test_no_checkpoint_is_written_before_north_is_known(tmp_path):
+    backend = LiveBackend(load_config(None, {"gnss.enabled": True}), LogOnce(), bounded=True)
+    for n, x in enumerate([0.0] * 20 + list(range(20))):
+        cloud = Cloud.of(np.array([[x, 3.0, 1]]), (x, 0, 1.2))
+        backend.add(Sample(n * 10**8, n, planar(x, 0, 0), np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
+        message = fix_message(n * 10**8, np.array([x, 0, 1.2]))
+        geodetic = message.latitude, message.longitude, message.altitude
+        backend.track.add_fix(Fix(n * 10**8, geodetic, np.full(3, 4e-4), np.zeros(3)))
+        if n in (19, 39):
+            assert backend.checkpoint(tmp_path / "map.dlio") == (tmp_path / "map.dlio").exists() == (n == 39)
 
 
 def test_the_topic_is_never_guessed():

@@ -163,6 +163,8 @@ def test_the_live_process_ends_with_its_input_and_its_end_stops_nothing_else(dri
     process, sampler = BackendProcess(config, LogOnce()), Sampler()
     process.add(sampler(drifting[0]))
     assert "map.dlio" in process.save(tmp_path, config)
+    process._child.terminate()  # as a service manager does, before the node has saved
+    assert process.checkpoint(tmp_path / "checkpoint.dlio")
     process.restart()
     with pytest.raises(DlioError, match="no map yet"):
         process.save(tmp_path, config)

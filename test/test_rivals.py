@@ -97,6 +97,14 @@ def test_after_a_blackout_amid_identical_aisles_there_is_no_pose(alike):
     assert np.isnan(follow(localizer, later(steps, 10), STANDING)).all() and "several places" in localizer.reason
 
 
+def test_a_hand_over_does_not_hide_a_blackout(stocked):
+    localizer = Localizer(load_config(None, {"map.path": stocked}).map, LogOnce())
+    localizer.begin_at(np.eye(4), steps_along(racks(), STANDING[:1])[0])
+    truths = [planar(0.3, 5.2, 0.1)] * 2
+    unaware = [displaced(step, planar(0, -5, 0, 0)) for step in steps_along(racks(), truths)]
+    assert follow(localizer, later(unaware, 20), truths).max() < 0.05
+
+
 def test_a_right_hint_does_not_interrupt(stocked):
     localizer, steps = told(stocked, 0.3)[0], steps_along(racks(), STANDING)
     follow(localizer, steps, STANDING)

@@ -67,6 +67,8 @@ class LiveBackend(Backend):
 
     def save(self, folder: Path, config: Config) -> list[str]:
         self.update(is_last=True, most_searches=MOST_SEARCHES)
+        if self.base is not None and not self.is_anchored and (config.map.autosave or not config.map.extend):
+            return write_all(folder, self.base, config.grid)  # the node has made it, and has added nothing since
         if not self.submaps:
             raise NoMapError.yet()
         if self.base is not None and not self.is_anchored:
@@ -82,17 +84,16 @@ class LiveBackend(Backend):
         return site_map is not None
 
     def grid(self, heights: GridConfig) -> Grid | None:
-        if (site_map := self._latest_site_map()) is None or not self.is_anchored:
+        if (site_map := self._latest_site_map()) is None:
             return None if self.base is None else site_grid(self.base, heights)
         if self.base is not None:
             site_map.route = np.concatenate([self.base.route, site_map.route])
         return site_grid(site_map, heights)
 
     def _latest_site_map(self) -> TiledMap | None:
+        """None until its frame is settled: a later run would take a guessed north for true."""
         self.update(most_searches=MOST_SEARCHES)
-        if not self.submaps or (self.base is not None and not self.is_anchored):
-            return None
-        return self._site_map.latest(REMAKE_WAIT)
+        return self._site_map.latest(REMAKE_WAIT) if self.is_anchored else None
 
     def _refresh(self, is_last: bool) -> None:
         """After hours the whole graph takes seconds, and its old part hardly moves."""

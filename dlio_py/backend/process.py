@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
@@ -131,6 +132,7 @@ class BackendProcess:
 def serve() -> None:
     """Reads the configuration, and then samples, fixes, restarts and requests, until its input is closed."""
     os.nice(NICENESS)
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a service manager sends it to both, and the node has yet to save
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # whatever a library prints must not end up among the answers
     notices: list[tuple[int, str]] = []

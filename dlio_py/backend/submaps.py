@@ -67,7 +67,7 @@ class Sampler:
             np.roll(estimate.covariance, 3, (0, 1)),
             estimate.health is Health.LOST,
             -gravity / math.hypot(*gravity) if step.inertial.uses_imu and gravity.any() else None,
-            step.change.is_new_map,
+            step.change.is_new_map or (localizer is not None and localizer.may_have_moved),
             cloud,
             None if map_pose is None else map_pose @ invert(estimate.pose),
             None if localizer is None else localizer.void_from,
@@ -104,7 +104,7 @@ class Submap:
     """Keyframes that move as one: a node of the graph. Its frame is at the first one's base, with odom's axes."""
 
     frames: list[Frame]
-    epoch: int  # rises when odometry lost track and began a new map
+    epoch: int  # rises when odometry lost track and began a new map, or may have been carried
     covariance: np.ndarray  # that odometry has gathered since the start
     is_level: bool
     T_map_odom: np.ndarray | None = None  # from its first scan that fitted a given map

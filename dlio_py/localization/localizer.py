@@ -46,6 +46,7 @@ class Localizer:
         self.unsure = 0  # of the latest poses, which no good fit has confirmed since
         self.withdrawn: list[range] = []  # the poses, by their number, that were unsure when their match fell
         self.void_from: int | None = None  # if this step has refuted a match: the first step that was unsure of it
+        self.may_have_moved = False  # unknown to odometry, just before this step
         self.coasted = 0  # poses that were not withdrawn
         self._poses = self._unsure_coasted = self._unsure_from = 0
         self._seen_ns: int | None = None  # of the last view
@@ -96,6 +97,7 @@ class Localizer:
         if match.share < ENOUGH or math.dist(match.position, apply(T_map_odom, view.sensor)) > SAME_PLACE:
             match = match._replace(alignment=Alignment(T_map_odom, ROUGH))
         self._follower = Follower(self.reference.window(match.position, match.visit), match, view.sensor)
+        self._seen_ns = step.estimate.stamp_ns
         self._given.clear()
 
     def restart(self) -> None:
@@ -108,7 +110,7 @@ class Localizer:
         estimate, self._steps = step.estimate, self._steps + 1
         view = view_of(step.points, step.cloud.origins[0], SIGHT)
         is_lost = estimate.health is Health.LOST
-        self.void_from = None
+        self.void_from, self.may_have_moved = None, False
         if len(view.points) >= FEWEST_MARKS:
             self._note_view(estimate.stamp_ns)
         if self._given:
@@ -143,6 +145,7 @@ class Localizer:
         is_near = radius <= GIVEN_RADIUS
         if is_near and self.status is Status.COASTING:
             return
+        self.may_have_moved = True
         was_sure = self.is_confirmed or (hint is not None and (hint.is_given or hint.is_in_map))
         self._give_up(f"the LiDAR saw nothing for {seconds:.0f} s, in which the robot may have been moved")
         if was_sure:

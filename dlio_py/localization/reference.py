@@ -50,8 +50,8 @@ class Reference:
 
     @functools.cached_property
     def fingerprint(self) -> int:
-        """Tells this map from another."""
-        return self._file.checksum if isinstance(self._file, MapFile) else os.path.getsize(self.name)
+        """Tells this map's frame from another's."""
+        return self._file.lineage if isinstance(self._file, MapFile) else os.path.getsize(self.name)
 
     def add_recent(self, clouds: Sequence[Cloud]) -> None:
         """What the robot saw last, in the map's frame: the map may end before that place, or be out of date there."""

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
+
 from dlio_py.common.atomic import ABANDONED_SECONDS
 from dlio_py.common.errors import DlioError
 from dlio_py.common.keeping import new_folder, set_aside
@@ -18,6 +20,7 @@ from dlio_py.mapping.exports import MAP_FILES
 from dlio_py.mapping.store import MapFile
 
 SMALLER = 0.5  # of the earlier map's cells: a map with fewer is a short restart, and not that site mapped again
+_NEAR = 2 * 10**9, 40  # ns and steps between two poses that stand for one: each map thins its route anew
 _DRAFTS = ".dlio-saving-"
 
 
@@ -58,8 +61,9 @@ def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> Path:
 
 
 def _continues(new: MapFile, old: MapFile) -> bool:
-    """Whether both began with the same scan, and the new one goes on at least as far."""
-    if not (len(new.route) and len(old.route) and len(new.submaps) and len(old.submaps)):
+    """Whether the new one holds the old one's first scan and its last, and goes on at least as far."""
+    if not (len(old.route) and len(new.submaps) and len(old.submaps)) or new.lineage != old.lineage:
         return False
-    is_same_start = new.route["stamp_ns"][0] == old.route["stamp_ns"][0]
-    return bool(is_same_start and new.submaps["end"].max() >= old.submaps["end"].max())
+    gaps = (np.abs(new.route[name] - old.route[name][-1]) for name in ("stamp_ns", "index"))
+    has_last = np.logical_and(*(gap <= most for gap, most in zip(gaps, _NEAR, strict=True))).any()
+    return bool(has_last and new.submaps["end"].max() >= old.submaps["end"].max())

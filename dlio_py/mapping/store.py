@@ -91,6 +91,11 @@ class MapFile(TiledMap):
         return self._keys[layer]
 
     @property
+    def lineage(self) -> int:
+        """The same for all maps that go on from one first scan, and so share a frame."""
+        return int(self.route["stamp_ns"][0]) if len(self.route) else self.checksum
+
+    @property
     def cells(self) -> int:
         return sum(rows for (layer, _), (rows, *_) in self._tiles.items() if layer == SURFACE)
 

@@ -123,21 +123,29 @@ class DlioNode(ManagedNode):
         self._inputs.disconnect()
 
     def forget(self) -> bool:
-        """Saves as on exit, and then does what ~/reset does."""
-        if not self.worker.is_ready:
-            return True
-        is_saved = self.worker.ask(self._saving.save_last)
-        if is_saved:
-            self.worker.ask(self._reset)
-        return is_saved
+        """Saves as on exit, and is then as after a start."""
+
+        def start_again() -> bool:
+            if is_saved := self._save_all():
+                self._reset()
+                if self._autosave is not None:
+                    self._autosave.restore()
+            return is_saved
+
+        return not self.worker.is_ready or self.worker.ask(start_again)
 
     def close(self) -> bool:
         """Once the worker has ended. Whether all that was to be saved is."""
         self._calls.finish()
+        if self._autosave is not None:
+            self._autosave.stop()
+        return self._save_all()
+
+    def _save_all(self) -> bool:
         if self._tracker.pipeline is not None:
             self._tracker.pipeline.flush()
         if self._autosave is not None:
-            self._autosave.close()
+            self._autosave.write_now()
         return self._saving.save_last()
 
     def end_backend(self) -> None:

@@ -76,8 +76,8 @@ class Site:
         """Slow too: tells a new localizer in the map so far where the robot is. Returns T_map_odom, if known."""
         if (T_map_odom := self.correction(step)) is None:
             return None
-        if self.is_ambiguous:
-            localizer.set_pose(T_map_odom @ step.estimate.pose)
+        if not self.is_sure:
+            localizer.set_pose(T_map_odom @ step.estimate.pose, self.is_ambiguous)
             return None
         localizer.begin_at(T_map_odom, step)
         return T_map_odom
@@ -105,6 +105,12 @@ class Site:
     @property
     def is_ambiguous(self) -> bool:
         return self.localizer is not None and self.localizer.status is Status.AMBIGUOUS
+
+    @property
+    def is_sure(self) -> bool:
+        """Of the robot's place in the map, as it always is in odometry's own."""
+        localizer = self.localizer
+        return localizer is None or (localizer.is_confirmed and localizer.status in (Status.LOCALIZED, Status.COASTING))
 
     @property
     def can_map(self) -> bool:
@@ -160,7 +166,7 @@ class Site:
 
     def clear(self) -> None:
         """The user has asked for an empty map."""
-        if not (self._is_as_configured or self.has_left_map):
+        if not self._is_as_configured:
             self.begin()
 
     def on_restart(self, time_jumped: bool) -> None:

@@ -131,6 +131,26 @@ def test_after_a_kill_it_is_back_in_its_map_mid_aisle_and_a_dead_back_end_is_res
     assert np.median(racks().distance(apply(invert(T_map_world), Map(last).points()))) < 0.02
 
 
+def test_what_is_seen_while_lost_is_not_saved_and_a_damaged_map_is_not_replaced(probe):
+    settings, path = ("map.autosave:=true", "map.save_directory:=site"), probe.folder / "site/autosave/map.dlio"
+    site = save_exact(path, racks(), AISLES[5:30]).read_bytes()
+    LastPose(planar(0.3, 0.2, 0), ", False", "", MapFile(path).lineage).write(path.with_name("pose.npz"))
+    odom, poses = probe.listen("/dlio/odom"), probe.listen("/dlio/map_pose", PoseStamped)
+    probe.start(*settings)
+    probe.play_until(standing((0.3, 0.2, 1.2), 15), lambda: poses and path.read_bytes() != site)
+    moved = standing((22.6, 5.2, 1.2), 10, start=40)
+    probe.play_until(moved, lambda: stamp_of(odom[-1]) > START_NS + 46 * SECOND)
+    assert probe.stop() == 0 and stamp_of(poses[-1]) < START_NS + 20 * SECOND
+    last = LastPose.read(path.with_name("pose.npz"))
+    for points in (Map.load(path).points(), Map.load(probe.folder / "site/map.dlio").points(), *last.views):
+        assert (racks().distance(points) > 0.2).sum() <= 1  # a view begins with the LiDAR's place
+
+    path.write_bytes(site[:-9])
+    command = [*NODE, "--ros-args", "-p", settings[0], "-p", settings[1]]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=60, cwd=probe.folder)
+    assert result.returncode == 2 and "cannot be taken up" in result.stderr and path.read_bytes() == site[:-9]
+
+
 def test_a_short_restart_does_not_take_the_place_of_the_sites_map(probe):
     site = save_exact(probe.folder / "site/map.dlio", racks(), AISLES).read_bytes()
     odom = probe.listen("/dlio/odom")

@@ -79,7 +79,7 @@ class BackendOutputs:
             level, text = DiagnosticStatus.WARN, f"waiting for GNSS: {fixes.trouble}"
         elif uses_gnss and (seconds := time.monotonic() - fixes.heard) > _GNSS_SILENCE:
             level, text = DiagnosticStatus.WARN, f"nothing has come on {fixes.topic} for {seconds:.0f} s"
-        elif solution is None or solution.T_map_odom is None:
+        elif self._site.is_mapping and (solution is None or solution.T_map_odom is None):
             wanted = "a pose in the map" if self._site.localizer else "enough travel to tell north"
             level, text = DiagnosticStatus.WARN, f"waiting for {wanted if solution and solution.submaps else 'scans'}"
         values = {name: str(getattr(solution, name, 0)) for name in ("submaps", "loops", "fixes")}

@@ -163,7 +163,7 @@ class Diagnostics:
         if self._tracker.step is not None:
             seconds = now - max(self._last_pose, since)
             return f"no scans for {seconds:.0f} s" * (seconds > _SILENCE)
-        seconds = now - max([since, *(self._heard[topic] for topic in self._losses)])
+        seconds = now - max([since, *(self._heard.get(topic, since) for topic in self._losses)])
         if problem := self._tracker.selector.problem:
             return problem * (now - since > _STARTING)
         return f"no scans for {seconds:.0f} s" * (seconds > _STARTING)

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+import shutil
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,11 +36,21 @@ POSE_PERIOD = 0.5  # s between two poses
 WRITING = 0.3  # of the time, at most, for maps that are so large or scans that are played so fast
 RESTART_PERIOD = 30.0  # s between two restarts of the back end
 VIEWS, VIEW_POINTS, VIEW_NS = 3, 8000, 950_000_000  # kept with the pose while mapping, and how far apart
+EARLIER = 5  # maps that are kept of those that a reset or a jump in time has ended: the largest
 _STILL = 0.02  # m, or rad, by which the pose may have changed without being written again
 
 
+class _Placed(NamedTuple):
+    """A step whose place in the map is known."""
+
+    step: Step
+    T_map_odom: np.ndarray
+    localizer: Localizer | None  # that says so
+    views: list[Cloud] | None  # the last sweeps, in odom. None for a guess, which they would bear out
+
+
 class Autosave:
-    """`restore` runs before the worker starts, `on_step` and `on_restart` on the worker, and the rest on a thread."""
+    """It writes on two threads of its own. Its public methods are for whichever thread has the pipeline."""
 
     def __init__(self, config: Config, site: Site, worker: Worker, log: LogOnce) -> None:
         self._config, self._site, self._worker, self._log = config, site, worker, log
@@ -46,13 +58,16 @@ class Autosave:
         self._map_path, self._pose_path = self._folder / MAP_FILES[0], self._folder / "pose.npz"
         self.failures: dict[str, str] = {}  # why the "map" or the "pose" was last not written
         self._launched = f"{config.map.path}, {config.map.extend}"  # another launch does not take up this one's files
-        self._latest: tuple[Step, np.ndarray, Localizer | None] | None = None  # with T_map_odom, and whose that is
+        if config.map.extend and config.map.path:
+            self._launched += f", {MapFile(config.map.path).checksum}"
+        self._latest: _Placed | None = None
         self._views: deque[tuple[int, Cloud]] = deque(maxlen=VIEWS)  # in odom
         self._written: LastPose | None = None
         self._fingerprint = self._keyframes = self._saved_ns = 0  # of the last map
         self._saved, self._writing, self._restarted = -math.inf, 0.0, -math.inf  # when, for how long, and when
         self._period = MAP_PERIODS[0]
         self._restored: Sequence[np.ndarray] = ()  # the views that the last run left
+        self._lock = threading.Lock()  # of the files; nothing waits for the worker while it is held
         self._closing = threading.Event()
         self._threads = [
             threading.Thread(target=self._repeat, args=(what, work), name="dlio autosave", daemon=True)
@@ -62,8 +77,6 @@ class Autosave:
     def restore(self) -> None:
         """Begins the site where the last run of this launch was, or else as configured."""
         site, config = self._site, self._config.map
-        if config.extend:
-            self._launched += f", {MapFile(config.path).checksum}"
         try:
             last = LastPose.read(self._pose_path)
         except DlioError as error:
@@ -76,7 +89,8 @@ class Autosave:
             elif is_ours and (config.extend or not config.path) and self._map_path.exists():
                 site.continue_in(*site.open_continuation(str(self._map_path)), None, not (last and last.is_paused))
         except DlioError as error:
-            self._log.warn("autosave.map", f"The map of the last run is kept, but not taken up. {error}")
+            fix = f"Or remove {self._folder} to start without it."
+            raise DlioError(f"The map of the last run cannot be taken up. {error} {fix}") from None
         if site.localizer is None:
             site.begin()
         if site.localizer is not None:
@@ -91,26 +105,25 @@ class Autosave:
             thread.start()
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
-        site, stamp_ns = self._site, step.estimate.stamp_ns
-        localizer, T_map_odom = site.localizer, site.correction(step)
-        if T_map_odom is None and localizer is None:  # GNSS has not told north yet
-            return
-        if T_map_odom is not None and (localizer is None or localizer.is_confirmed):
-            self._latest = step, T_map_odom, localizer
-        if step.estimate.health is Health.LOST or not site.can_map:
-            self._views.clear()
-        elif not self._views or not 0 <= stamp_ns - self._views[-1][0] < VIEW_NS:
-            self._views.append((stamp_ns, step.resample(VIEW_POINTS)))
+        site, stamp_ns, views = self._site, step.estimate.stamp_ns, self._views
+        if step.estimate.health is Health.LOST or not (site.can_map and site.is_sure):
+            views.clear()
+        elif not views or not 0 <= stamp_ns - views[-1][0] < VIEW_NS:
+            views.append((stamp_ns, step.resample(VIEW_POINTS)))
+        if (site.is_sure or site.is_ambiguous) and (T_map_odom := site.correction(step)) is not None:
+            self._latest = _Placed(step, T_map_odom, site.localizer, [v for _, v in views] if site.is_sure else None)
 
     def on_restart(self, time_jumped: bool) -> None:
-        self._latest, self._saved = None, -math.inf
+        localizer, self._latest, self._saved = self._site.localizer, None, -math.inf
+        self._fingerprint, self._keyframes = localizer.reference.fingerprint if localizer else 0, self._site.keyframes
         self._views.clear()
 
-    def close(self) -> None:
-        """Once the worker has ended: writes both a last time."""
+    def stop(self) -> None:
         self._closing.set()
         for thread in self._threads:
             thread.join()
+
+    def write_now(self) -> None:
         with suppress(DlioError):  # the save on exit tells of it
             if self._site.keyframes != self._keyframes:
                 self._write_map(self._site.made_map())
@@ -131,9 +144,9 @@ class Autosave:
     def _write_pose(self) -> bool:
         """Whether it did."""
         site, latest = self._site, self._latest
-        if latest is None or latest[2] is not site.localizer:
+        if latest is None or latest.localizer is not site.localizer:
             return False
-        step, T_map_odom, localizer = latest
+        step, T_map_odom, localizer, views = latest
         pose, last = LastPose(T_map_odom @ step.estimate.pose, self._launched), self._written
         if localizer is not None and not site.can_map:
             pose = pose._replace(map_path=localizer.reference.name, fingerprint=localizer.reference.fingerprint)
@@ -141,11 +154,10 @@ class Autosave:
             pose = pose._replace(fingerprint=self._fingerprint, is_paused=not site.is_mapping)
         if last is not None and last[1:-1] == pose[1:-1] and np.abs(last.T_map_base - pose.T_map_base).max() < _STILL:
             return False
-        if site.is_ambiguous:  # new views would bear out a guess
+        if views is None:
             pose = pose._replace(views=self._restored)
         else:
             self._restored = ()
-            views = [view for _, view in self._views.copy()]
             pose = pose._replace(views=[apply(T_map_odom, np.r_[view.origins[:1], view.points]) for view in views])
         pose.write(self._pose_path)
         self._written = pose
@@ -159,7 +171,7 @@ class Autosave:
                 self._restarted = now
                 self._restart_backend(site.backend.failure)
             return False
-        stamp_ns = self._saved_ns if latest is None else latest[0].estimate.stamp_ns
+        stamp_ns = self._saved_ns if latest is None else latest.step.estimate.stamp_ns
         is_due = max(now - self._saved, abs(stamp_ns - self._saved_ns) * 1e-9) >= self._period
         if site.keyframes == self._keyframes or not is_due or now - self._saved < self._writing / WRITING:
             return False
@@ -175,24 +187,27 @@ class Autosave:
         keyframes = self._site.keyframes
         if isinstance(made, TiledMap) and self._site.backend is not None:
             return False  # odometry's own must not take the place of a corrected one
-        if self._site.can_map and self._site.is_ambiguous:
+        if self._site.can_map and not self._site.is_sure:
             return False  # a guess that is mapped would bear itself out at the next start
-        with drafting(self._folder) as drafts:
+        with self._lock, drafting(self._folder) as drafts:
             if isinstance(made, TiledMap):
                 write_map(drafts / MAP_FILES[0], made)
             elif not made.checkpoint(drafts / MAP_FILES[0]):
                 return False
             put_in_place(drafts, self._log)
-        self._fingerprint, self._keyframes = MapFile(self._map_path).checksum, keyframes
+        self._fingerprint, self._keyframes = MapFile(self._map_path).lineage, keyframes
+        earlier = sorted(self._folder.glob("earlier-*/map.dlio"), key=lambda file: -file.stat().st_size)
+        for file in earlier[EARLIER:]:
+            shutil.rmtree(file.parent)
         self._period = float(np.clip(self._map_path.stat().st_size / MAP_BYTES_PER_SECOND, *MAP_PERIODS))
         return True
 
     def _restart_backend(self, failure: str) -> None:
         site, latest = self._site, self._latest
-        if not (self._keyframes or site.localizer and site.localizer.reference.name == str(self._map_path)):
+        if not (self._map_path.exists() and MapFile(self._map_path).lineage == self._fingerprint):
             self._worker.ask(site.begin)
         else:
             localizer, backend = site.open_continuation(str(self._map_path))
-            T_map_odom = latest and site.hand_over(localizer, latest[0])
+            T_map_odom = latest and site.hand_over(localizer, latest.step)
             self._worker.ask(lambda: site.continue_in(localizer, backend, T_map_odom, site.is_mapping))
         self._log.warn(f"backend.restart:{self._restarted}", f"{failure} It goes on from the map that was last saved.")

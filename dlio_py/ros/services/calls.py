@@ -11,7 +11,7 @@ from rclpy.node import Node
 from rclpy.task import Future
 
 from dlio_py.common.errors import DlioError
-from dlio_py.ros.worker import Worker, fulfil
+from dlio_py.ros.worker import T, Worker, fulfil
 
 
 class Calls:
@@ -43,6 +43,11 @@ class Calls:
         future = Future()
         self._worker.queue.request(lambda: fulfil(future, action))
         return future
+
+    def wait_for_worker(self, action: Callable[[], T]) -> T:
+        """For work that runs `aside`, on the worker, or once the worker has ended."""
+        is_own = threading.current_thread() is self._worker or not self._worker.is_alive()
+        return action() if is_own else self._worker.ask(action)
 
     def aside(self, action: Callable[[], object]) -> Future:
         """Runs it beside the odometry."""

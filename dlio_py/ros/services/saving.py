@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
 
 from rclpy.node import Node
@@ -45,7 +46,7 @@ class MapSaving:
 
     def __init__(self, node: Node, parameters: Parameters, site: Site, calls: Calls, log: LogOnce) -> None:
         self._logger, self._parameters, self._site, self._calls = node.get_logger(), parameters, site, calls
-        self._log = log
+        self._log, self._fetch_map = log, partial(calls.wait_for_worker, site.made_map)
         self._worth = (False, 0)  # of the current map: whether it has been saved, and its scans
         self._earlier: tuple[tuple[bool, int], TiledMap] | None = None  # the one worth most of those that ended
         calls.offer(Trigger, "~/save_map", lambda _: self.save())
@@ -74,6 +75,9 @@ class MapSaving:
             if config.save_on_exit or config.autosave:
                 self._write_last()
         except NoMapError as error:
+            if self._site.backend is not None and self._site.backend.failure:
+                self._logger.error(f"The map was not saved on exit. {self._site.backend.failure} {error}")
+                return False
             if config.save_on_exit:
                 self._logger.warning(f"The map was not saved on exit. {error}")
         except DlioError as error:
@@ -95,6 +99,14 @@ class MapSaving:
                 self._write(site.made_map(), "after_time_jump")
 
     def _write(self, made: MadeMap, within: str = "", may_yield: bool = False) -> str:
+        try:
+            return self._try_to_write(made, within, may_yield)
+        except DlioError:
+            if isinstance(made, TiledMap) or not made.failure:
+                raise
+        return self._try_to_write(self._fetch_map(), within, may_yield)  # the back end has died just now
+
+    def _try_to_write(self, made: MadeMap, within: str, may_yield: bool) -> str:
         config = self._parameters.config
         folder = save_directory(config) / within
         spare([config.map.path], folder, MAP_FILES)
