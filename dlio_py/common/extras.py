@@ -9,9 +9,10 @@ from typing import Any
 
 from dlio_py.common.errors import DlioError
 
-_PACKAGES = {"skimage": "scikit-image"}
+_PACKAGES = {"skimage": "scikit-image", "lzf": "python-neo-lzf", "velodyne_decoder": "velodyne-decoder"}
 _REQUIREMENTS = {"gtsam": "gtsam pymap3d", "laspy": "laspy lazrs", "lazrs": "laspy lazrs"}  # what is needed with it
 _EXTRAS = {"open3d": "open3d", "skimage": "open3d", "gtsam": "gtsam", "pymap3d": "gtsam"}
+_EXTRAS["velodyne_decoder"] = "velodyne"
 
 
 def is_installed(module: str) -> bool:
