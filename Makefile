@@ -48,8 +48,8 @@ $(VENV)/.installed: setup.py package.xml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/.installed-dev: setup.py package.xml | $(VENV)/bin/pip
-	$(VENV)/bin/python -m pip install -q -e '.[open3d,test,dev]'
-	sh .ci/apt-install libusb-1.0-0 libgl1 libegl1 libgomp1
+	$(VENV)/bin/python -m pip install -q -e '.[open3d,velodyne,test,dev]'
+	sh .ci/apt-install libusb-1.0-0 libgl1 libegl1 libgomp1 chromium
 	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-ros: test/ros/install.sh test/ros/requirements.txt | $(VENV)/.installed-dev

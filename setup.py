@@ -33,7 +33,7 @@ setup(
     license=MANIFEST.findtext("license"),
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed"]},
+    package_data={NAME: ["py.typed", "tools/page.html"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -41,10 +41,11 @@ setup(
         shared("config"),
     ],
     zip_safe=False,  # the kernel cache is keyed by the source files
-    install_requires=[*ENGINE, *BAGS, "laspy[lazrs]>=2.4", "matplotlib", "pillow", "tqdm"],
+    install_requires=[*ENGINE, *BAGS, "laspy[lazrs]>=2.4", "python-neo-lzf", "matplotlib", "pillow", "plotly", "tqdm"],
     extras_require={
         "open3d": [f"open3d-cpu; {HAS_CPU_BUILD}", f"open3d; {LACKS_CPU_BUILD}", "scikit-image", *GTSAM],
         "gtsam": GTSAM,
+        "velodyne": ["velodyne-decoder>=3.1,<4"],
         "test": ["pytest", "hypothesis", "pyproj"],
         "dev": [
             "catkin-pkg",

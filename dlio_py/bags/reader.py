@@ -12,13 +12,13 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from dlio_py.bags import mcap, ros1, sqlite
 from dlio_py.bags.joins import Part
 from dlio_py.bags.messages import decode
+from dlio_py.bags.source import Message, Source
 from dlio_py.bags.storage import ZSTD_MAGIC, Record, Storage, decompress_file
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
@@ -28,14 +28,8 @@ _SUFFIX = r"\.(?:mcap|db3|bag)(?:\.zstd|\.active)?"
 _EXPECTED = "Give a ROS 2 bag folder, or a .mcap, .db3 or .bag file."
 
 
-class Message(NamedTuple):
-    topic: str
-    arrival_ns: int  # when it was recorded
-    content: Any
-
-
-class Bag:
-    """Owns the files' indices, and the temporary copies of packed files, which its `with` block removes."""
+class Bag(Source):
+    """Holds the files' indices, and the temporary copies of packed files, which its `with` block removes."""
 
     def __init__(self, paths: BagPaths, log: LogOnce) -> None:
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
@@ -47,14 +41,13 @@ class Bag:
         except BaseException:
             self._cleanup.close()
             raise
-        self.types: dict[str, str] = {}  # of the topics that have messages
-        self.counts: Counter[str] = Counter()
+        self.types, self.counts = {}, Counter()
         for storage in self._files:
             for channel, count in storage.counts.items():
                 if count and self.types.setdefault(channel.topic, channel.msgtype) == channel.msgtype:
                     self.counts[channel.topic] += count
         self.files = list(self._names.values())
-        self.size = sum(storage.file_size for storage in self._files)  # bytes
+        self.size = sum(storage.file_size for storage in self._files)
         self.start_ns = min(storage.chunks[0].start_ns for storage in self._files)
         self.end_ns = max(chunk.end_ns for storage in self._files for chunk in storage.chunks)
 
@@ -81,11 +74,10 @@ class Bag:
         return [p._replace(bag=p.bag.parent) if is_named and p.bag.parent in self.paths else p for p in parts]
 
     def spans(self, topic: str) -> np.ndarray:
-        """(N, 2) first and last arrival times of the chunks that hold a topic, in order. Nothing is read."""
         return np.array(sorted(chunk[:2] for file in self._files for chunk in file.chunks if topic in chunk.topics))
 
     def messages(self, topics: Iterable[str], start_ns: int | None = None) -> Generator[Message, None, None]:
-        """The messages on `topics` in order of arrival. Only the chunks that hold any are read."""
+        """Only the chunks that hold any of them are read."""
         wanted = frozenset(topics)
         streams = [self._records(row, wanted, start_ns) for row in self._rows(wanted)]
         for arrival_ns, channel, data in heapq.merge(*streams, key=lambda record: record.arrival_ns):
@@ -123,7 +115,7 @@ class Bag:
     def _open_files(self) -> list[Storage]:
         try:
             found = {file.resolve(): file for path in self.paths for file in find_files(path, self._log)}
-            opened = {file: open_storage(file, self._scratch) for file in sorted(found.values(), key=natural_order)}
+            opened = {file: self._open(file) for file in sorted(found.values(), key=natural_order)}
         except OSError as error:
             raise DlioError(f"Cannot read {error.filename or 'the bag'}: {error.strerror}.") from None
         self._names = {storage: file for file, storage in opened.items() if storage and storage.chunks}
@@ -140,6 +132,9 @@ class Bag:
                     "Using what is there.",
                 )
         return sorted(self._names, key=lambda storage: storage.chunks[0].start_ns)
+
+    def _open(self, file: Path) -> Storage | None:
+        return open_storage(file, self._scratch)
 
     def _scratch(self) -> Path:
         return Path(self._cleanup.enter_context(tempfile.TemporaryDirectory(prefix="dlio-bag-")))
@@ -163,7 +158,7 @@ def find_files(path: Path, log: LogOnce) -> list[Path]:
         return [path]
     if not path.is_dir():
         raise DlioError(f"{path} is neither a file nor a folder. {_EXPECTED}")
-    names = {file.name for file in path.iterdir() if re.fullmatch(rf"[^.].*{_SUFFIX}", file.name) and file.is_file()}
+    names = {file.name for file in path.iterdir() if is_bag_name(file.name) and file.is_file()}
     # `ros2 bag play` leaves an unpacked copy beside a packed file, and rosbag's reindexing leaves its original.
     names -= {name + ".zstd" for name in names}
     names -= {name.replace(".bag", ".orig.bag") for name in names if ".bag" in name}
@@ -173,6 +168,10 @@ def find_files(path: Path, log: LogOnce) -> list[Path]:
         raise DlioError(f"{path} holds no .mcap, .db3 or .bag file. {hint}")
     _warn_of_missing_files(path, names, log)
     return sorted((path / name for name in names), key=natural_order)
+
+
+def is_bag_name(name: str) -> bool:
+    return re.fullmatch(rf"[^.].*{_SUFFIX}", name) is not None
 
 
 def natural_order(path: Path) -> list[str]:
@@ -218,6 +217,10 @@ def open_storage(path: Path, scratch: Callable[[], Path]) -> Storage | None:
     if magic.startswith(b"version https://"):
         raise DlioError(f"{path} is only a Git LFS pointer. Fetch the bag with `git lfs pull`.")
     raise DlioError(f"{path} is not a bag. {_EXPECTED}")
+
+
+def begins_a_bag(start: bytes) -> bool:
+    return start.startswith((ZSTD_MAGIC, mcap.MAGIC, ros1.MAGIC, sqlite.MAGIC))
 
 
 def _open_database(path: Path, scratch: Callable[[], Path]) -> Storage:

@@ -1,4 +1,4 @@
-"""What the three container formats share: a file is a list of chunks, whose messages are merged by time."""
+"""What the container formats share: a file is a list of chunks, whose messages are merged by time."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ def decompress_file(source: Path, target: Path) -> bool:
 class Channel(NamedTuple):
     topic: str
     msgtype: str  # "package/msg/Name"
-    encoding: str  # "cdr" or "ros1"
+    encoding: str  # "cdr", "ros1", or "udp" for a bare datagram
 
 
 class Record(NamedTuple):
@@ -153,7 +153,7 @@ class Storage(ABC):
                 if following and self._needs_unpacking:
                     ahead = pool.submit(self._read_chunk, following.offset, following.size)
                 elif following:
-                    _request(self.path, following)
+                    request(self.path, following.offset, following.size)
                 yield chunk, following, records
 
     def _read_chunk(self, offset: int, size: int) -> list[Record]:
@@ -191,10 +191,10 @@ class Storage(ABC):
         self._add_counted_chunk([(record.arrival_ns, record.channel) for record in records], offset, size)
 
 
-def _request(path: Path, chunk: Chunk) -> None:
-    """Has the system fetch a chunk from the disk. For one that is in memory, that would cost as much as reading it."""
+def request(path: Path, offset: int, size: int) -> None:
+    """Has the system fetch bytes from the disk. For those in memory, that would cost as much as reading them."""
     with suppress(OSError, OverflowError, AttributeError, NotImplementedError), path.open("rb", buffering=0) as file:
         try:
-            os.preadv(file.fileno(), [bytearray(1)], chunk.offset + chunk.size - 1, os.RWF_NOWAIT)
+            os.preadv(file.fileno(), [bytearray(1)], offset + size - 1, os.RWF_NOWAIT)
         except OSError:  # it would have to wait, or the file system cannot tell
-            os.posix_fadvise(file.fileno(), chunk.offset, chunk.size, os.POSIX_FADV_WILLNEED)
+            os.posix_fadvise(file.fileno(), offset, size, os.POSIX_FADV_WILLNEED)

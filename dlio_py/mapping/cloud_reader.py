@@ -9,7 +9,8 @@ import os
 import struct
 import warnings
 from collections.abc import Iterator
-from itertools import islice
+from contextlib import suppress
+from itertools import groupby, islice
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
@@ -27,8 +28,14 @@ _CODECS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")  # a lon
 _OTHER_SPACES = str.maketrans(dict.fromkeys(';"\xa0\0\x1a', " ") | {"\N{MINUS SIGN}": "-"})
 
 
+class UnreadableCloud(DlioError):
+    """The fault of a file, and not of the installation."""
+
+    why = ""
+
+
 class _Layout(NamedTuple):
-    encoding: str  # "ascii", "binary", "las", or another, which open3d reads
+    encoding: str  # "ascii", "binary", "binary_compressed", "las", or another, which open3d reads
     points: int
     names: list[str]  # of each number in a point
     types: list[str]
@@ -36,19 +43,19 @@ class _Layout(NamedTuple):
 
 
 class CloudFile:
-    """Owns a file's layout. The header is read at once, so that a wrong file is refused before the work begins."""
+    """A file's layout. The header is read at once, so that a wrong file is refused before the work begins."""
 
     def __init__(self, path: str) -> None:
         self.path = path
         if not os.path.isfile(path):
-            raise DlioError(f"Cannot read the map {path}: there is no such file. Check the path.")
+            raise self._unreadable("there is no such file")
         try:
             self._layout = self._read_header()
             self._columns = [self._layout.names.index(axis) for axis in "xyz"]
             self._columns += [n for n, name in enumerate(self._layout.names) if name == "intensity"][:1]
             self._dtype = np.dtype([(f"f{n}", kind) for n, kind in enumerate(self._layout.types)])
         except OSError as error:
-            raise DlioError(f"Cannot read the map {path}: {error.strerror}. Check the path.") from None
+            raise self._unreadable(error.strerror) from None
         except DlioError:
             raise
         except (ValueError, LookupError, TypeError):
@@ -64,12 +71,38 @@ class CloudFile:
     def pieces(self) -> Iterator[np.ndarray]:
         """(N, 4) rows of x, y, z and intensity, without the points that are not finite."""
         readers = {"ascii": self._text_pieces, "binary": self._binary_pieces, "las": self._las_pieces}
+        if extras.is_installed("lzf"):
+            readers["binary_compressed"] = self._lzf_pieces
         try:
             for rows in readers.get(self._layout.encoding, self._unpacked_pieces)():
                 rows = rows[(np.abs(rows[:, :3]) < _NO_POINT).all(1)].astype(np.float64)
                 yield np.nan_to_num(np.pad(rows, ((0, 0), (0, 4 - rows.shape[1]))))
         except OSError as error:
-            raise DlioError(f"Cannot read the map {self.path}: {error.strerror}. Check the disk.") from None
+            raise self._unreadable(error.strerror, "Check the disk.") from None
+
+    def records(self, most: int | None = None) -> np.ndarray:
+        """The points as stored, with a named field for each of their numbers. It may stop after `most` of them."""
+        count, encoding = min(self.count, most or self.count), self._layout.encoding
+        try:
+            if encoding == "las":
+                return np.concatenate([_las_records(points) for points in self._las_points(count)])
+            if encoding == "ascii":
+                rows, kinds = self._text_rows(most), ["<f8"] * len(self._layout.names)
+                return np.ascontiguousarray(rows).view(self._named(kinds))[:, 0]
+            if encoding == "binary":
+                return next(self._binary_rows(count)).view(self._named(self._layout.types))
+            if encoding == "binary_compressed":
+                return self._lzf_rows().view(self._named(self._layout.types))
+            return np.concatenate(list(self._unpacked_pieces())).astype("<f8").view([(n, "<f8") for n in "xyz"])[:, 0]
+        except OSError as error:
+            raise self._unreadable(error.strerror, "Check the disk.") from None
+
+    def _named(self, kinds: list[str]) -> np.dtype:
+        """Of numbers that share a name, as padding does, the first has it."""
+        offsets = np.cumsum([0, *(int(kind[2:]) for kind in kinds)]).tolist()
+        fields = {name: (kinds[n], offsets[n]) for n, name in reversed(list(enumerate(self._layout.names)))}
+        formats, places = zip(*fields.values(), strict=True)
+        return np.dtype({"names": list(fields), "formats": formats, "offsets": places, "itemsize": offsets[-1]})
 
     def _read_header(self) -> _Layout:
         with open(self.path, "rb") as file:
@@ -80,7 +113,7 @@ class CloudFile:
             self._check_las()
             with self._open_las() as reader:
                 return _Layout("las", reader.header.point_count, list("xyz"), [])
-        self._codec, self._start = _codec_of(start)
+        self._codec, self._start = codec_of(start)
         with self._open_text("latin-1" if self._codec == "utf-8" else self._codec) as text:
             self._header = _header_lines(text)
         lines = [line.lower().translate(_OTHER_SPACES).split() for line in self._header]
@@ -114,8 +147,10 @@ class CloudFile:
         has_grown = self._layout.encoding == "binary" and os.path.getsize(self.path) > expected + 2
         if self._codec != "utf-8" or (has_grown and self._layout.is_last and self._header[-1].endswith("\r\n")):
             raise self._damaged("its points are binary, and it was saved again as text, which has changed them")
-        if self._layout.encoding != "binary":
+        if self._layout.encoding not in ("binary", "binary_compressed"):
             extras.require("open3d", f"Reading {self.path}")
+        elif self._layout.encoding != "binary" and not extras.is_installed("open3d"):
+            extras.require("lzf", f"Reading {self.path}")
 
     def _open_text(self, codec: str) -> TextIO:
         file = open(self.path, "rb")  # noqa: SIM115 (closing the text closes it)
@@ -123,15 +158,28 @@ class CloudFile:
         return io.TextIOWrapper(file, codec, errors="replace", newline="")
 
     def _text_pieces(self) -> Iterator[np.ndarray]:
+        return (rows[:, self._columns] for rows in self._text_blocks(PIECE))
+
+    def _text_rows(self, most: int | None) -> np.ndarray:
+        if most:
+            return next(self._text_blocks(most))
+        with suppress(ValueError), warnings.catch_warnings():  # a plain file is read in half the time
+            warnings.simplefilter("ignore")
+            rows = np.loadtxt(self.path, skiprows=len(self._header), ndmin=2, encoding="latin-1")
+            if rows.shape == (self.count, len(self._layout.names)):
+                return rows
+        return np.concatenate(list(self._text_blocks(PIECE)))
+
+    def _text_blocks(self, size: int) -> Iterator[np.ndarray]:
         """Where nothing else follows the points, all are read, even if the header counts fewer."""
         done = 0
         with self._open_text(self._codec) as text:
             numbered = islice(enumerate(text, 1), len(self._header), None)
             lines = ((n, line) for n, line in numbered if line.strip(' \t\r\n\xa0\0\x1a,;"')[:1] not in ("", "#"))
             lines = islice(lines, None if self._layout.is_last else self.count)  # type: ignore[assignment]
-            while piece := list(islice(lines, PIECE)):
+            while piece := list(islice(lines, size)):
                 done += len(piece)
-                yield self._parsed(piece)[:, self._columns]
+                yield self._parsed(piece)
         if done < self.count:
             raise self._damaged(f"it ends after {done} of its {self.count} points")
 
@@ -158,14 +206,44 @@ class CloudFile:
         )
 
     def _binary_pieces(self) -> Iterator[np.ndarray]:
+        return map(self._stacked, self._binary_rows(PIECE))
+
+    def _lzf_pieces(self) -> Iterator[np.ndarray]:
+        rows = self._lzf_rows()
+        return (self._stacked(rows[start : start + PIECE]) for start in range(0, self.count, PIECE))
+
+    def _stacked(self, rows: np.ndarray) -> np.ndarray:
+        return np.stack([rows[f"f{column}"] for column in self._columns], -1)
+
+    def _binary_rows(self, most: int) -> Iterator[np.ndarray]:
         with open(self.path, "rb") as file:
             file.seek(self._start + sum(map(len, self._header)))
-            for done in range(0, self.count, PIECE):
-                size = min(PIECE, self.count - done) * self._dtype.itemsize
+            for done in range(0, self.count, most):
+                size = min(most, self.count - done) * self._dtype.itemsize
                 if len(data := file.read(size)) < size:
                     raise self._damaged("its points are cut off")
-                rows = np.frombuffer(data, self._dtype)
-                yield np.stack([rows[f"f{column}"] for column in self._columns], -1)
+                yield np.frombuffer(data, self._dtype)
+
+    def _lzf_rows(self) -> np.ndarray:
+        """The packed and the unpacked size come first. Unpacked, all values of one field follow one another."""
+        lzf, rows = extras.load("lzf", f"Reading {self.path}"), np.empty(self.count, self._dtype)
+        with open(self.path, "rb") as file:
+            file.seek(self._start + sum(map(len, self._header)))
+            packed_size, size = struct.unpack("<II", file.read(8).ljust(8, b"\0"))
+            packed = file.read(min(packed_size, os.path.getsize(self.path)))
+        data = None
+        with suppress(ValueError):
+            data = lzf.decompress(packed, size) if packed and size == rows.nbytes else None
+        if data is None or len(data) != size:
+            raise self._damaged("its compressed points are cut off or damaged")
+        at = 0
+        for _, group in groupby(enumerate(self._layout.names), key=lambda field: field[1]):
+            columns = [f"f{column}" for column, _ in group]
+            values = np.frombuffer(data, self._dtype[columns[0]], self.count * len(columns), at)
+            at += values.nbytes
+            for number, column in enumerate(columns):
+                rows[column] = values[number :: len(columns)]
+        return rows
 
     def _open_las(self) -> Any:
         laspy = extras.load("laspy", f"Reading {self.path}")
@@ -177,15 +255,18 @@ class CloudFile:
             raise self._damaged(f"laspy cannot decode it ({error})") from None
 
     def _las_pieces(self) -> Iterator[np.ndarray]:
+        return (np.c_[points.x, points.y, points.z, points.intensity] for points in self._las_points(self.count))
+
+    def _las_points(self, count: int) -> Iterator[Any]:
         done = 0
         with self._open_las() as reader:
             try:
-                for points in reader.chunk_iterator(PIECE):
+                while done < count and len(points := reader.read_points(min(PIECE, count - done))):
                     done += len(points)
-                    yield np.c_[points.x, points.y, points.z, points.intensity]
+                    yield points
             except Exception as error:  # each LAZ library has errors of its own
                 raise self._damaged(f"laspy cannot decode it ({error})") from None
-        if done < self.count:
+        if done < count:
             raise self._damaged("its points are cut off")
 
     def _unpacked_pieces(self) -> Iterator[np.ndarray]:
@@ -198,10 +279,23 @@ class CloudFile:
         return (points[start : start + PIECE] for start in range(0, len(points), PIECE))
 
     def _damaged(self, why: str) -> DlioError:
-        return DlioError(f"Cannot use the map {self.path}: {why}. Give a whole .dlio, PCD, PLY or LAS file.")
+        return self._unreadable(why, "Give a whole .dlio, PCD, PLY or LAS file.", "use")
+
+    def _unreadable(self, why: str | None, fix: str = "Check the path.", verb: str = "read") -> DlioError:
+        error = UnreadableCloud(f"Cannot {verb} the map {self.path}: {why}. {fix}")
+        error.why = str(why)
+        return error
 
 
-def _codec_of(start: bytes) -> tuple[str, int]:
+def _las_records(points: Any) -> np.ndarray:
+    """With the extra numbers that a file declares, as some tools keep the point times there."""
+    layout = points.point_format
+    names = ["x", "y", "z", "intensity", *{"gps_time"} & set(layout.dimension_names), *layout.extra_dimension_names]
+    columns = {name.lower(): values for name in names if (values := np.asarray(points[name])).ndim == 1}
+    return np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[call-overload]
+
+
+def codec_of(start: bytes) -> tuple[str, int]:
     """The encoding, by its byte order mark or else by the zeros around the first letters; and that mark's size."""
     for codec in _CODECS:
         if start.startswith(mark := codecs.encode("\ufeff", codec)):

@@ -16,7 +16,7 @@ MAX_POINTS = 5_000_000  # per message; the densest LiDARs give a tenth of it
 MAX_COORDINATE = 10_000.0  # m from the sensor; anything farther is a miss
 
 _FORMATS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
-_TIME_FIELDS = (
+TIME_FIELDS = (
     *("t", "time", "timestamp", "time_stamp", "offset_time", "time_offset", "timestamps", "times", "stamp"),
     *("point_time", "point_time_offset", "relative_time", "rel_time", "ts", "gps_time"),
 )
@@ -114,7 +114,7 @@ def _row_step(message: Any, size: int) -> int:
 
 
 def _time_names(declared: dict[str, Any]) -> tuple[str, ...]:
-    options = [*_TIME_PAIRS, *((name,) for name in _TIME_FIELDS)]
+    options = [*_TIME_PAIRS, *((name,) for name in TIME_FIELDS)]
     return next((names for names in options if all(name in declared for name in names)), ())
 
 

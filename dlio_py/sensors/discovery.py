@@ -77,6 +77,12 @@ def candidates(topics: Iterable[Topic], config: Config) -> list[Topic]:
     return [topic for topic in topics if is_wanted(topic)]
 
 
+def has_lidar(types: dict[str, str]) -> bool:
+    """Whether some cloud may be a LiDAR's, judged by the topics' names and types alone."""
+    topics = candidates((Topic(*entry) for entry in types.items()), Config())
+    return any(is_cloud_type(topic.msgtype) and not _RADAR_NAME.search(topic.name.lower()) for topic in topics)
+
+
 def choose_topics(topics: Iterable[Topic], config: Config, log: LogOnce, tree: StaticTree | None = None) -> Selection:
     """Raises DlioError if there is no LiDAR, or if a configured topic is absent."""
     topics = sorted(topics, key=lambda topic: topic.name)
