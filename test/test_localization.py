@@ -292,13 +292,15 @@ def test_a_cloud_in_millimetres_is_a_map_once_its_unit_is_set(hall, tmp_path):
 
 
 @pytest.mark.skipif(not extras.is_installed("open3d"), reason="no open3d")
-def test_a_compressed_cloud_is_read_by_open3d(tmp_path, monkeypatch):
+def test_a_compressed_cloud_is_read_by_lzf_or_open3d(tmp_path, monkeypatch):
     import open3d
 
     points, path = np.arange(30.0).reshape(10, 3), str(tmp_path / "packed.pcd")
     open3d.io.write_point_cloud(
         path, open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points)), compressed=True
     )
+    assert np.array_equal(next(CloudFile(path).pieces())[:, :3], points)
+    monkeypatch.setitem(sys.modules, "lzf", None)
     assert np.array_equal(next(CloudFile(path).pieces())[:, :3], points)
     monkeypatch.setitem(sys.modules, "open3d", None)
     with pytest.raises(DlioError, match="pip install"):

@@ -11,7 +11,7 @@ from dlio_py.backend.backend import Backend
 from dlio_py.backend.fixes import FixReader, fix_topic
 from dlio_py.backend.gnss import KNOWN_HEADING
 from dlio_py.backend.submaps import Sampler
-from dlio_py.bags.reader import Bag
+from dlio_py.bags.source import Source
 from dlio_py.common.errors import NotLocalizedError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
@@ -34,7 +34,7 @@ class CorrectedResults:
         self.topics: list[str] = []  # that it reads itself
         self._fixes: FixReader | None = None
 
-    def start(self, bag: Bag, tree: StaticTree) -> None:
+    def start(self, bag: Source, tree: StaticTree) -> None:
         if self._config.gnss.enabled:
             self.topics = [fix_topic(bag.types, self._config.gnss)]
             self._fixes = FixReader(self._config.gnss, tree, self._log)
