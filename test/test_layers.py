@@ -15,6 +15,7 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
     ("__init__", "estimator"),
     ("api",),
     ("tools",),
+    ("sources",),
     ("bags", "sim"),
     ("warmup",),
     ("pipeline",),
@@ -28,7 +29,7 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
 )
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 ROS = ("rclpy", "rcl_interfaces", "builtin_interfaces", "tf2_ros", "sensor_msgs_py", "launch", "launch_ros")
-HEAVY = {"rosbags", "matplotlib", "tqdm", "open3d", "skimage", "dask", "laspy"}
+HEAVY = {"rosbags", "matplotlib", "tqdm", "open3d", "skimage", "dask", "laspy", "plotly", "velodyne_decoder"}
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
