@@ -15,10 +15,14 @@ if TYPE_CHECKING:
     from dlio_py.mapping.mesh.chunks import Mesh
     from dlio_py.mapping.planning import Distances
     from dlio_py.odometry.estimate import Estimate, Health, RouteOffset
+    from dlio_py.sources.measurements import GnssFix, ImuReading, LidarScan, WheelReading
+    from dlio_py.tools.finished import Results, load_results
+    from dlio_py.tools.reading import read
     from dlio_py.tools.run import run
 
 __all__ = ["Config", "DlioError", "Estimate", "Health", "Map", "Odometry", "load_config", "run"]
 __all__ += ["Distances", "Grid", "Mesh", "RouteOffset"]
+__all__ += ["GnssFix", "ImuReading", "LidarScan", "Results", "WheelReading", "load_results", "read"]
 
 # Loaded on first use: the command line must set up BLAS before NumPy loads, and the node needs no bag library.
 _HOMES = {
@@ -34,6 +38,9 @@ _HOMES = {
     "RouteOffset": "odometry.estimate",
     "load_config": "config.loader",
     "run": "tools.run",
+    "read": "tools.reading",
+    **dict.fromkeys(("GnssFix", "ImuReading", "LidarScan", "WheelReading"), "sources.measurements"),
+    **dict.fromkeys(("Results", "load_results"), "tools.finished"),
 }
 
 

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from dlio_py.backend import is_wanted
 from dlio_py.common.errors import DlioError
-from dlio_py.common.geometry import as_numbers, transform
+from dlio_py.common.geometry import as_numbers, rotation_from_quaternion
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.mapping.map import Map
-from dlio_py.odometry.estimate import Estimate
+from dlio_py.odometry.estimate import Estimate, Step
 from dlio_py.pipeline import Session
 from dlio_py.sensors.beat import Beat
 from dlio_py.sensors.cloud import sound_intensity
@@ -25,10 +25,16 @@ from dlio_py.sensors.headers import offset_stamp
 from dlio_py.sensors.imu import ImuStream, sound_halves
 from dlio_py.sensors.lidar import USUAL_PERIOD_NS
 from dlio_py.sensors.measurements import ImuSample, Scan, Timing, WheelSample
-from dlio_py.sensors.point_times import MAX_SWEEP
 from dlio_py.sensors.stamps import JUMP_NS, Stamped, StampOrder
 from dlio_py.sensors.synchronizer import Synchronizer
-from dlio_py.sensors.wheels import MAX_SPEED
+from dlio_py.sources.measurements import (
+    check_times,
+    checked_points,
+    checked_pose,
+    checked_stamp,
+    checked_velocity,
+    per_point,
+)
 from dlio_py.warmup import compile_kernels
 
 _MAX_COORDINATE = 1e6  # m; a point beyond it is a miss
@@ -37,7 +43,7 @@ _MAX_COORDINATE = 1e6  # m; a point beyond it is a miss
 class Odometry:
     """Feed it IMU samples up to the end of a scan, then that scan. The base is the IMU; warnings go to `logging`.
 
-    Each LiDAR's pose in the IMU frame comes from `lidars.<name>` in the configuration, and is identity if unset.
+    Each LiDAR's pose in the IMU frame comes from `lidars.<name>` in the configuration, else from `add_scan`.
     """
 
     def __init__(self, config: Config | str | os.PathLike[str] | None = None) -> None:
@@ -46,7 +52,7 @@ class Odometry:
         log = LogOnce()
         if is_wanted(self._config):
             text = "`Odometry` has no back end, so it ignores `map.close_loops`, `map.extend` and `gnss.enabled`."
-            log.warn("api.backend", f"{text} For those, use `dlio_py.run` on a bag, or the node.")
+            log.warn("api.backend", f"{text} For those, use `dlio_py.run`, or the node.")
         self._imu = ImuStream(self._config.imu, "The IMU", log)
         self._wheels = StampOrder("Wheel odometry", log, fast=True)
         self._sync = Synchronizer(list(self._lidars), log, prompt=True)
@@ -55,6 +61,7 @@ class Odometry:
         self._beats = {name: Beat(f"LiDAR '{name}'", log) for name in self._lidars}
         self._drift = Drift(log)
         self._imu_ns: int | None = None  # of the latest sample since the last scan
+        self._steps: list[Step] = []  # of the estimates that were returned last
         compile_kernels(self._config, log)
 
     @property
@@ -69,7 +76,7 @@ class Odometry:
                 f"`gyro` and `accel` must be three finite numbers each, not {gyro!r} and {accel!r}. Skip this sample."
             )
         if wants_imu(self._config):
-            stamp_ns = self._imu_ns = _stamp(stamp_ns)
+            stamp_ns = self._imu_ns = checked_stamp(stamp_ns)
             self._queue(self._imu.add_reading(stamp_ns, sound_halves(readings[0].tolist(), readings[1].tolist())))
             if self._imu.is_useless:
                 self._sync.stop_awaiting_imu()
@@ -79,13 +86,8 @@ class Odometry:
 
         `T_imu_wheels` is that frame's 4x4 pose in the IMU's frame, and identity if not given.
         """
-        speeds, pose = as_numbers(velocity, "velocity"), np.eye(4) if T_imu_wheels is None else T_imu_wheels
-        if speeds.shape != (3,) or not np.linalg.norm(speeds) < MAX_SPEED:
-            raise DlioError(f"`velocity` must be three finite numbers, such as (1.2, 0, 0) in m/s, not {velocity!r}.")
-        T = as_numbers(pose, "T_imu_wheels").copy()
-        if T.shape != (4, 4) or not np.isfinite(T).all() or np.abs(T[:3, :3] @ T[:3, :3].T - np.eye(3)).max() > 0.02:
-            raise DlioError("`T_imu_wheels` must be a 4x4 rigid transform: a rotation, beside a translation in metres.")
-        self._queue_wheels(self._wheels.add(_stamp(stamp_ns), int(stamp_ns), (tuple(speeds.tolist()), T)))
+        reading = checked_velocity(velocity), checked_pose(T_imu_wheels, "T_imu_wheels")
+        self._queue_wheels(self._wheels.add(checked_stamp(stamp_ns), int(stamp_ns), reading))
 
     def add_scan(
         self,
@@ -94,17 +96,19 @@ class Odometry:
         times: ArrayLike | None = None,
         lidar: str | None = None,
         intensity: ArrayLike | None = None,
+        T_imu_lidar: ArrayLike | None = None,
     ) -> list[Estimate]:
         """Add (N, 3) points in the LiDAR's frame, taken `times` seconds after `stamp_ns` (all at once, if not given).
 
         Returns the estimates that are ready: none during the first second, then all of those, then one per scan of
-        the first LiDAR that is alive. Each is stamped at its scan's last point.
+        the first LiDAR that is alive. Each is stamped at its scan's last point. `T_imu_lidar` is the LiDAR's 4x4 pose
+        in the IMU's frame, unless the configuration gives one; identity if neither does.
         """
         name = lidar or next(iter(self._lidars))
         if name not in self._lidars:
             fix = f"Add `lidars.{name}` to the configuration."
             raise DlioError(f"There is no LiDAR {name!r}, only {', '.join(self._lidars)}. {fix}")
-        scan = _scan(name, self._lidars[name], _stamp(stamp_ns), points, times, intensity)
+        scan = _scan(name, self._lidars[name], checked_stamp(stamp_ns), points, times, intensity, T_imu_lidar)
         if scan.end_ns <= self._ends_ns.get(name, scan.end_ns - 1):
             raise DlioError(f"The scan that ends at {scan.end_ns} ns is no later than the last. Feed scans in order.")
         self._ends_ns[name] = scan.end_ns
@@ -117,6 +121,17 @@ class Odometry:
         """The estimates that are still held back, if the data ended within its first second."""
         self._queue(self._imu.flush())
         return self._play(final=True)
+
+    def points(self, estimate: Estimate) -> np.ndarray:
+        """(N, 3): the points of an estimate's sweep, from all LiDARs, deskewed and in `odom`.
+
+        It takes those estimates that were returned last. Points that the `scan` parameters exclude are left out.
+        """
+        if (step := next((step for step in self._steps if step.estimate is estimate), None)) is None:
+            raise DlioError("Only the latest estimates still have their points. Ask right after each `add_scan`.")
+        if step.sweep[0].end_ns != estimate.stamp_ns:  # a slice, whose points come with the last of its group
+            return np.empty((0, 3))
+        return step.resample(len(step.sweep) * max(len(scan.points) for scan in step.sweep)).points.copy()
 
     def _timed(self, scan: Scan) -> Scan:
         """The order of the calls stands in for the order of arrival."""
@@ -137,7 +152,9 @@ class Odometry:
 
     def _play(self, final: bool) -> list[Estimate]:
         events = self._sync.release(self._session.imu_lead_ns, final)
-        return [step.estimate for step in self._session.play(events, np.eye(4), final)]
+        steps = self._session.play(events, np.eye(4), final)
+        self._steps = steps or self._steps
+        return [step.estimate for step in steps]
 
 
 def _scan(
@@ -147,36 +164,23 @@ def _scan(
     points: ArrayLike,
     times: ArrayLike | None,
     intensity: ArrayLike | None,
+    pose: ArrayLike | None,
 ) -> Scan:
-    xyz = as_numbers(points, "points")
-    if xyz.ndim != 2 or xyz.shape[1] != 3:
-        raise DlioError(f"`points` must have the shape (N, 3), not {xyz.shape}. Pass x, y and z only.")
+    xyz = checked_points(points)
     seconds = (
-        np.zeros(len(xyz)) if times is None or mount.point_times == "instant" else _per_point(times, "times", len(xyz))
+        np.zeros(len(xyz)) if times is None or mount.point_times == "instant" else per_point(times, "times", len(xyz))
     )
     valid = (np.abs(xyz) < _MAX_COORDINATE).all(1) & np.isfinite(seconds)
-    shades = None if intensity is None else sound_intensity(_per_point(intensity, "intensity", len(xyz))[valid])
+    shades = None if intensity is None else sound_intensity(per_point(intensity, "intensity", len(xyz))[valid])
     xyz, seconds = np.ascontiguousarray(xyz[valid], np.float32), seconds[valid]
-    if (reach := np.abs(seconds).max(initial=0.0)) > MAX_SWEEP:
-        raise DlioError(f"`times` reaches {reach:g}. Give seconds from `stamp_ns`, within {MAX_SWEEP:g}.")
+    check_times(seconds)
     last = float(seconds.max()) if len(seconds) else 0.0
-    T_imu_lidar = transform(mount.translation or (0, 0, 0), mount.rotation_xyzw or (0, 0, 0, 1))
+    T_imu_lidar = checked_pose(pose, "T_imu_lidar")
+    T_imu_lidar[:3, 3] = mount.translation or T_imu_lidar[:3, 3]
+    if mount.rotation_xyzw:
+        T_imu_lidar[:3, :3] = rotation_from_quaternion(mount.rotation_xyzw)
     end_ns = offset_stamp(stamp_ns + round(last * 1e9), round(mount.time_offset * 1e9), f"lidars.{name}.time_offset")
     offsets = (seconds - last).astype(np.float32)
     is_tested = mount.point_times == "auto" and offsets.any()
     stamp_offset = min(max(-last, float(offsets.min())), 0.0) if is_tested else None
     return Scan(name, end_ns, xyz, offsets, T_imu_lidar, None, shades, stamp_offset)
-
-
-def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
-    numbers = as_numbers(values, name)
-    if numbers.shape != (count,):
-        raise DlioError(f"`{name}` must have one value per point: its shape is {numbers.shape}, for {count} points.")
-    return numbers
-
-
-def _stamp(stamp_ns: int) -> int:
-    if not isinstance(stamp_ns, int | np.integer):
-        fix = "From seconds, pass round(seconds * 1e9)."
-        raise DlioError(f"`stamp_ns` must be whole nanoseconds, not {stamp_ns!r}. {fix}")
-    return offset_stamp(int(stamp_ns), 0, "time_offset")

@@ -21,7 +21,7 @@ from dlio_py.tools.run import run
 
 RECORDING = simulate(3.0, lidars=[Lidar(T_imu_lidar=transform((0.1, 0.0, 0.2), (0, 0, 1, 0)))])
 STAMPED = messages(RECORDING)
-RESULTS = {"trajectory.tum", "states.csv", "summary.json", "report.png"}
+RESULTS = {"trajectory.tum", "states.csv", "summary.json", "report.png", "report.html", "trajectory.kitti"}
 
 
 @pytest.fixture(scope="module")

@@ -109,14 +109,19 @@ def test_a_full_temporary_disk_loses_no_earlier_result(bag, first, site, capsys,
 
 @pytest.mark.parametrize(
     ("writer", "names"),
-    [("write_report", {"report.png"}), ("write_map", {"map.dlio"}), ("write_grid", {"map.yaml", "map.pgm"})],
+    [
+        ("write_report", {"report.png"}),
+        ("write_page", {"report.html"}),
+        ("write_map", {"map.dlio"}),
+        ("write_grid", {"map.yaml", "map.pgm"}),
+    ],
 )
 def test_one_product_that_fails_costs_no_other(bag, tmp_path, monkeypatch, writer, names):
-    monkeypatch.setattr(f"dlio_py.tools.run.{writer}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"dlio_py.tools.products.{writer}", lambda *_: 1 / 0)
     with pytest.raises(DlioError, match="The other results are written"):
         run(bag, tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["missing"].keys() == names and len(summary["files"]) == 8 - len(names) == len(os.listdir(tmp_path))
+    assert summary["missing"].keys() == names and len(summary["files"]) == 10 - len(names) == len(os.listdir(tmp_path))
 
 
 @has_gtsam

@@ -67,21 +67,35 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     config = _read_config(arguments, {name: value for name, value in flags.items() if value})
     outputs = {"mesh": arguments.mesh, "save_map": not arguments.no_map, "close_loops": arguments.close_loops}
     _warn_of_unused(arguments, unused_by_run(config, not arguments.no_map, arguments.dense is not None), console)
-    _run_bag(
-        arguments.bag, arguments.output, config, console, dense=arguments.dense, inputs=_inputs(arguments), **outputs
-    )
+    outputs |= {"dense": arguments.dense, "window": (arguments.start, arguments.duration)}
+    _run_bag(arguments.bag, arguments.output, config, console, inputs=_inputs(arguments), **outputs)
 
 
 def check(arguments: argparse.Namespace, console: Console) -> None:
-    """Say what a bag's sensors are and whether they agree, and print a configuration for them."""
+    """Say what a recording's sensors are and whether they agree, and print a configuration for them."""
     from dlio_py.tools.check.examination import examine
     from dlio_py.tools.check.wording import describe, suggest_config
 
     with Interrupts():
         config = _read_config(arguments)
         _warn_of_unused(arguments, unused_by_check(), console)
-        found = examine(arguments.bag, config, console.log)
+        found = examine(arguments.bag, config, console.log, (arguments.start, arguments.duration))
         console.say(f"{describe(found)}\n\n{suggest_config(found)}")
+
+
+def evaluate(arguments: argparse.Namespace, console: Console) -> None:
+    """Say how far runs are from the truth, and plot that."""
+    from dlio_py.tools.evaluate.comparison import compare, table, write_plot
+
+    runs, target = [Path(run).expanduser() for run in arguments.run], Path(arguments.output).expanduser()
+    if target.suffix.lower() != ".png":
+        raise DlioError(f"`-o` names the plot, a PNG file, not {arguments.output!r}. Give a name that ends in .png.")
+    spare([*runs, arguments.truth, *(run / "report.png" for run in runs)], target.parent, [target.name])
+    scores = compare(runs, arguments.truth, console.log)
+    console.say(table(scores))
+    done = "Replaced the earlier" if target.exists() else "Wrote"
+    write_plot(target, scores)
+    console.say(f"{done} {arguments.output}")
 
 
 def export(arguments: argparse.Namespace, console: Console) -> None:
@@ -158,7 +172,12 @@ def _load_quickly(module: str) -> None:
         gc.enable()
     gc.set_threshold(_GC_THRESHOLD)
     keep_freed_memory()
-    atexit.register(gc.freeze)
+    atexit.register(_exit_quickly)
+
+
+def _exit_quickly() -> None:
+    if "velodyne_decoder" not in sys.modules:  # which would report its frozen objects as leaked
+        gc.freeze()
 
 
 def _read_config(arguments: argparse.Namespace, overrides: dict[str, str] | None = None) -> Config:
@@ -187,13 +206,23 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dlio {_version()}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands: dict[Callable[..., None], argparse.ArgumentParser] = {}
-    for command in (run, check, export, view, demo):
+    for command in (run, check, evaluate, export, view, demo):
         commands[command] = subparsers.add_parser(command.__name__, help=command.__doc__, description=command.__doc__)
         commands[command].set_defaults(execute=command)
 
     for add in (commands[run].add_argument, commands[check].add_argument):
-        text = "a ROS 2 bag folder, or a .mcap, .db3 or .bag file; several make one run"
-        add("bag", nargs="+", metavar="BAG", help=text)
+        text = (
+            "a bag, a pcap, a KITTI drive or a folder of scans; also an IMU table or Ouster metadata that goes with it"
+        )
+        add("bag", nargs="+", metavar="INPUT", help=text)
+        add("--start", type=float, default=0.0, metavar="SECONDS", help="begin this long after the first scan")
+        add("--duration", type=float, metavar="SECONDS", help="use no more than this")
+
+    add = commands[evaluate].add_argument
+    add("run", nargs="+", metavar="RUN", help="the output folder of a run, or a TUM or KITTI file")
+    text = "a TUM or KITTI file; `/TOPIC` of the run's own bag; or `BAG:/TOPIC`"
+    add("--truth", required=True, metavar="FILE", help=text)
+    add("-o", "--output", default="evaluation.png", metavar="FILE", help="the plot (default: evaluation.png)")
 
     add = commands[run].add_argument
     add("-o", "--output", required=True, metavar="DIR", help="the folder for the results")

@@ -36,7 +36,13 @@ class Map:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Map:
-        """Opens a `.dlio` file, whose parts are read as they are needed. DlioError if it is damaged or too new."""
+        """Opens a `.dlio` file, or that in a run's folder. Its parts are read as they are needed.
+
+        Raises DlioError if it is damaged or too new.
+        """
+        path = Path(path).expanduser()
+        if path.is_dir() and not (path := path / "map.dlio").exists():
+            raise DlioError(f"There is no map.dlio in {path.parent}. Give the folder of a run that saved its map.")
         return cls(MapFile(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:

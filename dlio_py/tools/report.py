@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -10,12 +11,14 @@ import numpy as np
 from PIL import Image
 
 from dlio_py.mapping.tiled_map import TiledMap
+from dlio_py.sensors.cloud import spread_indices
 from dlio_py.tools.chart import BAR, DOT, LARGE, RING, SQUARE, Axis, Chart, linear_axis, log_axis, write
 from dlio_py.tools.trajectory import HEALTHS, Trajectory
 
-_HEALTH_COLORS = ("#0072b2", "#e69f00", "#d7191c")  # in the order of HEALTHS
+HEALTH_COLORS = ("#0072b2", "#e69f00", "#d7191c")  # in the order of HEALTHS
 _PIXELS = 700
 _SAMPLING = 101  # one point in so many sets the frame
+_SHOWN = 250_000  # points in 3D, which a browser still turns smoothly
 _ASPECT = 1.6  # of the top view
 _PAGE, _LEFT, _WIDTH = (1100, 1155), 100, 968  # pixels
 
@@ -25,11 +28,12 @@ class TopView(NamedTuple):
 
     counts: np.ndarray  # rows run along y
     extent: tuple[float, float, float, float]  # left, right, bottom, top, in m
+    points: np.ndarray  # (N, 3): an even sample of the map, for the view in 3D
 
 
 def top_view_of(tiled_map: TiledMap, positions: np.ndarray) -> TopView:
     def centers() -> Iterable[np.ndarray]:
-        return ((np.array([tile["i"], tile["j"]]).T + 0.5) * tiled_map.cell_size for tile in tiled_map.tiles())
+        return ((np.array([tile[axis] for axis in "ijk"]).T + 0.5) * tiled_map.cell_size for tile in tiled_map.tiles())
 
     return top_view(centers, tiled_map.cell_size, positions)
 
@@ -45,14 +49,17 @@ def top_view(clouds: Callable[[], Iterable[np.ndarray]], cell_size: float, posit
     pixel = cell_size * np.ceil(size[0] / _PIXELS / cell_size)  # whole cells, or the picture gets stripes
     low = np.floor((low + high - size) / 2 / pixel) * pixel
     columns, rows = np.ceil(size / pixel).astype(int) + 1
-    counts = np.zeros(rows * columns)
+    counts, kept = np.zeros(rows * columns), [np.empty((0, 3))]
+    share = min(_SHOWN / (_SAMPLING * len(sample) + 1), 1.0)
     for points in clouds():
+        kept.append(points[spread_indices(len(points), math.ceil(share * len(points)))])
         x, y = (np.floor((points[:, axis] - low[axis]) / pixel).astype(int) for axis in range(2))
         pixels = (y * columns + x)[(x >= 0) & (x < columns) & (y >= 0) & (y < rows)]
         if len(pixels):
             hits = np.bincount(pixels - (first := pixels.min()))
             counts[first : first + len(hits)] += hits
-    return TopView(counts.reshape(rows, columns), (low[0], low[0] + columns * pixel, low[1], low[1] + rows * pixel))
+    extent = low[0], low[0] + columns * pixel, low[1], low[1] + rows * pixel
+    return TopView(counts.reshape(rows, columns), extent, np.concatenate(kept))
 
 
 def write_report(path: Path, title: str, trajectory: Trajectory, view: TopView) -> None:
@@ -79,10 +86,10 @@ def _path_chart(trajectory: Trajectory, view: TopView) -> Chart:
     for number, part in enumerate(earlier):
         chart.plot(positions[part].T, "#009e73", label="" if number else "before a jump in time", width=1)
     positions, healths = positions[last], healths[last]
-    chart.plot(positions.T, _HEALTH_COLORS[0], label="path", width=2.5)
+    chart.plot(positions.T, HEALTH_COLORS[0], label="path", width=2.5)
     for index, health in enumerate(HEALTHS):
         if index and (healths == index).any():
-            chart.plot(positions[healths == index].T, _HEALTH_COLORS[index], DOT, health.value)
+            chart.plot(positions[healths == index].T, HEALTH_COLORS[index], DOT, health.value)
     chart.plot(positions[:1].T, "black", RING, "start")
     chart.plot(positions[-1:].T, "black", SQUARE, "end")
     return chart
@@ -92,7 +99,7 @@ def _health_chart(trajectory: Trajectory, time: Axis) -> Chart:
     seconds, healths = trajectory.seconds, trajectory.healths
     rows = Axis(2.6, -0.6, [(index, health.value) for index, health in enumerate(HEALTHS)])
     chart = Chart((_LEFT, 733, _WIDTH, 70), time, rows)
-    for index, color in enumerate(_HEALTH_COLORS):
+    for index, color in enumerate(HEALTH_COLORS):
         chart.plot((seconds[healths == index], healths[healths == index]), color, BAR)
     return chart
 
@@ -103,7 +110,7 @@ def _uncertainty_chart(trajectory: Trajectory, time: Axis) -> Chart:
     axis = log_axis(min(sigmas.min() / 2, 1e-3), max(sigmas.max() * 10, 1.0), 5, "sigma of 1 s")
     chart = Chart((_LEFT, 818, _WIDTH, 160), time, axis)
     for stretch in sorted(trajectory.doubtful(), key=lambda stretch: -stretch.scans):
-        chart.shade(stretch.start, stretch.end, _HEALTH_COLORS[2 if 2 * stretch.lost > stretch.scans else 1])
+        chart.shade(stretch.start, stretch.end, HEALTH_COLORS[2 if 2 * stretch.lost > stretch.scans else 1])
         chart.note(stretch.cause, stretch.start)
     chart.plot((seconds, np.log10(sigmas[:, 0])), "#222222", label="m")
     chart.plot((seconds, np.log10(sigmas[:, 1])), "#8e6bb8", label="deg")

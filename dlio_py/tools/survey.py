@@ -11,7 +11,7 @@ import numpy as np
 
 from dlio_py.bags.joins import are_one_recording, overlap
 from dlio_py.bags.messages import TF_TYPES
-from dlio_py.bags.reader import Bag, Message
+from dlio_py.bags.source import Message, Source
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.sensors.discovery import Selection, Topic, candidates, choose_topics, choose_wheels, is_imu_type
@@ -41,7 +41,7 @@ class Sensors(NamedTuple):
         return [*self.selection.lidars.values(), *filter(None, [self.selection.imu]), *self.aids]
 
 
-def find_sensors(bag: Bag, config: Config, log: LogOnce) -> Sensors:
+def find_sensors(bag: Source, config: Config, log: LogOnce) -> Sensors:
     tree = static_tree(bag)
     with announcing_compiles(log):  # telling sensors from their copies decodes clouds
         topics = sampled_topics(bag, config)
@@ -63,7 +63,7 @@ def _withhold_symptoms(selection: Selection, log: LogOnce) -> None:
             log.withhold(notice_key(kind, label))
 
 
-def _read_joints(bag: Bag, tree: StaticTree, frames: list[str]) -> list[str]:
+def _read_joints(bag: Source, tree: StaticTree, frames: list[str]) -> list[str]:
     """Reads `/tf` ahead until it connects the frames. Returns its topics, unless it adds nothing."""
 
     def count_apart(lookup: Callable[[str, str], np.ndarray | None]) -> int:
@@ -79,7 +79,7 @@ def _read_joints(bag: Bag, tree: StaticTree, frames: list[str]) -> list[str]:
     return names if count_apart(tree.joints.lookup) < apart else []
 
 
-def static_tree(bag: Bag) -> StaticTree:
+def static_tree(bag: Source) -> StaticTree:
     tree = StaticTree()
     names = [name for name, msgtype in bag.types.items() if name.endswith("/tf_static") and msgtype in TF_TYPES]
     for message in bag.messages(names):
@@ -87,14 +87,14 @@ def static_tree(bag: Bag) -> StaticTree:
     return tree
 
 
-def sampled_topics(bag: Bag, config: Config) -> list[Topic]:
+def sampled_topics(bag: Source, config: Config) -> list[Topic]:
     """Every topic that has messages. Those that may be a sensor come with their first few."""
     topics = [Topic(name, msgtype) for name, msgtype in sorted(bag.types.items())]
     wanted = {topic.name for topic in candidates(topics, config)}
     return [Topic(t.name, t.msgtype, _samples(bag, t)) if t.name in wanted else t for t in topics]
 
 
-def _samples(bag: Bag, topic: Topic) -> tuple[Any, ...]:
+def _samples(bag: Source, topic: Topic) -> tuple[Any, ...]:
     contents = (message.content for message in bag.messages([topic.name]))
     if is_imu_type(topic.msgtype):
         return tuple(islice(contents, _IMU_SAMPLES))
@@ -115,16 +115,16 @@ class Stretch(NamedTuple):
     end_ns: int
     is_whole: bool
 
-    def messages(self, bag: Bag, topics: Iterable[str]) -> Iterator[Message]:
+    def messages(self, bag: Source, topics: Iterable[str]) -> Iterator[Message]:
         with closing(bag.messages(topics, self.start_ns)) as messages:
             yield from takewhile(lambda message: message.arrival_ns <= self.end_ns, messages)
 
 
-def choose_stretch(bag: Bag, selection: Selection) -> Stretch:
+def choose_stretch(bag: Source, selection: Selection) -> Stretch:
     """All of a short bag, and of a long one the part in which the robot turns most."""
     lidar = next(iter(selection.lidars.values()))
     clouds, spans = bag.counts[lidar], bag.spans(lidar)
-    share = max(min(MOST_CLOUDS / clouds, MOST_BYTES / bag.size), FEWEST_CLOUDS / clouds)
+    share = max(min(MOST_CLOUDS / clouds, MOST_BYTES / max(bag.size, 1)), FEWEST_CLOUDS / clouds)
     if share >= 1 or spans[-1, 1] - spans[0, 0] <= SHORTEST_NS:
         return Stretch(bag.start_ns, bag.end_ns, True)
     # Clouds are counted along the file's chunks, not along time, in which a recording may have long pauses.
@@ -142,7 +142,7 @@ def choose_stretch(bag: Bag, selection: Selection) -> Stretch:
     return Stretch(time_at(first), max(time_at(first + share), time_at(first) + SHORTEST_NS), False)
 
 
-def _turning(bag: Bag, imu: str, times_ns: list[int]) -> np.ndarray:
+def _turning(bag: Source, imu: str, times_ns: list[int]) -> np.ndarray:
     """How far the gyro's reading is from its usual one, just after each time. 0 where the IMU is silent."""
     rates, spans = np.full((len(times_ns), 3), np.nan), bag.spans(imu)
     for row, time_ns in zip(rates, times_ns, strict=True):
@@ -155,7 +155,7 @@ def _turning(bag: Bag, imu: str, times_ns: list[int]) -> np.ndarray:
     return np.nan_to_num(np.sqrt(np.linalg.norm(rates - np.nanmedian(rates, axis=0), axis=1)))
 
 
-def silences(bag: Bag, topic: str) -> np.ndarray:
+def silences(bag: Source, topic: str) -> np.ndarray:
     """(N, 2) start and length, in seconds, of the pauses that the bag's index shows. It misses short ones."""
     spans = (bag.spans(topic) - bag.start_ns) / SECOND
     starts = np.r_[0.0, np.maximum.accumulate(spans[:, 1])]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import quaternion_from_rotation, transform
+from dlio_py.common.geometry import invert, quaternion_from_rotation, transform
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry.estimate import Estimate, Health
 
@@ -96,6 +96,10 @@ class Trajectory:
         return np.array(self._motions).reshape(-1, len(_MOTION))[:, -2:]
 
     @property
+    def speeds(self) -> np.ndarray:
+        return np.linalg.norm(np.array(self._motions).reshape(-1, len(_MOTION))[:, :3], axis=1)
+
+    @property
     def seconds(self) -> np.ndarray:
         """Since the first scan. A jump back in time takes none."""
         return np.cumsum(np.maximum(np.diff(self.stamps_ns, prepend=self._stamps_ns[:1]), 0)) * 1e-9
@@ -147,6 +151,20 @@ class Trajectory:
             for index, stamp_ns in enumerate(self._stamps_ns):
                 file.write(_tum_line(stamp_ns, self._poses[7 * index : 7 * index + 7]))
 
+    def write_kitti(self, path: Path, T_base_camera: np.ndarray | None = None) -> None:
+        """The first three rows of each pose. KITTI's benchmark wants the camera's, as seen from its first."""
+        poses = matrices_of(np.array(self._poses).reshape(-1, 7))
+        if T_base_camera is not None:
+            poses = invert(poses[0] @ T_base_camera) @ poses @ T_base_camera
+        line = " ".join(["%.9f %.9f %.9f %.6f"] * 3) + "\n"
+        with path.open("w", newline="\n") as file:
+            file.writelines(line % tuple(pose.flat[:12]) for pose in poses)
+
+
+def matrices_of(rows: np.ndarray) -> np.ndarray:
+    """(N, 4, 4) poses from rows of x, y, z, qx, qy, qz, qw."""
+    return np.array([transform(row[:3], row[3:]) for row in rows.tolist()]).reshape(-1, 4, 4)
+
 
 def announce_doubts(stretches: list[Doubtful], log: LogOnce) -> None:
     """Names the longest stretches. A moment of weakness is only a finding, as the prediction bridges it."""
@@ -156,7 +174,7 @@ def announce_doubts(stretches: list[Doubtful], log: LogOnce) -> None:
     more = f", and {len(stretches) - len(named)} shorter stretches" * (len(stretches) > len(named))
     text = f"The poses are doubtful, counted from the first scan: {', '.join(map(str, named))}{more}."
     is_serious = any(stretch.lost or stretch.end - stretch.start >= _SAME_STRETCH for stretch in stretches)
-    (log.warn if is_serious else log.info)("run.doubtful", f"{text} See states.csv and report.png.")
+    (log.warn if is_serious else log.info)("run.doubtful", f"{text} See states.csv and report.html.")
 
 
 def seconds_text(stamp_ns: int) -> str:

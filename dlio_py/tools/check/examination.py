@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dlio_py.bags.reader import Bag, BagPaths, Message
+from dlio_py.bags.reader import BagPaths
+from dlio_py.bags.source import Message, Source
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import angle_between, rotation_from_quaternion
 from dlio_py.common.log_once import LogOnce
@@ -24,6 +25,7 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan
 from dlio_py.sensors.rig import Extrinsics, Sensor, describe_mount
+from dlio_py.sources.opening import Window, open_source
 from dlio_py.tools.check.alignment import Alignment, Pose, align
 from dlio_py.tools.survey import Sensors, Stretch, choose_stretch, find_sensors, silences
 from dlio_py.warmup import compile_kernels
@@ -78,6 +80,7 @@ class Examination:
     base_frame: str | None
     healths: Counter[Health]
     faults: list[str]  # the warnings of those that are open
+    is_counted: bool = True  # else `counts` are estimates
 
     @property
     def gyro_unit(self) -> str | None:
@@ -90,9 +93,9 @@ class Examination:
         return None if given == "auto" else given
 
 
-def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
+def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None = None) -> Examination:
     """Gives the warnings of a run. What would stop one for want of an extrinsic is a warning here."""
-    with Bag(paths, log) as bag:
+    with open_source(paths, config, log, window) as (bag, config):
         sensors = find_sensors(bag, config, log)
         compile_kernels(config, log)
         stretch = choose_stretch(bag, sensors.selection)
@@ -134,11 +137,12 @@ def examine(paths: BagPaths, config: Config, log: LogOnce) -> Examination:
             base_frame=run["base_frame"],
             healths=track.healths,
             faults=list(log.faults.values()),
+            is_counted=bag.is_counted,
         )
 
 
 def _track_alone(
-    bag: Bag, stretch: Stretch, config: Config, sensors: Sensors, name: str, is_jointed: bool, log: LogOnce
+    bag: Source, stretch: Stretch, config: Config, sensors: Sensors, name: str, is_jointed: bool, log: LogOnce
 ) -> Track:
     """Poses that the IMU has had a part in would agree with it, right or wrong."""
     selection = Selection({name: sensors.selection.lidars[name]}, sensors.selection.imu)

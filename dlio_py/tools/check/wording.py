@@ -58,7 +58,7 @@ def _bag(found: Examination) -> Rows:
 def _stream(found: Examination, facts: dict[str, Any]) -> Rows:
     yield "frame", "unknown" if facts["frame"] is None else f"'{facts['frame']}'"
     rate = f"{facts['rate_hz']:.1f} Hz" if facts["rate_hz"] else "unknown"
-    yield "rate", f"{rate}, {found.counts[facts['topic']]} in the bag"
+    yield "rate", f"{rate}, {'about ' * (not found.is_counted)}{found.counts[facts['topic']]} in the bag"
     gaps = f"{facts['gaps']}, the longest {facts['longest_gap_s']:.2f} s" if facts["gaps"] else "none"
     gaps += f"; jumps in time: {facts['jumps']}" * bool(facts["jumps"])
     yield "gaps", gaps + " (in what was read)" * bool(found.stretch)

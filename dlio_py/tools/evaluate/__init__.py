@@ -1,0 +1,1 @@
+"""`dlio evaluate`: how far runs are from the truth."""
