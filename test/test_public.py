@@ -21,11 +21,14 @@ from dlio_py.sim.recording import simulate
 
 ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
-    run: "bag output config mesh save_map close_loops progress dense",
+    run: "bag output config mesh save_map close_loops progress dense start duration",
+    dlio_py.read: "source config start duration",
+    dlio_py.load_results: "folder",
     load_config: "path overrides",
     Odometry: "config",
     Odometry.add_imu: "self stamp_ns gyro accel",
-    Odometry.add_scan: "self stamp_ns points times lidar intensity",
+    Odometry.add_scan: "self stamp_ns points times lidar intensity T_imu_lidar",
+    Odometry.points: "self estimate",
     Odometry.add_wheels: "self stamp_ns velocity T_imu_wheels",
     Odometry.flush: "self",
     Map.load: "path",
@@ -42,10 +45,16 @@ FIELDS = {
     Distances: "distance gradient observed",
     Grid: "cells resolution origin",
     Mesh: "vertices triangles",
+    dlio_py.LidarScan: "stamp_ns points times lidar intensity T_imu_lidar",
+    dlio_py.ImuReading: "stamp_ns gyro accel",
+    dlio_py.WheelReading: "stamp_ns velocity T_imu_wheels",
+    dlio_py.GnssFix: "stamp_ns latitude longitude altitude sigmas antenna",
+    dlio_py.Results: "stamps_ns poses health velocity angular_velocity sigma_m sigma_deg summary",
 }
 OPTIONS = {
-    "run": "-o --output --map --extend --close-loops --gnss --mesh --dense --no-map --config --set",
-    "check": "--config --set",
+    "run": "-o --output --map --extend --close-loops --gnss --mesh --dense --no-map --config --set --start --duration",
+    "check": "--config --set --start --duration",
+    "evaluate": "--truth -o --output",
     "export": "-o --output --mesh --cloud --grid --slice --config --set",
     "view": "--picture",
     "demo": "-o --output --config --set",
@@ -66,7 +75,9 @@ PARAMETERS = {
     "gnss": "enabled topic translation time_offset origin",
     "dense": "voxel_size",
 }
-FILES = "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm"
+FILES = (
+    "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm report.html trajectory.kitti"
+)
 SUMMARY = (
     "bags base_frame lidars imu wheels scans health doubtful counts duration path_length segments interrupted "
     "compute_seconds wall_seconds findings warnings config origin files missing checksums"
@@ -90,10 +101,11 @@ def test_names():
     assert dlio_py.__all__ == [
         *("Config", "DlioError", "Estimate", "Health", "Map", "Odometry", "load_config", "run"),
         *("Distances", "Grid", "Mesh", "RouteOffset"),
+        *("GnssFix", "ImuReading", "LidarScan", "Results", "WheelReading", "load_results", "read"),
     ]
     assert all(getattr(dlio_py, kind.__name__) is kind for kind in FIELDS)
     assert all(getattr(dlio_py, name).__name__ == name for name in dlio_py.__all__)
-    assert public_names(Odometry()) == "add_imu add_scan add_wheels flush map"
+    assert public_names(Odometry()) == "add_imu add_scan add_wheels flush map points"
     assert public_names(Odometry().map) == "cell_size distance grid load mesh points save"
     assert [health.value for health in Health] == ["tracking", "weak", "lost"]
 
@@ -143,7 +155,7 @@ def test_names_in_ros():
 def test_extras():
     nodes = ast.walk(ast.parse((ROOT / "setup.py").read_text()))
     (extras,) = (node.value for node in nodes if isinstance(node, ast.keyword) and node.arg == "extras_require")
-    assert {"open3d", "gtsam", "test", "dev"} <= {key.value for key in extras.keys}
+    assert {"open3d", "gtsam", "velodyne", "test", "dev"} <= {key.value for key in extras.keys}
 
 
 def test_a_config_of_the_first_release_loads():
