@@ -10,6 +10,7 @@ import struct
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import lru_cache
 from itertools import groupby, islice
 from typing import Any, NamedTuple, TextIO
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from dlio_py.common import extras
 from dlio_py.common.errors import DlioError
+from dlio_py.mapping.cloud_files import FAR
 
 PIECE = 200_000  # points; bounds the memory
 _NO_POINT = 1e15  # some programs mark a missing point by a huge number
@@ -83,26 +85,19 @@ class CloudFile:
     def records(self, most: int | None = None) -> np.ndarray:
         """The points as stored, with a named field for each of their numbers. It may stop after `most` of them."""
         count, encoding = min(self.count, most or self.count), self._layout.encoding
+        names = tuple(self._layout.names)
         try:
             if encoding == "las":
                 return np.concatenate([_las_records(points) for points in self._las_points(count)])
             if encoding == "ascii":
-                rows, kinds = self._text_rows(most), ["<f8"] * len(self._layout.names)
-                return np.ascontiguousarray(rows).view(self._named(kinds))[:, 0]
+                return self._text_records(self._text_rows(most))
             if encoding == "binary":
-                return next(self._binary_rows(count)).view(self._named(self._layout.types))
+                return next(self._binary_rows(count)).view(_named(names, tuple(self._layout.types)))
             if encoding == "binary_compressed":
-                return self._lzf_rows().view(self._named(self._layout.types))
+                return self._lzf_rows().view(_named(names, tuple(self._layout.types)))
             return np.concatenate(list(self._unpacked_pieces())).astype("<f8").view([(n, "<f8") for n in "xyz"])[:, 0]
         except OSError as error:
             raise self._unreadable(error.strerror, "Check the disk.") from None
-
-    def _named(self, kinds: list[str]) -> np.dtype:
-        """Of numbers that share a name, as padding does, the first has it."""
-        offsets = np.cumsum([0, *(int(kind[2:]) for kind in kinds)]).tolist()
-        fields = {name: (kinds[n], offsets[n]) for n, name in reversed(list(enumerate(self._layout.names)))}
-        formats, places = zip(*fields.values(), strict=True)
-        return np.dtype({"names": list(fields), "formats": formats, "offsets": places, "itemsize": offsets[-1]})
 
     def _read_header(self) -> _Layout:
         with open(self.path, "rb") as file:
@@ -116,8 +111,7 @@ class CloudFile:
         self._codec, self._start = codec_of(start)
         with self._open_text("latin-1" if self._codec == "utf-8" else self._codec) as text:
             self._header = _header_lines(text)
-        lines = [line.lower().translate(_OTHER_SPACES).split() for line in self._header]
-        lines = [words for words in lines if words]
+        lines = [words for words in map(_words, self._header) if words]
         return (_ply_layout if lines[-1][0] == "end_header" else _pcd_layout)(lines)
 
     def _least_size(self) -> float:
@@ -159,6 +153,19 @@ class CloudFile:
 
     def _text_pieces(self) -> Iterator[np.ndarray]:
         return (rows[:, self._columns] for rows in self._text_blocks(PIECE))
+
+    def _text_records(self, rows: np.ndarray) -> np.ndarray:
+        """What is declared as float32 is rounded to that again, unless it is too large, as an absolute time is."""
+        is_small = ~(np.abs(rows[:: len(rows) // 100 + 1]) > FAR).any(axis=0)
+        kinds = [
+            "<f4" if kind == "<f4" and small else "<f8"
+            for kind, small in zip(self._layout.types, is_small, strict=True)
+        ]
+        records = np.empty(len(rows), _named(tuple(self._layout.names), tuple(kinds)))
+        with np.errstate(over="ignore"):
+            for name in records.dtype.names or ():
+                records[name] = rows[:, self._layout.names.index(name)]
+        return records
 
     def _text_rows(self, most: int | None) -> np.ndarray:
         if most:
@@ -287,6 +294,20 @@ class CloudFile:
         return error
 
 
+@lru_cache  # a folder's files are laid out alike
+def _named(names: tuple[str, ...], kinds: tuple[str, ...]) -> np.dtype:
+    """Of numbers that share a name, as padding does, the first has it."""
+    offsets = np.cumsum([0, *(int(kind[2:]) for kind in kinds)]).tolist()
+    fields = {name: (kinds[n], offsets[n]) for n, name in reversed(list(enumerate(names)))}
+    formats, places = zip(*fields.values(), strict=True)
+    return np.dtype({"names": list(fields), "formats": formats, "offsets": places, "itemsize": offsets[-1]})
+
+
+@lru_cache
+def _words(line: str) -> list[str]:
+    return line.lower().translate(_OTHER_SPACES).split()
+
+
 def _las_records(points: Any) -> np.ndarray:
     """With the extra numbers that a file declares, as some tools keep the point times there."""
     layout = points.point_format
@@ -300,7 +321,8 @@ def codec_of(start: bytes) -> tuple[str, int]:
     for codec in _CODECS:
         if start.startswith(mark := codecs.encode("\ufeff", codec)):
             return codec, len(mark)
-    zeros = [byte == 0 for byte in start]
+    if not any(zeros := [byte == 0 for byte in start]):
+        return "utf-8", 0
     return next((codec for codec in _CODECS if [b == 0 for b in "text".encode(codec)[:4]] == zeros), "utf-8"), 0
 
 
@@ -308,7 +330,7 @@ def _header_lines(text: TextIO) -> list[str]:
     lines = []
     for _ in range(_LONGEST_HEADER):
         lines.append(text.readline(1 << 16))
-        if lines[-1].lower().translate(_OTHER_SPACES).split()[:1] in (["data"], ["end_header"]):
+        if _words(lines[-1])[:1] in (["data"], ["end_header"]):
             return lines
     raise ValueError
 

@@ -34,7 +34,16 @@ from dlio_py.tools.corrected import CorrectedResults, Stages
 from dlio_py.tools.localized import LocalizedResults
 from dlio_py.tools.page import write_page
 from dlio_py.tools.report import TopView, top_view, top_view_of, write_report
-from dlio_py.tools.results import SUMMARY, Outcome, check_writable, checksums_after, earlier_summary, reason_of, staged
+from dlio_py.tools.results import (
+    SUMMARY,
+    Outcome,
+    check_writable,
+    checksums_after,
+    earlier_summary,
+    inputs_in,
+    reason_of,
+    staged,
+)
 from dlio_py.tools.scanned import ScannedResults
 from dlio_py.tools.survey import Sensors
 from dlio_py.tools.trajectory import HEALTHS, Trajectory, announce_doubts
@@ -75,7 +84,7 @@ class Products:
 
     def spare(self, inputs: Inputs) -> None:
         """Fails now if a result would take the place of an input."""
-        self._outcome.inputs = inputs
+        inputs = self._outcome.inputs = inputs_in(self._folder, inputs)
         names = [*_ALWAYS, *MAP_FILES * self._saves_map, *["mesh.ply"] * self._wants_mesh]
         spare(inputs, self._folder, [*names, *filter(None, [self.scanned.dense])])
 

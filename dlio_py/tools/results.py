@@ -53,6 +53,19 @@ def reason_of(error: Exception) -> str:
     return str(error) if isinstance(error, DlioError) else f"{error!r}. That is a bug: please report it."
 
 
+def inputs_in(output: Path, inputs: Inputs) -> Inputs:
+    """Those that the folder holds, under any name. A folder of scans has too many to hold each against each result."""
+
+    def identity(file: str | os.PathLike[str]) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = os.stat(os.path.expanduser(file))
+            return status.st_dev, status.st_ino
+        return None
+
+    present = set(map(identity, output.glob("*"))) - {None}
+    return [file for file in inputs if identity(file) in present] if present else []
+
+
 def check_writable(output: Path) -> None:
     """Fails now rather than after the work, and leaves nothing behind."""
     try:
