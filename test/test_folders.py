@@ -246,6 +246,22 @@ def test_slow_sweeps_are_not_taken_for_another_clock(tmp_path, lidar):
     assert summary["imu"]["clock_shift_s"] == 0 and not any("IMU" in text for text in summary["warnings"])
 
 
+def test_a_table_that_is_named_stands_over_a_bags_imu_and_is_not_placed_by_its_transforms(scans, tmp_path):
+    given = [write_bag(tmp_path / "bag", messages(RECORDING)), scans.parent / "imu.csv"]
+    with pytest.raises(DlioError, match="the IMU's frame 'imu_table'"):
+        dlio_py.run(given, tmp_path)
+    with pytest.raises(DlioError, match="a.json is not a bag.*--config"):
+        dlio_py.run([*given, write_files(tmp_path, {"a.json": "{}"}) / "a.json"], tmp_path)
+
+
+def test_no_result_takes_the_place_of_a_scan(tmp_path):
+    (tiny_folder(tmp_path, ["1.pcd", "2.pcd"]) / "out").mkdir()
+    (tmp_path / "out/map.pcd").hardlink_to(tmp_path / "2.pcd")
+    for output, dense in ((tmp_path, "1.pcd"), (tmp_path / "out", None)):
+        with pytest.raises(DlioError, match="which is an input"):
+            dlio_py.run(tmp_path, output, dense=dense)
+
+
 def test_a_folder_is_mapped_and_then_localized_in(scans, tmp_path):
     dlio_py.run(scans, tmp_path / "first", CONFIG)
     config = dlio_py.load_config(None, MOUNT | {"map.path": str(tmp_path / "first/map.dlio")})

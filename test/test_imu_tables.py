@@ -88,6 +88,9 @@ EXPORTS = {
         "Time (s),Gyro X (°/s),Gyro Y (deg/s),gyro_z_dps,Acc X [m/s^2],Acc Y [m/s^2],Acc Z [m/s^2],FreeAcc_X",
         lambda ns, r: [seconds(ns), *np.degrees(r[:3]), *r[3:], 0],
     ),
+    "rare columns": table(
+        "t,gx,gy,gz,ax,ay,az,heat,mx,my", lambda ns, r: [ns, *r, 21, *([4, 5] if ns % 10**8 == 0 else ["", ""])]
+    ),
     "time last": table("", lambda ns, r: [*r, ns]),
     "dates": table("", lambda ns, r: [f"2023-11-14 22:13:20.{ns % 10**9:09d}", *r]).replace(",", " "),
     "grouped": table("", lambda ns, r: [f'"{ns:,}"', *r]),
@@ -113,7 +116,7 @@ def test_a_unit_that_is_set_is_not_applied_twice(tmp_path):
         (table("", lambda ns, r: [ns, 0, 0, 1.0, *r[3:]]), "both of its two sets"),
         (table("", lambda ns, r: [ns, *r[:5], 0]), "neither of its two sets"),
         (table("t,gx,gy,gz,ax,ay,az,acc_z", lambda ns, r: [ns, *r, 0]), "'az' and 'acc_z' may each be `accel_z`"),
-        (table("t,gx,gy,gz,ax,ay,b", lambda ns, r: [ns, *r]), "none is named `accel_z`"),
+        (table("t,gx,gy,gz,ax,ay,b", lambda ns, r: [ns, *r]), "none with numbers is named `accel_z`"),
         (table("gps_time,host_time,gx,gy,gz,ax,ay,az", lambda ns, r: [ns, ns, *r]), "may each be `time`"),
         (table("", lambda ns, r: ["1.7E+18", *r]), "spreadsheet"),
         ("hello", "no rows of numbers"),
@@ -152,7 +155,8 @@ def test_any_text_gives_samples_or_a_refusal(tmp_path_factory, junk, kind):
 
 def test_a_table_is_found_by_its_columns_and_others_are_left_alone(tmp_path):
     scans = {f"scans/{stamp}.bin": kitti_bin([[1, 2, 3]]) for stamp in STAMPS[::20]}
-    others = {"poses.txt": table("", lambda ns, r: [ns, *r]), "calib_imu.txt": "1 0 0 0\n" * 4}
+    names = "poses.txt", "imu_poses.txt", "simulation.txt", "with_imu/states.csv", "imu_run/states.csv"
+    others = dict.fromkeys(names, table("", lambda ns, r: [ns, *r])) | {"imu_to_lidar.txt": "1 0 0 0\n" * 4}
     write_files(tmp_path, scans | others)
     assert list(messages_in(tmp_path)[0]) == ["/points"]
     write_imu(tmp_path / "xsens.csv", [(ns, r[:3], r[3:]) for ns, r in zip(STAMPS, READINGS.tolist(), strict=True)])

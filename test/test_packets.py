@@ -286,6 +286,23 @@ def test_a_vlp_16_that_calls_itself_an_hdl_32e_is_known_by_its_pace(tmp_path, st
 
 
 @needs_velodyne
+def test_an_hdl_64e_is_decoded_by_the_calibration_that_it_sends(tmp_path):
+    """Of each 16 packets, nine end in a part of the date and seven in a byte of that. Here all beams point 7 deg down."""
+    lasers = b"".join(struct.pack("<Bh16xBB7x", laser, -700, 0, 255) for laser in range(64))[:-7]
+    status = iter(2 * (b"UNIT#\0\0" + lasers + bytes([20, 1, 1]).ljust(26, b"\0") + struct.pack("<H", 1820)))
+    blocks, packets = np.zeros(12, [("flag", "<u2"), ("azimuth", "<u2"), ("shots", "<u2, u1", 32)]), []
+    blocks["flag"], blocks["shots"]["f0"] = [0xEEFF, 0xDDFF] * 6, 5000
+    for number in range(4200):
+        kind = b"HMSDNYGTV1234567"[number % 16]
+        blocks["azimuth"] = (number * 6 + np.arange(12) // 2) * 17 % 36_000
+        end = struct.pack("<IBB", 288 * number, kind, 1 if number % 16 < 9 else next(status))
+        packets.append((START_NS + 288_000 * number, 2368, blocks.tobytes() + end))
+    found, log = messages_in(write_files(tmp_path, {"a.pcap": capture(packets)}), (0, 0.2))
+    heights = decode(found["/10.0.0.5/2368"][0]).points[:, 2]
+    assert "HDL64E_S2" in log.findings[0] and np.abs(heights + 10 * np.sin(np.radians(7))).max() < 1e-3
+
+
+@needs_velodyne
 def test_the_command_reads_a_velodyne_capture_and_exits_quietly(tmp_path):
     write_files(tmp_path, {"a.pcap": capture(velodyne_packets())})
     command = [sys.executable, "-m", "dlio_py", "run", tmp_path / "a.pcap", "-o", tmp_path / "out", "--no-map"]
@@ -356,6 +373,8 @@ def test_plain_clouds_stand_over_compressed_ones_unless_those_are_named(tmp_path
     assert (
         clouds_in("named", clouds + packed, **{"lidars.main.topic": "lidar/points/zlib"})[0]["/lidar/points/zlib"] == 2
     )
+    depth = [("/camera/depth/points", *clouds[0][1:]), *packed[4:]]
+    assert clouds_in("depth", depth, **{"lidars.main.topic": depth[0][0]})[0] == {depth[0][0]: 1}
     found, warnings = clouds_in("camera", [("/camera/depth/points", *clouds[0][1:]), *packed])
     assert found == {"/camera/depth/points": 1, "/lidar/points/zstd": 1} and "damaged" in warnings[0]
 

@@ -40,7 +40,7 @@ class Map:
 
         Raises DlioError if it is damaged or too new.
         """
-        path = Path(path).expanduser()
+        path = Path(os.path.expanduser(path))
         if path.is_dir() and not (path := path / "map.dlio").exists():
             raise DlioError(f"There is no map.dlio in {path.parent}. Give the folder of a run that saved its map.")
         return cls(MapFile(path))

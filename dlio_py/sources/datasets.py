@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,7 +15,8 @@ from dlio_py.sensors.headers import SECOND
 from dlio_py.sources import kitti
 from dlio_py.sources.folder import scan_stream
 from dlio_py.sources.imu_table import find_tables, read_samples
-from dlio_py.sources.messages import IMU, imu_message
+from dlio_py.sources.messages import IMU, TF, imu_message
+from dlio_py.sources.stamps import words_of
 from dlio_py.sources.streams import Joined, Stream, cloud_span
 
 _MARGIN_NS = 60 * SECOND  # around the scans; a table's rows beyond are of no use
@@ -34,12 +34,7 @@ def open_scans(files: list[Path], config: Config, log: LogOnce, has_imu: bool) -
     scans = scan_stream(files, [folder, parent], lidar, log, kitti.with_times if drive else None)
     if drive:
         needs_extrinsic = wants_imu(config) and not has_imu and not (lidar.translation or lidar.rotation_xyzw)
-        others = kitti.oxts_streams(drive, needs_extrinsic, log)
-        return (
-            Joined([*(other for other in others if not (has_imu and IMU in other.types.values())), scans]),
-            config,
-            [],
-        )
+        return Joined([*kitti.oxts_streams(drive, needs_extrinsic, log), scans]), config, []
     if kitti.sequence_of(files) and lidar.point_times == "auto":
         text = "is a KITTI odometry sequence, whose scans are deskewed. If these are not, set"
         log.info(f"kitti:{parent}", f"{parent} {text} `lidars.{name}.point_times` to azimuth.")
@@ -48,33 +43,33 @@ def open_scans(files: list[Path], config: Config, log: LogOnce, has_imu: bool) -
     return scans, config, [folder, parent, *[parent.resolve().parent] * (folder.name.lower() in _INNER)]
 
 
-def with_imu_tables(source: Source, named: list[Path], beside: Sequence[Path], config: Config, log: LogOnce) -> Source:
-    """Tables that were not named are looked for only if there is no IMU yet, and may be of another recording."""
+def with_imu_tables(
+    source: Source, named: list[Path], beside: Sequence[Path], config: Config, log: LogOnce
+) -> tuple[Source, Config]:
+    """A table that was named stands over the source's own IMU. Others are looked for only if there is none."""
     has_imu = any(map(is_imu_type, source.types.values()))
     tables = (named or ([] if has_imu else find_tables(beside))) if wants_imu(config) else []
-    streams, errors = list[Source](), []
+    streams, errors = list[Stream](), []
     for table in tables:
-        topic = (
-            "/imu"
-            if len(tables) == 1 and not has_imu
-            else "/" + re.sub(r"\W", "_", f"{table.parent.name}_{table.stem}")
-        )
+        name = "imu" if len(tables) == 1 and not has_imu else "_".join(words_of(f"{table.parent.name} {table.stem}"))
         try:
-            streams += _imu_streams(table, topic.replace("/_", "/"), cloud_span(source), bool(named), config, log)
+            streams += _imu_streams(table, f"/{name}", source, bool(named), config, log)
         except DlioError as error:
             errors.append(error)
     if errors and (named or not streams):
         raise errors[0]
     for text in map(str, errors):
         log.info(f"imu.left:{text}", text)
-    return Joined([*streams, source]) if streams else source
+    if has_imu and streams and not config.imu.topic:
+        config = replace(config, imu=replace(config.imu, topic=next(iter(streams[0].types))))
+    return Joined([*streams, source]) if streams else source, config
 
 
-def _imu_streams(
-    table: Path, topic: str, span_ns: tuple[int, int], is_named: bool, config: Config, log: LogOnce
-) -> list[Stream]:
-    """None if it is from another time than the scans. Nothing but the stamps could relate their clocks."""
+def _imu_streams(table: Path, topic: str, source: Source, is_named: bool, config: Config, log: LogOnce) -> list[Stream]:
+    """Empty if it is from another time than the scans. Nothing but the stamps could relate their clocks."""
     stamps_ns, readings = read_samples(table, config.imu, log)
+    span_ns = cloud_span(source)
+    frame = "imu_table" if TF in source.types.values() else "imu"  # the source's transforms are of another IMU
     if not ((stamps_ns >= span_ns[0]) & (stamps_ns <= span_ns[1])).any():
         imu, scans = (f"{a / SECOND:.3f} to {b / SECOND:.3f} s" for a, b in (stamps_ns[[0, -1]], span_ns))
         text = (
@@ -89,6 +84,6 @@ def _imu_streams(
     stamps_ns, readings = stamps_ns[near], readings[near]
 
     def read(number: int) -> object:
-        return imu_message(stamps_ns.item(number), "imu", readings[number].tolist())
+        return imu_message(stamps_ns.item(number), frame, readings[number].tolist())
 
     return [Stream(topic, IMU, stamps_ns, read, [table], readings.nbytes)]

@@ -62,6 +62,11 @@ class Decoded(Source):
         return self._decodings[topic].origin if topic in self._decodings else topic
 
 
+def stateless(decoder: Callable[..., Iterable[Any]], *arguments: Any) -> Callable[[], Decoder]:
+    """For a decoder that takes each message by itself, after these arguments."""
+    return lambda: lambda message, _: () if message is None else decoder(*arguments, message)
+
+
 def first_messages(source: Source, topic: str, count: int) -> list[Message]:
     with closing(source.messages([topic])) as messages:
         return list(islice(messages, count))

@@ -17,6 +17,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import ImuConfig
 from dlio_py.sensors.headers import SECOND
 from dlio_py.sensors.imu_faults import STANDARD_GRAVITY
+from dlio_py.sources.scan_names import series_of
 from dlio_py.sources.stamps import UNITS, in_ns, stamp_reader, time_columns, unit_of, usual_step, words_of
 from dlio_py.sources.table import Table, is_value, numbers
 
@@ -26,10 +27,12 @@ _KINDS = (
     re.compile(r"gyr|ang(ular)? ?(vel|rate|speed)|omega|rotation ?rate|rate ?of ?turn|^(imu )?(w|g)( rs s)?$"),
     re.compile(r"^(?!.*(ang|free|user)).*acc|^(imu )?(a|f)( rs s)?$"),
 )
+_IMU_FOLDER, _IMU_NAME = re.compile(r"imu\d*(_data)?", re.IGNORECASE), re.compile(r"\bimu")
+_OTHER_NAME = re.compile(r"pose|traj|odom|truth|\bgt\b|calib|bias|result")  # as in imu_poses.txt
 _DERIVED = re.compile(r"cov|bias|std|sigma|var|err|offset|accura")
 _UNIT = re.compile(r"[\[(].*|[ _](m?dps|deg\w*|rad\w*|rps|m?g|mps2|ms2|mss|m_s\w*)([/^].*)?$", re.IGNORECASE)
 _LONGEST_STEP_NS = SECOND // 5  # no IMU of use is slower, and the next smaller unit would make it one of 5 kHz
-_FEWEST_ROWS = 10  # a file with fewer is a calibration or a note
+_FEWEST_ROWS = 10  # a file with fewer is a calibration or a note. So many files named alike are one for each scan
 _NEAR_GRAVITY, _MOSTLY = 0.3, 0.7  # a carried accelerometer is within this share of gravity for that share of the time
 _ECHOED = 40  # cells in a line of `ros2 topic echo --csv`
 
@@ -46,23 +49,24 @@ class _Columns(NamedTuple):
 
 
 def find_tables(folders: Sequence[Path]) -> list[Path]:
-    """Files that name a gyro's and an accelerometer's columns, or have `imu` in their own name or their folder's."""
-    found = []
+    """In the first folder that has any: files that name the columns of both sensors, or are themselves named `imu`."""
     for folder in folders:
-        files = [file for pattern in ("*", "*[iI][mM][uU]*/*", "mav0/imu*/*") for file in sorted(folder.glob(pattern))]
-        for file in files:
-            if file.suffix.lower() in SUFFIXES and not file.name.startswith(".") and file.is_file():
-                with suppress(DlioError):
-                    found += [file] * _is_imu(Table(file), "imu" in str(file.relative_to(folder)).lower())
+        inner = [*folder.glob("[iI][mM][uU]*/*"), *folder.glob("mav0/imu*/*")]
+        files = [*folder.glob("*"), *(file for file in inner if _IMU_FOLDER.fullmatch(file.parent.name))]
+        series = series_of(file for file in files if file.suffix.lower() in SUFFIXES and not file.name.startswith("."))
+        found = [file for alike in series if len(alike) < _FEWEST_ROWS for file in alike if _is_imu(file, folder)]
         if found:
-            break
-    return found
+            return found
+    return []
 
 
-def _is_imu(table: Table, is_named: bool) -> bool:
-    names_them = any(all(_axis_columns(names)) for names in table.headers)
-    is_times = table.width < 3  # as beside a folder of one file for each sample
-    return len(table.head) >= _FEWEST_ROWS and (names_them or (is_named and not is_times))
+def _is_imu(file: Path, folder: Path) -> bool:
+    name = " ".join(words_of(str(file.relative_to(folder))))
+    with suppress(DlioError):
+        if file.is_file() and len((table := Table(file)).head) >= _FEWEST_ROWS:
+            is_named = _IMU_NAME.search(name) and not _OTHER_NAME.search(name) and table.width > 2
+            return bool(is_named) or any(all(_axis_columns(names)) for names in table.headers)
+    return False
 
 
 def read_samples(path: Path, config: ImuConfig, log: LogOnce) -> Samples:
@@ -84,7 +88,7 @@ def read_samples(path: Path, config: ImuConfig, log: LogOnce) -> Samples:
     stamps_ns, readings, skipped = array("q"), array("d"), []
     for number, cells in table.rows():
         try:
-            if len(cells) > table.width or (len(cells) < table.width and not columns.names):
+            if len(cells) > (len(columns.names) or table.width) or (len(cells) < table.width and not columns.names):
                 raise ValueError  # its columns may have moved
             stamp_ns, reading = in_ns(stamp_of(cells), unit), numbers([cells[n] for n in columns.readings])
         except (ValueError, IndexError):
@@ -133,7 +137,7 @@ def _axis_columns(names: Sequence[str]) -> list[list[int]]:
 def _named_columns(table: Table) -> _Columns | None:
     """None if no header names any of the readings."""
     for names in table.headers:
-        found, times = _axis_columns(names), time_columns(names)
+        found, times = _axis_columns(names[: table.width]), time_columns(names[: table.width])
         if not any(found):
             continue
         rest = set(range(table.width)).difference(*found)
@@ -142,7 +146,9 @@ def _named_columns(table: Table) -> _Columns | None:
             exact = [column for column in options if names[column].strip().lower() == wanted]
             if len(options) != 1 and len(exact) != 1:
                 rivals = " and ".join(repr(names[column]) for column in options)
-                raise _ambiguous(table, f"{rivals} may each be `{wanted}`" if options else f"none is named `{wanted}`")
+                raise _ambiguous(
+                    table, f"{rivals} may each be `{wanted}`" if options else f"none with numbers is named `{wanted}`"
+                )
             options[:] = exact or options
             times = [time for time in times if wanted != "time" or time[0] in options]
         return _Columns(times[0], [options[0] for options in found], names)

@@ -20,7 +20,7 @@ from dlio_py.config.schema import Config, ImuConfig
 from dlio_py.sources import folder, imu_table, pcap, scan_files
 from dlio_py.sources.datasets import open_scans, with_imu_tables
 from dlio_py.sources.measurements import Measurement
-from dlio_py.sources.packed import unpacked
+from dlio_py.sources.packed import METADATA, unpacked
 from dlio_py.sources.spool import Spool
 from dlio_py.sources.streams import Cut, Joined
 
@@ -90,8 +90,13 @@ def _open_paths(paths: list[Path], config: Config, log: LogOnce, cleanup: ExitSt
         if not sources:
             raise DlioError(f"{paths[0]} is not a bag, and holds no scans. {ACCEPTED}")
         source = sources[0] if len(sources) == 1 else Joined(sources)
+        if kinds["metadata"] and f"{METADATA}/tf_static" not in source.types:
+            fix = "If it holds parameters, pass it with `--config`."
+            raise DlioError(
+                f"{kinds['metadata'][0]} is not a bag, and there are no Ouster packets that it describes. {fix}"
+            )
         source.files = [*source.files, *kinds["metadata"]]
-        return with_imu_tables(source, tables, beside, config, log), config
+        return with_imu_tables(source, tables, beside, config, log)
     except OSError as error:
         raise DlioError(f"Cannot read {error.filename or paths[0]}: {error.strerror}.") from None
 

@@ -16,7 +16,7 @@ from dlio_py.bags.source import Message, Source
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.sensors.headers import SECOND
-from dlio_py.sources.decoded import Decoding, clock_shift, first_messages, topics_of
+from dlio_py.sources.decoded import Decoding, clock_shift, first_messages, stateless, topics_of
 from dlio_py.sources.messages import CLOUD, IMU, Mount, cloud_message, imu_message
 from dlio_py.sources.ouster_format import Metadata
 from dlio_py.sources.pcap import DATAGRAM, Flow
@@ -61,8 +61,8 @@ def decodings(source: Source, given: Sequence[Path], log: LogOnce) -> tuple[list
         imus = [stream for stream in imus if all(stream.origin != decoding.origin for decoding in found)]
         for imu in sorted(imus, key=lambda stream: stream.port != metadata.ports[1])[:1]:
             topic = imu.topic if imu.port is None else f"{lidar.topic}/imu"
-            samples = partial(partial, _samples, metadata, imu_frame, shift_ns)
-            found.append(Decoding(imu.origin, topic, IMU, samples, metadata.imu_samples))  # type: ignore[arg-type]
+            samples = stateless(_samples, metadata, imu_frame, shift_ns)
+            found.append(Decoding(imu.origin, topic, IMU, samples, metadata.imu_samples))
     return found, mounts
 
 
@@ -159,7 +159,7 @@ class _Frames:
             text = f"Skipping packets on {self._topic} of {len(packet)} bytes, where its metadata says"
             self._log.warn(f"ouster.size:{self._topic}", f"{text} {metadata.lidar_size}. Was the sensor set up anew?")
         elif (turn := metadata.frame_of(packet)) != self._last_turn and len(metadata.columns_of([packet])):
-            if turn != self._turn:
+            if turn != self._turn or len(self._packets) > metadata.columns:  # or its frame number is stuck
                 yield from self._finish()
                 self._turn, self._last_turn = turn, self._turn  # a packet of the last turn may yet come, too late
             self._packets.append(packet)
@@ -174,7 +174,7 @@ class _Frames:
             yield cloud_message(start_ns + self._shift_ns, self._frame, points)
 
 
-def _samples(metadata: Metadata, frame: str, shift_ns: int, message: Any, _: int) -> Iterator[Any]:
-    if message is not None and _fits(len(message.buf), metadata.imu_size):
+def _samples(metadata: Metadata, frame: str, shift_ns: int, message: Any) -> Iterator[Any]:
+    if _fits(len(message.buf), metadata.imu_size):
         for stamp_ns, reading in metadata.samples_of(memoryview(message.buf)):
             yield imu_message(stamp_ns + shift_ns, frame, reading)

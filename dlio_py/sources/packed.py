@@ -13,7 +13,9 @@ from dlio_py.sensors.discovery import has_lidar, is_imu_type
 from dlio_py.sources import ouster, transport, velodyne
 from dlio_py.sources.decoded import Decoded, topics_of
 from dlio_py.sources.pcap import DATAGRAM
-from dlio_py.sources.streams import Joined, static_transforms
+from dlio_py.sources.streams import Joined, cloud_topics, static_transforms
+
+METADATA = "/metadata"  # the namespace of the transforms that an Ouster's metadata gives
 
 
 def unpacked(source: Source, metadata: Sequence[Path], config: Config, log: LogOnce) -> Source:
@@ -21,7 +23,8 @@ def unpacked(source: Source, metadata: Sequence[Path], config: Config, log: LogO
     named = {"/" + lidar.topic.lstrip("/") for lidar in config.lidars.values()}
     datagrams = [topic for topic, msgtype in source.types.items() if msgtype == DATAGRAM]
     packed = [topic for kind in (ouster, velodyne, transport) for topic in topics_of(source, kind.TYPE)]
-    if not (packed or datagrams) or (has_lidar(source.types) and named.isdisjoint(packed) and not metadata):
+    has_clouds = has_lidar(source.types) or not named.isdisjoint(cloud_topics(source))
+    if not (packed or datagrams) or (has_clouds and named.isdisjoint(packed) and not metadata):
         return source
     decodings, mounts = ouster.decodings(source, metadata, log)
     # The driver's own samples of that IMU may be on another clock than the packets.
@@ -38,4 +41,4 @@ def unpacked(source: Source, metadata: Sequence[Path], config: Config, log: LogO
             "size, or with a filter on the port, which drops the fragments of Ouster's packets, capture it without."
         )
     # They come first, so that those of the recording stand over them.
-    return Joined([static_transforms("/metadata", source.start_ns, mounts), decoded]) if mounts else decoded
+    return Joined([static_transforms(METADATA, source.start_ns, mounts), decoded]) if mounts else decoded

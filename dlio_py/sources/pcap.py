@@ -1,6 +1,6 @@
 """The UDP datagrams in a pcap or pcapng capture, as a bag with one topic for each sender, port and size.
 
-Libraries for these files take ten times as long for a packet, or leave a LiDAR's datagrams in IP fragments.
+They are parsed here, as dpkt leaves an Ouster's datagrams in their IP fragments, and has no index to seek by.
 """
 
 from __future__ import annotations

@@ -71,7 +71,8 @@ def read_times(path: Path) -> Times:
         raise DlioError(f"{path} holds no stamps. Give it one line for each scan, with its time in seconds.")
     columns = {n: [cells[n] for _, cells in table.head] for n in range(table.width) if is_value(table.head[0][1][n])}
     counters = [n for n in columns if len(columns) > 1 and _counts(columns[n])][:1]
-    named = next(filter(None, map(time_columns, table.headers)), None)
+    header = table.headers[0][: table.width] if table.headers else []
+    named = [option for option in time_columns(header) if option[0] in columns and option != counters]
     rising = [[n] for n in columns if n not in counters and _rises(columns[n])]
     is_split = list(columns) == [0, 1] and not counters and all(cell.isdigit() for cell in columns[0] + columns[1])
     is_split = is_split and (len(set(columns[0])) < len(columns[0]) or not rising)  # seconds, and their fraction
@@ -86,7 +87,7 @@ def read_times(path: Path) -> Times:
             raise DlioError(f"Line {line} of {path} has no stamp: {' '.join(cells)[:60]!r}. Mend that line.") from None
     if is_split:
         values = joined([(cells[0], "".join(cells[1:2]) or "0") for _, cells in rows])
-    name = table.headers[0][chosen[0]] if named else ""
+    name = header[chosen[0]] if named else ""
     return Times(_in_ns(values, path, name), rows, [int(cells[counters[0]]) for _, cells in rows] if counters else None)
 
 

@@ -150,9 +150,9 @@ class Cut(Source):
 
     def _share(self, topic: str) -> float:
         """Of a topic's messages, if each piece of the source holds equally many."""
-        (starts, ends), (first_ns, last_ns) = self._source.spans(topic).T, self._window(topic)
+        (starts, ends), (first_ns, last_ns) = self._source.spans(topic).reshape(-1, 2).T, self._window(topic)
         inside = (np.minimum(ends, last_ns) - np.maximum(starts, first_ns) + 1).clip(0)
-        return float(np.mean(inside / (ends - starts + 1)))
+        return float(np.sum(inside / (ends - starts + 1))) / max(len(starts), 1)
 
     def _within(self, topics: set[str], start_ns: int | None) -> Iterator[Message]:
         earliest_ns = self.start_ns - _MARGIN_NS
@@ -169,7 +169,8 @@ def cloud_topics(source: Source) -> list[str]:
 
 def cloud_span(source: Source) -> tuple[int, int]:
     """When the first and the last cloud arrive, as near as the index shows."""
-    spans = [source.spans(topic) for topic in cloud_topics(source)] or [np.array([source.start_ns, source.end_ns])]
+    spans = [source.spans(topic) for topic in cloud_topics(source)]
+    spans = [span for span in spans if len(span)] or [np.array([source.start_ns, source.end_ns])]
     return min(int(span.min()) for span in spans), max(int(span.max()) for span in spans)
 
 

@@ -43,7 +43,7 @@ class Table:
         self.head = [row for row, shape in zip(rows, shapes, strict=True) if shape == (self.width, values)]
         self._first_line = rows[first][0] if first < len(rows) else 0
         above = [self._names(line) for number, line in lines if number < self._first_line]
-        self.headers = [names for names in reversed(above) if len(names) == self.width]  # the nearest first
+        self.headers = list(filter(None, reversed(above)))  # the nearest first
 
     def rows(self) -> Iterator[Row]:
         """All from the first row of numbers on, whatever they hold, but for comments and empty ones."""
@@ -53,9 +53,13 @@ class Table:
                 yield number, cells
 
     def _names(self, line: str) -> list[str]:
+        """Empty unless the line has a name for each column. The last columns may be named, and left empty."""
         line = line.lstrip("#%/ ") if line.startswith(_COMMENTS) else line
         names = _split(line, self._separator) if self._separator else [name.strip('"') for name in _WORD.findall(line)]
-        return names if len(names) == self.width else _WORD.findall(re.sub(r"[,;|]", " ", line))
+        if len(names) == self.width or (len(names) > self.width and self._separator):
+            return names
+        names = _WORD.findall(re.sub(r"[,;|]", " ", line))
+        return names if len(names) == self.width else []
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         try:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import zlib
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from dlio_py.bags.storage import MAX_CHUNK_BYTES, decompress
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.sensors.cdr import PointCloud2
-from dlio_py.sources.decoded import Decoding, first_messages, topics_of
+from dlio_py.sources.decoded import Decoding, first_messages, stateless, topics_of
 from dlio_py.sources.messages import CLOUD
 
 TYPE = "CompressedPointCloud2"
@@ -29,7 +28,7 @@ def decodings(source: Source, named: set[str], log: LogOnce) -> list[Decoding]:
         for topic in (topic for topic in formats if formats[topic] == wanted):
             cloud = topic.removesuffix(f"/{wanted}")
             chosen[cloud] = topic if topic in named else chosen.get(cloud, topic)
-    return [Decoding(t, t, CLOUD, partial(partial, _unpack, t, formats[t], log)) for t in chosen.values()]  # type: ignore[arg-type]
+    return [Decoding(t, t, CLOUD, stateless(_unpack, t, formats[t], log)) for t in chosen.values()]
 
 
 def refuse_others(source: Source) -> None:
@@ -55,9 +54,7 @@ def _formats(source: Source) -> dict[str, str]:
     }
 
 
-def _unpack(topic: str, method: str, log: LogOnce, message: Any, _: int) -> Iterator[PointCloud2]:
-    if message is None:
-        return
+def _unpack(topic: str, method: str, log: LogOnce, message: Any) -> Iterator[PointCloud2]:
     packed = memoryview(message.compressed_data)
     try:
         if method == "zlib":

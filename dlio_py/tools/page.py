@@ -63,10 +63,10 @@ def _plotly(log: LogOnce) -> Path | None:
         log.warn("page.plotly", str(error))
         return None
     spec = importlib.util.find_spec("plotly")
-    scripts = Path(str(spec and spec.origin)).parent.glob("package_data/plotly*.js")
-    if (script := max(scripts, default=None)) is None:  # the minified one, if there are two
-        log.warn("page.plotly", "report.html has no plots, as this plotly lacks its script. Install pip's plotly.")
-    return script
+    if (script := Path(str(spec and spec.origin)).parent / "package_data/plotly.min.js").is_file():
+        return script
+    log.warn("page.plotly", f"report.html has no plots, as there is no {script}. Run `pip install --upgrade plotly`.")
+    return None
 
 
 def _overview(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 import numpy as np
 
-from dlio_py.backend.fixes import FixReader, fix_topic
+from dlio_py.backend.fixes import FIX_TYPE, FixReader, fix_topic
 from dlio_py.bags.reader import BagPaths
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
@@ -38,7 +37,7 @@ def read(
     config, log = config if isinstance(config, Config) else load_config(config), LogOnce()
     with open_source(source, config, log, (start, duration)) as (opened, config):
         sensors, fix_topics = find_sensors(opened, config, log), []
-        with suppress(*[DlioError] * (not config.gnss.enabled)):
+        if config.gnss.enabled or config.gnss.topic or list(opened.types.values()).count(FIX_TYPE) == 1:
             fix_topics = [fix_topic(opened.types, config.gnss)]
         frontend = Frontend(config, sensors.selection, sensors.tree, log)
         frontend.timeline.is_one_run = sensors.is_one_run
