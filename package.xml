@@ -27,7 +27,7 @@
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
 
-  <!-- numba and rosbags, which brings lz4 and zstd, come from pip, pinned to the system's NumPy: see docs/install.md. -->
+  <!-- numba, plotly and rosbags, which brings lz4 and zstd, come from pip, pinned to the system's NumPy: see docs/install.md. -->
   <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-pil</exec_depend>
