@@ -13,6 +13,7 @@ from source_files import kitti_bin, messages_in, pcd, ply, records_of, seconds, 
 import dlio_py
 from dlio_py import DlioError
 from dlio_py.cli.main import main
+from dlio_py.common import extras
 from dlio_py.common.geometry import invert, transform
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.sensors.cloud import decode
@@ -197,6 +198,15 @@ def test_one_unreadable_file_is_skipped_and_named(tmp_path, capsys):
     assert main(["run", str(write_files(tmp_path / "in", files)), "-o", str(tmp_path / "out"), "--no-map"]) == 0
     assert f"Skipping {tmp_path / 'in' / name}: its points are cut off" in capsys.readouterr().err
     assert len(positions(tmp_path / "out")) == 11
+
+
+def test_a_missing_library_stops_a_folder_but_not_for_one_odd_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(extras, "is_installed", lambda _: False)
+    packed = pcd(TINY, "binary_compressed")
+    stamps, log = stamps_in(tiny_folder(tmp_path, ["1.pcd", "3.pcd"], {"2.pcd": packed}))
+    assert len(stamps) == 2 and "2.pcd: it is stored unlike the others" in log.warnings[0]
+    with pytest.raises(DlioError, match="pip install.* python-neo-lzf"):
+        stamps_in(write_files(tmp_path, {"1.pcd": packed, "3.pcd": packed}))
 
 
 @settings(max_examples=150)

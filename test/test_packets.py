@@ -287,7 +287,7 @@ def test_a_vlp_16_that_calls_itself_an_hdl_32e_is_known_by_its_pace(tmp_path, st
 
 @needs_velodyne
 def test_an_hdl_64e_is_decoded_by_the_calibration_that_it_sends(tmp_path):
-    """Of each 16 packets, nine end in a part of the date and seven in a byte of that. Here all beams point 7 deg down."""
+    """Of each 16 packets, nine end in a part of the date and seven in a byte of that. All beams point 7 deg down."""
     lasers = b"".join(struct.pack("<Bh16xBB7x", laser, -700, 0, 255) for laser in range(64))[:-7]
     status = iter(2 * (b"UNIT#\0\0" + lasers + bytes([20, 1, 1]).ljust(26, b"\0") + struct.pack("<H", 1820)))
     blocks, packets = np.zeros(12, [("flag", "<u2"), ("azimuth", "<u2"), ("shots", "<u2, u1", 32)]), []

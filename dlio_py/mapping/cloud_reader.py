@@ -37,7 +37,7 @@ class UnreadableCloud(DlioError):
 
 
 class _Layout(NamedTuple):
-    encoding: str  # "ascii", "binary", "binary_compressed", "las", or another, which open3d reads
+    encoding: str  # "ascii", "binary", "binary_compressed", "las", or "other", which open3d reads
     points: int
     names: list[str]  # of each number in a point
     types: list[str]
@@ -337,6 +337,8 @@ def _header_lines(text: TextIO) -> list[str]:
 
 def _pcd_layout(lines: list[list[str]]) -> _Layout:
     header = {words[0]: words[1:] for words in lines}
+    if header["data"][0] not in ("ascii", "binary", "binary_compressed"):
+        raise ValueError
     counts = header.get("count", ["1"] * len(header["fields"]))
     fields = zip(header["fields"], header["type"], header["size"], counts, strict=True)
     numbers = [(name, f"<{kind}{size}") for name, kind, size, n in fields for _ in range(min(int(n), 1 << 16))]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.cloud_reader import CloudFile, UnreadableCloud
 from dlio_py.sensors.cloud import TIME_FIELDS, spread_indices
@@ -24,19 +25,24 @@ class ScanReader:
     """Reads scans, and names the files that it cannot."""
 
     def __init__(self, log: LogOnce) -> None:
-        self._log = log
+        self._log, self._has_read = log, False
         self._skipped: set[Path] = set()
 
     def read(self, file: Path, most: int | None = None) -> np.ndarray | None:
         """Records with a named field for each number of a point. It may stop after `most` points."""
         try:
-            return _read(file, most)
+            records, self._has_read = _read(file, most), True
+            return records
         except UnreadableCloud as error:
             self.skip(file, error.why)
         except OSError as error:
             self.skip(file, str(error.strerror))
         except _NotKitti as error:
             self.skip(file, str(error))
+        except DlioError as error:  # a library is missing
+            if not self._has_read:
+                raise
+            self.skip(file, f"it is stored unlike the others. {str(error).rstrip('.')}")
         return None
 
     def skip(self, file: Path, why: str) -> None:
