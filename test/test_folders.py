@@ -200,6 +200,16 @@ def test_one_unreadable_file_is_skipped_and_named(tmp_path, capsys):
     assert len(positions(tmp_path / "out")) == 11
 
 
+def test_each_file_is_read_by_its_own_header(tmp_path):
+    whole = records_of(RECORDING.scans[0])
+    swapped = np.rec.fromarrays([whole[name] for name in "yxzt"], names="y,x,z,t")
+    files = [pcd(whole), pcd(whole[:999]), pcd(swapped), pcd(swapped[:500])[:-1], pcd(swapped[:120])]
+    found, log = messages_in(write_files(tmp_path, {f"{n}.pcd": content for n, content in enumerate(files)}))
+    for cloud, count in zip(found["/points"], (len(whole), 999, len(whole), 120), strict=True):
+        assert np.array_equal(decode(cloud).points, RECORDING.scans[0].points[:count])
+    assert any("3.pcd: its points are cut off" in text for text in log.warnings)
+
+
 def test_a_missing_library_stops_a_folder_but_not_for_one_odd_file(tmp_path, monkeypatch):
     monkeypatch.setattr(extras, "is_installed", lambda _: False)
     packed = pcd(TINY, "binary_compressed")

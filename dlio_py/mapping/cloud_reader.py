@@ -70,6 +70,11 @@ class CloudFile:
         if self._layout.encoding not in ("ascii", "las"):
             self._check_binary()
 
+    @property
+    def binary_header(self) -> bytes:
+        """What precedes the records, if they are stored as they are. Else empty."""
+        return "".join(self._header).encode("latin-1") if self._layout.encoding == "binary" else b""
+
     def pieces(self) -> Iterator[np.ndarray]:
         """(N, 4) rows of x, y, z and intensity, without the points that are not finite."""
         readers = {"ascii": self._text_pieces, "binary": self._binary_pieces, "las": self._las_pieces}

@@ -6,6 +6,7 @@ import re
 import warnings
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ SUFFIXES = (".bin", ".pcd", ".ply", ".las", ".laz")
 KITTI_POINT = np.dtype([(name, "<f4") for name in ("x", "y", "z", "intensity")])
 _HEADERS = re.compile(rb"LASF|(\xef\xbb\xbf)?(ply\s|#\s*\.?PCD|VERSION\s|FIELDS\s)")
 _ALIASES = {"gpstime": "gps_time"} | dict.fromkeys(("i", "reflectance", "remission", "signal"), "intensity")
+_DIGITS = re.compile(rb"[1-9]\d{0,9}")
+_LEAST_COUNT = 100  # points; a smaller number may stand in a header for something else too
 _MOST_NAMED = 10  # unreadable files
 
 
@@ -26,12 +29,13 @@ class ScanReader:
 
     def __init__(self, log: LogOnce) -> None:
         self._log, self._has_read = log, False
+        self._layout: _Layout | None = None  # of the last binary file with a header
         self._skipped: set[Path] = set()
 
     def read(self, file: Path, most: int | None = None) -> np.ndarray | None:
         """Records with a named field for each number of a point. It may stop after `most` points."""
         try:
-            records, self._has_read = _read(file, most), True
+            records, self._has_read = self._read(file, most), True
             return records
         except UnreadableCloud as error:
             self.skip(file, error.why)
@@ -52,6 +56,33 @@ class ScanReader:
         elif not self._log.has_given(f"file:{file}"):
             self._log.warn(f"files:{file.parent}", f"Skipping {file} too. Further unreadable files are not named.")
 
+    def _read(self, file: Path, most: int | None) -> np.ndarray:
+        if self._layout and not most and (records := self._layout.records_of(_content(file))) is not None:
+            return records
+        if file.suffix.lower() in (".bin", ".txt") and not has_header(data := _content(file)):
+            return _kitti_text(file) if file.suffix == ".txt" else _kitti(data)
+        cloud = CloudFile(str(file))
+        records, parts = cloud.records(most), cloud.binary_header.split(b"%d" % cloud.count)
+        records = records.view(_renamed(records.dtype))
+        self._layout = _Layout(parts, records.dtype) if len(parts) > 1 and cloud.count >= _LEAST_COUNT else None
+        return records
+
+
+class _Layout(NamedTuple):
+    """A folder's headers mostly differ only in their number of points. Comparing them is quicker than parsing."""
+
+    parts: list[bytes]  # of the header, around that number
+    dtype: np.dtype
+
+    def records_of(self, data: bytes) -> np.ndarray | None:
+        """None unless the file is laid out so."""
+        start = len(self.parts[0])
+        if not (digits := _DIGITS.match(data, start)):
+            return None
+        header, count = digits[0].join(self.parts), int(digits[0])
+        is_alike = data.startswith(header) and len(data) == len(header) + count * self.dtype.itemsize
+        return np.frombuffer(data, self.dtype, count, len(header)) if is_alike else None
+
 
 class _NotKitti(Exception):
     pass
@@ -68,14 +99,9 @@ def times_of(records: np.ndarray) -> np.ndarray:
     return times[(times > 0) & (times < 1e19)]
 
 
-def _read(file: Path, most: int | None) -> np.ndarray:
-    if file.suffix.lower() in (".bin", ".txt"):
-        with file.open("rb", buffering=0) as opened:
-            if not has_header(opened.read(16)):
-                opened.seek(0)
-                return _kitti_text(file) if file.suffix == ".txt" else _kitti(opened.read())
-    records = CloudFile(str(file)).records(most)
-    return records.view(_renamed(records.dtype))
+def _content(file: Path) -> bytes:
+    with open(file, "rb", buffering=0) as opened:
+        return opened.read()
 
 
 def _kitti(data: bytes) -> np.ndarray:
