@@ -42,7 +42,7 @@ class Map:
         """
         path = Path(os.path.expanduser(path))
         if path.is_dir() and not (path := path / "map.dlio").exists():
-            raise DlioError(f"There is no map.dlio in {path.parent}. Give the folder of a run that saved its map.")
+            raise DlioError(f"{path.parent} is not a file, and holds no map.dlio. Give a run that saved its map.")
         return cls(MapFile(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
