@@ -321,6 +321,8 @@ def test_the_command_writes_poses_in_the_map_and_no_map(hall, tmp_path):
     bag, out = str(write_bag(tmp_path / "bag", messages(AGAIN))), tmp_path / "out"
     assert main(["run", bag, "-o", str(out), "--map", str(hall[0])]) == 0
     assert {file.name for file in out.iterdir()} == {
+        "report.html",
+        "trajectory.kitti",
         "trajectory.tum",
         "route.csv",
         "states.csv",
