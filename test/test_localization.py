@@ -285,13 +285,15 @@ def test_a_cloud_in_millimetres_is_a_map_once_its_unit_is_set(hall, tmp_path):
 
 
 @pytest.mark.skipif(not extras.is_installed("open3d"), reason="no open3d")
-def test_a_compressed_cloud_is_read_by_open3d(tmp_path, monkeypatch):
+def test_a_compressed_cloud_is_read_by_lzf_or_open3d(tmp_path, monkeypatch):
     import open3d
 
     points, path = np.arange(30.0).reshape(10, 3), str(tmp_path / "packed.pcd")
     open3d.io.write_point_cloud(
         path, open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points)), compressed=True
     )
+    assert np.array_equal(next(CloudFile(path).pieces())[:, :3], points)
+    monkeypatch.setitem(sys.modules, "lzf", None)
     assert np.array_equal(next(CloudFile(path).pieces())[:, :3], points)
     monkeypatch.setitem(sys.modules, "open3d", None)
     with pytest.raises(DlioError, match="pip install"):
@@ -312,6 +314,8 @@ def test_the_command_writes_poses_in_the_map_and_no_map(hall, tmp_path):
     bag, out = str(write_bag(tmp_path / "bag", messages(AGAIN))), tmp_path / "out"
     assert main(["run", bag, "-o", str(out), "--map", str(hall[0])]) == 0
     assert {file.name for file in out.iterdir()} == {
+        "report.html",
+        "trajectory.kitti",
         "trajectory.tum",
         "route.csv",
         "states.csv",
