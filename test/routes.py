@@ -44,7 +44,7 @@ def racks(alike=False):
     for y in (-2.5, 2.5, 7.5):
         shapes.append(Box((0, y, 1.5), (60, 0.2, 3)))
         for x in np.arange(-24, 24, 1.2):
-            height = (0.9, 2.2)[round(x / 1.2) % 2] if alike else rng.choice([0.9, 1.5, 2.2, 2.2])
+            height = (0.9, 2.2)[round(x / 1.2) % 2] if alike else rng.choice([0.05, 1.0, 2.2, 2.2])
             shapes.append(Box((x, y, height / 2), (0.8, 1.8, height)))
     return World(shapes)
 

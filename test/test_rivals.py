@@ -59,7 +59,7 @@ def test_the_scans_and_not_the_hint_choose_the_bay(stocked, x, y):
 
 def test_rivals_that_fit_as_well_are_told_of_and_outlived(alike):
     path, world = alike
-    truths = [planar(x, 0.2, 0) for x in np.arange(-2, 16, 0.25)]
+    truths = [planar(x, 0.2, 0) for x in np.arange(-2, 18.5, 0.2)]
     (localizer, log), steps, submaps, sampler = told(path, 0.4), steps_along(world, truths), Submaps(False), Sampler()
     assert follow(localizer, steps[:1], truths[:1]) == pytest.approx(2.4, abs=0.05)
     assert localizer.status is Status.AMBIGUOUS and abs(localizer.follower.margin) < 0.02

@@ -23,6 +23,7 @@ OUTLYING = 2.0  # sigmas: the scale of Cauchy's loss
 ROUNDS, STEPS = 8, 6  # of reweighting, and of Gauss-Newton
 FEWEST_FIXES = 20
 SIGNIFICANT = 3.0  # sigmas
+LEAST = 0.04  # s; a smaller one may be odometry's: 0.1 m/s of error, while a car gains 2.5 m/s in a second
 LONGEST = 1.2  # s; stamps that are off by more are on another clock, and are timed by their arrival
 Paired = Callable[[float], tuple[np.ndarray, np.ndarray]]  # for an offset: the good pairs, and their east, north, up
 
@@ -33,7 +34,7 @@ def time_offset_of(paired: Paired, start: float) -> float:
     fine, fine_sigma = _converged(paired, rough, SOUND)
     is_borne_out = fine_sigma < rough_sigma and abs(fine - rough) < SIGNIFICANT * rough_sigma
     offset, sigma = (fine, fine_sigma) if is_borne_out else (rough, rough_sigma)
-    return offset if SIGNIFICANT * sigma < abs(offset) else 0.0
+    return offset if abs(offset) > max(SIGNIFICANT * sigma, min(LEAST, SIGNIFICANT * rough_sigma)) else 0.0
 
 
 def _converged(paired: Paired, offset: float, walk: float) -> tuple[float, float]:

@@ -136,8 +136,8 @@ class Localizer:
 
     def _note_view(self, stamp_ns: int) -> None:
         """After a blackout the scans may fit just as well in the next aisle, so the match must be found again."""
-        seconds, self._seen_ns = (stamp_ns - (self._seen_ns or stamp_ns)) * 1e-9, stamp_ns
-        hint = self._inquiry.hint
+        seconds = 0.0 if self._seen_ns is None else (stamp_ns - self._seen_ns) * 1e-9
+        self._seen_ns, hint = stamp_ns, self._inquiry.hint
         known = self._follower or hint
         if seconds <= BLACKOUT or known is None:
             return

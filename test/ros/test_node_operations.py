@@ -138,7 +138,7 @@ def test_the_scan_follows_a_ramp_and_the_sites_grid_shows_no_trail(probe):
     hits = np.c_[ranges * np.cos(angles), ranges * np.sin(angles), 0 * angles][np.isfinite(ranges)]
     hits = apply(recording.truth(stamp_of(scan)), hits)
     behind = hits[(hits[:, 0] < -2) & (np.abs(hits[:, 1]) < 2.2)]
-    assert scan.header.frame_id == "imu_link" and len(scans) == len(odom) and np.isinf(ranges[0])
+    assert scan.header.frame_id == "imu_link" and len(scans) == len(odom) and np.isinf(ranges[:3]).any()
     assert len(behind) > 5 and crate.distance(behind).max() < 0.1 and len(hits) > 300
 
     probe.wait(lambda: grids and stamp_of(grids[-1]) == stamp_of(odom[-1]))

@@ -113,7 +113,7 @@ def test_after_a_kill_it_is_back_in_its_map_mid_aisle_and_a_dead_back_end_is_res
         lambda: path.exists() and (last := LastPose.read(path.with_name("pose.npz"))) and last.T_map_base[0, 3] > 4
     )
     probe.kill()
-    first, place = MapFile(path), (0.8, 0.2, 1.2)  # it rolls on a little
+    first, place = MapFile(path), (0.6, 0.2, 1.2)  # it rolls on a little
     T_map_world = pose_of(poses[-1]) @ invert(drive.truth(stamp_of(poses[-1])))
 
     poses.clear()
