@@ -143,7 +143,7 @@ class Odometry:
         return replace(scan, timing=Timing(drift.seconds, drift.slipped + beat.slipped))
 
     def _queue(self, samples: list[Stamped]) -> None:
-        for stamp_ns, _, reading, jump_ns, _ in samples:
+        for stamp_ns, _, reading, jump_ns, *_ in samples:
             self._sync.add_sample(ImuSample(stamp_ns, reading[:3], reading[3:]), after_step_back=jump_ns < 0)
 
     def _queue_wheels(self, samples: list[Stamped]) -> None:

@@ -89,13 +89,14 @@ class Aligner:
             self._on_jump(clock, item)
         if clock is not self._reference and not clock.is_fast:
             self._consider_as_reference(clock, item)
-        clock.history.append((item.arrival_ns, item.stamp_ns))
+        read_ns = item.stamp_ns - item.lead_ns  # on its clock, when it arrived
+        clock.history.append((item.arrival_ns, read_ns))
         if clock.settled:
             clock.deliver(item, clock.shift_ns)
         else:
             clock.held.append(item)
         if clock is self._reference:
-            self._first_ns = item.stamp_ns + clock.shift_ns if self._first_ns is None else self._first_ns
+            self._first_ns = read_ns + clock.shift_ns if self._first_ns is None else self._first_ns
             for other in self._clocks:
                 other.alone_ns = 0
                 if other is not clock and other.history:
@@ -124,7 +125,7 @@ class Aligner:
 
     def _consider_as_reference(self, clock: Clock, item: Stamped) -> None:
         if clock.history:
-            clock.alone_ns += min(item.stamp_ns - clock.history[-1][1], _SILENCE_NS // 4)
+            clock.alone_ns += min(item.stamp_ns - item.lead_ns - clock.history[-1][1], _SILENCE_NS // 4)
         outranks = clock.settled and self._lidars.index(clock) < self._lidars.index(self._reference)
         if outranks or clock.alone_ns > _SILENCE_NS:
             if not outranks:
@@ -135,7 +136,7 @@ class Aligner:
                 other.observations.clear()
 
     def _compare(self, clock: Clock, scan: Stamped) -> None:
-        now_ns, reading = scan.stamp_ns + self._reference.shift_ns, clock.at(scan.arrival_ns)
+        now_ns, reading = scan.stamp_ns - scan.lead_ns + self._reference.shift_ns, clock.at(scan.arrival_ns)
         latest_ns = clock.history[0][1] - 1 if reading is None else reading[0]
         if clock.seen is not None and clock.seen[0] == latest_ns:
             # It is silent, as when a bag was written topic by topic: then only the stamps can tell.
@@ -162,7 +163,7 @@ class Aligner:
         """Unrelated clocks do not start on the same reading by chance, unless both count from zero."""
         if self._first_ns is None or not clock.held or self._first_ns < SECOND:
             return False
-        return abs(clock.held[0].stamp_ns + clock.shift_ns - self._first_ns) < _ESTIMABLE_NS
+        return abs(clock.held[0].stamp_ns - clock.held[0].lead_ns + clock.shift_ns - self._first_ns) < _ESTIMABLE_NS
 
     def _realign(self, clock: Clock) -> None:
         recent = sorted(list(clock.observations)[-_WITNESSES:])

@@ -21,6 +21,7 @@ from dlio_py.sensors.stamps import Stamped, StampOrder, notice_key
 _FIRST_CLOUDS = 4  # held to learn the period and the convention; start-up waits for more anyway
 _LONGEST_DELAY, _DELAY_JITTER = 0.5, 0.025  # s; beyond either, stamps and arrivals are not on one clock
 _COPIED_NS = 1_000_000  # an arrival this close to its stamp was copied from it
+_LONG_SWEEP_NS = 170_000_000  # arriving this long before its end, a sweep would look like one on another clock
 USUAL_PERIOD_NS = 100_000_000  # most LiDARs' default, assumed until the stamps tell
 
 
@@ -42,6 +43,7 @@ class LidarStream:
         self._timer = SweepTimer(stated)
         self._first: list[Stamped] | None = []
         self._last_end_ns: int | None = None
+        self._arrives_early = False
 
     @property
     def period_ns(self) -> int:
@@ -54,7 +56,7 @@ class LidarStream:
             cloud = decode(message)
         except DlioError as error:
             self.malformed, self.flaw = self.malformed + 1, str(error)
-            self._warn("malformed", f"a message is skipped, because {error}. Check the driver.")
+            self._warn("malformed", f"a message is skipped, because {error}. Check the program that made it.")
             return []
         self.frame = self.frame or frame_of(message)
         return self._time_all(self.order.add(cloud.stamp_ns, arrival_ns, cloud), final=False)
@@ -77,8 +79,9 @@ class LidarStream:
         by_imu = _delay([self._imu_time(item.arrival_ns) for item in first], stamps)
         copied = all(abs(item.arrival_ns - item.stamp_ns) <= _COPIED_NS for item in first)  # as converters write bags
         self._timer.delay = Delay() if copied else Delay(by_host, by_imu)
-        for item in first[-3:]:  # a dry run, so that the very first cloud is read like the later ones
-            self._run_timer(item)
+        # A dry run, so that the very first cloud is read like the later ones.
+        leads_ns = [self._run_timer(item).end_ns - item.stamp_ns for item in first[-3:]]
+        self._arrives_early = copied and max(leads_ns) > _LONG_SWEEP_NS
 
     def _run_timer(self, item: Stamped) -> Scan:
         return self._timer.time(item.value._replace(stamp_ns=item.stamp_ns), self.period_ns / SECOND)
@@ -92,13 +95,16 @@ class LidarStream:
             return None
         self._last_end_ns = end_ns
         self._report(timed)
-        return item._replace(stamp_ns=end_ns, value=timed)
+        lead_ns = timed.end_ns - item.stamp_ns if self._arrives_early else 0
+        return item._replace(stamp_ns=end_ns, value=timed, lead_ns=lead_ns)
 
     def _report(self, timed: Scan) -> None:
         if self._timer.strays:
             self._warn("strays", "points whose times lie outside their sweep are dropped.")
         if self._timer.fault:
-            fix = "Mend the driver, or state the convention with `lidars.<name>.point_times` and `.time_unit`."
+            fix = (
+                "Mend them at their source, or state the convention with `lidars.<name>.point_times` and `.time_unit`."
+            )
             self._warn("times", f"{self._timer.fault}. Point times: {self._timer.convention}. {fix}")
         if not len(timed.points):
             self.empty += 1
@@ -107,7 +113,7 @@ class LidarStream:
             self.convention = self._timer.convention
             self._log.info(f"lidar.times:{self.topic}", f"LiDAR {self.topic}: point times: {self.convention}.")
             if self._timer.untimed:
-                self._warn("untimed", "its points have no times. If it is a real sensor, make the driver publish them.")
+                self._warn("untimed", "its points have no times. If it is a real sensor, record or export them too.")
             nearest = float(np.linalg.norm(timed.points[spread_indices(len(timed.points))], axis=1).min())
             if nearest > self._max_range:
                 fix = "The cloud must be in metres, in the sensor's own frame."

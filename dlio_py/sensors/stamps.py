@@ -24,6 +24,7 @@ class Stamped(NamedTuple):
     value: Any
     jump_ns: int = 0  # how far the clock jumped just before it
     excess_ns: int = 0  # of a jump forward: by how much it exceeds the wait for this message. Negative if that was late
+    lead_ns: int = 0  # of a long sweep's end on an arrival time that was only copied from its start
 
 
 def notice_key(kind: str, label: str) -> str:
@@ -185,7 +186,7 @@ class StampOrder:
         del waiting[:count]
         self.dropped += count
         if not is_harmless:
-            self._warn("stray", "has messages with stray or late stamps, which are dropped. Check the driver's clock.")
+            self._warn("stray", "has messages with stray or late stamps, which are dropped. Check what stamps them.")
 
     def _warn(self, key: str, text: str) -> None:
         self._log.warn(notice_key(key, self._label), f"{self._label} {text}")
