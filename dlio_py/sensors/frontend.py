@@ -146,7 +146,7 @@ class Frontend:
         """All that is still held, at the end of the input. Raises DlioError if every cloud was malformed."""
         broken = [lidar for lidar in self._lidars.values() if lidar.malformed]
         if broken and all(lidar.malformed == lidar.messages for lidar in self._lidars.values()):
-            fix = "Check the driver, or choose another topic with `lidars.<name>.topic`."
+            fix = "Check the program that made them, or choose another topic with `lidars.<name>.topic`."
             raise DlioError(f"No message on {broken[0].topic} can be read: {broken[0].flaw}. {fix}")
         for item in self._imu.flush():
             self._aligner.add(self._imu_clock, item)
@@ -290,7 +290,7 @@ class Frontend:
         if self._imu.is_useless:
             return  # the reason has been given
         cause = f"No usable sample has come on {self._selection.imu}" if self._selection.imu else "There is no IMU"
-        fix = "Check the IMU's driver, or set `imu.topic` (to none, if there is no IMU)."
+        fix = "Check the IMU's driver or table, or set `imu.topic` (to none, if there is no IMU)."
         self._log.warn("imu.none", f"{cause}: running LiDAR-only, which is less accurate in fast turns. {fix}")
 
     def _step_back(self, clock: Clock, scan: Stamped) -> None:

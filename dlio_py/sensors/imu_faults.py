@@ -176,4 +176,4 @@ class Halves:
         if not any(key.startswith(("imu.frozen", "imu.gravity")) for key in self._log.faults):
             effect = "The accelerometer only levels odom" if name == "gyro" else "The gyro is used alone"
             text = f"its {name} gives nothing, or values out of any sensor's range. {effect} while that lasts."
-            self._log.fault(f"imu.void.{name}", f"{self._label}: {text} Check its driver.")
+            self._log.fault(f"imu.void.{name}", f"{self._label}: {text} Check its driver or table.")

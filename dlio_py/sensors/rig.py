@@ -96,7 +96,8 @@ class Extrinsics:
                 return Rig(base, body, mount.T_imu_lidar @ via, tree is joints), ""
         apart = f"TF does not connect the base frame '{base}' to '{body}'"
         if wanted:
-            raise DlioError(f"{apart}. Publish that transform on /tf_static, or set `frames.base: {json.dumps(body)}`.")
+            fix = f"Set `frames.base: {json.dumps(body)}`, or with ROS publish that transform on /tf_static."
+            raise DlioError(f"{apart}. {fix}")
         return Rig(body, body, self._T_imu_named), f"{apart}, so poses are those of '{body}'. Publish it on /tf_static."
 
     def announce(self, lidar: Sensor, mount: Mount, rig: Rig) -> None:
@@ -153,8 +154,8 @@ class Extrinsics:
             return f"{apart} Publish it on /tf_static. Or else: {own_topics('lidars.<name>.topic')}"
         return (
             f"The extrinsic of LiDAR {lidar.topic} is unknown: no transform connects its frame '{lidar.frame}' "
-            f"to {target}.{rejected} Publish it on /tf_static, or fill in the LiDAR's pose in that frame and pass "
-            f"these lines as a config file (`dlio check` estimates the rotation):\n"
+            f"to {target}.{rejected} Unless ROS can give it on /tf_static, fill in the LiDAR's pose in that frame and "
+            f"pass these lines as a config file (`dlio check` estimates the rotation):\n"
             f"lidars:\n  {lidar.name}:\n    topic: {json.dumps(lidar.topic)}\n"
             f"    translation: [0.0, 0.0, 0.0]  # m\n    rotation_xyzw: [0.0, 0.0, 0.0, 1.0]"
         )

@@ -166,7 +166,9 @@ class Synchronizer:
     def _give_up_on_imu(self, scan: Scan) -> bool:
         if not self._imu_dead and (self._now_ns - scan.end_ns > IMU_WAIT_NS or self.is_full):
             self._imu_dead = True
-            text = "The IMU has stopped or is over a second late, so the scans carry on alone. Check its driver."
+            text = (
+                "The IMU has stopped or is over a second late, so the scans carry on alone. Check its driver or table."
+            )
             self._log.warn("order.imu_dead", text)
         return self._imu_dead
 
