@@ -16,10 +16,12 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.state import TIME_OFFSET, VELOCITY, State
 from dlio_py.odometry.recovery.point_times import Trial, moves_enough
 from dlio_py.odometry.registration.sampling import span_of
+from dlio_py.sensors.cloud import spread_indices
 from dlio_py.sensors.measurements import Scan, Sweep
 from dlio_py.sensors.senders import own_topics
 
 Trials = Callable[[bool], Trial]  # with the IMU, or without
+_SAME_PLACE, _MOST_POINTS = 0.05, 0.95  # m, a few times a LiDAR's noise; and the share that a passer-by leaves
 
 
 class StatedTimes:
@@ -71,7 +73,7 @@ class StatedTimes:
             self._evidence[name] = tuning.TIMING_MEMORY * self._evidence.get(name, 0.0) + lead
             if self._evidence[name] > tuning.STATED_MARGIN:
                 self.instants[name] = 0.0
-                self._report(name)
+                self._report(name, _stand_still(sweeps))
         self._trials += 1
         is_suspect = max(self._evidence.values(), default=0.0) > tuning.TIMING_MARGIN
         pause = 0.0 if is_suspect else min(tuning.HORIZON * self._trials**2, tuning.KEPT_IMU_SECONDS / 2)
@@ -110,18 +112,33 @@ class StatedTimes:
         names = dict.fromkeys(scan.lidar for scan in sweep if scan.stamp_offset is not None)
         return [n for n in names if n not in self.instants and self._evidence.get(n, 0.0) > -tuning.STATED_MARGIN]
 
-    def _report(self, name: str) -> None:
-        self._log.fault(
-            f"timing.deskewed:{name}",
-            f"LiDAR '{name}': its clouds are sharper without their point times, so they were deskewed already, and "
-            "each is taken as one instant. Use the driver's raw cloud, or set "
-            f"`lidars.{name}.point_times: instant`.",
+    def _report(self, name: str, stands: bool) -> None:
+        text = (
+            "its clouds are sharper without their point times, so they were deskewed already, and each is taken as one "
+            f"instant. Use the raw clouds, or set `lidars.{name}.point_times: instant`."
         )
+        if stands:
+            text = (
+                "it stands still, and is tracked more steadily without its point times, so each cloud is taken as one "
+                f"instant. If it moves later and its clouds are raw, set `lidars.{name}.point_times: field`."
+            )
+        self._log.fault(f"timing.{'standing' if stands else 'deskewed'}:{name}", f"LiDAR '{name}': {text}")
 
 
 def _spacing(state: State) -> float:
     """Seconds between a trial's sweeps. A vehicle's are all skewed alike, which shows only as it passes things."""
     return (tuning.HORIZON - tuning.USUAL_PERIOD) / 2 * (math.hypot(*state.values[VELOCITY]) > tuning.CRUISING)
+
+
+def _stand_still(sweeps: Sequence[Sweep]) -> bool:
+    """Then point times make no difference, and instants fit better only as the trial's motion is wrong."""
+    from scipy.spatial import KDTree
+
+    first, last = sweeps[0][0].points, sweeps[-1][0].points
+    if not len(first) or not len(last):
+        return False
+    distances, _ = KDTree(first).query(last[spread_indices(len(last))])
+    return bool(np.mean(distances < _SAME_PLACE) > _MOST_POINTS)
 
 
 def _overlap(sweeps: Sequence[Sweep]) -> bool:

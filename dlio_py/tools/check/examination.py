@@ -119,7 +119,8 @@ def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None
                 facts, None if log.faults else align(*alone.motion), None if lidars else track.time_offset
             )
         first, last = ((min(at_ns, bag.end_ns) - bag.start_ns) * 1e-9 for at_ns in stretch[:2])
-        mended = track.retimed or config
+        stands = any(f"timing.standing:{name}" in log.faults for name in lidars)  # which shows nothing of point times
+        mended = config if stands else track.retimed or config
         mended = replace(
             config,
             lidars=mended.lidars,
