@@ -138,3 +138,11 @@ def test_the_command_sets_runs_side_by_side_and_plots_them(tmp_path, capsys, mon
     picture = imread(tmp_path / "evaluation.png")[..., :3]
     assert all((np.abs(picture - color).max(2) < 0.05).sum() > 500 for color in ((0.12, 0.47, 0.71), (1, 0.5, 0.05)))
     assert main(["evaluate", "good", "--truth", "/absent"]) == main(["evaluate", "good", "--truth", "a.tum"]) == 2
+
+
+@pytest.mark.parametrize(("ahead", "error"), [(0.3, 0.0), (-2.0, 0.0), (0.0, 0.0), (0.0, 0.02)])
+def test_a_truth_on_another_clock_is_pointed_out(tmp_path, ahead, error):
+    way = TIMES + 2 * np.sin(TIMES / 3)  # at an even speed, a delay would only move the path along itself
+    run, truth = tum(tmp_path / "run", TIMES, drive(way, error)), tum(tmp_path / "truth", TIMES + ahead, drive(way))
+    told = [text for text in errors(run, truth)[1] if "another clock" in text]
+    assert [f"if {-ahead:+g} s is added" in text for text in told] == [True] * bool(ahead)

@@ -18,7 +18,7 @@ from dlio_py.sensors.headers import SECOND
 from dlio_py.sources import kitti
 from dlio_py.sources.folder import start_of
 from dlio_py.sources.scan_times import read_times
-from dlio_py.tools.evaluate.errors import DRIFT_METRES, Errors, errors_of, paired
+from dlio_py.tools.evaluate.errors import DRIFT_METRES, Errors, clock_offset, errors_of, paired
 from dlio_py.tools.evaluate.poses import Poses, read_file, read_topic, split_topic
 from dlio_py.tools.results import earlier_summary
 
@@ -93,6 +93,12 @@ def _score(name: str, run: Poses, truth: Poses, log: LogOnce) -> Score:
             raise DlioError(f"{spans}, so they have too few instants in common. Put both on one clock.")
         if np.ptp(seconds) < _LEAST_SHARE * np.ptp(run.stamps_ns) / SECOND:
             log.warn(f"evaluate.part:{name}", f"{spans}. Only what both cover is compared.")
+        if offset := clock_offset(seconds, ours[:, :3, 3], true[:, :3, 3]):
+            log.warn(
+                f"evaluate.clock:{name}",
+                f"Most of the error of {name} goes if {-offset:+.2g} s is added to the truth's stamps, so they seem to "
+                "be on another clock. The figures are for the stamps as they are. Put both on one clock.",
+            )
     errors = errors_of(seconds, ours, true, run.has_attitude and truth.has_attitude)
     if errors.skew_deg > _MOST_SKEW:
         log.warn(

@@ -17,6 +17,9 @@ _SAME_NS = SECOND // 100  # a pose this near in time stands in where there is no
 _LONGEST_STEPS = 2.5  # usual ones, over which poses are interpolated: one may be missing
 _SPARSER = 1.5  # times the run's step, from which the run is interpolated, and not the truth
 _CHORD = 1.0  # m of travel that show its direction, well above a pose's noise
+_FARTHEST_CLOCK = 40.0  # s: TAI is 37 s ahead of UTC, and GPS time 18 s
+_EXPLAINED, _NOISE = 0.4, 0.005  # the share of the error that another clock may leave; m that need no explanation
+_FEWEST_SHIFTED, _MOST_SHIFTED = 20, 1000  # poses that show it
 
 
 class Errors(NamedTuple):
@@ -53,10 +56,7 @@ def paired(run: Poses, truth: Poses) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 def errors_of(seconds: np.ndarray, run: np.ndarray, truth: np.ndarray, has_attitude: bool) -> Errors:
     ours, true = run[:, :3, 3], truth[:, :3, 3]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a straight path fits equally well at any roll
-        R = Rotation.align_vectors(true - true.mean(axis=0), ours - ours.mean(axis=0))[0].as_matrix()
-    aligned = (ours - ours.mean(axis=0)) @ R.T + true.mean(axis=0)
+    aligned = _aligned(ours, true)
     if not has_attitude:
         return Errors(seconds, true, aligned, np.empty(0), 0.0)
     drifts = np.subtract(*_shifts(run, truth, DRIFT_METRES, _DRIFT_TOLERANCE))
@@ -66,6 +66,36 @@ def errors_of(seconds: np.ndarray, run: np.ndarray, truth: np.ndarray, has_attit
     ]
     skew_deg = float(np.degrees(np.median(angles))) if len(angles) else 0.0
     return Errors(seconds, true, aligned, np.linalg.norm(drifts, axis=1), skew_deg)
+
+
+def clock_offset(seconds: np.ndarray, ours: np.ndarray, true: np.ndarray) -> float:
+    """By how many seconds the truth's stamps seem to be ahead. Zero unless that explains most of the error."""
+    rows = slice(None, None, len(seconds) // _MOST_SHIFTED + 1)
+    times, places, unshifted = seconds[rows], ours[rows], true[rows]
+
+    def share_left(offset: float) -> float:
+        kept = (times + offset >= seconds[0]) & (times + offset <= seconds[-1])
+        if np.count_nonzero(kept) < _FEWEST_SHIFTED:
+            return 1.0
+        shifted = np.transpose([np.interp(times[kept] + offset, seconds, axis) for axis in true.T])
+        after, before = (
+            np.square(_aligned(places[kept], T) - T).sum(axis=1).mean() for T in (shifted, unshifted[kept])
+        )
+        return float(np.sqrt((after + _NOISE**2) / (before + _NOISE**2)))
+
+    reach = min(_FARTHEST_CLOCK, np.ptp(seconds) / 4)
+    sizes = np.geomspace(reach / 2000, reach, 60)
+    offsets = np.r_[-sizes[::-1], sizes]
+    best = int(np.argmin([share_left(offset) for offset in offsets]))
+    offset = min(np.linspace(offsets[max(best - 1, 0)], offsets[min(best + 1, len(offsets) - 1)], 41), key=share_left)
+    return float(offset) if share_left(offset) < _EXPLAINED else 0.0
+
+
+def _aligned(ours: np.ndarray, true: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a straight path fits equally well at any roll
+        R = Rotation.align_vectors(true - true.mean(axis=0), ours - ours.mean(axis=0))[0].as_matrix()
+    return (ours - ours.mean(axis=0)) @ R.T + true.mean(axis=0)
 
 
 def _shifts(run: np.ndarray, truth: np.ndarray, metres: float, tolerance: float) -> list[np.ndarray]:
