@@ -15,9 +15,13 @@ from dlio_py import DlioError
 from dlio_py.cli.main import main
 from dlio_py.common import extras
 from dlio_py.common.geometry import invert, transform
+from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.cloud_reader import CloudFile
+from dlio_py.odometry.filter.state import SIZE, VELOCITY, State
+from dlio_py.odometry.recovery import stated_times
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.headers import stamp_of
+from dlio_py.sensors.measurements import Scan
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import START_NS, simulate
@@ -375,3 +379,83 @@ def test_an_odometry_sequence_gives_the_cameras_poses_as_the_benchmark_wants_the
     rows = [line.split() for line in printed.out.splitlines() if line.startswith(tuple(runs))]
     assert [row[1] for row in rows] == ["25", "15"] and max(float(row[2]) for row in rows) < 0.03
     assert "warning" not in printed.err
+
+
+@pytest.mark.parametrize("name", ["vlp16.{:04d}.pcd", "run1.{}.pcd", "20240501_123045_{:02d}.pcd"])
+def test_a_count_is_not_the_fraction_of_a_second(tmp_path, name):
+    stamps, log = stamps_in(tiny_folder(tmp_path, map(name.format, range(30))))
+    assert stamps == [n * 100_000_000 for n in range(30)] and "Nothing says when" in log.warnings[0]
+
+
+def test_times_of_day_run_on_into_the_next_minute(tmp_path):
+    stamps, log = stamps_in(tiny_folder(tmp_path, ["12-30-59.800.pcd", "12-30-59.900.pcd", "12-31-00.000.pcd"]))
+    assert stamps == [45_059_800_000_000, 45_059_900_000_000, 45_060_000_000_000] and not log.warnings
+
+
+@pytest.mark.parametrize(
+    ("numbers", "is_doubted"),
+    [
+        ((0, 20, 40, 80), True),
+        ((*(f"123059.{n}" for n in range(10)), "123100.0"), True),
+        ((1003, 1102, 1204, 1303), False),
+    ],
+)
+def test_names_that_may_be_no_stamps_are_doubted(tmp_path, numbers, is_doubted):
+    _, log = stamps_in(tiny_folder(tmp_path, [f"{number}.pcd" for number in numbers]))
+    assert ["are taken as stamps" in text for text in log.warnings] == [True] * is_doubted
+
+
+def test_the_stamped_scans_of_two_lidars_are_not_mixed(tmp_path):
+    with pytest.raises(DlioError, match="several LiDARs"):
+        stamps_in(tiny_folder(tmp_path / "two", [f"lidar{n % 2}_{seconds(ns)}.pcd" for n, ns in enumerate(STAMPS)]))
+    parts = [f"part{n // 10}_{seconds(ns)}.pcd" for n, ns in enumerate(STAMPS)]
+    assert stamps_in(tiny_folder(tmp_path / "parts", parts))[0] == STAMPS
+
+
+def test_a_stray_number_among_dates_is_no_scan(tmp_path):
+    stamps, log = stamps_in(tiny_folder(tmp_path, ["1.pcd", *(f"{ns}.pcd" for ns in STAMPS)]))
+    assert stamps == STAMPS and ["1.pcd: as a stamp" in text for text in log.warnings] == [True]
+
+
+@pytest.mark.parametrize("line", [lambda n: f"{5 * n} {n / 20:.2f}", lambda n: f"{n / 20:g}".replace(".", ",")])
+def test_times_beside_sparse_numbers_or_from_a_bare_zero(tmp_path, line):
+    folder = tiny_folder(tmp_path, [f"{n}.pcd" for n in range(30)], {"times.txt": "\n".join(map(line, range(30)))})
+    assert stamps_in(folder)[0] == [n * 50_000_000 for n in range(30)]
+
+
+def test_surplus_times_are_doubted_if_the_names_may_count_from_one(tmp_path):
+    times = {"times.txt": "\n".join(map(seconds, STAMPS))}
+    stamps, log = stamps_in(tiny_folder(tmp_path, [f"{n}.pcd" for n in range(1, 9)], times))
+    assert stamps == STAMPS[1:9] and "1.pcd is given the second" in log.warnings[0]
+
+
+@pytest.mark.parametrize("header", ["t,gx,gy,gz,ax,ay,az\ns,deg/s,deg/s,deg/s,g,g,g", "t,gx°/s,gy°/s,gz°/s,ax,ay,az"])
+def test_the_units_of_a_table_may_have_their_own_line_or_no_brackets(tmp_path, header):
+    table = "\n".join([header, *(f"{seconds(ns)},180,0,0,0,0,1" for ns in STAMPS)])
+    found, _ = messages_in(tiny_folder(tmp_path, [f"{ns}.pcd" for ns in STAMPS], {"imu.csv": table}))
+    assert found["/imu"][0].angular_velocity.x == pytest.approx(np.pi)
+
+
+def test_a_converted_bag_of_slow_sweeps_keeps_its_one_clock(tmp_path):
+    live = messages(simulate(2.0, lidars=[Lidar(rate=5.0)]))
+    copied = [(topic, stamp_of(m) if hasattr(m, "header") else ns, m) for topic, ns, m in live]
+    for name, stamped in (("live", live), ("copied", sorted(copied, key=lambda item: item[1]))):
+        assert not dlio_py.run(write_bag(tmp_path / name, stamped), tmp_path / f"{name}.out", save_map=False)[
+            "warnings"
+        ]
+    assert np.abs(positions(tmp_path / "live.out") - positions(tmp_path / "copied.out")).max() < 1e-3
+
+
+@pytest.mark.parametrize("stands", [True, False])
+def test_scans_that_coincide_are_not_called_deskewed(monkeypatch, stands):
+    monkeypatch.setattr(stated_times, "_lead", lambda *_: 0.4)  # as trials with a wrong velocity give
+    points, values = RECORDING.scans[0].points, np.zeros(SIZE)
+    values[VELOCITY] = 1.0
+    offsets = np.linspace(-0.1, 0, len(points), dtype="f4")
+    sweeps = [
+        (Scan("main", n * 10**8, points + (0.002 if stands else 0.1) * n, offsets, np.eye(4), None, None, -0.1),)
+        for n in range(4)
+    ]
+    times = stated_times.StatedTimes(log := LogOnce.unheard())
+    assert times.begin(None, State(0, np.eye(3), values, np.eye(SIZE)), sweeps)
+    assert ("deskewed already" in log.warnings[0]) is not stands

@@ -7,6 +7,7 @@ import re
 from array import array
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,7 +31,7 @@ _KINDS = (
 _IMU_FOLDER, _IMU_NAME = re.compile(r"imu\d*(_data)?", re.IGNORECASE), re.compile(r"\bimu")
 _OTHER_NAME = re.compile(r"pose|traj|odom|truth|\bgt\b|calib|bias|result")  # as in imu_poses.txt
 _DERIVED = re.compile(r"cov|bias|std|sigma|var|err|offset|accura")
-_UNIT = re.compile(r"[\[(].*|[ _](m?dps|deg\w*|rad\w*|rps|m?g|mps2|ms2|mss|m_s\w*)([/^].*)?$", re.IGNORECASE)
+_UNIT = re.compile(r"[\[(].*|[ _](m?dps|deg\w*|rad\w*|rps|m?g|mps2|ms2|mss|m_s\w*)([/^].*)?$|°.*", re.IGNORECASE)
 _LONGEST_STEP_NS = SECOND // 5  # no IMU of use is slower, and the next smaller unit would make it one of 5 kHz
 _FEWEST_ROWS = 10  # a file with fewer is a calibration or a note. So many files named alike are one for each scan
 _NEAR_GRAVITY, _MOSTLY = 0.3, 0.7  # a carried accelerometer is within this share of gravity for that share of the time
@@ -46,6 +47,7 @@ class _Columns(NamedTuple):
     time: list[int]
     readings: list[int]
     names: Sequence[str] = ()
+    units: Sequence[str] = ()  # from a line below the names
 
 
 def find_tables(folders: Sequence[Path]) -> list[Path]:
@@ -115,6 +117,7 @@ def _scales(columns: _Columns, config: ImuConfig) -> list[float]:
     scales = []
     for axis, column in enumerate(columns.readings):
         unit = match[0].lower() if columns.names and (match := _UNIT.search(columns.names[column])) else ""
+        unit = unit or "".join(columns.units[column : column + 1]).lower()
         in_degrees = axis < 3 and config.gyro_unit == "auto" and re.search("deg|dps|°|º|\ufffd", unit)
         scales.append((math.pi / 180 if in_degrees else 1.0) * (1e-3 if re.search(r"mg\b|mdps|mdeg|mrad", unit) else 1))
     return scales
@@ -136,7 +139,7 @@ def _axis_columns(names: Sequence[str]) -> list[list[int]]:
 
 def _named_columns(table: Table) -> _Columns | None:
     """None if no header names any of the readings."""
-    for names in table.headers:
+    for below, names in pairwise([[], *table.headers]):
         found, times = _axis_columns(names[: table.width]), time_columns(names[: table.width])
         if not any(found):
             continue
@@ -151,7 +154,7 @@ def _named_columns(table: Table) -> _Columns | None:
                 )
             options[:] = exact or options
             times = [time for time in times if wanted != "time" or time[0] in options]
-        return _Columns(times[0], [options[0] for options in found], names)
+        return _Columns(times[0], [options[0] for options in found], names, below)
     return None
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from decimal import Decimal
 from itertools import islice, pairwise
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from dlio_py.common.errors import DlioError
@@ -16,13 +17,23 @@ from dlio_py.sensors.headers import SECOND
 from dlio_py.sensors.lidar import USUAL_PERIOD_NS
 from dlio_py.sources.scan_files import ScanReader, times_of
 from dlio_py.sources.scan_names import Names
-from dlio_py.sources.stamps import in_ns, joined, stamp_of_text, stamp_reader, time_columns, unit_of, usual_step
+from dlio_py.sources.stamps import (
+    date_unit,
+    in_ns,
+    joined,
+    stamp_of_text,
+    stamp_reader,
+    time_columns,
+    unit_of,
+    usual_step,
+)
 from dlio_py.sources.table import Row, Table, is_value
 
 LONGEST_STEP_NS = 5 * SECOND  # scans farther apart cannot be tracked; the next smaller unit would mean 200 Hz
 _TIMES_FILE = re.compile(
     r"((lidar|scan|cloud|point|frame|velo|pcd)[a-z]*[ _-]?)?(time|(time[ _-]?)?stamp)s?\.(txt|csv|tsv)"
 )
+_YEAR_NS = 365 * 86_400 * SECOND
 _FIRST_POINTS = 4096  # of a file, which show when its sweep was
 
 
@@ -49,6 +60,8 @@ def stamp_scans(names: Names, times_file: Path | None, reader: ScanReader, log: 
     timed = _from_times_file(names, times_file, log) if times_file else None
     if timed is None and names.stamps:
         timed = Timed(names.files, _in_ns(names.stamps, names.files[0].parent), "their names")
+        _doubt_names(names.stamps, timed, log)
+        timed = _without_strays(timed, log)
     timed = timed or _from_points(names.files, reader) or _assumed(names, log)
     for (before, earlier_ns), (file, stamp_ns) in pairwise(zip(timed.files, timed.stamps_ns, strict=True)):
         if stamp_ns < earlier_ns:
@@ -57,6 +70,32 @@ def stamp_scans(names: Names, times_file: Path | None, reader: ScanReader, log: 
                 "Give a times.txt whose stamps rise, or move the scans from there on to a folder of their own."
             )
     return timed
+
+
+def _doubt_names(stamps: list[Decimal], timed: Timed, log: LogOnce) -> None:
+    """Numbers that are no dates may count every 20th scan, or be a time of day such as 123059."""
+    steps, folder = [b - a for a, b in pairwise(stamps)], timed.files[0].parent
+    is_even = all(stamp == int(stamp) for stamp in stamps) and min(steps) > 0 and not any(s % min(steps) for s in steps)
+    steps_ns = [b - a for a, b in pairwise(timed.stamps_ns)]
+    skips_to_minute = any(round(step_ns / SECOND) in (40, 41) for step_ns in steps_ns)
+    if not date_unit(median(stamps)) and (is_even or skips_to_minute):
+        log.warn(
+            f"times.names:{folder}",
+            f"The numbers in the names in {folder} are taken as stamps, {median(steps_ns) / SECOND:g} s apart. If they "
+            "count scans or are times of day, put a times.txt there, with one line of seconds for each scan.",
+        )
+
+
+def _without_strays(timed: Timed, log: LogOnce) -> Timed:
+    """A `1.pcd` among files that are named by their dates is none of the scans."""
+    middle_ns = timed.stamps_ns[len(timed.files) // 2]
+    kept = {file: ns for file, ns in zip(timed.files, timed.stamps_ns, strict=True) if abs(ns - middle_ns) < _YEAR_NS}
+    if not 0 < len(timed.files) - len(kept) <= len(kept) / 4:
+        return timed
+    first, *more = (file for file in timed.files if file not in kept)
+    left = f"{first}" + f" and {len(more)} more" * bool(more)
+    log.warn(f"times.strays:{first}", f"Leaving out {left}: as a stamp, its name is years from those of the scans.")
+    return timed._replace(files=list(kept), stamps_ns=list(kept.values()))
 
 
 def find_times_file(folders: Sequence[Path]) -> Path | None:
@@ -74,6 +113,7 @@ def read_times(path: Path) -> Times:
     header = table.headers[0][: table.width] if table.headers else []
     named = [option for option in time_columns(header) if option[0] in columns and option != counters]
     rising = [[n] for n in columns if n not in counters and _rises(columns[n])]
+    rising.sort(key=lambda option: _may_count(columns[option[0]]))
     is_split = list(columns) == [0, 1] and not counters and all(cell.isdigit() for cell in columns[0] + columns[1])
     is_split = is_split and (len(set(columns[0])) < len(columns[0]) or not rising)  # seconds, and their fraction
     chosen = (named or rising or [list(columns)[:1]])[0]
@@ -93,6 +133,11 @@ def read_times(path: Path) -> Times:
 
 def _counts(cells: list[str]) -> bool:
     return all(map(str.isdecimal, cells)) and len(set(cells)) == len(cells) and usual_step([*map(Decimal, cells)]) < 2
+
+
+def _may_count(cells: list[str]) -> bool:
+    """As the numbers of every fifth scan do."""
+    return all(map(str.isdecimal, cells)) and not date_unit(Decimal(cells[0]))
 
 
 def _rises(cells: list[str]) -> bool:
@@ -123,6 +168,7 @@ def _from_times_file(names: Names, path: Path, log: LogOnce) -> Timed | None:
     options: list[Sequence[int | None]] = [[by_name.get(file.name) for file in files]]
     if names.numbers and times.numbers:
         options.append(list(map(dict(zip(times.numbers, times.stamps_ns, strict=True)).get, names.numbers)))
+    first, has_surplus = 0, len(times.stamps_ns) > len(files)
     if len(times.stamps_ns) == len(files):
         options.append(times.stamps_ns)
     if names.numbers:
@@ -131,6 +177,9 @@ def _from_times_file(names: Names, path: Path, log: LogOnce) -> Timed | None:
         options.append([by_line.get(number - first) for number in names.numbers])
     for stamps_ns in options:
         if None not in stamps_ns:
+            if stamps_ns is options[-1] and names.numbers and names.numbers[0] == 1 and has_surplus and not first:
+                text = f"{path} has more stamps than there are scans, and {files[0].name} is given the second."
+                log.warn(f"times.first:{path}", f"{text} If the names count from 1, remove the surplus last lines.")
             return Timed(files, list(stamps_ns), str(path), path)  # type: ignore[arg-type]
     misfit = (
         f"{path} has {len(times.stamps_ns)} stamps, for the {len(files)} scans {files[0].name} to {files[-1].name}."

@@ -40,6 +40,9 @@ class Table:
         self.width, values = usual[0][0] if usual else (0, 1)
         # A title may hold a number too, but not half as many as a row.
         first = next((n for n, shape in enumerate(shapes) if 2 * shape[1] > values), len(rows))
+        is_pair = self._separator == "," and self.width == 2
+        if is_pair and 0 < first < len(rows) and rows[first - 1][1] == rows[first][1][:1]:
+            first -= 1  # a whole number, above others with a decimal comma
         self.head = [row for row, shape in zip(rows, shapes, strict=True) if shape == (self.width, values)]
         self._first_line = rows[first][0] if first < len(rows) else 0
         above = [self._names(line) for number, line in lines if number < self._first_line]
