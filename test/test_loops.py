@@ -143,6 +143,7 @@ def test_a_live_patrol_keeps_the_points_of_two_laps_and_stays_closed():
             sizes.append(backend.submaps.scratch.size)
     assert sizes[-1] < 1.1 * sizes[14] and sum(submap.has_points for submap in backend.submaps) < 28
     assert np.linalg.norm((step.estimate.pose - lap[-1])[:3, 3]) > 1
+    assert len(backend.tiled_map().route) == len(backend.solution(True, False).path) == 250
     assert solution.T_map_odom @ step.estimate.pose == pytest.approx(lap[-1], abs=0.05)
 
 

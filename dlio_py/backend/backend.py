@@ -217,9 +217,9 @@ class Backend:
 
     def _route(self) -> np.ndarray:
         recorder, correction = RouteRecorder(), self.correction()
-        for frame in (frame for _, submap in self.placed_submaps() for frame in submap.frames):
-            pose = correction(frame.stamp_ns, frame.pose[:3, 3]) @ frame.pose
-            recorder.add(frame.stamp_ns, self.first_index + frame.index, pose)
+        for _, submap in self.placed_submaps():
+            for stamp_ns, index, pose in submap.route.tolist():
+                recorder.add(stamp_ns, self.first_index + index, correction(stamp_ns, pose[:3, 3]) @ pose)
         return recorder.route
 
     def _refresh(self, is_last: bool) -> None:
@@ -321,8 +321,7 @@ class Backend:
                 and self._covers(recent, node)
                 and (self.base or self._covers(older, node))
             ):
-                for frame in submaps[node].frames:
-                    frame.stored = None
+                submaps[node].forget_points()
                 self.finder.forget(node)
 
     def _is_tied(self, node: int) -> bool:

@@ -110,9 +110,9 @@ class LiveBackend(Backend):
             self._solve_latest(range(max(min(tied, submaps) - LAG, 1), len(self.submaps)))
 
     def _path(self) -> list[tuple[int, np.ndarray]]:
-        frames, correction = [frame for submap in self.submaps for frame in submap.frames], self.correction()
-        chosen = (frames[n] for n in np.unique(np.linspace(0, len(frames) - 1, MOST_POSES).round().astype(int)))
-        return [(frame.stamp_ns, correction(frame.stamp_ns, frame.pose[:3, 3]) @ frame.pose) for frame in chosen]
+        route, correction = np.concatenate([submap.route for submap in self.submaps]), self.correction()
+        chosen = route[np.unique(np.linspace(0, len(route) - 1, MOST_POSES).round().astype(int))].tolist()
+        return [(stamp_ns, correction(stamp_ns, pose[:3, 3]) @ pose) for stamp_ns, _, pose in chosen]
 
     def _view(self) -> np.ndarray:
         """Each submap's own points at its pose: unlike the saved map, it is not carved."""

@@ -21,6 +21,7 @@ from dlio_py.backend.live import LiveBackend, Solution
 from dlio_py.backend.preconditions import check
 from dlio_py.backend.submaps import Sample
 from dlio_py.common.errors import DlioError
+from dlio_py.common.heap import release_freed_memory
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, GridConfig
 from dlio_py.mapping.grid import Grid
@@ -160,3 +161,4 @@ def serve() -> None:
                 answers.write(pickle.dumps((answer, notices), pickle.HIGHEST_PROTOCOL))
                 answers.flush()
                 notices.clear()
+                release_freed_memory()  # a solve of the whole graph takes far more than all else

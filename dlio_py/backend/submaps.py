@@ -17,6 +17,7 @@ from dlio_py.field.cloud import LIDAR, Cloud
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.mapping.live import LEAST_MOVE
 from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS
+from dlio_py.mapping.tiled_map import ROUTE
 from dlio_py.odometry.estimate import Health, Step
 
 SPACING = 10.0  # m of travel in a submap: well within sight, so that no revisit falls between two
@@ -108,6 +109,22 @@ class Submap:
     covariance: np.ndarray  # that odometry has gathered since the start
     is_level: bool
     T_map_odom: np.ndarray | None = None  # from its first scan that fitted a given map
+    _route: np.ndarray | None = None  # once its points are gone
+
+    @property
+    def route(self) -> np.ndarray:
+        """ROUTE rows of its keyframes, in odom."""
+        return (
+            np.array([(f.stamp_ns, f.index, f.pose) for f in self.frames], ROUTE)
+            if self._route is None
+            else self._route
+        )
+
+    def forget_points(self) -> None:
+        """Of its keyframes only the first and the last stay: a row of the route takes a tenth of the memory."""
+        self._route, self.frames = self.route, [self.frames[0], *self.frames[1:][-1:]]
+        for frame in self.frames:
+            frame.stored = None
 
     @property
     def variances(self) -> np.ndarray:

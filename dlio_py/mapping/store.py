@@ -30,6 +30,7 @@ _CELL_FIELDS = [*((name, "<i4") for name in "ijk"), *((name, "<f4") for name in 
 _STORED_CELL = {1: np.dtype(_CELL_FIELDS), 2: np.dtype([*_CELL_FIELDS, ("intensity", "<f4"), ("evidence", "i1")])}
 _TABLES = {1: (_TILE, ROUTE, SUBMAP), 2: (_TILE, ROUTE, SUBMAP, FACTOR)}
 _CHUNK = 1 << 20  # bytes
+_POSES = 4096  # that are checked at once: a shift's route would take several times its size
 _FARTHEST = 1e8  # m: beyond any coordinate on the Earth
 _PACKING = 1100  # zlib packs no tighter
 
@@ -166,10 +167,11 @@ class MapFile(TiledMap):
 
     def _check_tables(self, tiles: np.ndarray) -> None:
         """A checksum only shows that the file is as some program wrote it."""
-        poses = np.concatenate([self.route["pose"], self.submaps["pose"], self.factors["measured"]])
-        is_near = (np.abs(poses) < _FARTHEST).all()
-        if not is_near or (np.abs(poses[:, :3, :3] @ poses[:, :3, :3].swapaxes(1, 2) - np.eye(3)) > 0.01).any():
-            raise self._damaged("it holds an impossible pose")
+        for table in (self.route["pose"], self.submaps["pose"], self.factors["measured"]):
+            for poses in (table[start : start + _POSES] for start in range(0, len(table), _POSES)):
+                turns, is_near = poses[:, :3, :3], (np.abs(poses) < _FARTHEST).all()
+                if not is_near or (np.abs(turns @ turns.swapaxes(1, 2) - np.eye(3)) > 0.01).any():
+                    raise self._damaged("it holds an impossible pose")
         nodes = np.r_[self.factors["first"], self.factors["second"]]
         is_finite = np.isfinite(self.factors["lever"]).all() and np.isfinite(self.factors["covariance"]).all()
         if not is_finite or (nodes >= len(self.submaps)).any() or (nodes < -1).any():
