@@ -12,7 +12,7 @@ ENGINE = ["numpy>=1.21", "scipy>=1.8", NUMBA, "PyYAML"]
 # Before 1.0, each minor version of rosbags may change its interface.
 BAGS = ["rosbags>=0.11,<0.12", "lz4", "backports.zstd; python_version < '3.14'"]
 # Python 3.10 gets GTSAM 4.2, which crashes beside NumPy 2.
-GTSAM = ["gtsam>=4.2", "pymap3d", "numpy<2; python_version < '3.11'"]
+GTSAM = ["gtsam>=4.2", "pymap3d", "pyproj", "numpy<2; python_version < '3.11'"]
 README = Path("README.md")
 HAS_CPU_BUILD = "sys_platform == 'linux' and platform_machine == 'x86_64'"
 LACKS_CPU_BUILD = "sys_platform != 'linux' or platform_machine != 'x86_64'"

@@ -73,7 +73,7 @@ PARAMETERS = {
     "node": "publish_tf player ceilings publish_odom_tf autostart",
     "wheels": "topic",
     "gnss": "enabled topic translation time_offset origin",
-    "dense": "voxel_size",
+    "dense": "voxel_size crs",
 }
 FILES = (
     "trajectory.tum summary.json states.csv report.png map.dlio map.pcd map.yaml map.pgm report.html trajectory.kitti"

@@ -11,7 +11,7 @@ from dlio_py.common.errors import DlioError
 
 _PACKAGES = {"skimage": "scikit-image", "lzf": "python-neo-lzf", "velodyne_decoder": "velodyne-decoder"}
 _REQUIREMENTS = {"gtsam": "gtsam pymap3d", "laspy": "laspy lazrs", "lazrs": "laspy lazrs"}  # what is needed with it
-_EXTRAS = {"open3d": "open3d", "skimage": "open3d", "gtsam": "gtsam", "pymap3d": "gtsam"}
+_EXTRAS = {"open3d": "open3d", "skimage": "open3d", "gtsam": "gtsam", "pymap3d": "gtsam", "pyproj": "gtsam"}
 _EXTRAS["velodyne_decoder"] = "velodyne"
 
 

@@ -174,6 +174,7 @@ class DenseConfig:
     voxel_size: float = _parameter(
         0.05, "`--dense` writes one point per voxel of this edge. 0: every point.", "m", (0, 2)
     )
+    crs: str = _parameter("", "Of a LAS or LAZ made with GNSS: `utm`, or an EPSG code. Empty: east, north, up.")
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 
 from dlio_py.common import extras
 from dlio_py.common.atomic import replacing
+from dlio_py.mapping.projection import Projection
 
 CLOUD_SUFFIXES = (".pcd", ".ply", ".las", ".laz")
 FAR = 16_384.0  # m from the origin, beyond which float32 is coarser than 2 mm
@@ -26,22 +27,31 @@ def require_writer(path: str | os.PathLike[str]) -> None:
         extras.require(module, f"Writing {Path(path).name}")
 
 
+def holds_doubles(path: Path) -> bool:
+    """Whether a PCD that `write_cloud` has written does."""
+    with path.open("rb") as file:
+        return b"\nSIZE 8 " in file.read(_HEADER_SIZE)
+
+
 def write_cloud(
     path: str | os.PathLike[str],
     pieces: Iterable[np.ndarray],
     brightest: float = 255.0,
     origin: tuple[float, float, float] | None = None,
+    projection: Projection | None = None,
 ) -> int:
     """Write (N, 4) rows of x, y, z and intensity in the format of the suffix, and return their number.
 
     LAS alone uses the highest intensity, and the `origin` on the Earth of points that are east, north and up.
+    With a `projection`, they are written in its system instead.
     """
     require_writer(path)
     suffix, rest = Path(path).suffix.lower(), (piece for piece in pieces if len(piece))
+    rest = rest if projection is None else (projection(piece) for piece in rest)
     first = next(rest, np.empty((0, 4)))
     with replacing(path) as file:
         if suffix in (".las", ".laz"):
-            header = _las_header(first[:1, :3].sum(0), origin)
+            header = _las_header(first[:1, :3].sum(0), origin, projection)
             return _write_las(file, chain([first], rest), header, brightest, suffix == ".laz")
         size = 8 if np.abs(first[:, :3]).max(initial=0.0) > FAR else 4
         layout, count = np.dtype([("xyz", f"<f{size}", 3), ("intensity", "<f4")]), 0
@@ -70,12 +80,14 @@ def _ply_header(count: int, size: int) -> tuple[str, str]:
     )
 
 
-def _las_header(center: np.ndarray, origin: tuple[float, float, float] | None) -> Any:
+def _las_header(center: np.ndarray, origin: tuple[float, float, float] | None, projection: Projection | None) -> Any:
     laspy = extras.load("laspy", "A LAS file")
     header = laspy.LasHeader(version="1.4", point_format=6)
     header.scales, header.offsets, header.generating_software = np.full(3, LAS_STEP), center.round(-3), "dlio_py"
     header.global_encoding.wkt = True
-    if origin is not None:
+    if projection is not None:
+        header.add_crs(projection.system)
+    elif origin is not None:
         header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(_topocentric_wkt(*origin)))
     return header
 

@@ -20,7 +20,7 @@ from dlio_py.mapping.mesh.whole import export_mesh
 from dlio_py.mapping.planning import TRUNCATION
 from dlio_py.mapping.store import MapFile
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, TiledMap
-from dlio_py.tools.results import Outcome, check_writable, staged
+from dlio_py.tools.results import Outcome, check_writable, staged, warn_of_doubles
 
 _FILES = {"cloud": ["map.pcd"], "grid": ["map.yaml", "map.pgm"], "mesh": ["mesh.ply"], "slice": ["slice.png"]}
 MOST_PIXELS = 2000  # along a side of slice.png, which is shown at 1430
@@ -51,6 +51,7 @@ def export(
         for kind in kinds or writers:
             with outcome.attempt(staging, *_FILES[kind]):
                 writers[kind](staging)
+        warn_of_doubles(staging, log)
         if not (names := sorted(file.name for file in staging.iterdir())):
             raise DlioError(next(iter(outcome.missing.values())))
     log.info("export.written", f"Wrote {', '.join(names)} to {output}")

@@ -43,6 +43,7 @@ from dlio_py.tools.results import (
     inputs_in,
     reason_of,
     staged,
+    warn_of_doubles,
 )
 from dlio_py.tools.scanned import ScannedResults
 from dlio_py.tools.survey import Sensors
@@ -172,6 +173,7 @@ class Products:
                     summary |= self.scanned.write_dense(staging, self.trajectory, summary.get("origin"))
                 if view is not None:
                     self._write_reports(staging, summary, view)
+            warn_of_doubles(staging, self.log)
             self._compare(earlier_summary(output), summary)
             summary["warnings"], summary["missing"] = list(self.log.warnings), outcome.missing
             summary["files"] = sorted([SUMMARY, *(file.name for file in staging.iterdir())])
@@ -206,7 +208,8 @@ class Products:
                 missing[self.scanned.dense] = failure
             if self._wants_mesh and not self.config.map.path:
                 missing["the fine mesh"], poorer["mesh.ply"] = failure, "the new mesh is the coarse one"
-        if "localization" in summary and "localization" not in earlier:
+        did_localize = "localization" in earlier and "odometry.tum" not in earlier["files"]
+        if "localization" in summary and not self.config.map.extend and not did_localize:
             poorer["*"] = "this run only localizes"
         elif "the correction" in missing:
             poorer["*"] = "this run is not corrected"
@@ -222,6 +225,8 @@ class Products:
                 self.trajectory, tiled_map, extra = self.corrected.finish(self.trajectory, tiled_map)
                 with self._outcome.attempt(staging, "odometry.tum"):
                     self._odometry.write_tum(staging / "odometry.tum")
+        if self.corrected is not None and self._localized is not None:
+            extra["localization"] = self._localized.describe() | {"left_out": 0}  # the graph places every scan
         if self.corrected is not None or self._localized is None or self._localizer is None:
             return tiled_map, extra | {"origin": tiled_map.origin and list(tiled_map.origin)}
         with self._outcome.attempt(staging, "route.csv"):

@@ -18,6 +18,7 @@ from typing import Any
 from dlio_py.common.errors import DlioError
 from dlio_py.common.keeping import Inputs, is_input, set_aside, spare
 from dlio_py.common.log_once import LogOnce
+from dlio_py.mapping.cloud_files import FAR, holds_doubles
 from dlio_py.tools.interrupts import Interrupts
 
 SUMMARY = "summary.json"  # its "files" entry tells the next run which files are ours
@@ -94,6 +95,16 @@ def staged(
             _swap(Path(name), output, keep_earlier, outcome or Outcome(), log or LogOnce())
     except OSError as error:
         raise _cannot_write(output, error) from None
+
+
+def warn_of_doubles(staging: Path, log: LogOnce) -> None:
+    for file in sorted(staging.iterdir()):
+        if file.suffix.lower() == ".pcd" and holds_doubles(file):
+            log.warn(
+                f"pcd.doubles:{file.name}",
+                f"{file.name} lies over {FAR / 1e3:.0f} km from its origin, so it holds doubles, which PCL cannot "
+                "read. Write a .laz instead, or make the map with a `gnss.origin` on the site.",
+            )
 
 
 def earlier_summary(output: Path) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES, require_writer, write_cl
 from dlio_py.mapping.dense import ScanLog, dense_cloud
 from dlio_py.mapping.mesh.scans import FINER, ScannedMap
 from dlio_py.mapping.mesh.whole import export_mesh
+from dlio_py.mapping.projection import Projection, system_named
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.tools.trajectory import Trajectory
@@ -25,6 +26,14 @@ class ScannedResults:
         self._config, self._log = config, log
         self.failure = ""  # why the scans are gone
         self.dense = None if dense is None else _name_in(folder, Path(dense).expanduser())
+        if config.dense.crs and self.dense is not None:
+            if not self.dense.lower().endswith((".las", ".laz")):
+                raise DlioError(f"{self.dense} cannot name a system. Write a .laz, or leave out `dense.crs`.")
+            if not (config.gnss.enabled or config.map.path):
+                raise DlioError(
+                    "Without GNSS the cloud has no place on the Earth. Add `--gnss`, or leave out `dense.crs`."
+                )
+            system_named(config.dense.crs)
         # The mesh of an extended map must cover the old part too, whose scans are gone.
         self._scans: ScanLog | None = None
         try:
@@ -60,8 +69,25 @@ class ScannedResults:
         except OSError as error:
             self._give_up(error)
             return {}
-        count = write_cloud(folder / self.dense, pieces, self._scans.brightest, origin)
-        return {"dense": {"file": self.dense, "points": count}}
+        projection = self._projection(origin)
+        count = write_cloud(folder / self.dense, pieces, self._scans.brightest, origin, projection)
+        return {
+            "dense": {"file": self.dense, "points": count}
+            | ({"crs": projection.system.to_string()} if projection else {})
+        }
+
+    def _projection(self, origin: tuple[float, float, float] | None) -> Projection | None:
+        """None, with a warning, if it cannot be had: the cloud is worth more than its system."""
+        if not (name := self._config.dense.crs):
+            return None
+        if origin is None:
+            self._log.warn("dense.crs", f"{self.dense} is not in {name}, as the run has no place on the Earth.")
+            return None
+        if (projection := Projection(name, origin)).is_in_area:
+            return projection
+        text = f"{projection.system.name} is not meant for {origin[0]:.1f}, {origin[1]:.1f}"
+        self._log.warn("dense.crs", f"{text}, so {self.dense} is in UTM. Check `dense.crs`.")
+        return Projection("utm", origin)
 
     def _give_up(self, error: OSError) -> None:
         self._scans = None
