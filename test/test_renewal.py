@@ -93,7 +93,7 @@ def test_a_map_is_continued_in_its_own_frame_and_never_harmed(tmp_path):
         run(bag, tmp_path / "old", config)
     with pytest.raises(DlioError, match="no map to extend"):
         run(bag, tmp_path / "new", load_config(None, {"map.extend": True}))
-    run(bag, tmp_path / "new", config)
+    assert run(bag, tmp_path / "new", config)["localization"] == dict(map=str(old), left_out=0, coasted=0, withdrawn=0)
     assert old.read_bytes() == before and json.loads((tmp_path / "new/summary.json").read_text())["origin"] is None
 
     first, poses = np.loadtxt(tmp_path / "old/trajectory.tum")[0], np.loadtxt(tmp_path / "new/trajectory.tum")

@@ -226,7 +226,10 @@ class Products:
                 with self._outcome.attempt(staging, "odometry.tum"):
                     self._odometry.write_tum(staging / "odometry.tum")
         if self.corrected is not None and self._localized is not None:
-            extra["localization"] = self._localized.describe() | {"left_out": 0}  # the graph places every scan
+            extra["localization"] = self._localized.describe() | {
+                "left_out": 0,
+                "withdrawn": 0,
+            }  # the graph places every scan
         if self.corrected is not None or self._localized is None or self._localizer is None:
             return tiled_map, extra | {"origin": tiled_map.origin and list(tiled_map.origin)}
         with self._outcome.attempt(staging, "route.csv"):
