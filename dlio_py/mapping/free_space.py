@@ -13,6 +13,7 @@ import numpy as np
 
 from dlio_py.field.blocks import Blocks, BlockStore, claim_block, find_block, has_room
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import scratch
 from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, azimuth_of, f32, list_returns, return_at
 
 # Bit b of columns[8 * v + u] is the voxel (8 x + u, 8 y + v, 64 z + b - SUNK).
@@ -69,14 +70,44 @@ def _draw_edge(pen: np.ndarray, level: float, slope: float, start: float, end: f
 
 
 @subroutine
-def _draw_column(image: RangeImage, j: int, rows: np.ndarray, scale: float, level: float, pen: np.ndarray) -> int:
+def _return_between(image: RangeImage, i: int, j: int) -> tuple[float, float]:
+    """For an empty pixel: the return beside it, cut to the range of the next on its other side. Zero without both."""
+    side = 1 if return_at(image, i, (j - 1) & (COLUMNS - 1))[0] > 0 else -1
+    out, up = return_at(image, i, (j - side) & (COLUMNS - 1))
+    for n in range(3 * (COLUMN_GAP - 1) if out > 0 else 0):  # in its own row, the one above, and the one below
+        other = return_at(image, (i + (n + 1) % 3 - 1) & (ROWS - 1), (j + side * (1 + n // 3)) & (COLUMNS - 1))[0]
+        if other > 0:
+            return min(out, other), up * min(other / out, f32(1))  # type: ignore[return-value]
+    return f32(0), f32(0)  # type: ignore[return-value]
+
+
+@subroutine
+def _list_rays(image: RangeImage, j: int, rows: np.ndarray, rays: np.ndarray) -> int:
+    """Writes and counts a column's returns as (row, out, up). Its gaps are filled from the columns on both sides.
+
+    The least tilt or motion deals the beams of one firing out to two columns, and a wedge needs both of its sides.
+    """
+    own, found, start = list_returns(image, j, rows), 0, image.rows[0]
+    for n in range(own + 1 if own else 0):
+        end = rows[n] if n < own else image.rows[1]
+        if n == 0 or n == own or end - start >= ROW_GAP:
+            for i in range(start, end):
+                rays[found, 0], (rays[found, 1], rays[found, 2]) = i, _return_between(image, i, j)
+                found += rays[found, 1] > 0
+        if n < own:
+            rays[found, 0], (rays[found, 1], rays[found, 2]) = end, return_at(image, end, j)
+            found, start = found + 1, end + 1
+    return found
+
+
+@subroutine
+def _draw_column(rays: np.ndarray, count: int, scale: float, level: float, pen: np.ndarray) -> int:
     """Draws the wedges between neighbouring rays, and returns how far they reach. Lengths are in voxels."""
     below = farthest = 0.0  # how far the space under the current ray is seen
-    for n in range(len(rows)):
-        out, up = return_at(image, rows[n], j)
-        out, up, above, next_below = out * scale, up * scale, 0.0, 0.0
-        if n + 1 < len(rows) and rows[n + 1] - rows[n] <= ROW_GAP:
-            next_out, next_up = return_at(image, rows[n + 1], j)
+    for n in range(count):
+        out, up, above, next_below = rays[n, 1] * scale, rays[n, 2] * scale, 0.0, 0.0
+        if n + 1 < count and rays[n + 1, 0] - rays[n, 0] <= ROW_GAP:
+            next_out, next_up = rays[n + 1, 1], rays[n + 1, 2]
             run, rise = next_out * scale - out, next_up * scale - up
             above = next_below = min(out, out + run)
             if abs(rise) < LEVEL * abs(run) and up * run < 0 and up * next_up > 0:
@@ -98,8 +129,9 @@ def _draw(
     lengths: np.ndarray,
 ) -> None:
     """`fan[j, r]`, for r < lengths[j], gets the voxels seen in column j at r voxels out. The sensor is at `level`."""
+    rays = scratch((ROWS, 3), np.float32)
     for j in range(COLUMNS):
-        lengths[j] = _draw_column(image, j, rows[: list_returns(image, j, rows)], scale, level, pen)
+        lengths[j] = _draw_column(rays, _list_rays(image, j, rows, rays), scale, level, pen)
         for step in range(lengths[j]):
             fan[j, step] = pen[INSIDE, step] | pen[OUTLINE, step]
             pen[INSIDE, step] = pen[OUTLINE, step] = 0

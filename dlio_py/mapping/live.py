@@ -159,6 +159,7 @@ class LiveMap(_SplitMap):
 
     def changed(self, layer: int) -> None:
         self._windows.pop(layer, None)
+        self.revision += 1
 
     def snapshot(self) -> TiledMap:
         return _Snapshot(self)

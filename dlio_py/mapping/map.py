@@ -18,12 +18,13 @@ from dlio_py.mapping.grid import Grid, Gridder
 from dlio_py.mapping.mesh.chunks import Mesh
 from dlio_py.mapping.mesh.whole import build_mesh
 from dlio_py.mapping.planning import Distances, PlanningField
+from dlio_py.mapping.signed.field import SignedField
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
 
 
 class Map:
-    """A view of one map, and owner of its distance field. Get one from `Map.load` or `Odometry.map`.
+    """A view of one map, and owner of its distance fields. Get one from `Map.load` or `Odometry.map`.
 
     Use it from one thread at a time.
     """
@@ -33,6 +34,7 @@ class Map:
     ) -> None:
         self._grid = grid or GridConfig()
         self._tiled_map, self._planning = tiled_map, planning or PlanningField(tiled_map)
+        self._signed = SignedField(tiled_map)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Map:
@@ -74,6 +76,30 @@ class Map:
     def distance(self, points: ArrayLike) -> Distances:
         """At (N, 3) points: the `distance` to the nearest surface, at most 2 m, its `gradient`, and `observed`."""
         return self._planning.query(_points(points, "points"))
+
+    def signed_distance(self, points: ArrayLike) -> Distances:
+        """As `distance`, but to the surface itself and not its voxel, and negative behind it.
+
+        With no surface within 2 m, the distance is +2 and the gradient zero, whether or not the place is `observed`.
+        """
+        return self._signed.query(_points(points, "points"))
+
+    def raycast(self, origins: ArrayLike, directions: ArrayLike) -> np.ndarray:
+        """(N,): metres along each ray to the first surface, or inf if there is none within 200 m.
+
+        Both arguments are (N, 3), or one of them is a single row. Directions may have any length but zero.
+        """
+        starts, ways = _points(origins, "origins"), _points(directions, "directions")
+        if len(starts) != len(ways) and 1 not in (len(starts), len(ways)):
+            raise DlioError(
+                f"There are {len(starts)} `origins` and {len(ways)} `directions`. Give as many of each, or one for all."
+            )
+        largest = np.maximum.reduce(list(np.abs(ways).T))
+        if not largest.all():
+            raise DlioError(f"`directions` must not be zero, but row {np.argmin(largest)} is. Leave such rays out.")
+        ways = ways / largest[:, None]  # so that no square overflows
+        ways /= np.sqrt(np.einsum("ij,ij->i", ways, ways))[:, None]
+        return self._signed.cast(*np.broadcast_arrays(starts, ways))
 
     def grid(
         self, min_height: float | None = None, max_height: float | None = None, storey: float | None = None

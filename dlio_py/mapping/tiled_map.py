@@ -41,6 +41,7 @@ class TiledMap(ABC):
     submaps: np.ndarray  # SUBMAP; a submap's id is its row
     factors = np.empty(0, FACTOR)  # with the submaps, the graph; it has none where odometry alone placed them
     origin: Origin | None = None  # if the map's axes are east, north and up
+    revision = 0  # rises whenever a tile may have changed
 
     def __init__(self, cell_size: float) -> None:
         self.cell_size, self.shift = cell_size, voxel_shift(cell_size)
@@ -135,3 +136,11 @@ def distinct(records: np.ndarray, visits: np.ndarray | int = 0) -> np.ndarray:
     keep[shared] = False
     keep[shared[np.unique(2 * cell_number + is_behind, return_index=True)[1]]] = True
     return select(records, keep)
+
+
+def digest_of(records: np.ndarray) -> int:
+    """A hash of CELL records that does not depend on the records' order."""
+    mixed = np.zeros(len(records), np.uint64)
+    for name in ("i", "j", "k", "count", "x", "y", "z"):
+        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ records[name].view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
+    return int(mixed.sum())

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, Part, chunks_of, mesh_chunk, surroundings, with_neighbours
-from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap
+from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap, digest_of
 
 Change = tuple[Chunk, Part]  # a chunk's new mesh, which has no triangles if it is gone
 
@@ -52,7 +52,7 @@ class MeshChanges:
         gone = set(digests)
         for chunk, records in chunks_of(tiled_map, key, pieces):
             gone.discard(chunk)
-            if (digest := _digest(records)) != digests.get(chunk):
+            if (digest := digest_of(records)) != digests.get(chunk):
                 self._digests.setdefault(key, digests)[chunk] = digest
                 yield self._change(chunk, mesh_chunk(records, tiled_map.cell_size, chunk))
         for chunk in gone:
@@ -67,11 +67,3 @@ class MeshChanges:
         else:
             return None
         return chunk, part
-
-
-def _digest(records: np.ndarray) -> int:
-    """Does not depend on the records' order."""
-    mixed = np.zeros(len(records), np.uint64)
-    for name in ("i", "j", "k", "count", "x", "y", "z"):
-        mixed = (mixed ^ (mixed >> np.uint64(29)) ^ records[name].view(np.uint32)) * np.uint64(0x9E3779B97F4A7C15)
-    return int(mixed.sum())

@@ -61,7 +61,7 @@ def _mean(cell: Cell, cell_size: float) -> Vec:
 
 
 @subroutine
-def _rough_normal(cells: Cells, cell: Cell, near: np.ndarray, size: int) -> Vec:
+def rough_normal(cells: Cells, cell: Cell, near: np.ndarray, size: int) -> Vec:
     """The view direction, bent toward where the points around are thin: the inverse of their scatter, times it."""
     view, middle, square = view_of(cell), _mean(cell, cells.cell_size), cells.cell_size**2
     xx = yy = zz = BLUR**2
@@ -113,7 +113,7 @@ def _shape(patches: Patches, near: np.ndarray) -> None:
             if _borrow_plane(patches, index, near, size):
                 patches.weights[index] = BORROWED_WEIGHT
             elif cell.count >= FEWEST:
-                set_row(patches.normals, index, _rough_normal(cells, cell, near, size))
+                set_row(patches.normals, index, rough_normal(cells, cell, near, size))
                 patches.weights[index] = ROUGH_WEIGHT
 
 

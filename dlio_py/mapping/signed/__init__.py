@@ -1,0 +1,1 @@
+"""The signed distance field, and rays through it."""

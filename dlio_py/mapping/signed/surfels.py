@@ -1,0 +1,141 @@
+"""The surface as rectangles (surfels): the mesh's patches, each with four sides. Lengths are in voxels.
+
+A side overlaps the next patch on its plane, or ends on a face that crosses it, or else where its own points end.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from dlio_py.field.cells import covariance_of, key_of, list_cells_near
+from dlio_py.field.planes import WIDEST, neighbour_buffer
+from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, row, scaled, set_row, times, unit
+from dlio_py.mapping.free_space import Volume, is_seen
+from dlio_py.mapping.mesh.patches import ON_PLANE, ROUGH_WEIGHT, SAME_FACE, Patches, gather, patches_of, rough_normal
+
+# A surfel is five rows of three. The last has half its size along U and V, and 1 if it lies on a plane.
+CENTER, NORMAL, U, V, SIZE = range(5)
+SMALLEST = 0.08  # half the size of a lone point's surfel: about the range noise
+ADJACENT = 1.6  # between the centres of patches in neighbouring voxels, at most
+ABREAST = 0.75  # a patch that is farther to one side is no neighbour along that axis
+OVERLAP = 0.2  # past the middle between two patches, as their centres form no regular grid
+LEVEL = 0.9  # the normal's z from which a patch has no upright axis
+NONE = 1e9
+
+
+@routine
+def is_free(volume: Volume, point: Vec) -> bool:
+    """Whether the sensor has looked through a point's voxel."""
+    x, y = math.floor(point[0]), math.floor(point[1])
+    return 0 <= min(x, y) and max(x, y) < 64 and is_seen(volume, x, y, math.floor(point[2]))
+
+
+@subroutine
+def _list_near(patches: Patches, index: int, near: np.ndarray) -> int:
+    total = size = list_cells_near(patches.cells, key_of(patches.cells.records[index]), WIDEST, near)
+    for n in range(size):
+        near[total] = patches.cells.records[near[n]].back_face
+        total += near[total] != 0
+    return total
+
+
+@subroutine
+def _crosses(patches: Patches, index: int, other: int) -> bool:
+    is_flat = min(patches.weights[index], patches.weights[other]) > ROUGH_WEIGHT
+    return is_flat and abs(dot(row(patches.normals, index), row(patches.normals, other))) < SAME_FACE
+
+
+@subroutine
+def _first_axis(patches: Patches, index: int, near: np.ndarray, size: int) -> Vec:
+    """Level on a wall. On a floor or a table, along the nearest face that crosses it."""
+    normal, across, least = row(patches.normals, index), (0.0, 1.0, 0.0), NONE
+    if abs(normal[2]) < LEVEL:
+        return unit(cross(normal, (0.0, 0.0, 1.0)))
+    for n in range(size):
+        way = add_scaled(row(patches.centers, near[n]), row(patches.centers, index), -1.0)
+        if dot(way, way) < least and _crosses(patches, index, near[n]):
+            across, least = row(patches.normals, near[n]), dot(way, way)
+    return unit(cross(normal, across))
+
+
+@routine
+def _extent(patches: Patches, volume: Volume, index: int, near: np.ndarray, size: int, axis: Vec) -> float:
+    """How far a patch reaches along an axis in its plane."""
+    center, normal = row(patches.centers, index), row(patches.normals, index)
+    across, joined, corner, gap = cross(normal, axis), 0.0, NONE, NONE
+    for n in range(size):
+        other = near[n]
+        way, facing = add_scaled(row(patches.centers, other), center, -1.0), row(patches.normals, other)
+        along, aside, above = dot(way, axis), abs(dot(way, across)), dot(way, normal)
+        if aside > ABREAST or abs(above) > ADJACENT:
+            continue
+        if _crosses(patches, index, other):
+            # At a corner, each is in front of the other, or each behind.
+            is_corner = abs(dot(facing, axis)) > abs(dot(facing, across)) and above * dot(way, facing) <= 0.0
+            meeting = dot(way, facing) / dot(axis, facing)
+            if is_corner and 0.0 <= meeting < ADJACENT:
+                corner = min(corner, meeting)
+        elif dot(normal, facing) > SAME_FACE and abs(above) < ON_PLANE and along > aside:
+            if along < ADJACENT:
+                joined = max(joined, min(along, along / 2 + OVERLAP))
+            elif min(patches.weights[index], patches.weights[other]) > ROUGH_WEIGHT:
+                gap = min(gap, along)
+    if corner < NONE:
+        return max(corner, joined)
+    if joined == 0.0 and gap < NONE:  # between a sparse LiDAR's rings; unless it has looked through, as at a door
+        middle = add_scaled(center, axis, gap / 2)
+        if not is_free(volume, add_scaled(middle, normal, -1.0)):
+            joined = gap / 2 + OVERLAP
+    variance = dot(axis, times(covariance_of(patches.cells.records[index]), axis)) / patches.cells.cell_size**2
+    return max(joined, math.sqrt(max(3 * variance, SMALLEST**2)))  # even points on [-a, a] have the variance a^2 / 3
+
+
+@kernel
+def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndarray, surfels: np.ndarray) -> None:
+    cells = patches.cells
+    for index in range(1, len(patches.weights)):
+        if patches.weights[index] == 0.0:  # the mesh leaves out a few stray points, but they may be a wire
+            x, y, z = key_of(cells.records[index])
+            set_row(patches.normals, index, rough_normal(cells, cells.records[index], near, gather(cells, x, y, z, near)))
+        if dot(row(patches.normals, index), row(patches.normals, index)) < 0.5:  # its views cancel out
+            set_row(patches.normals, index, (0.0, 0.0, 1.0))
+    for n in range(len(chosen)):
+        index, surfel = chosen[n], surfels[n]
+        size, center, normal = _list_near(patches, index, near), row(patches.centers, index), row(patches.normals, index)
+        axis = _first_axis(patches, index, near, size)
+        for side in range(2):
+            ahead = _extent(patches, volume, index, near, size, axis)
+            back = _extent(patches, volume, index, near, size, scaled(axis, -1.0))
+            set_row(surfel, U + side, axis)
+            surfel[SIZE, side], center = (ahead + back) / 2, add_scaled(center, axis, (ahead - back) / 2)
+            axis = cross(normal, axis)
+        set_row(surfel, CENTER, center)
+        set_row(surfel, NORMAL, normal)
+        surfel[SIZE, 2] = patches.weights[index] > ROUGH_WEIGHT
+
+
+def surfels_of(records: np.ndarray, voxel_size: float, volume: Volume, low: int, high: int) -> np.ndarray:
+    """(N, 5, 3): the surfels of those CELL records whose x and y are between `low` and `high`."""
+    patches = patches_of(records, voxel_size)[0]
+    x, y = patches.centers[1:, :2].T
+    chosen = 1 + np.flatnonzero((np.minimum(x, y) >= low) & (np.maximum(x, y) < high))
+    surfels = np.empty((len(chosen), 5, 3), np.float32)
+    _outline(patches, volume, chosen, neighbour_buffer(), surfels)
+    return surfels
+
+
+@subroutine
+def vector(surfels: np.ndarray, index: int, which: int) -> Vec:
+    n = np.uint64(index)
+    return np.float64(surfels[n, which, 0]), np.float64(surfels[n, which, 1]), np.float64(surfels[n, which, 2])
+
+
+@subroutine
+def offset_from(surfels: np.ndarray, index: int, point: Vec) -> Vec:
+    """The way from a surfel's nearest point to this one, along its U, V and NORMAL."""
+    way, (width, height, _) = add_scaled(point, vector(surfels, index, CENTER), -1.0), vector(surfels, index, SIZE)
+    u, v = dot(way, vector(surfels, index, U)), dot(way, vector(surfels, index, V))
+    return u - min(max(u, -width), width), v - min(max(v, -height), height), dot(way, vector(surfels, index, NORMAL))
