@@ -10,7 +10,9 @@ import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import MapConfig
+from dlio_py.field.association import choose_faces, find_cells
 from dlio_py.field.cloud import Cloud
+from dlio_py.field.planes import neighbour_buffer
 from dlio_py.mapping.carving import Carver
 from dlio_py.mapping.live import DiskCache, LiveMap
 from dlio_py.mapping.planning import PlanningField
@@ -28,6 +30,7 @@ CALM_TRAVEL = 8.0  # m since the last look; from so near, the sensor sees much t
 CALM_REMOVED = 350  # cells that it removed: the traces of two or three walkers
 REMOVED_AT_ONCE = 500  # cells in one stage, since the field around each must be repaired
 LOOK_POINTS = 20_000  # of such a sweep: enough to fill its range image
+FITTED_STRIDE = 7  # points of a keyframe for each that has its cell's plane fitted; no count of beams is a multiple
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,19 @@ class Mapper:
 
     def add(self, keyframe: Keyframe) -> None:
         """A sweep whose pose is known. They come in order of time."""
+        self._fit_planes(keyframe.cloud)
         self._note(self._local.insert(keyframe.cloud, keyframe.index), keyframe.pose, keyframe.index, keyframe.stamp_ns)
         self._renew()
         self._unlooked = keyframe
         if self._looked is None or keyframe.stamp_ns - self._looked[0] >= LOOK_NS:
             self._look_with_keyframe()
+
+    def _fit_planes(self, cloud: Cloud) -> None:
+        """As registration would have: only a cell with a plane keeps the two faces of a thin wall apart."""
+        some, surfaces = cloud.take(np.arange(0, len(cloud.records), FITTED_STRIDE)), self._local.surfaces
+        found = np.empty(len(some.records), np.int64)
+        find_cells(surfaces.surface.cells, surfaces.field.masks, some.records, found)
+        choose_faces(surfaces.surface.cells, some, neighbour_buffer(), found, FITTED_STRIDE)
 
     def _look_with_keyframe(self) -> None:
         if (keyframe := self._unlooked) is not None:

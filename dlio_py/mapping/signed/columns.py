@@ -18,6 +18,7 @@ from dlio_py.mapping.signed.surfels import CENTER, SIZE, U, V, offset_from, surf
 
 WIDTH, MARGIN = 32, 16
 TOUCH = 0.25  # a surfel is listed in the voxels that it comes so near to
+DIAGONAL = 0.87  # from a voxel's centre to its corners
 CROSSED = 0.08  # by which noise may put the two faces of a sheet behind each other: 2 cm
 
 
@@ -50,12 +51,14 @@ def layer_of(levels: np.ndarray, z: int) -> int:
 
 
 @subroutine
-def _offer(surfels: np.ndarray, index: int, center: Vec, at: int, nearest: np.ndarray, distances: np.ndarray) -> None:
-    """Makes a surfel a voxel's nearest, if it is. Of two faces of a sheet, that is the one that faces it."""
+def _offer(surfels: np.ndarray, index: int, center: Vec, at: int, nearest: np.ndarray, distances: np.ndarray) -> float:
+    """Makes a surfel a voxel's nearest, if it is, and returns its distance. A face counts as nearer from its front."""
     offset = offset_from(surfels, index, center)
-    distance = math.sqrt(dot(offset, offset)) + CROSSED * (offset[2] < 0.0)
+    distance = math.sqrt(dot(offset, offset))
+    distance -= CROSSED * max(offset[2], 0.0) / max(distance, CROSSED)
     if distance < distances[at]:
         nearest[at], distances[at] = index, distance
+    return distance
 
 
 @kernel
@@ -67,18 +70,22 @@ def _seed(
     distances: np.ndarray,
     pairs: np.ndarray,
 ) -> int:
-    """Offers each surfel to the voxels of its box. Writes and counts the pairs of a voxel and a surfel that touch."""
+    """Offers each surfel to the voxels in and around its box: one voxel may hold both faces of a wall.
+
+    Writes and counts the pairs of a voxel and a surfel that touch.
+    """
     count = 0
     for index in range(len(surfels)):
-        low, high = boxes[index, 0], boxes[index, 1]
-        for z in range(low[2], high[2] + 1):
+        left, near, low = boxes[index, 0, 0], boxes[index, 0, 1], boxes[index, 0, 2]
+        right, far, high = boxes[index, 1, 0], boxes[index, 1, 1], boxes[index, 1, 2]
+        for z in range(low - 1, high + 2):
             layer = layer_of(levels, z)
-            for y in range(low[1], high[1] + 1):
-                for x in range(low[0], high[0] + 1):
-                    center = x + 0.5, y + 0.5, z + 0.5
-                    _offer(surfels, index, center, (layer * 64 + y) * 64 + x, nearest, distances)
-                    offset = offset_from(surfels, index, center)
-                    if MARGIN <= min(x, y) and max(x, y) < MARGIN + WIDTH and dot(offset, offset) < (0.87 + TOUCH) ** 2:
+            for y in range(max(near - 1, 0), min(far + 2, 64)):
+                for x in range(max(left - 1, 0), min(right + 2, 64)):
+                    at = (layer * 64 + y) * 64 + x
+                    distance = _offer(surfels, index, (x + 0.5, y + 0.5, z + 0.5), at, nearest, distances)
+                    is_in_box = left <= x <= right and near <= y <= far and low <= z <= high
+                    if is_in_box and distance < DIAGONAL + TOUCH and min(x, y) >= MARGIN and max(x, y) < MARGIN + WIDTH:
                         pairs[0, count], pairs[1, count] = (layer * WIDTH + y - MARGIN) * WIDTH + x - MARGIN, index
                         count += 1
     return count

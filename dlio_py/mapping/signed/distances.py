@@ -38,11 +38,17 @@ def _nearest(column: Column, point: Vec) -> tuple[int, float]:
             front, to_front = (index, square) if (offset[2] >= 0.0) & (square < to_front) else (front, to_front)  # type: ignore[assignment]
             back, to_back = (index, square) if (offset[2] < 0.0) & (square < to_back) else (back, to_back)  # type: ignore[assignment]
     distance = math.sqrt(min(to_front, to_back))
-    if to_front <= to_back or front < 0:
-        return (front if to_front <= to_back else back), distance
-    # The far face of a thin wall may be the nearer, by noise, or through a hole in the near one.
-    is_sheet = dot(vector(surfels, front, NORMAL), vector(surfels, back, NORMAL)) < OPPOSITE
-    return (front if is_sheet and offset_from(surfels, front, point)[2] < distance + CROSSED else back), distance
+    if min(front, back) < 0:
+        return max(front, back), distance
+    before, behind = offset_from(surfels, front, point)[2], -offset_from(surfels, back, point)[2]
+    if dot(vector(surfels, front, NORMAL), vector(surfels, back, NORMAL)) < OPPOSITE:
+        # The far face of a thin wall may be the nearer, by noise, or through a hole in the near one.
+        is_before = to_front <= to_back or before < distance + CROSSED
+    elif abs(math.sqrt(to_front) - math.sqrt(to_back)) < CROSSED:  # at their common edge, one is seen edge-on
+        is_before = before**2 * to_back >= behind**2 * to_front if distance > 2 * CROSSED else to_front <= to_back
+    else:
+        is_before = to_front <= to_back
+    return (front if is_before else back), distance
 
 
 @kernel

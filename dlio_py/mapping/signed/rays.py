@@ -66,7 +66,7 @@ def _first_hit(column: Column, start: Vec, way: Vec, t: float, end: float) -> fl
 
 @kernel
 def march(column: Column, rays: Rays, rows: np.ndarray, onward: np.ndarray) -> int:
-    """Sets the range of each of these rays, or moves it to its next column. Those are written to `onward` and counted."""
+    """Sets the range of each of these rays, or moves it to its next column. Those are listed in `onward`."""
     count = 0
     for n in rows:
         start, way, end = local(column, row(rays.origins, n)), row(rays.directions, n), rays.ends[n] / column.voxel_size

@@ -9,18 +9,28 @@ import math
 
 import numpy as np
 
-from dlio_py.field.cells import covariance_of, key_of, list_cells_near
+from dlio_py.field.cells import FLAT, center_of, covariance_of, key_of, list_cells_near, mean_of
 from dlio_py.field.planes import WIDEST, neighbour_buffer
 from dlio_py.jit.compiler import kernel, routine, subroutine
 from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, row, scaled, set_row, times, unit
 from dlio_py.mapping.free_space import Volume, is_seen
-from dlio_py.mapping.mesh.patches import ON_PLANE, ROUGH_WEIGHT, SAME_FACE, Patches, gather, patches_of, rough_normal
+from dlio_py.mapping.mesh.patches import (
+    ON_PLANE,
+    OPPOSITE,
+    ROUGH_WEIGHT,
+    SAME_FACE,
+    Patches,
+    gather,
+    patches_of,
+    rough_normal,
+)
 
 # A surfel is five rows of three. The last has half its size along U and V, and 1 if it lies on a plane.
 CENTER, NORMAL, U, V, SIZE = range(5)
 SMALLEST = 0.08  # half the size of a lone point's surfel: about the range noise
 ADJACENT = 1.6  # between the centres of patches in neighbouring voxels, at most
 ABREAST = 0.75  # a patch that is farther to one side is no neighbour along that axis
+FLUSH = 0.15  # two flat patches with a smaller step between them lie on one plane: twice the range noise
 OVERLAP = 0.2  # past the middle between two patches, as their centres form no regular grid
 LEVEL = 0.9  # the normal's z from which a patch has no upright axis
 NONE = 1e9
@@ -30,7 +40,7 @@ NONE = 1e9
 def is_free(volume: Volume, point: Vec) -> bool:
     """Whether the sensor has looked through a point's voxel."""
     x, y = math.floor(point[0]), math.floor(point[1])
-    return 0 <= min(x, y) and max(x, y) < 64 and is_seen(volume, x, y, math.floor(point[2]))
+    return min(x, y) >= 0 and max(x, y) < 64 and is_seen(volume, x, y, math.floor(point[2]))
 
 
 @subroutine
@@ -40,6 +50,23 @@ def _list_near(patches: Patches, index: int, near: np.ndarray) -> int:
         near[total] = patches.cells.records[near[n]].back_face
         total += near[total] != 0
     return total
+
+
+@subroutine
+def _part_faces(patches: Patches, index: int, near: np.ndarray, size: int) -> None:
+    """One plane may have been fitted to both faces of a thin wall. This moves a patch to the points of its own face."""
+    center, normal, cell_size = row(patches.centers, index), row(patches.normals, index), patches.cells.cell_size
+    is_thin, count, height = False, 0.0, 0.0
+    for n in range(size):
+        cell, facing = patches.cells.records[near[n]], dot(normal, row(patches.normals, near[n]))
+        mean = scaled(add_scaled(center_of(cell, cell_size), mean_of(cell), 1.0), 1 / cell_size)
+        above = dot(normal, add_scaled(mean, center, -1.0))
+        if cell.shape == FLAT and abs(above) < ON_PLANE:
+            is_thin |= facing < OPPOSITE
+            if facing > SAME_FACE:
+                count, height = count + cell.count, height + cell.count * above
+    if is_thin and count > 0.0:
+        set_row(patches.centers, index, add_scaled(center, normal, height / count))
 
 
 @subroutine
@@ -65,26 +92,29 @@ def _first_axis(patches: Patches, index: int, near: np.ndarray, size: int) -> Ve
 def _extent(patches: Patches, volume: Volume, index: int, near: np.ndarray, size: int, axis: Vec) -> float:
     """How far a patch reaches along an axis in its plane."""
     center, normal = row(patches.centers, index), row(patches.normals, index)
-    across, joined, corner, gap = cross(normal, axis), 0.0, NONE, NONE
+    across, joined, edge, corner, gap = cross(normal, axis), 0.0, NONE, NONE, NONE
     for n in range(size):
         other = near[n]
         way, facing = add_scaled(row(patches.centers, other), center, -1.0), row(patches.normals, other)
         along, aside, above = dot(way, axis), abs(dot(way, across)), dot(way, normal)
         if aside > ABREAST or abs(above) > ADJACENT:
             continue
+        is_flat = min(patches.weights[index], patches.weights[other]) > ROUGH_WEIGHT
         if _crosses(patches, index, other):
-            # At a corner, each is in front of the other, or each behind.
-            is_corner = abs(dot(facing, axis)) > abs(dot(facing, across)) and above * dot(way, facing) <= 0.0
-            meeting = dot(way, facing) / dot(axis, facing)
-            if is_corner and 0.0 <= meeting < ADJACENT:
-                corner = min(corner, meeting)
-        elif dot(normal, facing) > SAME_FACE and abs(above) < ON_PLANE and along > aside:
+            slope = dot(axis, facing)
+            meeting = dot(way, facing) / slope
+            if abs(slope) > abs(dot(facing, across)) and abs(above) > FLUSH and -ON_PLANE < meeting < ADJACENT:
+                if above < 0.0 < slope:  # a box's edge
+                    edge = min(edge, meeting)
+                elif slope < 0.0 < above and meeting > 0.0:  # a room's corner
+                    corner = min(corner, meeting)
+        elif dot(normal, facing) > SAME_FACE and abs(above) < (FLUSH if is_flat else ON_PLANE) and along > aside:
             if along < ADJACENT:
                 joined = max(joined, min(along, along / 2 + OVERLAP))
-            elif min(patches.weights[index], patches.weights[other]) > ROUGH_WEIGHT:
+            elif is_flat:
                 gap = min(gap, along)
-    if corner < NONE:
-        return max(corner, joined)
+    if min(edge, corner) < NONE:
+        return edge if edge < corner else max(corner, joined)
     if joined == 0.0 and gap < NONE:  # between a sparse LiDAR's rings; unless it has looked through, as at a door
         middle = add_scaled(center, axis, gap / 2)
         if not is_free(volume, add_scaled(middle, normal, -1.0)):
@@ -97,20 +127,27 @@ def _extent(patches: Patches, volume: Volume, index: int, near: np.ndarray, size
 def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndarray, surfels: np.ndarray) -> None:
     cells = patches.cells
     for index in range(1, len(patches.weights)):
-        if patches.weights[index] == 0.0:  # the mesh leaves out a few stray points, but they may be a wire
-            x, y, z = key_of(cells.records[index])
-            set_row(patches.normals, index, rough_normal(cells, cells.records[index], near, gather(cells, x, y, z, near)))
+        x, y, z = key_of(cells.records[index])
+        size = gather(cells, x, y, z, near)
+        if patches.weights[index] > ROUGH_WEIGHT:
+            _part_faces(patches, index, near, size)
+        elif patches.weights[index] == 0.0:  # the mesh leaves out a few stray points, but they may be a wire
+            set_row(patches.normals, index, rough_normal(cells, cells.records[index], near, size))
         if dot(row(patches.normals, index), row(patches.normals, index)) < 0.5:  # its views cancel out
             set_row(patches.normals, index, (0.0, 0.0, 1.0))
     for n in range(len(chosen)):
         index, surfel = chosen[n], surfels[n]
-        size, center, normal = _list_near(patches, index, near), row(patches.centers, index), row(patches.normals, index)
+        size, center, normal = (
+            _list_near(patches, index, near),
+            row(patches.centers, index),
+            row(patches.normals, index),
+        )
         axis = _first_axis(patches, index, near, size)
         for side in range(2):
             ahead = _extent(patches, volume, index, near, size, axis)
             back = _extent(patches, volume, index, near, size, scaled(axis, -1.0))
             set_row(surfel, U + side, axis)
-            surfel[SIZE, side], center = (ahead + back) / 2, add_scaled(center, axis, (ahead - back) / 2)
+            surfel[SIZE, side], center = max(ahead + back, 0.0) / 2, add_scaled(center, axis, (ahead - back) / 2)
             axis = cross(normal, axis)
         set_row(surfel, CENTER, center)
         set_row(surfel, NORMAL, normal)
