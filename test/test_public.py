@@ -35,6 +35,8 @@ ARGUMENTS = {
     Map.save: "self path",
     Map.points: "self center radius",
     Map.distance: "self points",
+    Map.signed_distance: "self points",
+    Map.raycast: "self origins directions",
     Map.grid: "self min_height max_height storey",
     Map.mesh: "self",
 }
@@ -106,7 +108,7 @@ def test_names():
     assert all(getattr(dlio_py, kind.__name__) is kind for kind in FIELDS)
     assert all(getattr(dlio_py, name).__name__ == name for name in dlio_py.__all__)
     assert public_names(Odometry()) == "add_imu add_scan add_wheels flush map points"
-    assert public_names(Odometry().map) == "cell_size distance grid load mesh points save"
+    assert public_names(Odometry().map) == "cell_size distance grid load mesh points raycast save signed_distance"
     assert [health.value for health in Health] == ["tracking", "weak", "lost"]
 
 

@@ -19,6 +19,7 @@ from dlio_py.mapping.signed.surfels import CENTER, SIZE, U, V, offset_from, surf
 WIDTH, MARGIN = 32, 16
 TOUCH = 0.25  # a surfel is listed in the voxels that it comes so near to
 DIAGONAL = 0.87  # from a voxel's centre to its corners
+STEPS = 16  # of a clearance, to a voxel; a byte then holds 2 m of the smallest voxels
 CROSSED = 0.08  # by which noise may put the two faces of a sheet behind each other: 2 cm
 
 
@@ -29,7 +30,7 @@ class Column(NamedTuple):
     surfels: np.ndarray
     levels: np.ndarray  # the z of each layer of the tables, in order; only those near a surface are kept
     nearest: np.ndarray  # (layer, y, x), with one voxel more on each side: the surfel nearest to its centre, or -1
-    clearance: np.ndarray  # likewise: that distance, rounded down
+    clearance: np.ndarray  # likewise: that distance in STEPS, rounded down
     starts: np.ndarray  # flat (layer, y, x): where each voxel's surfels begin in `members`
     members: np.ndarray
 
@@ -129,7 +130,8 @@ def column_of(records: np.ndarray, slabs: np.ndarray, corner: tuple[int, int], v
     inner = slice(MARGIN - 1, MARGIN + WIDTH + 1)
     nearest, distances = (table.reshape(-1, 64, 64)[:, inner, inner] for table in (nearest, distances))
     starts = np.r_[0, np.bincount(voxels, minlength=len(levels) * WIDTH**2).cumsum()].astype(np.int32)
-    tables = nearest.copy(), distances.astype(np.uint8, "C"), starts, members[np.argsort(voxels, kind="stable")]
+    clearance = (distances * STEPS).astype(np.uint8, "C")
+    tables = nearest.copy(), clearance, starts, members[np.argsort(voxels, kind="stable")]
     return Column((float(corner[0]), float(corner[1]), float(bottom)), voxel_size, volume, surfels, levels, *tables)
 
 

@@ -7,12 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlio_py.field.association import AHEAD
+from dlio_py.field.blocks import u64
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Vec, add_scaled, dot, row
-from dlio_py.mapping.signed.columns import MARGIN, WIDTH, Column, inside, layer_of, local, members_of
+from dlio_py.mapping.signed.columns import (
+    DIAGONAL,
+    MARGIN,
+    STEPS,
+    TOUCH,
+    WIDTH,
+    Column,
+    inside,
+    layer_of,
+    local,
+    members_of,
+)
 from dlio_py.mapping.signed.surfels import NONE, NORMAL, offset_from, vector
 
 SLACK = 1.25  # voxels of a clearance that do not count: half a voxel's diagonal, and the distance transform's error
+LEAP = 0.5  # voxels; a shorter one gains nothing over a step to the next voxel
 NUDGE = 1e-4  # voxels past a border
 SEAM = 0.04  # voxels by which a ray may miss a surfel, so that none slips through a corner: 1 cm
 
@@ -47,16 +62,19 @@ def _first_hit(column: Column, start: Vec, way: Vec, t: float, end: float) -> fl
         point = add_scaled(start, way, t + NUDGE)
         x, y, z = inside(point[0]), inside(point[1]), math.floor(point[2])
         layer = layer_of(column.levels, z)
-        clearance = 3 if layer < 0 else column.clearance[layer, y - MARGIN + 1, x - MARGIN + 1]
-        if clearance >= 2:
-            t += clearance - SLACK
+        steps = 3 * STEPS if layer < 0 else column.clearance[u64(layer), u64(y - MARGIN + 1), u64(x - MARGIN + 1)]
+        if steps > (SLACK + LEAP) * STEPS:
+            t += steps / STEPS - SLACK
             continue
         out = min((x + (slow_x > 0) - start[0]) * slow_x, (y + (slow_y > 0) - start[1]) * slow_y)
         t, hit = max(min(out, (z + (slow_z > 0) - start[2]) * slow_z), t + NUDGE), NONE
-        for n in range(*members_of(column, layer, x, y)):
-            index = column.members[np.uint64(n)]
+        first, last = members_of(column, layer, x, y) if steps < (DIAGONAL + TOUCH) * STEPS else (0, 0)
+        for n in range(first, last):
+            prefetch(column.surfels, 15 * np.int64(column.members[u64(n)]) + 3)
+        for n in range(first, last):
+            index = column.members[u64(n)]
             to = -offset_from(column.surfels, index, start)[2] / dot(way, vector(column.surfels, index, NORMAL))
-            if 0.0 <= to < min(hit, t + NUDGE):
+            if (to >= 0.0) & (to < min(hit, t + NUDGE)):
                 u, v, _ = offset_from(column.surfels, index, add_scaled(start, way, to))
                 hit = to if u * u + v * v < SEAM**2 else hit
         if hit < NONE:
@@ -68,7 +86,11 @@ def _first_hit(column: Column, start: Vec, way: Vec, t: float, end: float) -> fl
 def march(column: Column, rays: Rays, rows: np.ndarray, onward: np.ndarray) -> int:
     """Sets the range of each of these rays, or moves it to its next column. Those are listed in `onward`."""
     count = 0
-    for n in rows:
+    for place in range(len(rows)):
+        n, later = rows[place], rows[min(place + AHEAD, len(rows) - 1)]
+        prefetch(rays.origins, 3 * later + 1)
+        prefetch(rays.directions, 3 * later + 1)
+        prefetch(rays.ends, later)
         start, way, end = local(column, row(rays.origins, n)), row(rays.directions, n), rays.ends[n] / column.voxel_size
         enter_x, leave_x = _span(start[0], _slowness(way[0]), MARGIN - NUDGE, MARGIN + WIDTH + NUDGE)
         enter_y, leave_y = _span(start[1], _slowness(way[1]), MARGIN - NUDGE, MARGIN + WIDTH + NUDGE)

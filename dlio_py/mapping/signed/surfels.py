@@ -120,7 +120,8 @@ def _extent(patches: Patches, volume: Volume, index: int, near: np.ndarray, size
         if not is_free(volume, add_scaled(middle, normal, -1.0)):
             joined = gap / 2 + OVERLAP
     variance = dot(axis, times(covariance_of(patches.cells.records[index]), axis)) / patches.cells.cell_size**2
-    return max(joined, math.sqrt(max(3 * variance, SMALLEST**2)))  # even points on [-a, a] have the variance a^2 / 3
+    own = math.sqrt(min(max(3 * variance, SMALLEST**2), 1.0))  # even points on [-a, a] have the variance a^2 / 3
+    return max(joined, own)
 
 
 @kernel
@@ -133,7 +134,7 @@ def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndar
             _part_faces(patches, index, near, size)
         elif patches.weights[index] == 0.0:  # the mesh leaves out a few stray points, but they may be a wire
             set_row(patches.normals, index, rough_normal(cells, cells.records[index], near, size))
-        if dot(row(patches.normals, index), row(patches.normals, index)) < 0.5:  # its views cancel out
+        if not dot(row(patches.normals, index), row(patches.normals, index)) > 0.5:  # its views cancel out
             set_row(patches.normals, index, (0.0, 0.0, 1.0))
     for n in range(len(chosen)):
         index, surfel = chosen[n], surfels[n]
@@ -157,8 +158,9 @@ def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndar
 def surfels_of(records: np.ndarray, voxel_size: float, volume: Volume, low: int, high: int) -> np.ndarray:
     """(N, 5, 3): the surfels of those CELL records whose x and y are between `low` and `high`."""
     patches = patches_of(records, voxel_size)[0]
-    x, y = patches.centers[1:, :2].T
-    chosen = 1 + np.flatnonzero((np.minimum(x, y) >= low) & (np.maximum(x, y) < high))
+    x, y, z = patches.centers[1:].T
+    is_sound = np.abs(z - patches.cells.records["k"][1:]) < WIDEST  # a file may hold any sums
+    chosen = 1 + np.flatnonzero((np.minimum(x, y) >= low) & (np.maximum(x, y) < high) & is_sound)
     surfels = np.empty((len(chosen), 5, 3), np.float32)
     _outline(patches, volume, chosen, neighbour_buffer(), surfels)
     return surfels
