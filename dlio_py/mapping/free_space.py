@@ -77,7 +77,7 @@ def _return_between(image: RangeImage, i: int, j: int) -> tuple[float, float]:
     for n in range(3 * (COLUMN_GAP - 1) if out > 0 else 0):  # in its own row, the one above, and the one below
         other = return_at(image, (i + (n + 1) % 3 - 1) & (ROWS - 1), (j + side * (1 + n // 3)) & (COLUMNS - 1))[0]
         if other > 0:
-            return min(out, other), up * min(other / out, f32(1))  # type: ignore[return-value]
+            return (out, up) if out <= other else (other, up * other / out)
     return f32(0), f32(0)  # type: ignore[return-value]
 
 

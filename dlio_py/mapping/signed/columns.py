@@ -127,11 +127,10 @@ def column_of(records: np.ndarray, slabs: np.ndarray, corner: tuple[int, int], v
     voxels, members = pairs[:, : _seed(surfels, boxes, levels, nearest, distances, pairs)]
     _propagate(surfels, levels, MARGIN - reach, nearest, distances)
 
-    inner = slice(MARGIN - 1, MARGIN + WIDTH + 1)
-    nearest, distances = (table.reshape(-1, 64, 64)[:, inner, inner] for table in (nearest, distances))
+    inner = np.s_[:, MARGIN - 1 : MARGIN + WIDTH + 1, MARGIN - 1 : MARGIN + WIDTH + 1]
+    clearance = (distances.reshape(-1, 64, 64)[inner] * STEPS).astype(np.uint8, "C")
     starts = np.r_[0, np.bincount(voxels, minlength=len(levels) * WIDTH**2).cumsum()].astype(np.int32)
-    clearance = (distances * STEPS).astype(np.uint8, "C")
-    tables = nearest.copy(), clearance, starts, members[np.argsort(voxels, kind="stable")]
+    tables = nearest.reshape(-1, 64, 64)[inner].copy(), clearance, starts, members[np.argsort(voxels, kind="stable")]
     return Column((float(corner[0]), float(corner[1]), float(bottom)), voxel_size, volume, surfels, levels, *tables)
 
 

@@ -28,6 +28,7 @@ from dlio_py.mapping.mesh.patches import (
 # A surfel is five rows of three. The last has half its size along U and V, and 1 if it lies on a plane.
 CENTER, NORMAL, U, V, SIZE = range(5)
 SMALLEST = 0.08  # half the size of a lone point's surfel: about the range noise
+STRAY = 0.6  # a few points so near to a plane are the tail of its range noise
 ADJACENT = 1.6  # between the centres of patches in neighbouring voxels, at most
 ABREAST = 0.75  # a patch that is farther to one side is no neighbour along that axis
 FLUSH = 0.15  # two flat patches with a smaller step between them lie on one plane: twice the range noise
@@ -124,18 +125,36 @@ def _extent(patches: Patches, volume: Volume, index: int, near: np.ndarray, size
     return max(joined, own)
 
 
+@subroutine
+def _is_noise(patches: Patches, index: int, near: np.ndarray, size: int) -> bool:
+    """Whether a few stray points lie just off a neighbour's plane."""
+    for n in range(size):
+        way = add_scaled(row(patches.centers, index), row(patches.centers, near[n]), -1.0)
+        if patches.cells.records[near[n]].shape == FLAT and abs(dot(way, row(patches.normals, near[n]))) < STRAY:
+            return True
+    return False
+
+
 @kernel
-def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndarray, surfels: np.ndarray) -> None:
+def _amend(patches: Patches, near: np.ndarray) -> None:
+    """Makes the mesh's patches fit for distances. Those that are left with no weight are noise."""
     cells = patches.cells
     for index in range(1, len(patches.weights)):
-        x, y, z = key_of(cells.records[index])
+        cell = cells.records[index]
+        x, y, z = key_of(cell)
         size = gather(cells, x, y, z, near)
         if patches.weights[index] > ROUGH_WEIGHT:
             _part_faces(patches, index, near, size)
-        elif patches.weights[index] == 0.0:  # the mesh leaves out a few stray points, but they may be a wire
-            set_row(patches.normals, index, rough_normal(cells, cells.records[index], near, size))
-        if not dot(row(patches.normals, index), row(patches.normals, index)) > 0.5:  # its views cancel out
-            set_row(patches.normals, index, (0.0, 0.0, 1.0))
+        elif patches.weights[index] == 0.0 and not _is_noise(patches, index, near, size):
+            # The mesh leaves so few points out, but they may be a wire.
+            set_row(patches.normals, index, rough_normal(cells, cell, near, size))
+            patches.weights[index] = ROUGH_WEIGHT
+        if patches.weights[index] > 0.0 and not dot(row(patches.normals, index), row(patches.normals, index)) > 0.5:
+            set_row(patches.normals, index, (0.0, 0.0, 1.0))  # its views cancel out
+
+
+@kernel
+def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndarray, surfels: np.ndarray) -> None:
     for n in range(len(chosen)):
         index, surfel = chosen[n], surfels[n]
         size, center, normal = (
@@ -157,12 +176,15 @@ def _outline(patches: Patches, volume: Volume, chosen: np.ndarray, near: np.ndar
 
 def surfels_of(records: np.ndarray, voxel_size: float, volume: Volume, low: int, high: int) -> np.ndarray:
     """(N, 5, 3): the surfels of those CELL records whose x and y are between `low` and `high`."""
-    patches = patches_of(records, voxel_size)[0]
+    patches, near = patches_of(records, voxel_size)[0], neighbour_buffer()
+    _amend(patches, near)
     x, y, z = patches.centers[1:].T
     is_sound = np.abs(z - patches.cells.records["k"][1:]) < WIDEST  # a file may hold any sums
-    chosen = 1 + np.flatnonzero((np.minimum(x, y) >= low) & (np.maximum(x, y) < high) & is_sound)
+    chosen = 1 + np.flatnonzero(
+        (np.minimum(x, y) >= low) & (np.maximum(x, y) < high) & is_sound & (patches.weights[1:] > 0)
+    )
     surfels = np.empty((len(chosen), 5, 3), np.float32)
-    _outline(patches, volume, chosen, neighbour_buffer(), surfels)
+    _outline(patches, volume, chosen, near, surfels)
     return surfels
 
 
