@@ -81,7 +81,8 @@ def test_a_thin_wall_has_two_faces(thickness, cell_size):
     found = surveyed(Noisy([HALL, wall]), AROUND, *DENSE, cell_size=cell_size)
     points = uniform((-0.4, -1.5, 0.8), (0.65, 1.5, 2.2))
     distance, true = found.signed_distance(points).distance, truth(points, HALL, wall)
-    assert (np.percentile(np.abs(distance - true), (99.8, 100)) < (0.02, 0.025)).all()  # some cells mix the two faces
+    is_good = np.abs(distance - true) < 0.02
+    assert is_good[true > 0].all() and is_good.mean() > 0.998  # a few cells mix the two faces, which shows inside
     for side in (-1, 1):
         origins = points * (0, 1, 1) + (0.12 + side, 0, 0)
         assert found.raycast(origins, (-side, 0, 0)) == pytest.approx(1 - thickness / 2, abs=0.02)

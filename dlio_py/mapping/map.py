@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +20,11 @@ from dlio_py.mapping.grid import Grid, Gridder
 from dlio_py.mapping.mesh.chunks import Mesh
 from dlio_py.mapping.mesh.whole import build_mesh
 from dlio_py.mapping.planning import Distances, PlanningField
-from dlio_py.mapping.signed.field import SignedField
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
+
+if TYPE_CHECKING:
+    from dlio_py.mapping.signed.field import SignedField
 
 
 class Map:
@@ -34,7 +38,12 @@ class Map:
     ) -> None:
         self._grid = grid or GridConfig()
         self._tiled_map, self._planning = tiled_map, planning or PlanningField(tiled_map)
-        self._signed = SignedField(tiled_map)
+
+    @cached_property
+    def _signed(self) -> SignedField:
+        from dlio_py.mapping.signed.field import SignedField  # a run never needs it, and it takes 30 ms
+
+        return SignedField(self._tiled_map)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Map:

@@ -30,7 +30,7 @@ CALM_TRAVEL = 8.0  # m since the last look; from so near, the sensor sees much t
 CALM_REMOVED = 350  # cells that it removed: the traces of two or three walkers
 REMOVED_AT_ONCE = 500  # cells in one stage, since the field around each must be repaired
 LOOK_POINTS = 20_000  # of such a sweep: enough to fill its range image
-FITTED_STRIDE = 7  # points of a keyframe for each that has its cell's plane fitted; no count of beams is a multiple
+OTHER_SIDE = 0.5  # the cosine between a cell's mean view and a new one, below which that may show its other face
 
 
 @dataclass(frozen=True)
@@ -98,11 +98,16 @@ class Mapper:
             self._look_with_keyframe()
 
     def _fit_planes(self, cloud: Cloud) -> None:
-        """As registration would have: only a cell with a plane keeps the two faces of a thin wall apart."""
-        some, surfaces = cloud.take(np.arange(0, len(cloud.records), FITTED_STRIDE)), self._local.surfaces
-        found = np.empty(len(some.records), np.int64)
-        find_cells(surfaces.surface.cells, surfaces.field.masks, some.records, found)
-        choose_faces(surfaces.surface.cells, some, neighbour_buffer(), found, FITTED_STRIDE)
+        """Of the cells that are now seen from another side: only a plane keeps a thin wall's two faces apart.
+
+        While tracking, registration has fitted them.
+        """
+        surfaces, found = self._local.surfaces, np.empty(len(cloud.records), np.int64)
+        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, found)
+        before = np.array([surfaces.surface.records[f"view_{axis}"][found] for axis in "xyz"])
+        now = (cloud.origins[cloud.lidar] - cloud.points).T
+        turned = np.flatnonzero((before * now).sum(0) < OTHER_SIDE * np.sqrt((before**2).sum(0) * (now**2).sum(0)))
+        choose_faces(surfaces.surface.cells, cloud.take(turned), neighbour_buffer(), found[turned], 1)
 
     def _look_with_keyframe(self) -> None:
         if (keyframe := self._unlooked) is not None:
