@@ -10,7 +10,9 @@ import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import MapConfig
+from dlio_py.field.association import choose_faces, find_cells
 from dlio_py.field.cloud import Cloud
+from dlio_py.field.planes import neighbour_buffer
 from dlio_py.mapping.carving import Carver
 from dlio_py.mapping.live import DiskCache, LiveMap
 from dlio_py.mapping.planning import PlanningField
@@ -28,6 +30,7 @@ CALM_TRAVEL = 8.0  # m since the last look; from so near, the sensor sees much t
 CALM_REMOVED = 350  # cells that it removed: the traces of two or three walkers
 REMOVED_AT_ONCE = 500  # cells in one stage, since the field around each must be repaired
 LOOK_POINTS = 20_000  # of such a sweep: enough to fill its range image
+OTHER_SIDE = 0.5  # the cosine between a cell's mean view and a new one, below which that may show its other face
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,24 @@ class Mapper:
 
     def add(self, keyframe: Keyframe) -> None:
         """A sweep whose pose is known. They come in order of time."""
+        self._fit_planes(keyframe.cloud)
         self._note(self._local.insert(keyframe.cloud, keyframe.index), keyframe.pose, keyframe.index, keyframe.stamp_ns)
         self._renew()
         self._unlooked = keyframe
         if self._looked is None or keyframe.stamp_ns - self._looked[0] >= LOOK_NS:
             self._look_with_keyframe()
+
+    def _fit_planes(self, cloud: Cloud) -> None:
+        """Of the cells that are now seen from another side: only a plane keeps a thin wall's two faces apart.
+
+        While tracking, registration has fitted them.
+        """
+        surfaces, found = self._local.surfaces, np.empty(len(cloud.records), np.int64)
+        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, found)
+        before = np.array([surfaces.surface.records[f"view_{axis}"][found] for axis in "xyz"])
+        now = (cloud.origins[cloud.lidar] - cloud.points).T
+        turned = np.flatnonzero((before * now).sum(0) < OTHER_SIDE * np.sqrt((before**2).sum(0) * (now**2).sum(0)))
+        choose_faces(surfaces.surface.cells, cloud.take(turned), neighbour_buffer(), found[turned], 1)
 
     def _look_with_keyframe(self) -> None:
         if (keyframe := self._unlooked) is not None:
