@@ -20,8 +20,18 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/dlio demo
 
 # numba checks no bounds by itself, so every kernel is tested with the checks on.
+PYTEST = NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -m pytest --timeout 300
+
+# The ROS tests mostly wait for a node, so the others run beside them, and give way.
 test: dev
-	NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -m pytest --timeout 300 $(PYTEST_ARGS)
+ifeq ($(PYTEST_ARGS),)
+	NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -c 'from dlio_py import warmup as w; w.call_every_kernel("both", True)'
+	log=$$(mktemp); $(PYTEST) -p no:cacheprovider test/ros >$$log 2>&1 & ros=$$!; trap 'kill $$ros' INT TERM; \
+	nice env $(PYTEST) --ignore test/ros; status=$$?; \
+	wait $$ros || [ $$? = 5 ] || status=1; cat $$log; rm $$log; exit $$status
+else
+	$(PYTEST) $(PYTEST_ARGS)
+endif
 
 # The engine on Humble's Python, NumPy and SciPy, compiled as users get it.
 test-oldest: $(OLDEST_VENV)/.installed
