@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -56,6 +56,7 @@ class Session:
         self._first_levelling = levelling
         self.ended_map: TiledMap | None = None  # that of the run before the last jump back
         self.compute_seconds = 0.0
+        self.on_imu: Callable[[ImuSample], None] | None = None  # is given each sample that the engine gets
         self._planar = PlanarCheck(log)
         self.reset()
 
@@ -86,6 +87,8 @@ class Session:
         for event in events:
             if isinstance(event, ImuSample):
                 self.engine.add_imu(event)
+                if self.on_imu is not None:
+                    self.on_imu(event)
             elif isinstance(event, WheelSample):
                 self.engine.add_wheels(event)
             elif isinstance(event, Restart):

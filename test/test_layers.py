@@ -15,7 +15,7 @@ LAYERS = (  # from the top; those on one line are independent, except on the las
     ("__init__", "estimator"),
     ("api",),
     ("tools",),
-    ("sources",),
+    ("sources", "survey"),
     ("bags", "sim"),
     ("warmup",),
     ("pipeline",),

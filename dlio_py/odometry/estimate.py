@@ -114,6 +114,7 @@ class Step:
     change: MapChange
     sweep: Sweep
     resample: Callable[[int], Cloud]  # like `cloud`, but about as many points as asked for
+    T_odom_rig: Callable[[], np.ndarray]  # with a scan's `T_imu_lidar`, it gives the pose at which that lies in odom
 
     @property
     def points(self) -> np.ndarray:

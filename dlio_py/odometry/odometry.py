@@ -90,8 +90,8 @@ class ScanOdometry:
         self._learn(prediction, decision, sweep)
         pose, cloud, change = self._update_map(decision, pose, index)
 
-        resample = partial(decision.attempt.sample.resample, pose)
-        return Step(*self._published(self.state), cloud, 0.0, index, change, timed, resample)
+        resample, rig = partial(decision.attempt.sample.resample, pose), partial(decision.attempt.sample.rig_at, pose)
+        return Step(*self._published(self.state), cloud, 0.0, index, change, timed, resample, rig)
 
     def carry(self, step: Step, stamp_ns: int, index: int) -> Step:
         """For a slice that is registered with others: the last step, carried to the slice's end."""

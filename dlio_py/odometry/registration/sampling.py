@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlio_py.common.geometry import rigid, rotation_from_vector
 from dlio_py.field.blocks import scatter, u64, wrapping_product
 from dlio_py.field.cloud import COLUMNS, Cloud
 from dlio_py.field.masks import cell_of
@@ -35,6 +36,10 @@ class Sample(NamedTuple):
     picked: Cloud  # the part of the cloud that is registered
     resample: Callable[[SweepPose, int], Cloud]  # makes another cloud of about so many points, at a pose
     spare: Callable[[SweepPose, int], Cloud]  # likewise, of the points that may be registered
+    mount: np.ndarray  # the turn and shift by which the extrinsics were corrected
+
+    def rig_at(self, pose: SweepPose) -> np.ndarray:
+        return rigid(pose.rotation, pose.position) @ rigid(rotation_from_vector(self.mount[:3]), self.mount[3:])
 
 
 class Sampler:
@@ -52,7 +57,7 @@ class Sampler:
         source = sweep, prediction.motion, prediction.state.values[MOUNT], self._sweeps
         spare, resample = partial(sample_sweep, *source, self._limits), partial(sample_sweep, *source, self._mapped)
         cloud = spare(IMU_FRAME, self._points * tuning.PICKED_FROM)
-        return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare)
+        return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare, source[2])
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
         """The indices of the picked points."""

@@ -1,0 +1,1 @@
+"""What is done with finished runs: they are recorded, joined and refined."""
