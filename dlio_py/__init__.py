@@ -16,13 +16,16 @@ if TYPE_CHECKING:
     from dlio_py.mapping.planning import Distances
     from dlio_py.odometry.estimate import Estimate, Health, RouteOffset
     from dlio_py.sources.measurements import GnssFix, ImuReading, LidarScan, WheelReading
+    from dlio_py.tools.export import export
     from dlio_py.tools.finished import Results, load_results
     from dlio_py.tools.reading import read
+    from dlio_py.tools.refining import refine
     from dlio_py.tools.run import run
 
 __all__ = ["Config", "DlioError", "Estimate", "Health", "Map", "Odometry", "load_config", "run"]
 __all__ += ["Distances", "Grid", "Mesh", "RouteOffset"]
 __all__ += ["GnssFix", "ImuReading", "LidarScan", "Results", "WheelReading", "load_results", "read"]
+__all__ += ["export", "refine"]
 
 # Loaded on first use: the command line must set up BLAS before NumPy loads, and the node needs no bag library.
 _HOMES = {
@@ -38,6 +41,8 @@ _HOMES = {
     "RouteOffset": "odometry.estimate",
     "load_config": "config.loader",
     "run": "tools.run",
+    "export": "tools.export",
+    "refine": "tools.refining",
     "read": "tools.reading",
     **dict.fromkeys(("GnssFix", "ImuReading", "LidarScan", "WheelReading"), "sources.measurements"),
     **dict.fromkeys(("Results", "load_results"), "tools.finished"),

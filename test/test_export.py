@@ -13,7 +13,7 @@ from dlio_py.common.geometry import apply
 from dlio_py.mapping.store import MapFile
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate
-from dlio_py.tools.export import cut
+from dlio_py.tools.slice import cut
 
 o3d = pytest.importorskip("open3d")
 pytest.importorskip("skimage")
@@ -52,7 +52,7 @@ def test_export_makes_the_runs_files_again_or_only_those_asked_for(results, tmp_
 
 @pytest.mark.parametrize("most_pixels", [2000, 50])
 def test_the_slice_holds_the_true_distances_where_it_says(results, monkeypatch, most_pixels):
-    monkeypatch.setattr("dlio_py.tools.export.MOST_PIXELS", most_pixels)
+    monkeypatch.setattr("dlio_py.tools.slice.MOST_PIXELS", most_pixels)
     distances, corner, pixel = cut(MapFile(results / "map.dlio"), 0.0)
     rows, columns = np.nonzero(distances < 0.8)
     places = np.c_[corner + (np.c_[columns, rows] + 0.5) * pixel, 0.0 * rows]

@@ -117,7 +117,7 @@ def test_a_full_temporary_disk_loses_no_earlier_result(bag, first, site, capsys,
     ],
 )
 def test_one_product_that_fails_costs_no_other(bag, tmp_path, monkeypatch, writer, names):
-    monkeypatch.setattr(f"dlio_py.tools.products.{writer}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"dlio_py.tools.writing.{writer}", lambda *_: 1 / 0)
     with pytest.raises(DlioError, match="The other results are written"):
         run(bag, tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())

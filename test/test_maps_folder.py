@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from routes import planar, save_exact
 
+from dlio_py.common.atomic import drafting
 from dlio_py.common.log_once import LogOnce
-from dlio_py.mapping.folder import drafting, put_in_place
+from dlio_py.mapping.folder import put_in_place
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import ROUTE, SUBMAP
 from dlio_py.sim.world import room

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from dlio_py.common.atomic import check_writable
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import transform
 from dlio_py.common.log_once import LogOnce
@@ -15,7 +16,7 @@ from dlio_py.odometry.estimate import Estimate, Health
 from dlio_py.tools.chart import linear_axis
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.report import top_view, write_report
-from dlio_py.tools.results import check_writable, staged
+from dlio_py.tools.results import staged
 from dlio_py.tools.trajectory import Trajectory, announce_doubts
 
 

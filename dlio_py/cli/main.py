@@ -16,7 +16,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dlio_py.cli.console import Console
-from dlio_py.cli.unused import Reasons, unused_by_check, unused_by_export, unused_by_run, warn_of_unused
+from dlio_py.cli.unused import (
+    Reasons,
+    unused_by_check,
+    unused_by_export,
+    unused_by_refine,
+    unused_by_run,
+    warn_of_unused,
+)
 from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, IncompleteError, NotLocalizedError
 from dlio_py.common.heap import keep_freed_memory
@@ -26,6 +33,7 @@ from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
     from dlio_py.config.schema import Config
+    from dlio_py.tools.stored import Settings
 
 _BAD_INPUT, _INTERRUPTED = 2, 130  # exit statuses
 _STATUSES = {NotLocalizedError: 3, IncompleteError: 4}
@@ -35,6 +43,8 @@ _EXPORTS = {
     "cloud": "map.pcd",
     "grid": "map.yaml and map.pgm for Nav2, between `grid.min_height` and `grid.max_height`",
     "slice": "slice.png, the distance field at `slice.height` above the path",
+    "plan": "plan.png, a floor plan cut from the dense cloud; needs the scans",
+    "scans": "scans/, a PCD for each scan, with their poses; needs the scans",
 }
 
 
@@ -61,14 +71,27 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     """Estimate the trajectory of a recording."""
     if arguments.map == "":
         raise DlioError("`--map` is empty. Give the path of a .dlio, PCD or PLY file.")
-    if arguments.map and (inside := Path(arguments.map, "map.dlio").expanduser()).is_file():
-        arguments.map = str(inside)
     flags = {"map.path": arguments.map, "map.extend": arguments.extend, "gnss.enabled": arguments.gnss}
     config = _read_config(arguments, {name: value for name, value in flags.items() if value})
-    outputs = {"mesh": arguments.mesh, "save_map": not arguments.no_map, "close_loops": arguments.close_loops}
     _warn_of_unused(arguments, unused_by_run(config, not arguments.no_map, arguments.dense is not None), console)
-    outputs |= {"dense": arguments.dense, "window": (arguments.start, arguments.duration)}
-    _run_bag(arguments.bag, arguments.output, config, console, inputs=_inputs(arguments), **outputs)
+    wanted = {name: getattr(arguments, name) for name in ("mesh", "dense", "keep_scans", "refine")}
+    wanted["save_map"] = not arguments.no_map
+    options = {"close_loops": arguments.close_loops, "window": (arguments.start, arguments.duration)}
+    _run_bag(arguments.bag, arguments.output, config, console, wanted, inputs=_inputs(arguments), **options)
+
+
+def refine(arguments: argparse.Namespace, console: Console) -> None:
+    """Join runs that kept their scans into one map, and adjust all their poses."""
+    _load_quickly("dlio_py.tools.refining")
+    from dlio_py.tools.refining import refine_with
+    from dlio_py.tools.writing import Wanted
+
+    _warn_of_unused(arguments, unused_by_refine(), console)
+    wanted = Wanted(arguments.mesh, True, arguments.dense, arguments.keep_scans)
+    summary = refine_with(arguments.run, arguments.output, _settings(arguments), console.log, wanted, console.stage)
+    console.say(f"{summary['scans']} poses over {summary['path_length']:.1f} m, from {', '.join(summary['runs'])}")
+    if summary["missing"]:
+        raise IncompleteError.of(summary["missing"])
 
 
 def check(arguments: argparse.Namespace, console: Console) -> None:
@@ -99,17 +122,18 @@ def evaluate(arguments: argparse.Namespace, console: Console) -> None:
 
 
 def export(arguments: argparse.Namespace, console: Console) -> None:
-    """Make a mesh, a cloud, a grid or a slice picture from a saved map."""
-    from dlio_py.tools.export import export as write_exports
+    """Make clouds, a mesh, a grid or pictures from a run's map, or from the scans that it kept."""
+    from dlio_py.tools.export import Export, Request
 
-    config, output = _read_config(arguments), Path(arguments.output).expanduser()
-    if output.suffix.lower() in (".ply", ".pcd", ".yaml", ".pgm", ".png") and not output.is_dir():
-        flags = ", --".join(_EXPORTS)
+    output = Path(arguments.output).expanduser()
+    if output.suffix.lower() in (".ply", ".pcd", ".yaml", ".pgm", ".png", ".las", ".laz") and not output.is_dir():
+        flags = ", --".join([*_EXPORTS, "dense FILE"])
         raise DlioError(f"`-o` names a folder, and {output} looks like a file. Choose files with --{flags}.")
     kinds = [kind for kind in _EXPORTS if getattr(arguments, kind)]
-    _warn_of_unused(arguments, unused_by_export(kinds), console)
-    with Interrupts():
-        write_exports(Path(arguments.map).expanduser(), output, kinds, config, console.log, _inputs(arguments))
+    request = Request(kinds, arguments.dense, arguments.box, arguments.every, arguments.level, arguments.neural)
+    job = Export(arguments.map, output, request, _settings(arguments), console.log, console.stage)
+    _warn_of_unused(arguments, unused_by_export(kinds, arguments.dense is not None, job.has_scans), console)
+    job.write()
 
 
 def view(arguments: argparse.Namespace, console: Console) -> None:
@@ -138,18 +162,20 @@ def demo(arguments: argparse.Namespace, console: Console) -> None:
     _warn_of_unused(arguments, unused_by_run(config), console)
     recording = write_demo(output, console.log)
     console.say(f"Wrote a simulated walk through a hall to {output / 'bag'}, and its truth to {output / 'truth.tum'}")
-    _run_bag([output / "bag"], output, config, console, inputs=_inputs(arguments))
+    _run_bag([output / "bag"], output, config, console, {}, inputs=_inputs(arguments))
     console.say(f"Error against the truth (ATE RMSE): {trajectory_error(recording, output / 'trajectory.tum'):.4f} m")
 
 
-def _run_bag(bags: list[Path], output: Path, config: Config, console: Console, **outputs: Any) -> None:
+def _run_bag(
+    bags: list[Path], output: Path, config: Config, console: Console, wanted: dict[str, Any], **options: Any
+) -> None:
     is_own_process = "dlio_py.tools.run" not in sys.modules  # else some other program calls `main`
     _load_quickly("dlio_py.tools.run")
     from dlio_py.tools.run import run_with
+    from dlio_py.tools.writing import Wanted
 
-    summary = run_with(
-        bags, output, config, console.log, console.progress, may_fork=is_own_process, stages=console.stage, **outputs
-    )
+    options |= {"may_fork": is_own_process, "stages": console.stage}
+    summary = run_with(bags, output, config, console.log, console.progress, Wanted(**wanted), **options)
     health = ", ".join(f"{count} {name}" for name, count in summary["health"].items() if count)
     console.say(
         f"{summary['scans']} poses of {summary['base_frame']} ({health}) over {summary['path_length']:.1f} m "
@@ -186,6 +212,13 @@ def _read_config(arguments: argparse.Namespace, overrides: dict[str, str] | None
     return load_config(arguments.config, dict(map(parse_assignment, arguments.set)) | (overrides or {}))
 
 
+def _settings(arguments: argparse.Namespace) -> Settings:
+    from dlio_py.config.loader import parse_assignment
+    from dlio_py.tools.stored import Settings
+
+    return Settings(arguments.config, dict(map(parse_assignment, arguments.set)))
+
+
 def _inputs(arguments: argparse.Namespace) -> list[str]:
     return [arguments.config] if arguments.config else []
 
@@ -206,7 +239,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"dlio {_version()}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands: dict[Callable[..., None], argparse.ArgumentParser] = {}
-    for command in (run, check, evaluate, export, view, demo):
+    for command in (run, refine, check, evaluate, export, view, demo):
         commands[command] = subparsers.add_parser(command.__name__, help=command.__doc__, description=command.__doc__)
         commands[command].set_defaults(execute=command)
 
@@ -230,16 +263,31 @@ def _parser() -> argparse.ArgumentParser:
     add("--close-loops", action="store_true", help="correct the drift at revisits; needs the gtsam extra")
     add("--gnss", action="store_true", help="fuse a NavSatFix topic; sets `gnss.enabled`; needs the gtsam extra")
     add("--extend", action="store_true", help="continue the map of --map; sets `map.extend`; needs the gtsam extra")
-    add("--mesh", action="store_true", help=f"also write {_EXPORTS['mesh']}")
-    add("--dense", metavar="FILE", help="also write all static points into DIR, as a .pcd, .ply, .las or .laz file")
+    add("--refine", action="store_true", help="adjust all poses at the end; needs the gtsam extra")
     add("--no-map", action="store_true", help="do not write map.dlio, map.pcd, map.yaml and map.pgm")
 
+    add = commands[refine].add_argument
+    add("run", nargs="+", metavar="RUN", help="the output folder of a run with --keep-scans")
+    add("-o", "--output", required=True, metavar="DIR", help="the folder for the results")
+
+    dense = "write all static points into DIR, as a .pcd, .ply, .las or .laz file"
+    for add in (commands[run].add_argument, commands[refine].add_argument):
+        add("--mesh", action="store_true", help=f"also write {_EXPORTS['mesh']}")
+        add("--dense", metavar="FILE", help=f"also {dense}")
+        add("--keep-scans", action="store_true", help="also write run.scans, for `dlio export` and `dlio refine`")
+
     add = commands[export].add_argument
-    add("map", metavar="MAP", help="a map.dlio, or its folder")
+    add("map", metavar="MAP", help="the output folder of a run, a map.dlio or a run.scans")
     add("-o", "--output", default="dlio_export", metavar="DIR", help="the folder for the files (default: dlio_export)")
-    group = commands[export].add_argument_group("what to write (default: all)")
+    text = "only what lies between these least and greatest x, y and z"
+    add("--box", nargs=6, type=float, metavar=("X0", "Y0", "Z0", "X1", "Y1", "Z1"), help=text)
+    add("--every", type=int, default=1, metavar="N", help="use only every Nth scan; needs the scans")
+    add("--level", action="store_true", help="turn all so that the floor is level; needs the scans")
+    add("--neural", action="store_true", help="with --mesh: learn the surface; needs the scans, and PyTorch")
+    group = commands[export].add_argument_group("what to write (default: the first four)")
     for kind, text in _EXPORTS.items():
         group.add_argument(f"--{kind}", action="store_true", help=text)
+    group.add_argument("--dense", metavar="FILE", help=f"{dense}; needs the scans")
 
     add = commands[view].add_argument
     add("place", metavar="DIR", help="the output folder of a run, or a map.dlio")
@@ -248,7 +296,7 @@ def _parser() -> argparse.ArgumentParser:
     add = commands[demo].add_argument
     add("-o", "--output", default="dlio_demo", metavar="DIR", help="where bag and results go (default: dlio_demo)")
 
-    for add in (commands[command].add_argument for command in (run, check, export, demo)):
+    for add in (commands[command].add_argument for command in (run, refine, check, export, demo)):
         add("--config", metavar="FILE", help="a YAML file of parameters, plain or in ROS 2 form")
         text = "set one parameter, over the file; repeatable"
         add("--set", action="append", default=[], metavar="KEY=VALUE", help=text)

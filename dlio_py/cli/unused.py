@@ -55,9 +55,18 @@ def unused_by_check() -> Reasons:
     return _NODE | dict.fromkeys(of_maps, "`dlio check` makes no map, and only passes it on to its configuration")
 
 
-def unused_by_export(kinds: Collection[str]) -> Reasons:
-    reasons = {
-        start: "" if kind in kinds or not kinds else f"it needs `--{kind}`"
-        for kind, start in (("grid", "grid."), ("slice", "slice.height"))
-    }
+def unused_by_export(kinds: Collection[str], dense: bool, has_scans: bool) -> Reasons:
+    kinds = kinds or (() if dense else ("grid", "slice"))
+    reasons = dict.fromkeys(("grid.storey", "dense.voxel_size"), "") if "plan" in kinds else {}
+    reasons["grid."] = "" if "grid" in kinds else "it needs `--grid`"
+    reasons["slice.height"] = "" if "slice" in kinds else "it needs `--slice`"
+    reasons["dense."] = "" if dense else "it needs `--dense`"
+    remaking = "" if has_scans else "a saved map stays as it was made. It needs a run with `--keep-scans`"
+    reasons |= dict.fromkeys(("map.cell_size", "map.carve"), remaking)
     return _NODE | reasons | {"": "a saved map stays as it was made. Give it to `dlio run`"}
+
+
+def unused_by_refine() -> Reasons:
+    of_odometry = "lidars.", "imu.", "wheels.", "frames.", "registration.", "map.path", "map.keyframe_", "map.extend"
+    reasons = dict.fromkeys(of_odometry, "the runs are recorded already. Give it to `dlio run`")
+    return _NODE | reasons | {"slice.": "only `dlio export --slice` and the node use it"}

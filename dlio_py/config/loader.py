@@ -9,6 +9,7 @@ import os
 import re
 import reprlib
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,18 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "
 
 def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[str, object] | None = None) -> Config:
     """The defaults, then the YAML file at `path`, then `overrides` (dotted or nested keys)."""
+    return config_over({}, path, overrides)
+
+
+def config_over(
+    stored: Mapping[str, Any], path: str | os.PathLike[str] | None, overrides: Mapping[str, object] | None
+) -> Config:
+    """As `load_config`, but from a run's `config_to_dict`. What this release does not know of that is passed over."""
     values: dict[str, Any] = {}
+    for section, group in stored.items():
+        for name, value in group.items() if isinstance(group, Mapping) else ():
+            with suppress(DlioError):
+                _assign(values, f"{section}.{name}", value)
     if path is not None:
         if not isinstance(path, str | os.PathLike):
             raise DlioError(
@@ -45,9 +57,9 @@ def load_config(path: str | os.PathLike[str] | None = None, overrides: Mapping[s
     return config
 
 
-def map_file_of(path: str) -> str:
+def map_file_of(path: str | os.PathLike[str]) -> str:
     """A map may be named by its folder, or as Nav2 does, by the grid's YAML beside it."""
-    if os.path.isdir(path):
+    if os.path.isdir(path := os.path.expanduser(path)):
         return os.path.join(path, "map.dlio")
     return f"{path.removesuffix('.yaml')}.dlio" if path.endswith(".yaml") else path
 

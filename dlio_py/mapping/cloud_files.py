@@ -14,11 +14,23 @@ from dlio_py.common import extras
 from dlio_py.common.atomic import replacing
 from dlio_py.mapping.projection import Projection
 
-CLOUD_SUFFIXES = (".pcd", ".ply", ".las", ".laz")
+LAS_SUFFIXES = (".las", ".laz")
+CLOUD_SUFFIXES = (".pcd", ".ply", *LAS_SUFFIXES)
 FAR = 16_384.0  # m from the origin, beyond which float32 is coarser than 2 mm
 LAS_STEP = 0.001  # m
 _HEADER_SIZE = 256  # bytes; a comment pads it, so that the number of points can be filled in last
 _METRE, _DEGREE = 'LENGTHUNIT["metre",1]', 'ANGLEUNIT["degree",0.0174532925199433]'
+_GPS_EPOCH = 315_964_800  # 6 January 1980, in s since 1970
+_LEAP_MONTHS = (  # a leap second came just before each; GPS time counts them, and stamps do not
+    "1981-07 1982-07 1983-07 1985-07 1988-01 1990-01 1991-01 1992-07 1993-07 1994-07 1996-01 1997-07 1999-01 2006-01 "
+    "2009-01 2012-07 2015-07 2017-01"
+)
+
+
+def adjusted_gps_time(seconds: np.ndarray) -> np.ndarray:
+    """From s since 1970 to what LAS calls Adjusted Standard GPS Time: GPS time less 1e9 s."""
+    leaps = np.array(_LEAP_MONTHS.split(), "datetime64[s]").astype(float)
+    return seconds - (_GPS_EPOCH + 1e9) + np.searchsorted(leaps, seconds, side="right")
 
 
 def require_writer(path: str | os.PathLike[str]) -> None:
@@ -43,14 +55,15 @@ def write_cloud(
     """Write (N, 4) rows of x, y, z and intensity in the format of the suffix, and return their number.
 
     LAS alone uses the highest intensity, and the `origin` on the Earth of points that are east, north and up.
-    With a `projection`, they are written in its system instead.
+    With a `projection`, they are written in its system instead. It also keeps two further columns: each point's time
+    in s since 1970, and its run.
     """
     require_writer(path)
     suffix, rest = Path(path).suffix.lower(), (piece for piece in pieces if len(piece))
     rest = rest if projection is None else (projection(piece) for piece in rest)
     first = next(rest, np.empty((0, 4)))
     with replacing(path) as file:
-        if suffix in (".las", ".laz"):
+        if suffix in LAS_SUFFIXES:
             header = _las_header(first[:1, :3].sum(0), origin, projection)
             return _write_las(file, chain([first], rest), header, brightest, suffix == ".laz")
         size = 8 if np.abs(first[:, :3]).max(initial=0.0) > FAR else 4
@@ -85,6 +98,7 @@ def _las_header(center: np.ndarray, origin: tuple[float, float, float] | None, p
     header = laspy.LasHeader(version="1.4", point_format=6)
     header.scales, header.offsets, header.generating_software = np.full(3, LAS_STEP), center.round(-3), "dlio_py"
     header.global_encoding.wkt = True
+    header.global_encoding.gps_time_type = laspy.header.GpsTimeType.STANDARD
     if projection is not None:
         header.add_crs(projection.system)
     elif origin is not None:
@@ -102,6 +116,8 @@ def _write_las(file: BinaryIO, pieces: Iterable[np.ndarray], header: Any, bright
             points.x, points.y, points.z = piece[:, :3].T
             points.intensity = np.rint(piece[:, 3] * gain).clip(0, 65535)
             points.return_number = points.number_of_returns = np.ones(len(piece), np.uint8)
+            if piece.shape[1] > 4:
+                points.gps_time, points.point_source_id = adjusted_gps_time(piece[:, 4]), piece[:, 5].astype(np.uint16)
             writer.write_points(points)
             count += len(piece)
     return count

@@ -1,17 +1,16 @@
 """The dense cloud: all deskewed points at their final poses, without what moved.
 
-Scans wait on disk until their poses are known. They are then sorted into tiles, and each tile is held against the range
-images that were taken near it, before and after. So memory holds a few tiles, however long the recording is.
+The scans are sorted into tiles, and each tile is held against the range images that were taken near it, before and
+after. So memory holds a few tiles, however long the recording is.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.common.geometry import apply, invert
 from dlio_py.common.scratch import Scratch, Stored
 from dlio_py.field.blocks import scatter
 from dlio_py.jit.compiler import kernel
@@ -19,10 +18,10 @@ from dlio_py.jit.vectors import add_scaled, row, unit
 from dlio_py.mapping.carving import vote
 from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, range_image_of
 from dlio_py.mapping.tiled_map import Key, groups
-from dlio_py.odometry.estimate import Health, Step
 
 # A tile's rows are float32: x, y, z from its corner; then these. All but the weight are means.
 INTENSITY, VIEW, WEIGHT, WIDTH = 3, slice(4, 7), 7, 8  # the unit vector toward the LiDAR; the number of points
+SCAN, TIME = 8, 9  # further columns of timed rows, both of the first point: its scan's number, and s from that stamp
 TILE = 12.8  # m; a whole number of the usual voxels
 FINEST_VOXEL = 0.001  # m; a tile's width in these fits 16 bits
 VOTED_VOXEL = 0.2  # m; its points stay or go together
@@ -30,8 +29,10 @@ LOOK_NS = 190_000_000  # between two scans that vote: a walker has then moved by
 MOST_LOOKS, LOOK_REACH = 64, 20.0  # that vote on a tile; and m by which they may be farther than the nearest
 # A queue of lorries fills its lane most of the time, while a static point is all but never missed.
 SURE_MISSES, MISSED_SHARE = 3, 0.25
-ROWS_HELD = 4_000_000  # in memory, of 32 bytes each
+ROWS_HELD = 4_000_000  # in memory, of 32 or 40 bytes each
 BATCH = 100_000  # rows that a tile collects before they are merged
+
+Region = Callable[[np.ndarray], np.ndarray]  # which of (N, 3) points lie in it
 
 
 class PlacedScan(NamedTuple):
@@ -39,37 +40,15 @@ class PlacedScan(NamedTuple):
     points: np.ndarray  # (N, 3)
     intensity: np.ndarray
     origin: np.ndarray  # of the LiDAR
+    times: np.ndarray | None = None  # of each point, in s from the stamp
+    run: int = 1  # counts the runs of a survey
 
-
-class ScanLog:
-    """Owns a temporary file with the points of every tracked scan, in the base's frame: 16 bytes each."""
-
-    def __init__(self) -> None:
-        self.scratch = Scratch()
-        self.brightest = 0.0
-        self._scans: list[tuple[int, np.ndarray, Stored]] = []  # stamp, origin and rows
-
-    def add(self, step: Step) -> None:
-        stamp_ns = step.estimate.stamp_ns
-        if self._scans and stamp_ns < self._scans[-1][0]:  # odometry began anew, and so does the map
-            self._scans.clear()
-        if step.estimate.health is Health.LOST:
-            return
-        cloud = step.resample(len(step.sweep) * max(len(scan.points) for scan in step.sweep))
-        T_base_odom, lidars = invert(step.estimate.pose), cloud.lidar
-        rows = np.empty((len(lidars), 4), np.float32)
-        rows[:, :3], rows[:, INTENSITY] = apply(T_base_odom, cloud.points), cloud.intensity
-        self.brightest = float(rows[:, INTENSITY].max(initial=self.brightest))
-        for lidar, origin in enumerate(apply(T_base_odom, cloud.origins)):
-            own = rows if len(cloud.origins) == 1 else rows[lidars == lidar]
-            self._scans.append((stamp_ns, origin, self.scratch.put(own.tobytes())))
-
-    def placed(self, poses: Mapping[int, np.ndarray]) -> Iterator[PlacedScan]:
-        """The scans whose stamp has a pose of the base."""
-        for stamp_ns, origin, stored in self._scans:
-            if (pose := poses.get(stamp_ns)) is not None:
-                rows = np.frombuffer(stored(), np.float32).reshape(-1, 4)
-                yield PlacedScan(stamp_ns, apply(pose, rows[:, :3]), rows[:, INTENSITY], apply(pose, origin))
+    def within(self, region: Region | None) -> PlacedScan:
+        if region is None:
+            return self
+        kept = region(self.points)
+        times = None if self.times is None else self.times[kept]
+        return self._replace(points=self.points[kept], intensity=self.intensity[kept], times=times)
 
 
 @kernel(exact=True)
@@ -86,6 +65,8 @@ def _merge(
             slot = (slot + 1) & (len(table) - 1)
         if table[slot] < 0:
             table[slot], places[count] = count, place
+            for column in range(WIDTH, rows.shape[1]):
+                means[count, column] = rows[n, column]
             count += 1
         to[n] = mean = table[slot]
         means[mean, WEIGHT] += rows[n, WEIGHT]
@@ -105,13 +86,15 @@ def merged(rows: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
 class Bins:
     """Owns points by tile: in memory those of the tiles that were added to last, and the rest in a temporary file."""
 
-    def __init__(self, scratch: Scratch, voxel: float, tile: float) -> None:
+    def __init__(self, scratch: Scratch, voxel: float, tile: float, timed: bool = False) -> None:
         """A `voxel` of zero keeps every point."""
         self._scratch, self._voxel, self.tile = scratch, voxel, tile
         self._held: dict[Key, list[np.ndarray]] = {}  # the tile that was added to last comes last
         self._sizes: dict[Key, int] = {}
         self._stored: dict[Key, list[Stored]] = {}
         self._height: float | None = None  # that z counts from
+        self._width = TIME + 1 if timed else WIDTH
+        self._sources: list[tuple[float, int]] = []  # each timed scan's stamp in s, and its run
 
     def tiles(self) -> list[Key]:
         return sorted({*self._held, *self._stored})
@@ -122,7 +105,10 @@ class Bins:
     def add(self, scan: PlacedScan) -> None:
         if self._height is None:
             self._height = float(scan.origin[2] // self.tile * self.tile)
-        tiles, rows = np.empty((2, len(scan.points)), np.int64), np.empty((len(scan.points), WIDTH), np.float32)
+        tiles, rows = np.empty((2, len(scan.points)), np.int64), np.empty((len(scan.points), self._width), np.float32)
+        if self._width > WIDTH:
+            rows[:, SCAN], rows[:, TIME] = len(self._sources), 0.0 if scan.times is None else scan.times
+            self._sources.append((scan.stamp_ns / 1e9, scan.run))
         _fill_rows(scan.points, scan.origin, self.tile, self._height, tiles, rows)
         rows[:, INTENSITY] = scan.intensity
         for key, members in groups(*tiles):
@@ -138,16 +124,24 @@ class Bins:
 
     def parts(self, key: Key) -> Iterator[np.ndarray]:
         for stored in self._stored.get(key, ()):
-            yield np.frombuffer(stored(), np.float32).reshape(-1, WIDTH)
+            yield np.frombuffer(stored(), np.float32).reshape(-1, self._width)
         if key in self._held:
             yield np.concatenate(self._held[key])
 
     def read(self, key: Key, voxel: float) -> np.ndarray:
         """A tile's points, one for each voxel."""
-        rows = np.empty((0, WIDTH), np.float32)
+        rows = np.empty((0, self._width), np.float32)
         for part in self.parts(key):
             rows = merged(np.concatenate([rows, part]), voxel)[0]
         return rows
+
+    def placed(self, key: Key, rows: np.ndarray) -> np.ndarray:
+        """A tile's rows as x, y, z and intensity; and, if timed, the time in s and the run."""
+        points = rows[:, :4] + (*self.corner(key), 0.0)
+        if self._width == WIDTH:
+            return points
+        sources = np.array(self._sources)[rows[:, SCAN].astype(np.intp)]
+        return np.c_[points, sources[:, 0] + rows[:, TIME], sources[:, 1]]
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         return merged(np.concatenate(parts), self._voxel)[0] if self._voxel else np.concatenate(parts)
@@ -209,15 +203,20 @@ def static_rows(bins: Bins, looks: Looks, key: Key, parts: Iterable[np.ndarray])
         yield rows[merged(np.concatenate([gone, rows]), VOTED_VOXEL)[1][len(gone) :] >= len(gone)]
 
 
-def dense_cloud(scans: Iterable[PlacedScan], scratch: Scratch, voxel: float) -> Iterator[np.ndarray]:
-    """Pieces of (N, 4): x, y, z and intensity. Each point is the mean of a voxel's, unless `voxel` is zero."""
+def dense_cloud(
+    scans: Iterable[PlacedScan], scratch: Scratch, voxel: float, region: Region | None = None, timed: bool = False
+) -> Iterator[np.ndarray]:
+    """Pieces of (N, 4): x, y, z and intensity. Each point is the mean of a voxel's, unless `voxel` is zero.
+
+    If `timed`, the time in s and the run of the voxel's first point follow. The scans are used up before it returns.
+    """
     voxel = voxel and max(voxel, FINEST_VOXEL)
-    bins, looks = Bins(scratch, voxel, TILE), Looks(scratch)
+    bins, looks = Bins(scratch, voxel, TILE, timed), Looks(scratch)
     for scan in scans:
-        bins.add(scan)
-        looks.add(scan)
+        bins.add(scan.within(region))
+        looks.add(scan)  # a ray that ends beyond the region also shows what has moved in it
     return (
-        rows[:, :4] + (*bins.corner(key), 0.0)
+        bins.placed(key, rows)
         for key in bins.tiles()
         for rows in static_rows(bins, looks, key, [bins.read(key, voxel)] if voxel else bins.parts(key))
     )

@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import os
 import shutil
-import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
-from dlio_py.common.atomic import ABANDONED_SECONDS
 from dlio_py.common.errors import DlioError
 from dlio_py.common.keeping import new_folder, set_aside
 from dlio_py.common.log_once import LogOnce
@@ -21,23 +17,7 @@ from dlio_py.mapping.store import MapFile
 
 SMALLER = 0.5  # of the earlier map's cells: a map with fewer is a short restart, and not that site mapped again
 _NEAR = 2 * 10**9, 40  # ns and steps between two poses that stand for one: each map thins its route anew
-_DRAFTS = ".dlio-saving-"
-
-
-@contextmanager
-def drafting(folder: Path) -> Iterator[Path]:
-    """An empty folder within `folder`, which goes again. Raises DlioError if nothing can be written there."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for old in folder.glob(f"{_DRAFTS}*"):  # of a writer that was killed
-            with suppress(OSError):
-                if time.time() - old.stat().st_mtime > ABANDONED_SECONDS:
-                    shutil.rmtree(old)
-        with tempfile.TemporaryDirectory(prefix=_DRAFTS, dir=folder) as drafts:
-            yield Path(drafts)
-    except OSError as error:
-        fix = "Fix that, or set `map.save_directory` to another folder."
-        raise DlioError(f"Cannot write to {folder}: {error.strerror or error}. {fix}") from None
+ANOTHER_DIRECTORY = "Fix that, or set `map.save_directory` to another folder."
 
 
 def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> Path:

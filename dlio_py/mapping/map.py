@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import as_numbers
-from dlio_py.config.loader import load_config
+from dlio_py.config.loader import load_config, map_file_of
 from dlio_py.config.schema import GridConfig
 from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES
 from dlio_py.mapping.exports import write_grid, write_points
@@ -51,10 +51,10 @@ class Map:
 
         Raises DlioError if it is damaged or too new.
         """
-        path = Path(os.path.expanduser(path))
-        if path.is_dir() and not (path := path / "map.dlio").exists():
-            raise DlioError(f"{path.parent} is not a file, and holds no map.dlio. Give a run that saved its map.")
-        return cls(MapFile(path))
+        file = map_file_of(path)
+        if os.path.isdir(folder := os.path.expanduser(path)) and not os.path.exists(file):
+            raise DlioError(f"{folder} is not a file, and holds no map.dlio. Give a run that saved its map.")
+        return cls(MapFile(file))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the whole map as a `.dlio` file; or, by the suffix, its grid (`.yaml`) or its points with their

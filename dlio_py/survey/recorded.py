@@ -97,7 +97,7 @@ class Run:
             for part in self.parts(row) if self.places["is_placed"][row] else ():
                 T_map_lidar, stamp_ns = self.places["rig"][row] @ part.T_rig_lidar, int(self.steps["stamp_ns"][row])
                 points = apply(T_map_lidar, self.points_of(part))
-                yield PlacedScan(stamp_ns, points, part.points["intensity"], T_map_lidar[:3, 3])
+                yield PlacedScan(stamp_ns, points, part.points["intensity"], T_map_lidar[:3, 3], part.points["time"])
 
     def cloud(self, row: int, wanted: int) -> Cloud | None:
         """About so many points of a sweep in the map's frame, drawn as odometry draws them. None if it has none."""

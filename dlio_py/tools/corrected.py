@@ -7,8 +7,10 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.fixes import FixReader, fix_topic
+from dlio_py.backend.fixes import Fix, FixReader, fix_topic
 from dlio_py.backend.gnss import KNOWN_HEADING
 from dlio_py.backend.submaps import Sampler
 from dlio_py.bags.source import Source
@@ -24,13 +26,17 @@ from dlio_py.tools.trajectory import Trajectory
 Stages = Callable[[str, int, int], None]  # what is counted, how many are done, and how many there are
 
 
+def unseen(unit: str, done: int, total: int) -> None:
+    """The `Stages` of a caller that shows no progress."""
+
+
 class CorrectedResults:
     """Owns the back end of an offline run. It is made first, so that what it cannot do fails before the work."""
 
     def __init__(self, config: Config, log: LogOnce, stages: Stages | None = None) -> None:
         self._config, self._log = config, log
         self.backend, self._sampler = Backend(config, log), Sampler()
-        self._stages = stages or (lambda *_: None)
+        self._stages = stages or unseen
         self.topics: list[str] = []  # that it reads itself
         self._fixes: FixReader | None = None
 
@@ -43,12 +49,16 @@ class CorrectedResults:
         assert self._fixes is not None
         self._fixes.add(message, arrival_ns)
 
-    def add(self, steps: Sequence[Step], pipeline: Pipeline, arrival_ns: int) -> None:
+    def add(self, steps: Sequence[Step], pipeline: Pipeline, arrival_ns: int) -> list[Fix]:
+        """Returns the fixes that it has taken with them."""
+        fixes = []
         for step in steps:
             self.backend.add(self._sampler(step, pipeline.localizer))
         if steps and self._fixes is not None and pipeline.frontend.rig is not None:
-            for fix in self._fixes.take(steps[-1].estimate.stamp_ns, arrival_ns, pipeline.frontend.rig.base_frame):
-                self.backend.track.add_fix(fix)
+            fixes = list(self._fixes.take(steps[-1].estimate.stamp_ns, arrival_ns, pipeline.frontend.rig.base_frame))
+        for fix in fixes:
+            self.backend.track.add_fix(fix)
+        return fixes
 
     def finish(self, odometry: Trajectory, odometry_map: TiledMap) -> tuple[Trajectory, TiledMap, dict[str, Any]]:
         """The final trajectory and map, and the entries for the summary."""
@@ -65,6 +75,12 @@ class CorrectedResults:
         if backend.is_corrected:
             odometry = odometry.corrected(backend.correction(), odometry.segments()[-1].start)
         return odometry, backend.tiled_map(odometry_map, partial(self._stages, "submaps mapped")), summary
+
+    def is_placed(self, stamps_ns: np.ndarray) -> np.ndarray:
+        """Which of these instants the map has: one that is continued takes no part that was not found in it."""
+        submaps, placed = self.backend.submaps, [node for node, _ in self.backend.placed_submaps()]
+        nodes = np.searchsorted([submap.frames[0].stamp_ns for submap in submaps], stamps_ns, side="right") - 1
+        return np.isin(np.maximum(nodes, 0), placed if submaps else [0])
 
     def _report_loops(self) -> Any:
         loops = self.backend.describe_loops()

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from dlio_py.common.atomic import check_writable
 from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import transform
 from dlio_py.common.log_once import LogOnce
@@ -14,7 +15,7 @@ from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import BAG_SOURCE, messages, write_bag
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import Recording, simulate
-from dlio_py.tools.results import check_writable, staged
+from dlio_py.tools.results import staged
 from dlio_py.tools.trajectory import Trajectory
 
 

@@ -27,20 +27,23 @@ class LocalizedResults:
     def __init__(self, localizer: Localizer) -> None:
         self._localizer = localizer
         self.trajectory = Trajectory()
+        self.rows = array("q")  # of each of its poses, among all the steps
         self._stamps_ns, self._offsets = array("q"), array("d")
-        self._waiting: list[tuple[Estimate, float]] = []  # with its compute time
+        self._waiting: list[tuple[Estimate, float, int]] = []  # with its compute time and row
         self._scans = self._settled = 0
 
     def add(self, steps: Sequence[Step]) -> None:
         """All the steps that the localizer has taken since the last call."""
+        found = ((row, step) for row, step in enumerate(steps, self._scans) if step.estimate.map_pose is not None)
+        self._waiting += [(step.estimate, step.compute_seconds, row) for row, step in found]
         self._scans += len(steps)
-        self._waiting += [(step.estimate, step.compute_seconds) for step in steps if step.estimate.map_pose is not None]
         sure = len(self._waiting) - self._localizer.unsure
-        for number, (estimate, seconds) in enumerate(self._waiting[:sure], self._settled):
+        for number, (estimate, seconds, row) in enumerate(self._waiting[:sure], self._settled):
             if any(number in poses for poses in self._localizer.withdrawn[-len(steps) - 1 :]):
                 continue
             assert estimate.map_pose is not None
             self.trajectory.append(estimate.stamp_ns, estimate.map_pose, estimate.health, seconds, estimate)
+            self.rows.append(row)
             if (offset := estimate.route_offset) is not None:
                 self._stamps_ns.append(estimate.stamp_ns)
                 self._offsets.extend((offset.along, offset.sideways, offset.heading))

@@ -84,7 +84,8 @@ def _path_chart(trajectory: Trajectory, view: TopView) -> Chart:
     positions, healths = trajectory.positions[:, :2], trajectory.healths
     *earlier, last = trajectory.segments()
     for number, part in enumerate(earlier):
-        chart.plot(positions[part].T, "#009e73", label="" if number else "before a jump in time", width=1)
+        label = "the other runs" if trajectory.runs else "before a jump in time"
+        chart.plot(positions[part].T, "#009e73", label="" if number else label, width=2.5 if trajectory.runs else 1)
     positions, healths = positions[last], healths[last]
     chart.plot(positions.T, HEALTH_COLORS[0], label="path", width=2.5)
     for index, health in enumerate(HEALTHS):

@@ -6,8 +6,6 @@ import filecmp
 import json
 import os
 import shutil
-import tempfile
-import time
 import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
@@ -15,6 +13,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dlio_py.common.atomic import ANOTHER_FOLDER, drafting
 from dlio_py.common.errors import DlioError
 from dlio_py.common.keeping import Inputs, is_input, set_aside, spare
 from dlio_py.common.log_once import LogOnce
@@ -22,8 +21,6 @@ from dlio_py.mapping.cloud_files import FAR, holds_doubles
 from dlio_py.tools.interrupts import Interrupts
 
 SUMMARY = "summary.json"  # its "files" entry tells the next run which files are ours
-_STAGING_PREFIX = ".dlio-staging-"
-_ABANDONED_SECONDS = 3600
 _CHECKED_BYTES = 1 << 22  # at each end of a file, which with its size show whether it was edited
 
 
@@ -42,7 +39,8 @@ class Outcome:
             yield
         except Exception as error:
             for name in names:
-                (staging / name).unlink(missing_ok=True)
+                with suppress(FileNotFoundError):
+                    (shutil.rmtree if (staging / name).is_dir() else os.unlink)(staging / name)
                 self.missing[name] = reason_of(error).replace(f"{os.sep}{staging.name}", "")
 
 
@@ -50,7 +48,7 @@ def reason_of(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Raise `map.cell_size`, or lower `map.window_radius`."
     if isinstance(error, OSError):
-        return f"{error.strerror or error}. Fix that, or choose another output folder."
+        return f"{error.strerror or error}. {ANOTHER_FOLDER}"
     return str(error) if isinstance(error, DlioError) else f"{error!r}. That is a bug: please report it."
 
 
@@ -67,18 +65,6 @@ def inputs_in(output: Path, inputs: Inputs) -> Inputs:
     return [file for file in inputs if identity(file) in present] if present else []
 
 
-def check_writable(output: Path) -> None:
-    """Fails now rather than after the work, and leaves nothing behind."""
-    try:
-        nearest = next(folder for folder in (output, *output.absolute().parents) if os.path.lexists(folder))
-        if not nearest.is_dir():
-            raise DlioError(f"Cannot write to {output}: {nearest} is not a folder. Choose another output folder.")
-        with tempfile.TemporaryFile(dir=nearest, buffering=0) as probe:
-            probe.write(b"\0")
-    except OSError as error:
-        raise _cannot_write(output, error) from None
-
-
 @contextmanager
 def staged(
     output: Path, keep_earlier: bool = False, outcome: Outcome | None = None, log: LogOnce | None = None
@@ -87,14 +73,9 @@ def staged(
 
     The other files of the previous run are then removed, unless `keep_earlier`. Nothing else is touched.
     """
-    try:
-        output.mkdir(parents=True, exist_ok=True)
-        _remove_abandoned(output)
-        with tempfile.TemporaryDirectory(prefix=_STAGING_PREFIX, dir=output) as name:
-            yield Path(name)
-            _swap(Path(name), output, keep_earlier, outcome or Outcome(), log or LogOnce())
-    except OSError as error:
-        raise _cannot_write(output, error) from None
+    with drafting(output) as staging:
+        yield staging
+        _swap(staging, output, keep_earlier, outcome or Outcome(), log or LogOnce())
 
 
 def warn_of_doubles(staging: Path, log: LogOnce) -> None:
@@ -115,23 +96,20 @@ def earlier_summary(output: Path) -> dict[str, Any]:
     return summary if isinstance(summary, dict) and isinstance(summary.get("files"), list) else {}
 
 
-def _cannot_write(output: Path, error: OSError) -> DlioError:
-    return DlioError(f"Cannot write to {output}: {reason_of(error)}")
-
-
 def _swap(staging: Path, output: Path, keep_earlier: bool, outcome: Outcome, log: LogOnce) -> None:
     names = sorted(os.listdir(staging), key=lambda name: (name == SUMMARY, name))  # the summary vouches for the rest
     spare(outcome.inputs, output, names)
     for name in names:
         if (output / name).is_dir():
             raise DlioError(f"Cannot write {output / name}: a folder has that name. Move it away.")
-        with (staging / name).open("rb+") as handle:
-            os.fsync(handle.fileno())
+        if (staging / name).is_file():
+            with (staging / name).open("rb+") as handle:
+                os.fsync(handle.fileno())
     listed = _checksums(earlier_summary(output))
     ours = {file.name for file in output.iterdir() if file.name in listed and file.is_file()}
     replaced = {name for name in names if (output / name).exists()}
     stale = set() if keep_earlier else {n for n in ours - replaced if not is_input(output / n, outcome.inputs)}
-    if stay := stale & outcome.missing.keys() - {SUMMARY}:
+    if stay := stale & outcome.missing.keys() - {SUMMARY} - outcome.poorer.keys():
         log.warn(f"kept.stale:{output}", f"Left in {output}: {', '.join(sorted(stay))} of the earlier run.")
     going = replaced | (stale - stay)
     differing = {n for n in going & ours if n not in replaced or not filecmp.cmp(staging / n, output / n, False)}
@@ -169,11 +147,3 @@ def _checksums(summary: dict[str, Any]) -> dict[str, int | None]:
     known = summary.get("checksums")
     names = (name for name in summary.get("files", []) if isinstance(name, str))
     return dict.fromkeys(names) | (known if isinstance(known, dict) else {})
-
-
-def _remove_abandoned(output: Path) -> None:
-    """Clears up after runs that were killed while writing."""
-    for folder in output.glob(f"{_STAGING_PREFIX}*"):
-        with suppress(OSError):
-            if time.time() - folder.stat().st_mtime > _ABANDONED_SECONDS:
-                shutil.rmtree(folder)

@@ -23,6 +23,7 @@ from dlio_py.tools.corrected import Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.products import Products
 from dlio_py.tools.survey import Sensors, find_sensors
+from dlio_py.tools.writing import Wanted
 
 Progress = Callable[[int, int], None]  # clouds read, and clouds in all
 _MOST_REPLAYS = 3  # an IMU may be wrong in its unit, its signs and its bias
@@ -41,6 +42,8 @@ def run(
     dense: str | os.PathLike[str] | None = None,
     start: float = 0.0,
     duration: float | None = None,
+    keep_scans: bool = False,
+    refine: bool = False,
 ) -> dict[str, Any]:
     """Runs the odometry on a recording, writes the results into `output`, and returns the summary.
 
@@ -48,14 +51,25 @@ def run(
     `config` is a `Config` or the path of a YAML file. `progress` is called with the clouds read and the clouds in all.
     `dense` names a `.pcd`, `.ply`, `.las` or `.laz` file in `output`, for the dense cloud.
     Only the `duration` seconds from `start` seconds after the first scan are used.
+    `keep_scans` writes `run.scans`, for `export` and `refine`. With `refine`, all poses are adjusted at the end.
     Findings and warnings go to the logger `dlio_py`, and bad input raises DlioError. After Ctrl-C or SIGTERM, what was
     computed is written, and then KeyboardInterrupt is raised. If one result cannot be made, the others are written,
     and then DlioError is raised; if only the room for the scans was lacking, the summary's `missing` says so.
     """
     inputs = [] if config is None or isinstance(config, Config) else [config]
     config = config if isinstance(config, Config) else load_config(config)
-    wanted: dict[str, Any] = {"mesh": mesh, "save_map": save_map, "close_loops": close_loops, "dense": dense}
-    return run_with(bag, output, config, LogOnce(), progress, inputs=inputs, window=(start, duration), **wanted)
+    wanted = Wanted(mesh, save_map, dense, keep_scans, refine)
+    return run_with(
+        bag,
+        output,
+        config,
+        LogOnce(),
+        progress,
+        wanted,
+        close_loops=close_loops,
+        inputs=inputs,
+        window=(start, duration),
+    )
 
 
 def run_with(
@@ -64,11 +78,9 @@ def run_with(
     config: Config,
     log: LogOnce,
     progress: Progress | None,
+    wanted: Wanted,
     *,
-    mesh: bool = False,
-    save_map: bool = True,
     close_loops: bool = False,
-    dense: str | os.PathLike[str] | None = None,
     may_fork: bool = False,
     inputs: Inputs = (),
     stages: Stages | None = None,
@@ -83,8 +95,8 @@ def run_with(
     source, replays, levelling = None, 0, None
     with ExitStack() as cleanup:
         while True:
-            products = Products(config, log, folder, mesh, save_map, dense, stages)
-            with Interrupts() as interrupts, closing(products):
+            products = Products(config, log, folder, wanted, stages, interrupts := Interrupts())
+            with interrupts, closing(products):
                 if source is None:
                     source, config = cleanup.enter_context(open_source(bag, config, log, window))
                 products.spare([*inputs, *source.files, config.map.path])
@@ -93,7 +105,7 @@ def run_with(
                 interrupts.deferred = True
                 may_replay, may_level = replays < _MOST_REPLAYS, levelling is None and not config.map.path
                 if _track(source, sensors, products, interrupts, progress, may_replay, may_level):
-                    return products.write(interrupts.requested, may_fork)
+                    return products.write(may_fork)
                 amended = products.pipeline.retimed or products.pipeline.amended
                 levelling = None if amended else products.pipeline.levelling
             config, replays = amended or config, replays + 1

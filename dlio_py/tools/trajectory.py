@@ -53,6 +53,7 @@ class Trajectory:
         self._seconds = array("d")
         self._motions = array("f")  # the columns of _MOTION
         self._weak = array("B")  # a bit for each of DIRECTIONS
+        self.runs: list[int] = []  # the row at which each further run begins, if it holds several
 
     def __len__(self) -> int:
         return len(self._stamps_ns)
@@ -101,8 +102,10 @@ class Trajectory:
 
     @property
     def seconds(self) -> np.ndarray:
-        """Since the first scan. A jump back in time takes none."""
-        return np.cumsum(np.maximum(np.diff(self.stamps_ns, prepend=self._stamps_ns[:1]), 0)) * 1e-9
+        """Since the first scan. A jump back in time takes none, nor does the pause between two runs."""
+        steps_ns = np.maximum(np.diff(self.stamps_ns, prepend=self._stamps_ns[:1]), 0)
+        steps_ns[self.runs] = 0
+        return np.cumsum(steps_ns) * 1e-9
 
     def doubtful(self) -> list[Doubtful]:
         seconds, healths, weak = self.seconds, self.healths, np.array(self._weak)
@@ -115,14 +118,13 @@ class Trajectory:
             stretches.append(Doubtful(float(seconds[part[0]]), float(seconds[part[-1]]), len(part), lost, names))
         return stretches
 
-    def poses(self) -> dict[int, np.ndarray]:
-        """By stamp. Where time jumps back, the later pose stands."""
-        rows = np.array(self._poses).reshape(-1, 7)
-        return {stamp_ns: transform(row[:3], row[3:]) for stamp_ns, row in zip(self._stamps_ns, rows, strict=True)}
+    def poses(self) -> np.ndarray:
+        """(N, 4, 4)."""
+        return matrices_of(np.array(self._poses).reshape(-1, 7))
 
     def segments(self) -> list[slice]:
-        """The stretches between jumps back in time. Each has its own origin."""
-        starts = [0, *(np.flatnonzero(np.diff(self.stamps_ns) < 0) + 1).tolist()]
+        """Each of several runs; or else the stretches between jumps back in time, which have their own origins."""
+        starts = [0, *(self.runs or (np.flatnonzero(np.diff(self.stamps_ns) < 0) + 1).tolist())]
         return [slice(start, end) for start, end in zip(starts, [*starts[1:], len(self)], strict=True)]
 
     def path_length(self) -> float:
@@ -153,7 +155,7 @@ class Trajectory:
 
     def write_kitti(self, path: Path, T_base_camera: np.ndarray | None = None) -> None:
         """The first three rows of each pose. KITTI's benchmark wants the camera's, as seen from its first."""
-        poses = matrices_of(np.array(self._poses).reshape(-1, 7))
+        poses = self.poses()
         if T_base_camera is not None:
             poses = invert(poses[0] @ T_base_camera) @ poses @ T_base_camera
         line = " ".join(["%.9f %.9f %.9f %.6f"] * 3) + "\n"

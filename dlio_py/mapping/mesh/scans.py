@@ -14,7 +14,7 @@ from dlio_py.field.planes import refit_planes
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.vectors import add_scaled, dot, row, set_row
-from dlio_py.mapping.dense import INTENSITY, VIEW, Bins, Looks, PlacedScan, merged, static_rows
+from dlio_py.mapping.dense import INTENSITY, VIEW, Bins, Looks, PlacedScan, Region, merged, static_rows
 from dlio_py.mapping.tiled_map import ROUTE, SUBMAP, SURFACE, Key, TiledMap
 
 FINER = 0.8  # times the map's cell size
@@ -64,21 +64,23 @@ def bridges_of(scan: PlacedScan, spacing: float) -> PlacedScan:
     bridges = np.empty((8 * len(order), 4))
     points = np.c_[scan.points, scan.intensity, np.sqrt(x * x + y * y + z * z), angles].take(order, axis=0)
     bridges = bridges[: _bridge(points, spacing, bridges)]
-    return scan._replace(points=bridges[:, :3].copy(), intensity=bridges[:, INTENSITY])
+    return scan._replace(points=bridges[:, :3].copy(), intensity=bridges[:, INTENSITY], times=None)
 
 
 class ScannedMap(TiledMap):
     """Owns the cells of some placed scans, in a temporary file. What moved is left out."""
 
-    def __init__(self, scans: Iterable[PlacedScan], scratch: Scratch, cell_size: float) -> None:
+    def __init__(
+        self, scans: Iterable[PlacedScan], scratch: Scratch, cell_size: float, region: Region | None = None
+    ) -> None:
         super().__init__(cell_size)
         self.route, self.submaps = np.empty(0, ROUTE), np.empty(0, SUBMAP)
         voxel, looks = cell_size / SAMPLES, Looks(scratch)
         seen, bridged = Bins(scratch, voxel, self.tile_size), Bins(scratch, voxel, self.tile_size)
         for scan in scans:
-            seen.add(scan)
+            seen.add(scan.within(region))
             if looks.add(scan):
-                bridged.add(bridges_of(scan, cell_size / 2))
+                bridged.add(bridges_of(scan, cell_size / 2).within(region))
         self._tiles: dict[Key, Stored] = {}
         for key in seen.tiles():
             (rows,) = static_rows(seen, looks, key, [seen.read(key, voxel)])

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dlio_py.common.atomic import drafting
 from dlio_py.common.errors import DlioError, NoMapError
 from dlio_py.common.geometry import apply
 from dlio_py.common.log_once import LogOnce
@@ -21,7 +22,7 @@ from dlio_py.field.cloud import Cloud
 from dlio_py.localization.last_pose import LastPose
 from dlio_py.localization.localizer import Localizer
 from dlio_py.mapping.exports import MAP_FILES
-from dlio_py.mapping.folder import drafting, put_in_place
+from dlio_py.mapping.folder import ANOTHER_DIRECTORY, put_in_place
 from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Health, Step
@@ -189,7 +190,7 @@ class Autosave:
             return False  # odometry's own must not take the place of a corrected one
         if self._site.can_map and not self._site.is_sure:
             return False  # a guess that is mapped would bear itself out at the next start
-        with self._lock, drafting(self._folder) as drafts:
+        with self._lock, drafting(self._folder, ANOTHER_DIRECTORY) as drafts:
             if isinstance(made, TiledMap):
                 write_map(drafts / MAP_FILES[0], made)
             elif not made.checkpoint(drafts / MAP_FILES[0]):

@@ -10,12 +10,13 @@ from rclpy.node import Node
 from std_srvs.srv import Trigger
 
 from dlio_py.backend import is_wanted
+from dlio_py.common.atomic import check_writable, drafting
 from dlio_py.common.errors import DlioError, NoMapError
 from dlio_py.common.keeping import spare
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.mapping.exports import MAP_FILES, write_all
-from dlio_py.mapping.folder import drafting, put_in_place
+from dlio_py.mapping.folder import ANOTHER_DIRECTORY, put_in_place
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
@@ -36,9 +37,7 @@ def check_saving(config: Config) -> None:
         spare([config.map.path], save_directory(config), MAP_FILES)
         if not (config.map.keep or is_wanted(config)):
             raise DlioError("The map cannot be saved while `map.keep` is false. Leave that out.")
-    folder = save_directory(config)
-    with drafting(next(path for path in (folder, *folder.parents) if os.path.lexists(path))):
-        pass
+    check_writable(save_directory(config), ANOTHER_DIRECTORY)
 
 
 class MapSaving:
@@ -112,7 +111,7 @@ class MapSaving:
         spare([config.map.path], folder, MAP_FILES)
         if isinstance(made, TiledMap) and self._site.backend is not None and not within:
             folder /= "uncorrected" if (folder / MAP_FILES[0]).exists() else ""
-        with drafting(folder) as drafts:
+        with drafting(folder, ANOTHER_DIRECTORY) as drafts:
             if isinstance(made, TiledMap):
                 write_all(drafts, made, config.grid)
             else:

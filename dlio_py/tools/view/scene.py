@@ -11,6 +11,7 @@ import numpy as np
 
 from dlio_py.common.errors import DlioError
 from dlio_py.common.extras import load
+from dlio_py.config.loader import map_file_of
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.mapping.map import Map
 from dlio_py.mapping.mesh.chunks import NO_MESH, Mesh
@@ -76,7 +77,7 @@ def read_scene(place: Path) -> Scene:
     if not place.exists():
         raise DlioError(f"{place} does not exist. Give the output folder of `dlio run`, or a `map.dlio`.")
     points, mesh, path = np.empty((0, 3)), NO_MESH, np.empty((0, 3))
-    map_file, has_mesh = place / "map.dlio" if place.is_dir() else place, (place / "mesh.ply").is_file()
+    map_file, has_mesh = Path(map_file_of(place)), (place / "mesh.ply").is_file()
     greys, dense = np.empty(0), _read_dense(place)
     if map_file.exists():
         tiled_map = MapFile(map_file)
