@@ -31,7 +31,7 @@ KNOWN_HEADING = math.radians(2)  # its sigma, from which the map counts as place
 # A fix beside odometry. `travel` and `spread` are what odometry has gathered, in m and m^2.
 _PAIR = np.dtype(
     [(name, "f8") for name in ("seconds", "travel", "spread")]
-    + [(name, "f8", 3) for name in ("geodetic", "variances", "in_odom", "velocity")]
+    + [(name, "f8", 3) for name in ("geodetic", "variances", "antenna", "in_odom", "velocity")]
 )
 _FIX = np.dtype([("seconds", "f8"), *((name, "f8", 3) for name in ("geodetic", "variances", "antenna"))])
 _POSE = np.dtype([*((name, "f8") for name in ("seconds", "travel", "spread")), ("pose", "f8", (3, 4))])
@@ -63,6 +63,11 @@ class Track:
     def add_fix(self, fix: Fix) -> None:
         self._fixes.extend([fix.stamp_ns * 1e-9, *fix.geodetic, *fix.variances, *fix.antenna])
 
+    def good_fixes(self) -> list[Fix]:
+        """Those that odometry bears out, retimed. One without a height has the median, and a vast variance for it."""
+        rows = self._good_pairs(self.time_offset)[0][["seconds", "geodetic", "variances", "antenna"]].tolist()
+        return [Fix(round(seconds * 1e9), tuple(geodetic), *rest) for seconds, geodetic, *rest in rows]
+
     def _pairs(self, time_offset: float) -> np.ndarray:
         """Each fix that has a pose before and after it, with the antenna's place in odom at its instant."""
         fixes, poses = np.sort(np.frombuffer(self._fixes, _FIX), order="seconds"), np.frombuffer(self._poses, _POSE)
@@ -75,7 +80,8 @@ class Track:
         is_between = (shares >= 0) & (shares < 1) & (gaps <= LONGEST_GAP)
         fixes, after, shares = fixes[is_between], after[is_between], shares[is_between]
         pairs = np.zeros(len(fixes), _PAIR)
-        pairs["geodetic"], pairs["variances"] = fixes["geodetic"], fixes["variances"]
+        for name in ("geodetic", "variances", "antenna"):
+            pairs[name] = fixes[name]
         heights = pairs["geodetic"][:, 2]
         pairs["variances"][np.isnan(heights), 2] = NO_HEIGHT**2
         heights[np.isnan(heights)] = np.nanmedian(heights) if np.isfinite(heights).any() else 0.0
