@@ -11,7 +11,7 @@ import numpy as np
 
 from dlio_py.backend import gnss
 from dlio_py.backend.graph import factor, solve
-from dlio_py.backend.loops import SHORTEST_LOOP, VIEW_SPAN, LoopFinder, discrepancy
+from dlio_py.backend.loops import SHORTEST_LOOP, VIEW_SPAN, Loop, LoopFinder, discrepancy
 from dlio_py.backend.preconditions import check
 from dlio_py.backend.submaps import SPACING, Correction, Sample, Submap, Submaps
 from dlio_py.common.geometry import apply, invert, skew
@@ -38,6 +38,13 @@ TILT, UNAIDED_TILT = 0.005, 0.5  # rad by which a submap may lean away from odom
 TILT_ON_EARTH = 0.05  # rad; all of odom leans by the accelerometer's bias, which only GNSS shows
 # A submap is replaced by another whose path stays this near, with this heading, and is tied to it by this short a way.
 SAME_PATH, SAME_HEADING, TIED = 3.0, math.radians(45), 200.0
+
+
+def loop_factor(loop: Loop, earlier: Submap, later: Submap) -> np.ndarray:
+    measured = invert(earlier.T_odom_submap) @ loop.T_earlier_later @ later.T_odom_submap
+    turn = np.kron(np.eye(2), loop.T_earlier_later[:3, :3])  # to the later submap's axes
+    covariance = turn.T @ loop.covariance @ turn + np.diag(LOOP_FLOOR)
+    return factor(LOOP, loop.earlier, loop.later, measured=measured, covariance=covariance)
 
 
 class Backend:
@@ -182,7 +189,7 @@ class Backend:
             T_map_odom @ submap.T_odom_submap for T_map_odom, submap in zip(corrections, self.submaps, strict=True)
         )
         result.submaps = np.array(list(zip(starts, ends, poses, strict=True)), SUBMAP)
-        result.factors, result.origin = self._factors(), self.origin
+        result.factors, result.origin = self.factors(), self.origin
         if base is not None:
             result.factors["first"] += len(base.submaps)
             result.factors["second"] += len(base.submaps) * (result.factors["second"] >= 0)
@@ -232,7 +239,8 @@ class Backend:
         for submap in self.submaps[len(corrections) :]:
             corrections.append(submap.T_map_odom if submap.T_map_odom is not None else (corrections or [np.eye(4)])[-1])
 
-    def _factors(self) -> np.ndarray:
+    def factors(self) -> np.ndarray:
+        """The whole graph, as FACTOR rows."""
         nodes = range(len(self.submaps))
         return np.concatenate([*self._odometry_factors(nodes), *self._loop_factors(nodes), *self._gnss_factors])
 
@@ -252,7 +260,7 @@ class Backend:
             guesses = [T_earth_map @ guess for guess in guesses]
         self._is_placed |= bool(localized) or self.track.heading_sigma < gnss.KNOWN_HEADING
         self._gnss_factors = fixes
-        poses = solve(guesses, self._factors())
+        poses = solve(guesses, self.factors())
         corrections[:] = [pose @ invert(submap.T_odom_submap) for pose, submap in zip(poses, submaps, strict=True)]
 
     def _solve_latest(self, nodes: range) -> None:
@@ -296,12 +304,8 @@ class Backend:
                 yield factor(ODOMETRY, node - 1, node, measured=measured, covariance=covariance)
 
     def _loop_factors(self, nodes: range) -> Iterator[np.ndarray]:
-        for earlier, later, T_earlier_later, covariance in (o for o in self.finder.loops if o.later in nodes):
-            measured = invert(self.submaps[earlier].T_odom_submap) @ T_earlier_later @ self.submaps[later].T_odom_submap
-            turn = np.kron(np.eye(2), T_earlier_later[:3, :3])  # to the later submap's axes
-            yield factor(
-                LOOP, earlier, later, measured=measured, covariance=turn.T @ covariance @ turn + np.diag(LOOP_FLOOR)
-            )
+        loops = (loop for loop in self.finder.loops if loop.later in nodes)
+        return (loop_factor(loop, self.submaps[loop.earlier], self.submaps[loop.later]) for loop in loops)
 
     def _forget_replaced(self, later: int) -> None:
         """Frees the points of the submaps that lie between an earlier visit and the latest one."""

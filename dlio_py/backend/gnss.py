@@ -170,6 +170,13 @@ def east_north_up(geodetic: np.ndarray, origin: Sequence[float]) -> np.ndarray:
     return np.column_stack(extras.load("pymap3d", "Fusing GNSS").geodetic2enu(*geodetic.T, *origin))
 
 
+def change_of_origin(old: Origin, new: Origin) -> np.ndarray:
+    """`T_new_old`, between east, north and up at two places."""
+    pymap3d = extras.load("pymap3d", "Fusing GNSS")
+    axes = pymap3d.uvw2enu(*pymap3d.enu2uvw(*np.eye(3), *old[:2]), *new[:2])
+    return rigid(np.array(axes), east_north_up(np.array([old]), new)[0])
+
+
 def alignment(rows: Sequence[np.ndarray], poses: Sequence[np.ndarray]) -> np.ndarray:
     """The yaw and shift that bring the submaps' poses closest to their fixes, as a start for the solver."""
     table = np.concatenate(rows)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from dlio_py.backend.places import descriptor_of, similarities
 from dlio_py.backend.submaps import LEVER, SPACING, Frame, Submaps
 from dlio_py.common.geometry import angle_between, apply, invert, rigid, rotation_from_vector, yaw_of
 from dlio_py.config.schema import MapConfig
+from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.localization.outline import outline_of
 from dlio_py.localization.search import Hint, search
@@ -58,14 +59,14 @@ def discrepancy(a: np.ndarray, b: np.ndarray, position: np.ndarray) -> float:
     return math.dist(apply(a, position), apply(b, position)) + LEVER * angle_between(a[:3, :3], b[:3, :3])
 
 
-class _Pass:
-    """Owns the cells of an earlier pass, as a map to search."""
+class Pass:
+    """The cells of a pass by a place, as a map to search."""
 
-    def __init__(self, frames: Sequence[Frame], cell_size: float) -> None:
+    def __init__(self, clouds: Iterable[Cloud], cell_size: float, center: np.ndarray) -> None:
         cells = SurfaceCells(cell_size)
-        for frame in frames:
-            cells.insert(frame.cloud())
-        self._window = Window(cell_size, np.zeros(2))
+        for cloud in clouds:
+            cells.insert(cloud)
+        self._window = Window(cell_size, center[:2])
         self._window.adopt(cells.records)
 
     def outline(self, center: np.ndarray | None, radius: float) -> np.ndarray:
@@ -182,9 +183,8 @@ class LoopFinder:
         submaps, span = self._submaps, MAPPED_SPAN + min(hint.radius, SIGHT)
         old, new = submaps[earlier], submaps[later]
         after = span if old.epoch != new.epoch else min(span, new.travel - SHORTEST_LOOP / 2 - old.travel)
-        match = search(
-            _Pass(submaps.around(earlier, span, after, MAPPED_FRAMES), self._config.cell_size), views, hint
-        ).match
+        clouds = (frame.cloud() for frame in submaps.around(earlier, span, after, MAPPED_FRAMES))
+        match = search(Pass(clouds, self._config.cell_size, old.position), views, hint).match
         if match is None:
             return None
         mapped = (

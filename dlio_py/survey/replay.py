@@ -17,9 +17,8 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS
 from dlio_py.odometry.estimate import Health
+from dlio_py.odometry.tuning import MAPPED
 from dlio_py.survey.recorded import FIX, HEALTHS, Run
-
-KEYFRAME_POINTS = 4000  # about as many as odometry adds to its map
 
 
 class Replay:
@@ -31,7 +30,7 @@ class Replay:
         gnss = replace(config.gnss, enabled=bool(len(run.fixes)), time_offset=self._given_offset)
         config = replace(config, map=replace(config.map, close_loops=True, extend=False, path=""), gnss=gnss)
         self.backend, count = Backend(config, log), len(run.rows)
-        for done, sample in enumerate(_samples(self.run), 1):
+        for done, sample in enumerate(_samples(self.run, MAPPED * config.registration.points), 1):
             self.backend.add(sample)
             read(done, count)
         for fix in run.fixes.tolist():
@@ -69,14 +68,15 @@ def _receiver_of(run: Run, config: Config) -> tuple[str, float]:
     return topic, fact((int, float), config.gnss.time_offset, "config", "gnss", "time_offset")
 
 
-def _samples(run: Run) -> Iterator[Sample]:
+def _samples(run: Run, points: int) -> Iterator[Sample]:
+    """A keyframe has so many points, and one a second has more, as in a live run."""
     dense_ns = -math.inf
     for row in run.rows:
         step, cloud = run.steps[row], None
         stamp_ns, gravity = int(step["stamp_ns"]), step["gravity"]
         if step["is_keyframe"]:
             is_dense = stamp_ns - dense_ns >= LOOK_NS
-            cloud = run.cloud(row, LOOK_POINTS if is_dense else KEYFRAME_POINTS)
+            cloud = run.cloud(row, LOOK_POINTS if is_dense else points)
             dense_ns = stamp_ns if is_dense and cloud is not None else dense_ns
         yield Sample(
             stamp_ns,
