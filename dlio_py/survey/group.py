@@ -14,7 +14,7 @@ from dlio_py.backend.graph import solve
 from dlio_py.backend.loops import BREAK, Loop
 from dlio_py.backend.submaps import SPACING
 from dlio_py.common.geometry import apply, invert
-from dlio_py.mapping.tiled_map import GNSS, GRAVITY, Origin
+from dlio_py.mapping.tiled_map import GNSS, GRAVITY
 from dlio_py.survey.places import Link, Place, Places, levelling
 
 
