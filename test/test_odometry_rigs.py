@@ -24,6 +24,7 @@ from dlio_py.sim.motion import poses, rest, straight, wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import Box, Plane, World, corridor, room
 from dlio_py.tools.run import run_with
+from dlio_py.tools.writing import Wanted
 
 DENSE = [Lidar(beams=24, columns=256, elevation=(-35.0, 35.0))]
 BEHIND, AHEAD = Box((-1.1, 0, 0), (1.1, 1.2, 2.0)), Box((1.2, 0, 0), (0.8, 0.9, 1.2))
@@ -230,7 +231,7 @@ def test_an_accelerometer_bias_is_named_with_the_lines_that_keep_the_floor_level
 
 def test_a_bag_is_read_again_with_the_right_signs(dance, tmp_path):
     bag = write_bag(tmp_path / "bag", messages(replace(dance, imu=changed(dance, accel=np.negative))))
-    summary = run_with(bag, tmp_path / "out", load_config(), LogOnce.unheard(), None)
+    summary = run_with(bag, tmp_path / "out", load_config(), LogOnce.unheard(), None, Wanted())
     table = np.loadtxt(tmp_path / "out" / "trajectory.tum")
     assert len(table) == len(dance.scans) and dance.ate(table[:, 0] * 1e9, table[:, 1:4]) < 0.01
     assert geometry.rotation_from_quaternion(table[0, 4:])[2, 2] > 0.999

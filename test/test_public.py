@@ -21,7 +21,9 @@ from dlio_py.sim.recording import simulate
 
 ROOT = Path(__file__).parents[1]
 ARGUMENTS = {
-    run: "bag output config mesh save_map close_loops progress dense start duration",
+    run: "bag output config mesh save_map close_loops progress dense start duration keep_scans refine",
+    dlio_py.export: "source output kinds config dense box every level neural",
+    dlio_py.refine: "folders output config mesh dense keep_scans",
     dlio_py.read: "source config start duration",
     dlio_py.load_results: "folder",
     load_config: "path overrides",
@@ -54,10 +56,13 @@ FIELDS = {
     dlio_py.Results: "stamps_ns poses health velocity angular_velocity sigma_m sigma_deg summary",
 }
 OPTIONS = {
-    "run": "-o --output --map --extend --close-loops --gnss --mesh --dense --no-map --config --set --start --duration",
+    "run": "-o --output --map --extend --close-loops --gnss --mesh --dense --no-map --config --set --start --duration "
+    "--keep-scans --refine",
+    "refine": "-o --output --mesh --dense --keep-scans --config --set",
     "check": "--config --set --start --duration",
     "evaluate": "--truth -o --output",
-    "export": "-o --output --mesh --cloud --grid --slice --config --set",
+    "export": "-o --output --mesh --cloud --grid --slice --config --set --plan --scans --dense --box --every --level "
+    "--neural",
     "view": "--picture",
     "demo": "-o --output --config --set",
 }
@@ -104,6 +109,7 @@ def test_names():
         *("Config", "DlioError", "Estimate", "Health", "Map", "Odometry", "load_config", "run"),
         *("Distances", "Grid", "Mesh", "RouteOffset"),
         *("GnssFix", "ImuReading", "LidarScan", "Results", "WheelReading", "load_results", "read"),
+        *("export", "refine"),
     ]
     assert all(getattr(dlio_py, kind.__name__) is kind for kind in FIELDS)
     assert all(getattr(dlio_py, name).__name__ == name for name in dlio_py.__all__)

@@ -40,7 +40,7 @@ def write_points(path: str | os.PathLike[str], tiled_map: TiledMap) -> None:
 
 
 def write_grid(path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridConfig, box: Box | None = None) -> None:
-    """The two files of Nav2's map server: `path` with the suffixes `.yaml` and `.pgm`. A `box` crops them in x and y."""
+    """The two files of Nav2's map server: `path` with the suffixes `.yaml` and `.pgm`. A `box` crops x and y."""
     gridder, image = Gridder(tiled_map, heights), Path(path).with_suffix(".pgm")
     window = np.array([(0, 0), (gridder.columns, gridder.rows)])
     if box is not None:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from dlio_py.common.log_once import LogOnce
-from dlio_py.config.schema import MapConfig
+from dlio_py.config.schema import Config
 from dlio_py.mapping.dense import PlacedScan
 from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS, Keyframe, Mapper
 from dlio_py.mapping.tiled_map import TiledMap
+from dlio_py.odometry.tuning import MAPPED
 from dlio_py.survey.recorded import Run
-from dlio_py.survey.replay import KEYFRAME_POINTS
 from dlio_py.survey.run_file import Survey
 
 Progress = Callable[[int, int], None]  # how many are done, and how many there are
@@ -44,15 +44,15 @@ def in_order_of_time(survey: Survey) -> list[Run]:
     return sorted(survey.runs, key=lambda run: int(run.steps["stamp_ns"][run.rows.start]))
 
 
-def map_of(survey: Survey, config: MapConfig, log: LogOnce, progress: Progress | None = None) -> TiledMap:
+def map_of(survey: Survey, config: Config, log: LogOnce, progress: Progress | None = None) -> TiledMap:
     """From the keyframes. Each run renews the map of those before it in time, as `--extend` does."""
     runs, made = in_order_of_time(survey), None
     rows = [[row for row in run.rows if run.steps["is_keyframe"][row] and run.places["is_placed"][row]] for run in runs]
     ticks = _counted([row for own in rows for row in own], progress)
     for run, own in zip(runs, rows, strict=True):
         first = 0 if made is None else int(made.submaps["end"].max(initial=0))
-        keyframes = _keyframes(run, (next(ticks) for _ in own), first)
-        base, made = made, Mapper.replay(config, keyframes, log, made).close()
+        keyframes = _keyframes(run, (next(ticks) for _ in own), first, MAPPED * config.registration.points)
+        base, made = made, Mapper.replay(config.map, keyframes, log, made).close()
         for table in () if base is None else ("route", "submaps"):
             setattr(made, table, np.concatenate([getattr(base, table), getattr(made, table)]))
     list(ticks)
@@ -74,12 +74,12 @@ def covers(runs: list[Run], tiled_map: TiledMap) -> bool:
     return bool(runs) and bool(np.any([on_route(run, tiled_map) for run in runs], axis=0).all())
 
 
-def _keyframes(run: Run, rows: Iterator[int], first_index: int) -> Iterator[Keyframe]:
+def _keyframes(run: Run, rows: Iterator[int], first_index: int, points: int) -> Iterator[Keyframe]:
     looked_ns = -(2**62)
     for row in rows:
         stamp_ns, index = int(run.steps["stamp_ns"][row]), first_index + int(run.steps["index"][row])
         is_look = stamp_ns - looked_ns >= LOOK_NS  # it will carve, which takes more points
-        if (cloud := run.cloud(row, LOOK_POINTS if is_look else KEYFRAME_POINTS)) is not None:
+        if (cloud := run.cloud(row, max(points, LOOK_POINTS * is_look))) is not None:
             looked_ns = stamp_ns if is_look else looked_ns
             yield Keyframe(cloud, run.places["pose"][row], index, stamp_ns)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 
 from dlio_py.backend.backend import Backend
 from dlio_py.backend.fixes import Fix, FixReader, fix_topic
-from dlio_py.backend.gnss import KNOWN_HEADING
+from dlio_py.backend.reports import report_fixes, report_loops
 from dlio_py.backend.submaps import Sampler
 from dlio_py.bags.source import Source
 from dlio_py.common.errors import NotLocalizedError
@@ -67,9 +66,9 @@ class CorrectedResults:
         if backend.base is not None and not backend.is_anchored:
             raise NotLocalizedError("The run's last part is not localized. If time jumps back, cut the bag there.")
         if self._config.map.close_loops:
-            summary["loops"] = self._report_loops()
+            summary["loops"] = report_loops(backend, self._log)
         if self._config.gnss.enabled:
-            summary["gnss"] = self._report_fixes()
+            summary["gnss"] = report_fixes(backend, self._log, self.topics[0], self._config.gnss.time_offset)
         if not backend.submaps:
             return odometry, odometry_map, summary
         if backend.is_corrected:
@@ -81,45 +80,3 @@ class CorrectedResults:
         submaps, placed = self.backend.submaps, [node for node, _ in self.backend.placed_submaps()]
         nodes = np.searchsorted([submap.frames[0].stamp_ns for submap in submaps], stamps_ns, side="right") - 1
         return np.isin(np.maximum(nodes, 0), placed if submaps else [0])
-
-    def _report_loops(self) -> Any:
-        loops = self.backend.describe_loops()
-        if not loops:
-            self._log.info("loops", "No loop was found.")
-        elif self.backend.is_corrected:
-            drift = max(loop["drift"] for loop in loops)
-            self._log.info(
-                "loops", f"Closed loops at {len(loops)} places, where odometry was off by up to {drift:.2f} m."
-            )
-        else:
-            self._log.info("loops", "Odometry already agrees with each revisit, so the trajectory is that of odometry.")
-        self.backend.report_slips()
-        if doubts := self.backend.open_doubts():
-            stamp_ns, metres = max(doubts, key=lambda doubt: doubt[1])
-            self._log.warn(
-                "loops.unconfirmed",
-                f"The place at {stamp_ns / 1e9:.1f} s fits an earlier one {metres:.1f} m away, but too little "
-                "confirms that, so the loop is left open. If it is the same place, the map shows it twice: drive on "
-                "for 30 m along the earlier path.",
-            )
-        return loops
-
-    def _report_fixes(self) -> Any:
-        track = self.backend.track
-        if not track.used:
-            self._log.warn(
-                "gnss.none",
-                f"No message on {self.topics[0]} holds a fix from the time of the scans, so the results are not placed "
-                "on the Earth by GNSS. Check the receiver's `status`, and `gnss.time_offset`.",
-            )
-        elif track.heading_sigma > KNOWN_HEADING and self.backend.base is None:
-            self._log.warn(
-                "gnss.heading",
-                f"The fixes span too little ground to tell north: the map may be turned by "
-                f"{math.degrees(track.heading_sigma):.0f} deg. Drive farther under open sky.",
-            )
-        else:
-            self._log.info("gnss", f"Used {track.used} of {len(track)} GNSS fixes; the rest contradict odometry.")
-        self.backend.report_time_offset()
-        time_offset = self._config.gnss.time_offset + track.time_offset
-        return {"topic": self.topics[0], "fixes": len(track), "used": track.used, "time_offset": time_offset}

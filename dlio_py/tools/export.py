@@ -246,7 +246,7 @@ class Export:
     def _map(self) -> TiledMap:
         if self._saved is not None and not self._is_remade:
             return self._saved
-        return map_of(self._survey, self._config.map, self._log, partial(self._stages, "keyframes mapped"))
+        return map_of(self._survey, self._config, self._log, partial(self._stages, "keyframes mapped"))
 
 
 def _kinds_of(request: Request, log: LogOnce) -> Collection[str]:

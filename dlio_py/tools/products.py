@@ -24,7 +24,6 @@ from dlio_py.mapping.tiled_map import Origin, TiledMap
 from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.sources.kitti import camera_in_base, sequence_of
-from dlio_py.survey.joining import require_joining
 from dlio_py.survey.recorded import Run
 from dlio_py.survey.run_file import NAME, Survey
 from dlio_py.survey.views import covers
@@ -32,7 +31,6 @@ from dlio_py.tools.corrected import CorrectedResults, Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.localized import LocalizedResults
 from dlio_py.tools.recording import Recording, runs_of
-from dlio_py.tools.refining import refined, trajectory_of
 from dlio_py.tools.report import TopView, top_view
 from dlio_py.tools.results import reason_of
 from dlio_py.tools.scanned import NoRoomError
@@ -55,6 +53,8 @@ class Products(Writer):
                 "`dlio refine FIRST SECOND -o BOTH`."
             )
         if wanted.refine:
+            from dlio_py.survey.joining import require_joining  # a plain run need not wait for it
+
             require_joining()
         self._localizer = Localizer(config.map, log) if config.map.path else None
         self._localized = LocalizedResults(self._localizer) if self._localizer else None
@@ -223,10 +223,12 @@ class Products(Writer):
 
     def _refine(self, staging: Path, survey: Survey, facts: dict[str, Any]) -> tuple[TiledMap, dict[str, Any]]:
         """If it fails or is interrupted, nothing has changed."""
+        from dlio_py.tools.refining import refined, trajectory_of
 
         def stages(unit: str, done: int, total: int) -> None:
             if self._interrupts.requested:
-                raise DlioError("It was interrupted. With `--keep-scans`, `dlio refine` can do it later.")
+                self._lose("Interrupted. `dlio refine` refines a run that has kept its scans.", "the refinement")
+                raise DlioError(self._failure)
             self._stages(unit, done, total)
 
         if self._interrupts.requested:

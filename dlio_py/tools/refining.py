@@ -86,7 +86,7 @@ def refined(runs: Sequence[Run], config: Config, log: LogOnce, stages: Stages, n
             raise DlioError(f"No two of these runs overlap: {', '.join(names)}. {fix}")
         log.warn("refine.apart", f"Left out, as no overlap with the joined runs was found: {apart}. {fix}")
     survey, facts = adjust(joined.survey, config, log, stages)
-    tiled_map = map_of(survey, config.map, log, partial(stages, "keyframes mapped"))
+    tiled_map = map_of(survey, config, log, partial(stages, "keyframes mapped"))
     facts = joined.facts | {"refinement": facts, "origin": survey.origin and list(survey.origin)}
     return Refined(survey, joined.members, tiled_map, facts)
 
@@ -132,6 +132,8 @@ class _Refinement(Writer):
         super().__init__(config, log, folder, wanted, stages, any(len(run.fixes) for _, run in runs))
         self.spare(inputs)
         self._names = [name for name, _ in runs]
+        if len(bases := {str(run.facts["base_frame"]) for _, run in runs if "base_frame" in run.facts}) > 1:
+            log.info("refine.bases", f"Each run's poses are those of its own base: {', '.join(sorted(bases))}.")
         self._made = refined([run for _, run in runs], config, log, self._stages, self._names)
 
     def _finish(self, staging: Path) -> tuple[TiledMap | None, dict[str, Any]]:

@@ -13,7 +13,7 @@ from dlio_py.survey.recorded import Run
 from dlio_py.survey.views import Progress
 from dlio_py.tools.trajectory import Trajectory, seconds_text
 
-_CONFIG = "# For `dlio run`: these scans are deskewed.\nlidars: {main: {point_times: instant}}\n"
+_CONFIG = "# For `dlio run`: these scans are deskewed.\nlidars: {main: {point_times: instant}}\nimu: {topic: none}\n"
 
 
 def folder_names(runs: int) -> list[str]:

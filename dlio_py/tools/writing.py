@@ -59,7 +59,7 @@ class Writer(ABC):
         self._started, self._outcome = time.perf_counter(), Outcome()
         self._survey: Survey | None = None
         self._has_all_scans = True  # of the map
-        self._failure = ""  # why the scans had no room
+        self._failure = ""  # why results were given up
         check_writable(folder)
         if wanted.mesh:
             require_mesher()
@@ -135,12 +135,15 @@ class Writer(ABC):
             self._outcome.poorer["*"] = "they join more runs"
 
     def _lose(self, why: str, *names: str) -> None:
-        """For want of room for the scans."""
+        """Gives these results up with a warning. That raises nothing at the end."""
         self._failure = self._failure or why
         self._outcome.missing |= dict.fromkeys(names, self._failure)
         if "the fine mesh" in names:
             self._outcome.poorer["mesh.ply"] = "the new mesh is the coarse one"
-        words = {"the fine mesh": "The mesh is made from the map's cells.", "the refinement": "Nothing is refined."}
+        words = {
+            "the fine mesh": "The mesh is made from the map's cells.",
+            "the refinement": "The poses are not refined.",
+        }
         lost = " ".join(words.get(name, f"{name} is not written.") for name in names)
         self.log.warn(f"scans.disk:{names}", f"{why} {lost}")
 
