@@ -146,10 +146,10 @@ def test_walls_alone_are_no_floor(kept):
 
     def parts(row):
         whole = survey.runs[0].parts(row)[0]
-        heights = apply(T_WORLD_ODOM, next(survey.runs[0].scans(range(row, row + 1))).points)[:, 2]
-        return [whole._replace(points=whole.points[heights > 0.3])]
+        x, y, z = apply(T_WORLD_ODOM, next(survey.runs[0].scans(range(row, row + 1))).points).T
+        return [whole._replace(points=whole.points[(z > 0.1) & ((np.abs(x) > 9) | (np.abs(y) > 6.3))])]
 
-    with pytest.raises(DlioError, match="no common floor"):
+    with pytest.raises(DlioError, match="no flat floor"):
         floor_of(survey._replace(runs=[replace(survey.runs[0], parts=parts)]))
 
 

@@ -1,4 +1,4 @@
-"""The floor of a survey: each of some scans finds the plane below it, and the majority decides."""
+"""The floor of a survey: the largest plane among the flat patches that were seen from above."""
 
 from __future__ import annotations
 
@@ -11,18 +11,21 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.geometry import rigid, rotation_from_vector
 from dlio_py.survey.run_file import Survey
 
-SCANS, POINTS, TRIALS = 60, 4000, 400  # that are asked; of each; and planes that each tries
+SCANS, POINTS = 150, 8000  # that are pooled, and of each: one scan's rings lie in planes of their own
+REACH = 12.0  # m from the LiDAR; farther points are too sparse to fill a patch
+PATCH, FEWEST_POINTS = 0.5, 12  # m along a patch's edge; with so many points its normal is good to about 2 deg
+THICKEST, NARROWEST = 0.03, 0.08  # m, as standard deviations: a range's noise; and half of a full patch's width
 STEEPEST = math.radians(30)  # a rig that starts more tilted cannot tell its floor from a ramp or a stair
-LEAST_DEPTH = 0.1  # m below the LiDAR; a ring of level beams lies in a plane through it, whatever it hits
-ON_PLANE = 0.04  # m: twice a range's usual noise
-FEWEST_POINTS = 30  # on a plane; three always are
-AGREEING = math.radians(3)  # between a scan's floor and the common one: more than a floor is uneven, less than a ramp
-SAME_STOREY = 1.0  # m between two floors: a table is nearer, and a storey farther
+AGREEING = math.radians(5)  # between a patch and the floor: twice that noise, and less than a ramp
+ON_PLANE, TRIALS = 0.08, 200  # m, which is half a step of a stair; and the patches whose planes are tried
+FEWEST_PATCHES = 12  # 3 square metres: more than a table
+HIGHEST_LIDAR = 2.5  # m above its floor
 
 
 class Floor(NamedTuple):
     up: np.ndarray  # its unit normal
-    heights: np.ndarray  # along that, of the floor below each scan that agrees, in their order
+    heights: np.ndarray  # along that, of the patches that are parallel to it
+    start: float  # likewise, of the LiDAR at first
 
     def levelling(self) -> np.ndarray:
         """The least turn about the origin that makes it level, as a 4x4 transform."""
@@ -30,47 +33,61 @@ class Floor(NamedTuple):
         return rigid(rotation_from_vector(axis / np.sinc(math.acos(min(self.up[2], 1.0)) / math.pi)), (0, 0, 0))
 
     def height(self, storey: float) -> float:
-        """Of the floor that is nearest to so many metres above the first."""
-        nearest = self.heights[np.abs(self.heights - self.heights[0] - storey).argmin()]
-        return float(np.median(self.heights[np.abs(self.heights - nearest) < SAME_STOREY]))
+        """Of the largest level below the LiDAR, were that so many metres above its start; or else the nearest one."""
+        depths = self.start + storey - self.heights
+        below = np.sort(self.heights[(depths > 0) & (depths < HIGHEST_LIDAR)])
+        if not len(below):
+            return float(self.heights[np.abs(depths).argmin()])
+        return float(
+            below[(np.searchsorted(below, below + ON_PLANE) - np.searchsorted(below, below - ON_PLANE)).argmax()]
+        )
 
 
 def floor_of(survey: Survey) -> Floor:
-    """Raises DlioError unless most scans see one."""
+    """Raises DlioError unless most of what faces up is parallel to it."""
     rows = [(run, row) for run in survey.runs for row in run.rows if run.places["is_placed"][row]]
-    clouds = (run.cloud(row, POINTS) for run, row in rows[:: len(rows) // SCANS + 1])
-    planes = [_plane_below(cloud.points, cloud.origins[0]) for cloud in clouds if cloud is not None]
-    normals, centers = np.array([plane for plane in planes if plane is not None]).reshape(-1, 2, 3).swapaxes(0, 1)
-    agree = normals @ normals.T > math.cos(AGREEING)
-    if 2 * agree.sum(1).max(initial=0) <= len(planes):
+    lower, sensors = [np.empty((0, 3))], []
+    for run, row in rows[:: len(rows) // SCANS + 1]:
+        for scan in run.scans(range(row, row + 1)):
+            offsets = scan.points - scan.origin
+            near = np.flatnonzero((offsets[:, 2] < 0) & (np.hypot(offsets[:, 0], offsets[:, 1]) < REACH))
+            lower.append(scan.points[np.random.default_rng(row).permutation(near)[:POINTS]])
+            sensors.append(scan.origin)
+    centers, normals = _level_patches(np.concatenate(lower))
+    tried = range(0, len(centers), len(centers) // TRIALS + 1)
+    size, up = max(
+        (_grown(centers, centers[n], normals[n]) for n in tried), key=lambda o: o[0], default=(0, np.zeros(3))
+    )
+    is_parallel = normals @ up > math.cos(AGREEING)
+    if size < FEWEST_PATCHES or is_parallel.mean() < 0.5:
         raise DlioError(
-            "Most scans see no common floor, so there is none to level by or to cut a plan above. "
+            "The scans show no flat floor, so there is none to level by or to cut a plan above. "
             "Leave out `--level` and `--plan`."
         )
-    agreeing = agree[agree.sum(1).argmax()]
-    up = np.median(normals[agreeing], axis=0)
-    up /= np.linalg.norm(up)
-    return Floor(up, centers[agreeing] @ up)
+    return Floor(up, centers[is_parallel] @ up, float(sensors[0] @ up))
 
 
-def _plane_below(points: np.ndarray, sensor: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The normal and the middle of the fullest one, by RANSAC. Points beneath a plane count against it."""
-    points = points - sensor
-    lower = points[points[:, 2] < -LEAST_DEPTH]
-    if len(lower) < FEWEST_POINTS:
-        return None
-    a, b, c = lower[np.random.default_rng(0).integers(len(lower), size=(3, TRIALS))]
-    normals = np.cross(b - a, c - a)
-    normals *= np.sign(normals[:, 2:]) / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-12)
-    levels = (normals * a).sum(1)
-    if not (usable := (normals[:, 2] > math.cos(STEEPEST)) & (levels < -LEAST_DEPTH)).any():
-        return None
-    heights = points @ normals[usable].T - levels[usable]
-    scores = (np.abs(heights) < ON_PLANE).sum(0) - (heights < -3 * ON_PLANE).sum(0) / 2
-    height = heights[:, scores.argmax()]
-    for _ in range(3):
-        if len(on := points[np.abs(height) < ON_PLANE]) < FEWEST_POINTS:
-            return None
-        normal = np.linalg.eigh(np.cov(on.T))[1][:, 0]
-        height = (points - on.mean(0)) @ normal
-    return (normal * np.sign(normal[2]), on.mean(0) + sensor) if abs(normal[2]) > math.cos(STEEPEST) else None
+def _level_patches(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their centres, and their normals, which point up. A second grid has those that a face of the first cuts."""
+    centers, normals = [np.empty((0, 3))], [np.empty((0, 3))]
+    for shift in (0.0, 0.5) if len(points) else ():
+        cells = np.floor((points - points.min(0)) / PATCH + (0, 0, shift)).astype(np.int64)
+        _, patch, counts = np.unique(np.ravel_multi_index(cells.T, cells.max(0) + 1), False, True, True)
+        means = np.stack([np.bincount(patch, axis) for axis in points.T], 1) / counts[:, None]
+        offsets, is_full = (points - means[patch]).T, counts >= FEWEST_POINTS
+        moments = np.stack([np.bincount(patch, a * b) / counts for a in offsets for b in offsets], 1)
+        variances, axes = np.linalg.eigh(moments[is_full].reshape(-1, 3, 3))
+        is_flat = (variances[:, 0] < THICKEST**2) & (variances[:, 1] > NARROWEST**2)
+        is_level = is_flat & (np.abs(axes[:, 2, 0]) > math.cos(STEEPEST))
+        centers.append(means[is_full][is_level])
+        normals.append(axes[is_level, :, 0] * np.sign(axes[is_level, 2:, 0]))
+    return np.concatenate(centers), np.concatenate(normals)
+
+
+def _grown(centers: np.ndarray, center: np.ndarray, normal: np.ndarray) -> tuple[float, np.ndarray]:
+    """A patch's plane, fitted in turn to all that lie on it: how many they are, each found twice, and its normal."""
+    for _ in range(5):
+        if len(on := centers[np.abs((centers - center) @ normal) < ON_PLANE]) < 2 * FEWEST_PATCHES:
+            return 0, normal
+        center, normal = on.mean(0), np.linalg.eigh(np.cov(on.T))[1][:, 0]
+    return len(on) / 2, normal * np.sign(normal[2])
