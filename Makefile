@@ -5,6 +5,8 @@ OLDEST_VENV ?= .venv-oldest
 BENCH_VENV ?= .venv-bench
 PYTEST_ARGS ?=
 BENCH_ARGS ?=
+# The release that is tested. pip prefers its CPU build, where it is offered one, to the CUDA build of several GB.
+TORCH ?= torch==2.13.0
 
 # A sourced ROS installation would shadow the packages in the virtual environments.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH RMW_IMPLEMENTATION
@@ -58,7 +60,7 @@ $(VENV)/.installed: setup.py package.xml | $(VENV)/bin/pip
 	touch $@
 
 $(VENV)/.installed-dev: setup.py package.xml | $(VENV)/bin/pip
-	$(VENV)/bin/python -m pip install -q -e '.[open3d,velodyne,test,dev]'
+	$(VENV)/bin/python -m pip install -q -e '.[open3d,neural,velodyne,test,dev]' '$(TORCH)'
 	sh .ci/apt-install libusb-1.0-0 libgl1 libegl1 libgomp1 chromium
 	touch $@ $(VENV)/.installed
 

@@ -45,6 +45,7 @@ setup(
     extras_require={
         "open3d": [f"open3d-cpu; {HAS_CPU_BUILD}", f"open3d; {LACKS_CPU_BUILD}", "scikit-image", *GTSAM],
         "gtsam": GTSAM,
+        "neural": ["torch>=2.0", "scikit-image"],
         "velodyne": ["velodyne-decoder>=3.1,<4"],
         "test": ["pytest", "hypothesis", "pyproj"],
         "dev": [

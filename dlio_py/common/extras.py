@@ -12,7 +12,7 @@ from dlio_py.common.errors import DlioError
 _PACKAGES = {"skimage": "scikit-image", "lzf": "python-neo-lzf", "velodyne_decoder": "velodyne-decoder"}
 _REQUIREMENTS = {"gtsam": "gtsam pymap3d", "laspy": "laspy lazrs", "lazrs": "laspy lazrs"}  # what is needed with it
 _EXTRAS = {"open3d": "open3d", "skimage": "open3d", "gtsam": "gtsam", "pymap3d": "gtsam", "pyproj": "gtsam"}
-_EXTRAS["velodyne_decoder"] = "velodyne"
+_EXTRAS |= {"velodyne_decoder": "velodyne", "torch": "neural"}
 
 
 def is_installed(module: str) -> bool:

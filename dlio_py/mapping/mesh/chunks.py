@@ -62,16 +62,21 @@ def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
     if not _is_near(coordinates_of(records) - corner).any():
         return EMPTY
     patches, cells = patches_of(records, cell_size)
-    rough = _march(_volume(patches, corner, cells - corner))
+    rough = march(_volume(patches, corner, cells - corner))
     if rough is EMPTY:
         return EMPTY
     vertices = np.ascontiguousarray(corner + (rough.vertices + 0.5) / FINENESS)
-    is_sound, is_used = np.zeros((2, len(vertices)), bool)
+    is_sound = np.zeros(len(vertices), bool)
     settle(patches, vertices, _listing(), is_sound, rough.intensity)
-    triangles = _without_crumbs(rough.triangles, rough.on_seam, is_sound)
+    return trimmed(rough._replace(vertices=vertices * cell_size), is_sound)
+
+
+def trimmed(part: Part, is_sound: np.ndarray) -> Part:
+    """Without the vertices that are not sound, their triangles, and the crumbs that this leaves."""
+    triangles, is_used = _without_crumbs(part.triangles, part.on_seam, is_sound), np.zeros(len(is_sound), bool)
     is_used[triangles] = True
     renumbered = np.cumsum(is_used, dtype=np.int32) - 1
-    return Part(vertices[is_used] * cell_size, renumbered[triangles], rough.on_seam[is_used], rough.intensity[is_used])
+    return Part(part.vertices[is_used], renumbered[triangles], part.on_seam[is_used], part.intensity[is_used])
 
 
 def _is_near(cells: np.ndarray) -> np.ndarray:
@@ -90,7 +95,8 @@ def _volume(patches: Patches, corner: np.ndarray, cells: np.ndarray) -> np.ndarr
     return volume
 
 
-def _march(volume: np.ndarray) -> Part:
+def march(volume: np.ndarray) -> Part:
+    """Marching cubes on a cube of float32 samples, where they are known. Lengths are in samples."""
     from skimage.measure import marching_cubes
 
     mask = np.zeros(volume.shape, bool)

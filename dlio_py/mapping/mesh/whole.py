@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -25,7 +25,6 @@ from dlio_py.mapping.mesh.chunks import (
 )
 from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap
 
-_VERTEX = np.dtype([("xyz", "<f4", 3), ("rgb", "u1", 3), ("intensity", "<f4")])
 _FACE = np.dtype([("corners", "u1"), ("vertices", "<i4", (3,))])
 _Seam = tuple[np.ndarray, np.ndarray]  # vertices, and their numbers in the whole mesh
 
@@ -37,14 +36,22 @@ def build_mesh(tiled_map: TiledMap) -> Mesh:
 
 def export_mesh(path: str | os.PathLike[str], tiled_map: TiledMap, log: LogOnce) -> None:
     """Write a binary PLY file without holding the mesh. Its vertices are grey, by their intensity."""
-    vertices = triangles = 0
     scale = intensity_scale(intensity_of(tile[:: len(tile) // 200 + 1]) for tile in tiled_map.tiles())
+    write_mesh(path, _welded_tiles(tiled_map), scale, log)
+
+
+def write_mesh(
+    path: str | os.PathLike[str], tiles: Iterable[Part], scale: tuple[float, float], log: LogOnce, doubles: bool = False
+) -> None:
+    """`tiles` are `welded`, and `scale` is their `intensity_scale`."""
+    vertices = triangles = 0
+    vertex = np.dtype([("xyz", "<f8" if doubles else "<f4", 3), ("rgb", "u1", 3), ("intensity", "<f4")])
     with replacing(path) as file, tempfile.TemporaryFile(dir=os.path.dirname(file.name)) as faces:
-        file.write(_header(0, 0))
-        for tile in _welded_tiles(tiled_map):
+        file.write(_header(0, 0, doubles))
+        for tile in tiles:
             rows = np.empty(len(tile.triangles), _FACE)
             rows["corners"], rows["vertices"] = 3, tile.triangles
-            corners = np.empty(len(tile.vertices), _VERTEX)
+            corners = np.empty(len(tile.vertices), vertex)
             corners["xyz"], corners["intensity"] = tile.vertices, tile.intensity
             corners["rgb"] = np.rint(255 * shades(tile.intensity, scale))[:, None]
             file.write(corners.tobytes())
@@ -53,7 +60,7 @@ def export_mesh(path: str | os.PathLike[str], tiled_map: TiledMap, log: LogOnce)
         faces.seek(0)
         shutil.copyfileobj(faces, file)
         file.seek(0)
-        file.write(_header(vertices, triangles))
+        file.write(_header(vertices, triangles, doubles))
     if not triangles:
         fix = "Record for longer, or raise `map.cell_size`."
         log.warn("mesh.empty", f"The mesh is empty: no surface was seen often enough. {fix}")
@@ -73,25 +80,32 @@ def shades(intensity: np.ndarray, scale: tuple[float, float]) -> np.ndarray:
     return np.interp(intensity, scale, (0.15, 0.95))
 
 
-def _header(vertices: int, triangles: int) -> bytes:
+def _header(vertices: int, triangles: int, doubles: bool) -> bytes:
     """Its length does not depend on the counts."""
-    padding = " " * (24 - len(f"{vertices}{triangles}"))
+    padding, kind = " " * (24 - len(f"{vertices}{triangles}")), "double" if doubles else "float"
     return (
         f"ply\nformat binary_little_endian 1.0\ncomment made by{padding}dlio_py\nelement vertex {vertices}\n"
-        f"property float x\nproperty float y\nproperty float z\nproperty uchar red\nproperty uchar green\n"
+        f"property {kind} x\nproperty {kind} y\nproperty {kind} z\nproperty uchar red\nproperty uchar green\n"
         f"property uchar blue\nproperty float intensity\nelement face {triangles}\n"
         "property list uchar int vertex_indices\nend_header\n"
     ).encode()
 
 
 def _welded_tiles(tiled_map: TiledMap) -> Iterator[Part]:
+    def mesh_tile(key: Key) -> Part:
+        chunks = chunks_of(tiled_map, key, surroundings(tiled_map, key))
+        return joined_parts([mesh_chunk(records, tiled_map.cell_size, chunk) for chunk, records in chunks])
+
+    return welded(with_neighbours(tiled_map.keys(SURFACE)), mesh_tile)
+
+
+def welded(keys: Iterable[Key], mesh_tile: Callable[[Key], Part]) -> Iterator[Part]:
     """Each tile's new vertices, and its triangles, which count the vertices of all tiles so far."""
     load_libraries()
     seams: dict[Key, _Seam] = {}
     total = 0
-    for key in sorted(with_neighbours(tiled_map.keys(SURFACE))):
-        chunks = chunks_of(tiled_map, key, surroundings(tiled_map, key))
-        tile = _joined([mesh_chunk(records, tiled_map.cell_size, chunk) for chunk, records in chunks])
+    for key in sorted(keys):
+        tile = mesh_tile(key)
         if not len(tile.triangles):
             continue
         seams = {other: seam for other, seam in seams.items() if other >= (key[0] - 1, key[1] - 1)}
@@ -102,7 +116,7 @@ def _welded_tiles(tiled_map: TiledMap) -> Iterator[Part]:
         yield Part(tile.vertices[is_new], triangles, tile.on_seam[is_new], tile.intensity[is_new])
 
 
-def _joined(parts: list[Part]) -> Part:
+def joined_parts(parts: list[Part]) -> Part:
     starts = np.cumsum([0, *(len(part.vertices) for part in parts)]).tolist()
     moved = [part._replace(triangles=part.triangles + start) for part, start in zip(parts, starts, strict=False)]
     return Part(*(np.concatenate(arrays) for arrays in zip(EMPTY, *moved, strict=True)))
