@@ -136,7 +136,11 @@ def test_levelling_turns_all_alike_and_says_how(kept, tmp_path, lean):
     facts = export(tmp_path, out := tmp_path / "out", KINDS, dense="dense.ply", level=True)
     levelling = np.loadtxt(out / "levelling.txt")
     np.testing.assert_allclose(levelling, facts["levelling"], atol=1e-9)
-    assert np.abs((T_WORLD_ODOM @ np.linalg.inv(levelling @ T))[2, :2]).max() < np.radians(0.15)
+    points = points_in(out / "dense.ply")
+    x, y, z = apply(T_WORLD_ODOM @ np.linalg.inv(levelling @ T), points).T
+    floor = points[(z < 0.1) & (np.hypot(x, y) < 6)]
+    slopes = np.linalg.lstsq(np.c_[floor[:, :2], np.ones(len(floor))], floor[:, 2], rcond=None)[0][:2]
+    assert np.abs(slopes).max() < np.radians(0.1)
     for name in {"dense.ply", "map.pcd", "mesh.ply"} & {*PRODUCTS}:
         assert np.median(errors_of(apply(np.linalg.inv(levelling @ T), points_in(out / name)))) < 0.025
 
@@ -194,6 +198,13 @@ def test_a_bad_request_is_refused(kept, tmp_path, options, words):
     with pytest.raises(DlioError, match=words):
         export(kept, tmp_path, **options)
     assert not os.listdir(tmp_path)
+
+
+def test_the_learned_mesh_is_cropped_too(kept, tmp_path):
+    pytest.importorskip("torch")
+    assert dlio("export", kept, "-o", tmp_path, "--mesh", "--neural", "--box", 2, -1, -3, 6, 2, -0.5) == 0
+    points = points_in(tmp_path / "mesh.ply")
+    assert len(points) > 100 and points[:, 0].min() > 1 and np.median(errors_of(points)) < 0.05
 
 
 def test_a_cropped_export_in_place_keeps_the_whole_one(kept, site):

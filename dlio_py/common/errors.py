@@ -11,7 +11,7 @@ class IncompleteError(DlioError):
     @classmethod
     def of(cls, missing: dict[str, str]) -> "IncompleteError":
         """From the reason for each."""
-        names = {why: [name for name in missing if missing[name] == why] for why in missing.values()}
+        names = {why: [name for name in sorted(missing) if missing[name] == why] for why in missing.values()}
         lines = (f"Missing: {', '.join(group)}. {why}" for why, group in names.items())
         return cls("\n".join(["The other results are written.", *lines]))
 

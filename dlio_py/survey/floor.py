@@ -90,4 +90,9 @@ def _grown(centers: np.ndarray, center: np.ndarray, normal: np.ndarray) -> tuple
         if len(on := centers[np.abs((centers - center) @ normal) < ON_PLANE]) < 2 * FEWEST_PATCHES:
             return 0, normal
         center, normal = on.mean(0), np.linalg.eigh(np.cov(on.T))[1][:, 0]
-    return len(on) / 2, normal * np.sign(normal[2])
+    size = len(on) / 2
+    for _ in range(3):  # without those that take in the foot of a wall; 4 medians are 2.7 standard deviations
+        gaps = np.abs((on - center) @ normal)
+        close = on[gaps <= 4 * np.median(gaps)]
+        center, normal = close.mean(0), np.linalg.eigh(np.cov(close.T))[1][:, 0]
+    return size, normal * np.sign(normal[2])

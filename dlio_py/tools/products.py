@@ -88,7 +88,7 @@ class Products(Writer):
             )
 
     def spare(self, inputs: Inputs) -> None:
-        super().spare([*inputs, *[Path(self.config.map.path, "..", NAME).resolve()] * bool(self._earlier)])
+        super().spare([*inputs, *([Path(self.config.map.path).with_name(NAME)] if self._earlier else [])])
 
     def start(self, source: Source, sensors: Sensors, config: Config, levelling: np.ndarray | None) -> None:
         """`config` has what the source has added."""
