@@ -36,7 +36,9 @@ from dlio_py.survey.places import Comparison, Link, Place, Places
 SEEDS, PLACES_PER_SEED = 6, 10  # pairs of places that are searched blindly: so many, and one more for so many places
 REACH = SIGHT / 2  # m between two paths that still see mostly the same
 FOLLOWED = 5 * SPACING  # m through the graph, over which odometry keeps within a registration's reach
-CONFLICT = 0.1  # the share of upright points, seen through by the other run, from which two places differ
+# The share of upright points, seen through by the other run, from which two places differ. A real street with traffic
+# has up to 0.02, and the same walls or racks with other doors and stock have 0.02 to 0.2.
+CONFLICT = 0.05
 CONFLICTS = 0.25  # such places for each link, that rebuilding or parked lorries may explain
 AGREEMENT = 0.2  # m between two links, besides the drift on the way between them
 FIX_SIGMAS = 4.0  # within which two runs' fixes agree on a place

@@ -22,7 +22,7 @@ from dlio_py.mapping.range_image import range_image_of
 from dlio_py.survey.replay import Replay
 
 LOOKS, PROBES = 8, 3000  # scans of one run that vote at a place, and points of the other that they vote on
-FEWEST_VOTES = 100  # points; a share of fewer is noise
+FEWEST_VOTES = 500  # points; among fewer, a passer-by would weigh too much
 NEIGHBOURS, PATCH_CELL, FLAT = 16, 0.3, 0.03  # points of a patch, m between them, and its thickness over its width
 LEANS = np.radians([35, 20, 10, 5, 3])  # within which a patch is taken for a floor or a wall, round by round
 
