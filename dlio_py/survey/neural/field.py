@@ -15,14 +15,14 @@ from scipy.spatial import cKDTree
 from dlio_py.mapping.dense import VIEW
 from dlio_py.survey.neural.points import FEATURE, LONGEST, NORMAL, REACH, SPACING
 
-NEAREST, HIDDEN = 6, 16  # neural points that are blended; the decoder's width
+NEAREST, HIDDEN = 8, 16  # neural points that are blended; the decoder's width
 RADIUS = LONGEST / 2 + 4  # cells from a neural point at which the field ends
-FLUSH = 0.15  # cells; of planes that are farther apart, as a thin wall's faces are, the nearer one counts most
-BEFORE, BEHIND, ALONG = 0.6, 0.25, 4.0  # cells: a sample's most above and below the surface, and along its ray
+FLUSH = 0.12  # cells; of planes that are farther apart, as a thin wall's faces are, the nearer one counts most
+BEFORE, BEHIND, ALONG = 0.3, 0.25, 2.0  # cells: a sample's most above and below the surface, and along its ray
 SIGMA = 0.2  # cells; the scale of the logistic function that turns a distance into a chance of being outside
 RETURNS_PER_POINT, SAMPLES_PER_RAY = 8, 3
-EPOCHS, FEWEST_STEPS, BATCH = 4, 30, 2048
-FEATURE_RATE, DECODER_RATE, DECAY = 0.03, 0.005, 0.02  # Adam's steps; the pull of a feature toward its plane
+EPOCHS, FEWEST_STEPS, BATCH = 8, 30, 2048
+FEATURE_RATE, DECODER_RATE, DECAY = 0.1, 0.02, 0.2  # Adam's steps; an L1 pull on features, so that planes stay flat
 
 
 class Near(NamedTuple):
@@ -84,7 +84,7 @@ class NeuralField:
             distances = self._decoder(features, Near(rows[some], ways[some], weights[some]))
             loss = torch.nn.functional.binary_cross_entropy_with_logits(distances / SIGMA, chances[some])
             optimizer.zero_grad()
-            (loss + DECAY * features.square().mean()).backward()
+            (loss + DECAY * features.abs().mean()).backward()
             optimizer.step()
             schedule.step()
         for layer in layers:
