@@ -10,10 +10,12 @@ import pytest
 
 from dlio_py import DlioError, export, load_config, load_results, refine, run
 from dlio_py.cli.main import main
+from dlio_py.common.geometry import apply
+from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.mapping.store import MapFile
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import START_NS, simulate
-from dlio_py.sim.world import GROUND, Box, World
+from dlio_py.sim.world import GROUND, Box, World, room
 from dlio_py.survey.run_file import read_survey
 
 pytest.importorskip("gtsam")
@@ -47,9 +49,8 @@ def dlio(*arguments):
 def test_runs_that_overlap_are_written_in_their_order_and_the_other_is_named(runs, both):
     results, summary = load_results(both), load_results(both).summary
     assert summary["segments"] == [1, 41] and summary["duration"] == pytest.approx(7.8, abs=0.01)
-    assert summary["runs"] == [str(runs / "monday"), str(runs / "friday")] and summary["left_out"] == [
-        str(runs / "yard")
-    ]
+    assert summary["runs"] == [str(runs / name) for name in ("monday", "yard", "friday")]
+    assert summary["left_out"] == [str(runs / "yard")]
     assert any(str(runs / "yard") in warning for warning in summary["warnings"])
     assert RECORDINGS["monday"].ate([*results.stamps_ns[:40]] * 2, results.poses[:, :3, 3]) < 0.02
     assert {"appeared.pcd", "gone.pcd", "report.html", "map.pgm"} < {*summary["files"]} == {*os.listdir(both)}
@@ -76,6 +77,18 @@ def test_a_run_that_is_given_twice_counts_once(runs, both, tmp_path, capsys):
     assert capsys.readouterr().err.count("used once") == 2
     results = load_results(tmp_path)
     assert results.summary["segments"] == [1, 41] and results.stamps_ns[0] > results.stamps_ns[-1]
+
+
+def test_what_appeared_is_of_the_latest_run_whatever_the_order(runs, tmp_path):
+    crate = Box((0.0, -3.6, 0.6), (1.2, 1.0, 1.2))
+    later = simulate(3.0, room().plus(crate), seed=2, start_ns=START_NS + 10**13)
+    run(write_bag(tmp_path / "bag", messages(later)), tmp_path / "later", save_map=False, keep_scans=True)
+    refine([tmp_path / "later", runs / "monday"], out := tmp_path / "out")
+    appeared, gone_count = CloudFile(str(out / "appeared.pcd")), (out / "gone.pcd").stat().st_size // 16
+    points = apply(later.truth(later.start_ns), np.concatenate(list(appeared.pieces()))[:, :3])
+    assert (crate.distance(points) < 0.15).mean() > 0.9 and appeared.count > 100 > gone_count
+    run(tmp_path / "bag", out, save_map=False)
+    assert (out / "earlier-1/appeared.pcd").exists()  # a single run does not replace a joined map
 
 
 def test_a_run_is_refined_alike_on_the_day_and_later(runs, tmp_path):

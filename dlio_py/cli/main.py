@@ -89,7 +89,7 @@ def refine(arguments: argparse.Namespace, console: Console) -> None:
     _warn_of_unused(arguments, unused_by_refine(), console)
     wanted = Wanted(arguments.mesh, True, arguments.dense, arguments.keep_scans)
     summary = refine_with(arguments.run, arguments.output, _settings(arguments), console.log, wanted, console.stage)
-    console.say(f"{summary['scans']} poses over {summary['path_length']:.1f} m, from {', '.join(summary['runs'])}")
+    console.say(f"{summary['scans']} poses over {summary['path_length']:.1f} m and {summary['duration']:.1f} s")
     if summary["missing"]:
         raise IncompleteError.of(summary["missing"])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,11 @@ from dlio_py.field.cells import points_of
 from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap, select
 
 
-class Box(NamedTuple):
-    """Two corners. Called with (N, 3) points, it tells which lie between them."""
+@dataclass(frozen=True)
+class Box:
+    """Called with (N, 3) points, it tells which lie in it."""
 
-    low: np.ndarray
-    high: np.ndarray
+    corners: np.ndarray  # (2, 3): the least and the greatest
 
     @classmethod
     def of(cls, values: ArrayLike) -> Box:
@@ -26,10 +26,10 @@ class Box(NamedTuple):
             raise DlioError(
                 f"The box is {numbers[:7].tolist()}. Give six numbers: the least x, y and z, and then the greatest."
             )
-        return cls(numbers[:3], numbers[3:])
+        return cls(numbers.reshape(2, 3))
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return ((points >= self.low) & (points <= self.high)).all(1)
+        return np.asarray(((points >= self.corners[0]) & (points <= self.corners[1])).all(1))
 
 
 def box_error() -> DlioError:
@@ -45,7 +45,7 @@ class CroppedMap(TiledMap):
         self.route, self.submaps, self.origin = whole.route, whole.submaps, whole.origin
 
     def keys(self, layer: int) -> set[Key]:
-        low, high = np.floor(np.array(self._box)[:, :2] / self.tile_size)
+        low, high = np.floor(self._box.corners[:, :2] / self.tile_size)
         return {key for key in self._whole.keys(layer) if ((low <= key) & (key <= high)).all()}
 
     def read(self, layer: int, key: Key) -> np.ndarray:

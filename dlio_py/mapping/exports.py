@@ -44,7 +44,7 @@ def write_grid(path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridC
     gridder, image = Gridder(tiled_map, heights), Path(path).with_suffix(".pgm")
     window = np.array([(0, 0), (gridder.columns, gridder.rows)])
     if box is not None:
-        low, high = (np.array(box)[:, :2] - gridder.origin) / tiled_map.cell_size
+        low, high = (box.corners[:, :2] - gridder.origin) / tiled_map.cell_size
         window = np.clip([np.floor(low), np.ceil(high)], 0, window[1]).astype(int)
     (left, bottom), (right, top) = window.tolist()
     if left == right or bottom == top:

@@ -53,8 +53,9 @@ def map_of(survey: Survey, config: Config, log: LogOnce, progress: Progress | No
         first = 0 if made is None else int(made.submaps["end"].max(initial=0))
         keyframes = _keyframes(run, (next(ticks) for _ in own), first, MAPPED * config.registration.points)
         base, made = made, Mapper.replay(config.map, keyframes, log, made).close()
-        for table in () if base is None else ("route", "submaps"):
-            setattr(made, table, np.concatenate([getattr(base, table), getattr(made, table)]))
+        if base is not None:
+            made.route = np.concatenate([base.route, made.route])
+            made.submaps = np.concatenate([base.submaps, made.submaps])
     list(ticks)
     assert made is not None
     made.origin = survey.origin

@@ -61,7 +61,7 @@ class CorrectedResults:
 
     def finish(self, odometry: Trajectory, odometry_map: TiledMap) -> tuple[Trajectory, TiledMap, dict[str, Any]]:
         """The final trajectory and map, and the entries for the summary."""
-        backend, summary = self.backend, {}
+        backend, summary = self.backend, dict[str, Any]()
         backend.update(is_last=True, progress=partial(self._stages, "places searched"))
         if backend.base is not None and not backend.is_anchored:
             raise NotLocalizedError("The run's last part is not localized. If time jumps back, cut the bag there.")

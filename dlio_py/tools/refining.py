@@ -29,7 +29,8 @@ from dlio_py.tools.trajectory import Trajectory
 from dlio_py.tools.writing import Wanted, Writer
 
 Folder = str | os.PathLike[str]
-_OF_THE_RIG = {"base_frame": "the base", "lidars": {}, "imu": None, "wheels": None}  # as the first run says, or else so
+# What the summary takes from the first run, and what it says if that has no such entry.
+_OF_THE_RIG: dict[str, Any] = {"base_frame": "the base", "lidars": {}, "imu": None, "wheels": None}
 
 
 def refine(
@@ -158,7 +159,7 @@ class _Refinement(Writer):
             "compute_seconds": float(self.trajectory.compute_seconds.sum()),
             "interrupted": any(run.facts.get("interrupted") for run in runs),
             **facts,
-            "runs": [self._names[member] for member in members],
+            "runs": self._names,
             "left_out": [name for number, name in enumerate(self._names) if number not in members],
         }
 

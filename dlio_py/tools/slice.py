@@ -32,7 +32,7 @@ def write_slice(path: Path, tiled_map: TiledMap, height: float, box: Box | None 
     image = axes.imshow(distances, vmin=0, vmax=TRUNCATION, origin="lower", extent=extent, interpolation="nearest")
     axes.plot(*route[:, :2].T, color="#d7191c", linewidth=1.2)
     if box is not None:
-        shown = np.clip(np.array(box)[:, :2], extent[::2], extent[1::2])
+        shown = np.clip(box.corners[:, :2], extent[::2], extent[1::2])
         if not (shown[0] < shown[1]).all():
             raise box_error()
         axes.set(xlim=shown[:, 0], ylim=shown[:, 1])

@@ -131,7 +131,7 @@ class Writer(ABC):
         """Notes where the earlier results may be worth more."""
         if NAME in self._outcome.missing:
             self._outcome.poorer[NAME] = "its scans are not those of the new results"
-        if len(earlier.get("runs") or "?") > len(summary.get("runs") or "?"):
+        if _joined_runs(earlier) > _joined_runs(summary):
             self._outcome.poorer["*"] = "they join more runs"
 
     def _lose(self, why: str, *names: str) -> None:
@@ -208,3 +208,8 @@ class Writer(ABC):
             "warnings": list(self.log.warnings),
             "config": config_to_dict(self.config),
         }
+
+
+def _joined_runs(summary: dict[str, Any]) -> int:
+    segments = summary.get("segments")
+    return len(segments) if "runs" in summary and isinstance(segments, list) else 1
