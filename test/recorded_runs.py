@@ -1,4 +1,4 @@
-"""Recorded runs for tests: of a simulated recording, or of steps."""
+"""Recorded runs for tests: of a simulated recording, of steps, or quickly made from poses."""
 
 import tempfile
 from dataclasses import replace
@@ -6,7 +6,13 @@ from dataclasses import replace
 import numpy as np
 from engine_runs import track
 
+from dlio_py.common.geometry import invert, yaw_of
+from dlio_py.sim.devices import Lidar
+from dlio_py.sim.motion import rest
+from dlio_py.survey.recorded import FIX, IMU, PLACE, POINT, STEP, Part, Run
 from dlio_py.survey.recorder import Recorder
+
+LIDAR = Lidar(max_range=16.0, instant=True, columns=300)
 
 
 def run_of(steps, imu=(), fixes=()):
@@ -25,6 +31,23 @@ def run_of(steps, imu=(), fixes=()):
 def recorded(recording, overrides=None, fixes=()):
     """The run that odometry makes of `simulate(...)`."""
     return run_of(track(recording, overrides).steps, recording.imu, fixes)
+
+
+def run_along(world, poses, lidar=LIDAR, drift=None, has_imu=True, period=0.5):
+    """A sweep at each level pose, with no odometry run: it begins at the first, and gains `drift` on each step."""
+    rng, steps, scans, odom = np.random.default_rng(len(poses)), np.zeros(len(poses), STEP), [], np.eye(4)
+    for row, (before, pose) in enumerate(zip([poses[0], *poses], poses, strict=False)):
+        odom = odom @ invert(before) @ pose @ (np.eye(4) if drift is None or not row else drift)
+        steps["pose"][row] = steps["rig"][row] = odom
+        still = rest(tuple(pose[:3, 3]), (0, 0, yaw_of(pose)))
+        xyz = lidar.sweep(world, still, row * period, rng)[0]
+        scans.append(np.zeros(len(xyz), POINT))
+        scans[-1]["xyz"] = xyz
+    steps["index"], steps["T_imu_base"], steps["is_keyframe"] = np.arange(len(poses)), np.eye(4), True
+    steps["stamp_ns"] = steps["imu_stamp_ns"] = steps["index"] * round(period * 1e9)
+    steps["uses_imu"], steps["gravity"] = has_imu, (0, 0, -9.81 * has_imu)
+    tables = steps, np.empty(0, PLACE), np.empty(0, IMU), np.empty(0, FIX), {}
+    return Run(*tables, lambda row: [Part(0, lidar.T_imu_lidar, scans[row])], lambda: iter(())).by_odometry()
 
 
 def truth_of(recording, run):

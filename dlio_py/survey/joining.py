@@ -52,7 +52,7 @@ def join(runs: Sequence[Run], config: Config, log: LogOnce, stages: Stages | Non
         read, searched = partial(stages, f"scans{name} read"), partial(stages, f"places{name} searched")
         places.append(Places(Replay(run, config, own_log, read, searched), config.map.cell_size))
     groups, doubts = _grouped(places, stages)
-    group = min(groups, key=lambda group: (-len(group.runs), min(map(places.index, group.runs))))
+    group = min(groups, key=lambda g: (-sum(map(bool, g.runs)), min(map(places.index, g.runs))))  # blind runs count 0
     members = sorted(map(places.index, group.runs))
     reports = {member: places[member].replay.report() for member in members}
     for member in members:

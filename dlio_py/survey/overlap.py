@@ -50,6 +50,10 @@ class _Hypothesis:
     conflicts: int = 0
     shifts: dict[int, np.ndarray] = field(default_factory=dict)  # `T_map_ours` at each node within FOLLOWED of a link
 
+    def is_sound(self, witnesses: int) -> bool:
+        places = {link.ours.node for link in self.links}
+        return len(places) >= witnesses and self.conflicts <= CONFLICTS * len(self.links)
+
 
 class Overlap:
     """One run's search in a group. `tick` is called for each place that is compared."""
@@ -66,9 +70,8 @@ class Overlap:
             for seed in self._seeds(member, found):
                 found.append(self._grown(seed))
         self.is_doubtful = bool(found)
-        needed = min(WITNESSES, len(self._run))
-        sound = [h for h in found if len(h.links) >= needed and h.conflicts <= CONFLICTS * len(h.links)]
-        best, *others = sorted((h.links for h in sound), key=len, reverse=True) or [[]]
+        sound = [hypothesis.links for hypothesis in found if hypothesis.is_sound(min(WITNESSES, len(self._run)))]
+        best, *others = sorted(sound, key=len, reverse=True) or [[]]
         for other in others:
             if self._are_compatible(best, other):
                 tied = {(link.theirs.run, link.ours.node) for link in best}
