@@ -145,6 +145,23 @@ def test_a_run_that_fits_two_streets_equally_well_is_refused():
     assert result.members == [0] and "Run 2 fits the others at some place" in warnings
 
 
+def test_a_lidar_that_looks_only_ahead_is_joined_with_one_that_sees_all_round(runs):
+    def ahead(row):
+        return [
+            p._replace(points=p.points[p.points["xyz"] @ (1, 0, 0) > abs(p.points["xyz"][:, 1])])
+            for p in runs[1].parts(row)
+        ]
+
+    survey = joined(runs[0], replace(runs[1], parts=ahead))[0].survey
+    assert aligned_errors(positions_of(survey.runs), np.concatenate(ROUTES[:2])[:, :3, 3]).max() < 0.1
+
+
+def test_a_place_that_both_saw_too_little_of_is_refused(runs):
+    """The paths meet end to end: two places fit, and a third must."""
+    result, warnings = joined(runs[0], run_along(TOWN, ROAD[34:64:2]))
+    assert result.members == [0] and "30 m more" in warnings
+
+
 def test_two_short_runs_of_the_odometry_are_joined_within_a_centimetre():
     motions = wander(), wander(start=(1.0, -0.5, 1.0), attitude=(0.0, 0.0, 2.0))
     recordings = [simulate(3.0, room(), motion, seed=seed) for seed, motion in enumerate(motions)]

@@ -127,17 +127,19 @@ class Overlap:
             if ways[node] <= FOLLOWED:
                 hypothesis.shifts[node] = anchor.T_map_ours
             position = apply(anchor.T_map_ours, positions[node])
-            near = sorted((path.nearest(position) for path in self._paths.values()), key=lambda pair: pair[0])
-            for gap, theirs in near[:PASSES]:
-                if gap < REACH + DRIFT_SHARE * ways[node]:
-                    self._follow(hypothesis, anchor, theirs, run[node], ways[node])
+            near = (path.passes(position, REACH + DRIFT_SHARE * ways[node]) for path in self._paths.values())
+            for passes in sorted(filter(None, near), key=lambda passes: passes[0][0])[:PASSES]:
+                for _, theirs in passes:
+                    if self._follow(hypothesis, anchor, theirs, run[node], ways[node]):
+                        break
             if len(links) > before:
                 onward = self._alone.ways_from(run[node])
                 anchors[onward <= ways], ways = before, np.minimum(ways, onward)
         hypothesis.links = [link for link in links if len(run) == 1 or self._is_witnessed(link, links)]
         return hypothesis
 
-    def _follow(self, hypothesis: _Hypothesis, anchor: Link, theirs: Place, ours: Place, way: float) -> None:
+    def _follow(self, hypothesis: _Hypothesis, anchor: Link, theirs: Place, ours: Place, way: float) -> bool:
+        """Notes a link or a conflict, and returns whether there is either."""
         self._tick()
         way += self._group.ways_from(anchor.theirs)[self._group.node_of(theirs)]
         radius = min(DRIFT + DRIFT_SHARE * way, SIGHT)
@@ -145,11 +147,12 @@ class Overlap:
         comparison = Comparison(theirs, ours, radius)
         link = (comparison.registered(hint) if way <= FOLLOWED else None) or comparison.searched(hint)
         if link is None and way > FOLLOWED:
-            return
+            return False
         if comparison.conflict(hint.T_map_odom if link is None else link.T_theirs_ours) > CONFLICT:
             hypothesis.conflicts += 1
-        elif link is not None:
-            hypothesis.links.append(link)
+            return True
+        hypothesis.links += [link] if link else []
+        return link is not None
 
     def _is_witnessed(self, link: Link, links: Sequence[Link]) -> bool:
         """Whether a link from another place nearby says the same."""
@@ -188,13 +191,21 @@ class _Path:
 
         pieces = [apply(T, s.route["pose"][:, :3, 3]) for T, s in zip(run.corrections, run.submaps, strict=True)]
         self._run, self._tree = run, cKDTree(np.concatenate(pieces))
-        travels = [frame.travel for submap in run.submaps for frame in submap.frames]
+        self._travels = np.array([frame.travel for submap in run.submaps for frame in submap.frames])
         starts = np.array([submap.travel for submap in run.submaps])
-        self._nodes = np.searchsorted((starts[1:] + starts[:-1]) / 2, travels)
+        self._nodes = np.searchsorted((starts[1:] + starts[:-1]) / 2, self._travels)
 
-    def nearest(self, position: np.ndarray) -> tuple[float, Place]:
-        gap, frame = self._tree.query(position)
-        return float(gap), self._run[self._nodes[frame]]
+    def passes(self, position: np.ndarray, reach: float) -> list[tuple[float, Place]]:
+        """The nearest place and its distance, and then that of another pass, which may have looked another way."""
+        frames = np.array(self._tree.query_ball_point(position, reach), int)
+        gaps, found = np.linalg.norm(self._tree.data[frames] - position, axis=1), []
+        for _ in range(2):
+            if len(frames):
+                nearest = frames[gaps.argmin()]
+                found.append((float(gaps.min()), self._run[self._nodes[nearest]]))
+                is_other = np.abs(self._travels[frames] - self._travels[nearest]) > reach + gaps.min()
+                frames, gaps = frames[is_other], gaps[is_other]
+        return found
 
 
 def _between(theirs: Place, ours: Place, T_map_ours: np.ndarray) -> np.ndarray:

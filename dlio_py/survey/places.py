@@ -13,7 +13,8 @@ import numpy as np
 from dlio_py.backend.loops import MAPPED_FRAMES, MAPPED_SPAN, VIEW_SPAN, VIEWS, Pass
 from dlio_py.backend.places import descriptor_of
 from dlio_py.backend.submaps import SPACING, Frame, Submap
-from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector
+from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector, skew
+from dlio_py.localization.outline import DETAIL
 from dlio_py.localization.search import Hint, Match, Search
 from dlio_py.localization.views import View, at_most, thinned, view_of
 from dlio_py.localization.window import SIGHT
@@ -23,6 +24,7 @@ from dlio_py.survey.replay import Replay
 
 LOOKS, PROBES = 8, 3000  # scans of one run that vote at a place, and points of the other that they vote on
 FEWEST_VOTES = 500  # points; among fewer, a passer-by would weigh too much
+NARROW = 0.6  # of the upright surface that one run sees at a place, below which the other's map would not hold most
 NEIGHBOURS, PATCH_CELL, FLAT = 16, 0.3, 0.03  # points of a patch, m between them, and its thickness over its width
 LEANS = np.radians([35, 20, 10, 5, 3])  # within which a patch is taken for a floor or a wall, round by round
 
@@ -94,7 +96,7 @@ class Place(NamedTuple):
 
     def sees_through(self, points: np.ndarray) -> float:
         """Of some points in odom that its scans either hit or saw through, the share of the second."""
-        run, points = self.run.replay.run, np.ascontiguousarray(at_most(thinned(points, 0.2), PROBES))
+        run, points = self.run.replay.run, np.ascontiguousarray(at_most(points, PROBES))
         hits, misses = np.zeros((2, len(points)), np.int32)
         stamps_ns: Any = run.steps["stamp_ns"]
         first = run.rows.start
@@ -112,20 +114,33 @@ class Link(NamedTuple):
     ours: Place
     T_theirs_ours: np.ndarray  # between the two odoms, as they were there
     covariance: np.ndarray  # of a rotation about our place, and a translation, along their axes
-    share: float  # of our upright points, that lie on their surfaces
+    share: float  # of one's upright points, that lie on the other's surfaces
 
     @property
     def T_map_ours(self) -> np.ndarray:
         """From our run's frame as it is now, to the one that theirs is in."""
         return self.theirs.T_map_odom @ self.T_theirs_ours @ invert(self.ours.T_map_odom)
 
+    def reversed(self) -> Link:
+        """From the other side. A turn about our place is the same turn about theirs, and a shift."""
+        T = invert(self.T_theirs_ours)
+        jacobian = np.kron(np.eye(2), T[:3, :3])
+        jacobian[3:, :3] = skew(self.ours.submap.position - apply(T, self.theirs.submap.position)) @ T[:3, :3]
+        return Link(self.ours, self.theirs, T, jacobian @ self.covariance @ jacobian.T, self.share)
+
 
 class Comparison:
-    """Our views of a place, beside their map of one. Hints and results are `T_theirs_ours`, between the odoms."""
+    """The views of one place, beside the map of another. Hints and results are `T_theirs_ours`, between the odoms.
+
+    Most of the views must lie on the map. So ours are taken, unless their LiDAR sees much less.
+    """
 
     def __init__(self, theirs: Place, ours: Place, radius: float) -> None:
-        self._theirs, self._ours, self._views = theirs, ours, ours.views()
-        self._search = Search(theirs.mapped(MAPPED_SPAN + min(radius, SIGHT)), self._views)
+        self._theirs, self._ours, views = theirs, ours, (theirs.views(), ours.views())
+        self._their_marks, self._our_marks = (thinned(_marks(some), DETAIL) for some in views)
+        self._is_reversed = len(self._their_marks) < NARROW * len(self._our_marks)
+        self._mapped, self._viewed = (ours, theirs) if self._is_reversed else (theirs, ours)
+        self._search = Search(self._mapped.mapped(MAPPED_SPAN + min(radius, SIGHT)), views[not self._is_reversed])
 
     def registered(self, hint: Hint) -> Link | None:
         """From a hint that is good to a cell or two."""
@@ -137,25 +152,27 @@ class Comparison:
         search, hint = self._search, self._levelled(hint)
         if search.obstacle(hint):
             return None
-        matches = search.matches(hint)
+        matches = search.matches(hint) + (search.matches_at(hint) if hint.turn < math.pi else [])
         return self._link(search.winner(matches + search.repeats(matches, hint)).match)
 
     def conflict(self, T_theirs_ours: np.ndarray) -> float:
         """The share of each run's upright points that the other saw through: the mean of the two."""
         theirs, ours = self._theirs, self._ours
-        our_marks = apply(T_theirs_ours @ invert(ours.T_level_odom), _marks(self._views))
-        their_marks = apply(invert(theirs.T_level_odom @ T_theirs_ours), _marks(theirs.views()))
+        our_marks = apply(T_theirs_ours @ invert(ours.T_level_odom), self._our_marks)
+        their_marks = apply(invert(theirs.T_level_odom @ T_theirs_ours), self._their_marks)
         return (theirs.sees_through(our_marks) + ours.sees_through(their_marks)) / 2
 
     def _levelled(self, hint: Hint) -> Hint:
-        return hint._replace(T_map_odom=self._theirs.T_level_odom @ hint.T_map_odom @ invert(self._ours.T_level_odom))
+        T = invert(hint.T_map_odom) if self._is_reversed else hint.T_map_odom
+        return hint._replace(T_map_odom=self._mapped.T_level_odom @ T @ invert(self._viewed.T_level_odom))
 
     def _link(self, match: Match | None) -> Link | None:
         if match is None:
             return None
-        T_odom_level, (T_levels, covariance) = invert(self._theirs.T_level_odom), match.alignment
-        turn, T = np.kron(np.eye(2), T_odom_level[:3, :3]), T_odom_level @ T_levels @ self._ours.T_level_odom
-        return Link(self._theirs, self._ours, T, turn @ covariance @ turn.T, match.share)
+        T_odom_level, (T_levels, covariance) = invert(self._mapped.T_level_odom), match.alignment
+        turn, T = np.kron(np.eye(2), T_odom_level[:3, :3]), T_odom_level @ T_levels @ self._viewed.T_level_odom
+        link = Link(self._mapped, self._viewed, T, turn @ covariance @ turn.T, match.share)
+        return link.reversed() if self._is_reversed else link
 
 
 def levelling(up: np.ndarray, center: np.ndarray) -> np.ndarray:
