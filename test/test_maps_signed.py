@@ -211,6 +211,21 @@ def test_where_nothing_is_known():
     assert np.isposinf(yard.raycast((0, 0, 3), [(0, 0, 1), (-1, 0, 0)])).all()
 
 
+def test_rays_cross_empty_columns_and_layers_from_every_side(monkeypatch):
+    """The middle column has no layers between its floor and its roof. The far origins lie in several regions."""
+    hall = World([Box((4, 4, 5), (15, 15, 10))])
+    found, ways = surveyed(hall, [(2, 2, 5), (6, 6, 5)], *DENSE), directions(2000)
+    targets = uniform((1, 1, 2), (7, 7, 8), len(ways))
+    origins = targets - 150 * ways
+    for starts in (targets, origins):
+        ranges = found.raycast(starts, ways)
+        assert np.mean(np.abs(ranges - hall.cast(starts, ways, np.zeros(len(ways)))) < 0.05) > 0.95
+        assert np.array_equal(found.raycast(starts[::-1], ways[::-1]), ranges[::-1])  # now that the spans are known
+    monkeypatch.setattr(field, "REGION", 8)
+    assert np.array_equal(found.raycast(origins, ways), ranges)
+    assert np.diff(found._signed._entries[0, 0].column.levels).max() > 1
+
+
 def test_a_ray_ends_after_200_m_and_hits_from_behind_too():
     origins = [(-204, 2, 1), (-206, 2, 1), (3, 2, 150), (0, 2, 1), (0, 2, 1)]
     ways = [(1, 0, 0), (1, 0, 0), (0, 0, -1), (1e300, 0, 0), (-1e-300, 0, 0)]

@@ -11,28 +11,32 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, dot
+from dlio_py.jit.vectors import Vec, add_scaled, dot
 from dlio_py.mapping.free_space import Volume, volume_of
 from dlio_py.mapping.planning import TRUNCATION
-from dlio_py.mapping.signed.surfels import CENTER, SIZE, U, V, offset_from, surfels_of
+from dlio_py.mapping.signed.surfels import CENTER, NONE, NORMAL, SIZE, U, V, offset_from, surfels_of, vector
 
 WIDTH, MARGIN = 32, 16
 TOUCH = 0.25  # a surfel is listed in the voxels that it comes so near to
 DIAGONAL = 0.87  # from a voxel's centre to its corners
+HALF = 0.501  # of a voxel, and some room for rounding
 STEPS = 16  # of a clearance, to a voxel; a byte then holds 2 m of the smallest voxels
+SEAM = 0.04  # by which a ray may miss a surfel, so that none slips through a corner: 1 cm
 CROSSED = 0.08  # by which noise may put the two faces of a sheet behind each other: 2 cm
 
 
 class Column(NamedTuple):
     origin: Vec  # of its frame, in the map's voxels
     voxel_size: float  # m
+    span: tuple[float, float]  # the heights between which a ray can hit it; the first is the higher if it is empty
     volume: Volume  # observed space
     surfels: np.ndarray
     levels: np.ndarray  # the z of each layer of the tables, in order; only those near a surface are kept
     nearest: np.ndarray  # (layer, y, x), with one voxel more on each side: the surfel nearest to its centre, or -1
-    clearance: np.ndarray  # likewise: that distance in STEPS, rounded down
-    starts: np.ndarray  # flat (layer, y, x): where each voxel's surfels begin in `members`
+    clearance: np.ndarray  # flat (layer, y, x): that distance in STEPS, rounded down; 0 only where a ray can hit
+    starts: np.ndarray  # likewise: where each voxel's surfels begin in `members`
     members: np.ndarray
+    hittable: np.ndarray  # like `starts`: how many of them a ray can hit within the voxel. Those come first
 
     @property
     def nbytes(self) -> int:
@@ -62,6 +66,19 @@ def _offer(surfels: np.ndarray, index: int, center: Vec, at: int, nearest: np.nd
     return distance
 
 
+@subroutine
+def _reaches_into(surfels: np.ndarray, index: int, center: Vec) -> bool:
+    """Whether a surfel and its SEAM may meet a voxel: none of its own axes, nor of the voxel's, separates them."""
+    u, v, normal = vector(surfels, index, U), vector(surfels, index, V), vector(surfels, index, NORMAL)
+    way, (width, height, _) = add_scaled(center, vector(surfels, index, CENTER), -1.0), vector(surfels, index, SIZE)
+    width, height, is_met = width + SEAM, height + SEAM, True
+    for axis, half in ((u, width), (v, height), (normal, 0.0)):
+        is_met &= abs(dot(way, axis)) <= half + HALF * (abs(axis[0]) + abs(axis[1]) + abs(axis[2]))
+    for n in range(3):
+        is_met &= abs(way[n]) <= HALF + width * abs(u[n]) + height * abs(v[n])
+    return is_met
+
+
 @kernel
 def _seed(
     surfels: np.ndarray,
@@ -73,7 +90,7 @@ def _seed(
 ) -> int:
     """Offers each surfel to the voxels in and around its box: one voxel may hold both faces of a wall.
 
-    Writes and counts the pairs of a voxel and a surfel that touch.
+    Writes and counts the pairs of a voxel and a surfel that touch: twice the voxel, plus 1 if it is not met.
     """
     count = 0
     for index in range(len(surfels)):
@@ -87,7 +104,9 @@ def _seed(
                     distance = _offer(surfels, index, (x + 0.5, y + 0.5, z + 0.5), at, nearest, distances)
                     is_in_box = left <= x <= right and near <= y <= far and low <= z <= high
                     if is_in_box and distance < DIAGONAL + TOUCH and min(x, y) >= MARGIN and max(x, y) < MARGIN + WIDTH:
-                        pairs[0, count], pairs[1, count] = (layer * WIDTH + y - MARGIN) * WIDTH + x - MARGIN, index
+                        voxel = (layer * WIDTH + y - MARGIN) * WIDTH + x - MARGIN
+                        pairs[0, count] = 2 * voxel + 1 - _reaches_into(surfels, index, (x + 0.5, y + 0.5, z + 0.5))
+                        pairs[1, count] = index
                         count += 1
     return count
 
@@ -124,14 +143,18 @@ def column_of(records: np.ndarray, slabs: np.ndarray, corner: tuple[int, int], v
     levels = np.unique(heights[:, None] + np.arange(-reach, reach + 1))
     nearest, distances = np.full(len(levels) << 12, -1, np.int32), np.full(len(levels) << 12, reach, np.float32)
     pairs = np.empty((2, int((boxes[:, 1] - boxes[:, 0] + 1).prod(1).sum()) + 1), np.int32)
-    voxels, members = pairs[:, : _seed(surfels, boxes, levels, nearest, distances, pairs)]
+    halves, members = pairs[:, : _seed(surfels, boxes, levels, nearest, distances, pairs)]
     _propagate(surfels, levels, MARGIN - reach, nearest, distances)
 
     inner = np.s_[:, MARGIN - 1 : MARGIN + WIDTH + 1, MARGIN - 1 : MARGIN + WIDTH + 1]
-    clearance = (distances.reshape(-1, 64, 64)[inner] * STEPS).astype(np.uint8, "C")
-    starts = np.r_[0, np.bincount(voxels, minlength=len(levels) * WIDTH**2).cumsum()].astype(np.int32)
-    tables = nearest.reshape(-1, 64, 64)[inner].copy(), clearance, starts, members[np.argsort(voxels, kind="stable")]
-    return Column((float(corner[0]), float(corner[1]), float(bottom)), voxel_size, volume, surfels, levels, *tables)
+    counts = np.bincount(halves, minlength=2 * len(levels) * WIDTH**2)
+    starts, hittable = np.r_[0, counts.cumsum()[1::2]].astype(np.int32), counts[::2].astype(np.uint16)
+    steps = distances.reshape(-1, 64, 64)[inner][:, 1:-1, 1:-1].ravel() * STEPS
+    clearance = steps.clip(1, None).astype(np.uint8) * (hittable == 0)
+    tables = nearest.reshape(-1, 64, 64)[inner].copy(), clearance, starts, members[np.argsort(halves, kind="stable")]
+    held = levels[hittable.reshape(-1, WIDTH**2).any(1)].tolist() or [NONE, -NONE]
+    origin, span = (float(corner[0]), float(corner[1]), float(bottom)), (float(held[0]), held[-1] + 1.0)
+    return Column(origin, voxel_size, span, volume, surfels, levels, *tables, hittable)
 
 
 @subroutine

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import zlib
 from collections import OrderedDict
 from collections.abc import Iterator
@@ -16,13 +17,15 @@ from dlio_py.mapping.planning import FARTHEST, TRUNCATION, Distances
 from dlio_py.mapping.signed.coarsening import coarsened
 from dlio_py.mapping.signed.columns import MARGIN, WIDTH, Column, column_of
 from dlio_py.mapping.signed.distances import measure
-from dlio_py.mapping.signed.rays import Rays, march
-from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, Key, TiledMap, digest_of, groups, joined, select
+from dlio_py.mapping.signed.queues import Queues, launch, next_queue
+from dlio_py.mapping.signed.rays import march
+from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap, digest_of, groups, joined, select
 
 MOST_BYTES = 256 << 20  # of columns; those that have waited longest for a question go
 OVERHEAD = 4096  # bytes of Python's objects for one column
 TILES = 16  # that are kept once read, as neighbouring columns need the same
 LONGEST = 200.0  # m of a ray: a LiDAR's range. One into the sky would otherwise cross the whole map
+REGION, REGIONS = 64, 16  # columns along a square whose rays are cast together; squares whose spans are kept
 
 
 class _Tile(NamedTuple):
@@ -44,6 +47,7 @@ class SignedField:
         self._tiled_map, self._revision, self._bytes = tiled_map, -1, 0
         self._entries: OrderedDict[Key, _Entry] = OrderedDict()
         self._tile = lru_cache(TILES)(partial(_read, tiled_map))
+        self._spans = lru_cache(REGIONS)(lambda region, side: np.tile((-np.inf, np.inf), (side, side, 1)))
         self._tiles: set[Key] = set()
         self._empty: Column | None = None
 
@@ -60,35 +64,39 @@ class SignedField:
         """Both are (N, 3) and finite, and the directions have the length 1."""
         self._catch_up()
         origins, directions = np.array(origins, order="C"), np.array(directions, order="C")
-        keys, rows = self._keys(origins)
-        rays = Rays(origins, directions, self._ends(origins, directions), np.full(len(origins), np.inf), keys)
-        while len(rows):
-            onward, count = np.empty_like(rows), 0
-            for column, members in self._dealt(keys, rows):
-                count += march(column, rays, members, onward[count:])
-            rows = onward[:count]
-        return rays.ranges
+        (keys, rows), ranges = self._keys(origins, REGION, 0.5), np.full(len(origins), np.inf)
+        size, tiles = self._tiled_map.voxel_size, np.array(list(self._tiles) or [(0, 0)])
+        bounds = np.c_[tiles.min(0) - 0.1, tiles.max(0) + 1.1] * TILE_VOXELS  # surfels may overhang
+        reach = math.ceil(LONGEST / size / WIDTH) + 1
+        for region, members in groups(*keys.take(rows, axis=1)):
+            x, y = (index * REGION - REGION // 2 - reach for index in region)
+            heads, links = np.full((4, *[REGION + 2 * reach] * 2), -1, np.int32), np.empty(len(members), np.int32)
+            queues = Queues(np.empty((len(members), 8)), links, heads, self._spans(region, heads.shape[1]), (x, y))
+            launch(queues, origins, directions, rows.take(members), 1 / size, LONGEST / size, bounds)
+            self._sweep(queues, ranges)
+        return ranges
+
+    def _sweep(self, queues: Queues, ranges: np.ndarray) -> None:
+        heads, side, at = queues.heads.ravel(), len(queues.spans), -1
+        while (at := next_queue(heads, at + 1)) >= 0:
+            quadrant, x, y = at // side**2, at // side % side, at % side
+            x, y = x if quadrant & 2 else side - 1 - x, y if quadrant & 1 else side - 1 - y
+            column = self._column((queues.corner[0] + x, queues.corner[1] + y))
+            queues.spans[x, y] = column.origin[2] + column.span[0], column.origin[2] + column.span[1]
+            march(column, queues, int(heads[at]), x, y, ranges)
 
     def _catch_up(self) -> None:
         if self._revision != self._tiled_map.revision:
             self._tile.cache_clear()
+            self._spans.cache_clear()
             self._tiles = self._tiled_map.keys(SURFACE) | self._tiled_map.keys(OBSERVED)
             self._revision = self._tiled_map.revision
 
-    def _keys(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(2, N): each point's column. And the rows of the points that a map can reach."""
+    def _keys(self, points: np.ndarray, columns: int = 1, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """(2, N): each point's square of so many columns. And the rows of the points that a map can reach."""
         x, y, z = np.abs(points).T < FARTHEST
-        keys = np.floor(points[:, :2].clip(-FARTHEST, FARTHEST).T / (WIDTH * self._tiled_map.voxel_size))
-        return keys.astype(np.int64, "C"), np.flatnonzero(x & y & z)
-
-    def _ends(self, origins: np.ndarray, directions: np.ndarray) -> np.ndarray:
-        """The range at which each ray has left all tiles behind."""
-        tiles, ends = np.array(list(self._tiles) or [(0, 0)]), np.full(len(origins), LONGEST)
-        bounds = np.c_[tiles.min(0) - 0.1, tiles.max(0) + 1.1] * self._tiled_map.tile_size  # surfels may overhang
-        with np.errstate(all="ignore"):
-            for start, way, (low, high) in zip(origins.T, directions.T, bounds, strict=False):
-                ends = np.fmin(ends, np.fmax((low - start) / way, (high - start) / way))
-        return ends
+        keys = points.T[:2].copy().clip(-FARTHEST, FARTHEST) / (columns * WIDTH * self._tiled_map.voxel_size)
+        return np.floor(keys + shift).astype(np.int64), np.flatnonzero(x & y & z)
 
     def _dealt(self, keys: np.ndarray, rows: np.ndarray) -> Iterator[tuple[Column, np.ndarray]]:
         """Each column with its rows. Those in the cache come first, before the others can push them out."""

@@ -1,106 +1,130 @@
-"""Follows rays through one column: in leaps where it is clear, and voxel by voxel near a surface."""
+"""Follows rays through one column: in leaps where it is clear, and voxel by voxel near a surface.
+
+A batch of rays steps together, each in a lane, so that the loops use vector instructions and waits for memory overlap.
+"""
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
-
 import numpy as np
 
-from dlio_py.field.association import AHEAD
 from dlio_py.field.blocks import u64
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
-from dlio_py.jit.vectors import Vec, add_scaled, dot, row
-from dlio_py.mapping.signed.columns import (
-    DIAGONAL,
-    MARGIN,
-    STEPS,
-    TOUCH,
-    WIDTH,
-    Column,
-    inside,
-    layer_of,
-    local,
-    members_of,
-)
+from dlio_py.jit.intrinsics import prefetch, scratch
+from dlio_py.jit.vectors import add_scaled, dot
+from dlio_py.mapping.signed.columns import MARGIN, SEAM, STEPS, WIDTH, Column, layer_of
+from dlio_py.mapping.signed.queues import END, NUDGE, NUMBER, WAY, Queues, send_on, slowness, span
 from dlio_py.mapping.signed.surfels import NONE, NORMAL, offset_from, vector
 
 SLACK = 1.25  # voxels of a clearance that do not count: half a voxel's diagonal, and the distance transform's error
-LEAP = 0.5  # voxels; a shorter one gains nothing over a step to the next voxel
-NUDGE = 1e-4  # voxels past a border
-SEAM = 0.04  # voxels by which a ray may miss a surfel, so that none slips through a corner: 1 cm
-
-
-class Rays(NamedTuple):
-    origins: np.ndarray  # (N, 3)
-    directions: np.ndarray  # (N, 3), of length 1
-    ends: np.ndarray  # m, beyond which nothing can be hit
-    ranges: np.ndarray  # m; inf until a hit
-    keys: np.ndarray  # (2, N): the column that each has come to
+LANES = 128
+# A lane's numbers, in the column's frame: a ray's origin and WAY; then its slowness; its range now, where it leaves
+# its voxel, where it leaves the column, and of its hit; and its row.
+SLOW, RANGE, OUT, LAST, HIT, RAY, FIELDS = 6, 9, 10, 11, 12, 13, 14
+VOXEL, LEVEL, CLEARANCE = range(3)  # a lane's integers
 
 
 @subroutine
-def _span(start: float, slowness: float, low: float, high: float) -> tuple[float, float]:
-    """Where a ray enters and leaves an interval, along one axis. `slowness` is 1 over its direction."""
-    a, b = (low - start) * slowness, (high - start) * slowness
-    return min(a, b), max(a, b)
+def _enter(column: Column, ray: np.ndarray, lanes: np.ndarray, lane: int) -> None:
+    first, last = 0.0, ray[END]
+    for axis in range(3):
+        start, slow = ray[axis] - column.origin[axis], slowness(ray[WAY + axis])
+        low, high = (MARGIN - NUDGE, MARGIN + WIDTH + NUDGE) if axis < 2 else column.span
+        enter, leave = span(start, slow, low, high)
+        first, last = max(first, enter), min(last, leave)
+        lanes[axis, lane], lanes[WAY + axis, lane], lanes[SLOW + axis, lane] = start, ray[WAY + axis], slow
+    lanes[RANGE, lane], lanes[LAST, lane], lanes[HIT, lane] = first, last, NONE
 
 
 @subroutine
-def _slowness(direction: float) -> float:
-    return 1.0 / direction if abs(direction) > 1e-12 else 1e12
+def _along(lanes: np.ndarray, lane: int, axis: int, low: float, high: float) -> tuple[float, float]:
+    """A ray's voxel along one axis, counted from `low`, and the range at which it leaves that."""
+    start, slow = lanes[axis, lane], lanes[SLOW + axis, lane]
+    voxel = min(max(np.floor(start + (lanes[RANGE, lane] + NUDGE) * lanes[WAY + axis, lane]), low), high)
+    return voxel - low, (voxel + (1.0 if slow > 0 else 0.0) - start) * slow
 
 
 @subroutine
-def _first_hit(column: Column, start: Vec, way: Vec, t: float, end: float) -> float:
-    """From `t` to `end`, in voxels along a ray; or NONE."""
-    slow_x, slow_y, slow_z = _slowness(way[0]), _slowness(way[1]), _slowness(way[2])
-    enter, leave = _span(start[2], slow_z, float(column.levels[0]), column.levels[-1] + 1.0)
-    t, end = max(t, enter), min(end, leave)
-    while t <= end:
-        point = add_scaled(start, way, t + NUDGE)
-        x, y, z = inside(point[0]), inside(point[1]), math.floor(point[2])
-        layer = layer_of(column.levels, z)
-        steps = 3 * STEPS if layer < 0 else column.clearance[u64(layer), u64(y - MARGIN + 1), u64(x - MARGIN + 1)]
-        if steps > (SLACK + LEAP) * STEPS:
-            t += steps / STEPS - SLACK
-            continue
-        out = min((x + (slow_x > 0) - start[0]) * slow_x, (y + (slow_y > 0) - start[1]) * slow_y)
-        t, hit = max(min(out, (z + (slow_z > 0) - start[2]) * slow_z), t + NUDGE), NONE
-        first, last = members_of(column, layer, x, y) if steps < (DIAGONAL + TOUCH) * STEPS else (0, 0)
-        for n in range(first, last):
-            prefetch(column.surfels, 15 * np.int64(column.members[u64(n)]) + 3)
-        for n in range(first, last):
-            index = column.members[u64(n)]
-            to = -offset_from(column.surfels, index, start)[2] / dot(way, vector(column.surfels, index, NORMAL))
-            if (to >= 0.0) & (to < min(hit, t + NUDGE)):
-                u, v, _ = offset_from(column.surfels, index, add_scaled(start, way, to))
-                hit = to if u * u + v * v < SEAM**2 else hit
-        if hit < NONE:
-            return hit
-    return NONE
+def _step(column: Column, lanes: np.ndarray, places: np.ndarray, size: int) -> None:
+    """Moves each ray out of its voxel, and on as far as is clear."""
+    bottom, top = column.levels[0], column.levels[-1]
+    for lane in range(size):
+        x, out_x = _along(lanes, lane, 0, float(MARGIN), MARGIN + WIDTH - 1.0)
+        y, out_y = _along(lanes, lane, 1, float(MARGIN), MARGIN + WIDTH - 1.0)
+        z, out_z = _along(lanes, lane, 2, float(bottom), float(top))
+        places[VOXEL, lane], places[LEVEL, lane] = np.int32(y * WIDTH + x), np.int32(z)
+        lanes[OUT, lane] = min(out_x, out_y, out_z)
+    if top - bottom < len(column.levels):  # no layer is left out
+        for lane in range(size):
+            places[VOXEL, lane] += places[LEVEL, lane] * WIDTH**2
+        for lane in range(size):
+            places[CLEARANCE, lane] = column.clearance[u64(places[VOXEL, lane])]
+    else:
+        for lane in range(size):
+            layer = layer_of(column.levels, bottom + places[LEVEL, lane])
+            places[VOXEL, lane] += layer * WIDTH**2
+            places[CLEARANCE, lane] = 3 * STEPS if layer < 0 else column.clearance[u64(places[VOXEL, lane])]
+    for lane in range(size):
+        leap = max(places[CLEARANCE, lane] / STEPS - SLACK, 0.0)
+        lanes[RANGE, lane] = max(lanes[OUT, lane], lanes[RANGE, lane] + NUDGE + leap)
+
+
+@subroutine
+def _first_hit(column: Column, lanes: np.ndarray, lane: int, first: int, last: int) -> float:
+    """Among these members, and within the voxel that the ray has just left; or NONE."""
+    start, hit = (lanes[0, lane], lanes[1, lane], lanes[2, lane]), NONE
+    way = lanes[WAY, lane], lanes[WAY + 1, lane], lanes[WAY + 2, lane]
+    for n in range(first, last):
+        index = column.members[u64(n)]
+        to = -offset_from(column.surfels, index, start)[2] / dot(way, vector(column.surfels, index, NORMAL))
+        if (to >= 0.0) & (to < min(hit, lanes[RANGE, lane] + NUDGE)):
+            u, v, _ = offset_from(column.surfels, index, add_scaled(start, way, to))
+            hit = to if u * u + v * v < SEAM**2 else hit
+    return hit
+
+
+@subroutine
+def _test(column: Column, lanes: np.ndarray, places: np.ndarray, size: int, listed: np.ndarray) -> None:
+    """Tries the surfels of the voxels that the rays have left."""
+    count = 0
+    for lane in range(size):
+        listed[0, u64(count)] = lane
+        count += places[CLEARANCE, lane] == 0
+    for n in range(count):
+        voxel = u64(places[VOXEL, u64(listed[0, n])])
+        listed[1, n], listed[2, n] = column.starts[voxel], column.starts[voxel] + column.hittable[voxel]
+        prefetch(column.members, listed[1, n])
+    for n in range(count):
+        lane = u64(listed[0, n])
+        lanes[HIT, lane] = hit = _first_hit(column, lanes, lane, listed[1, n], listed[2, n])
+        lanes[LAST, lane] = -1.0 if hit < NONE else lanes[LAST, lane]
 
 
 @kernel
-def march(column: Column, rays: Rays, rows: np.ndarray, onward: np.ndarray) -> int:
-    """Sets the range of each of these rays, or moves it to its next column. Those are listed in `onward`."""
-    count = 0
-    for place in range(len(rows)):
-        n, later = rows[place], rows[min(place + AHEAD, len(rows) - 1)]
-        prefetch(rays.origins, 3 * later + 1)
-        prefetch(rays.directions, 3 * later + 1)
-        prefetch(rays.ends, later)
-        start, way, end = local(column, row(rays.origins, n)), row(rays.directions, n), rays.ends[n] / column.voxel_size
-        enter_x, leave_x = _span(start[0], _slowness(way[0]), MARGIN - NUDGE, MARGIN + WIDTH + NUDGE)
-        enter_y, leave_y = _span(start[1], _slowness(way[1]), MARGIN - NUDGE, MARGIN + WIDTH + NUDGE)
-        enter, leave = max(enter_x, enter_y, 0.0), min(leave_x, leave_y)
-        hit = _first_hit(column, start, way, enter, min(leave, end)) if len(column.levels) else NONE
-        if hit <= end:
-            rays.ranges[n] = hit * column.voxel_size
-        elif leave < end:
-            axis = 0 if leave_x < leave_y else 1
-            rays.keys[axis, n] += 1 if _slowness(way[axis]) > 0 else -1
-            onward[count] = n
-            count += 1
-    return count
+def march(column: Column, queues: Queues, n: int, x: int, y: int, ranges: np.ndarray) -> None:
+    """Sets the range, in metres, of each ray in the queue that begins with `n`, or sends it on from column (x, y)."""
+    lanes, places = scratch((FIELDS, LANES), np.float64), scratch((3, LANES), np.int32)
+    listed, size = scratch((3, LANES), np.int64), 0
+    while n >= 0 or size:
+        known = size
+        while n >= 0 and size < LANES:
+            prefetch(queues.rays, 8 * n)
+            prefetch(queues.rays, 8 * n + 7)
+            lanes[RAY, u64(size)], n, size = n, np.int64(queues.links[u64(n)]), size + 1  # type: ignore[assignment]
+        if known:
+            _step(column, lanes, places, known)
+            _test(column, lanes, places, known, listed)
+        for lane in range(known, size):
+            _enter(column, queues.rays[u64(lanes[RAY, u64(lane)])], lanes, u64(lane))
+        count, is_empty = 0, column.span[0] > column.span[1]
+        for lane in range(size):
+            listed[0, u64(count)] = lane
+            count += is_empty | (lanes[RANGE, lane] > lanes[LAST, lane])
+        for place in range(count - 1, -1, -1):
+            lane, size = u64(listed[0, u64(place)]), size - 1
+            row, hit = np.int64(lanes[RAY, lane]), lanes[HIT, lane]
+            if hit <= queues.rays[u64(row), END]:
+                ranges[u64(queues.rays[u64(row), NUMBER])] = hit * column.voxel_size
+            else:
+                send_on(queues, row, x, y, True)  # type: ignore[arg-type]
+            for field in range(FIELDS):
+                lanes[field, lane] = lanes[field, u64(size)]
