@@ -1,0 +1,1 @@
+"""Bundle adjustment of recorded runs, over planes, the IMU, odometry and GNSS."""
