@@ -25,20 +25,20 @@ def _parameter(default: Any, help: str, unit: str = "", limits: tuple[float, flo
 
 @dataclass(frozen=True)
 class LidarConfig:
-    topic: str = _parameter("", "Its PointCloud2 or Livox CustomMsg topic. Empty: find it.")
+    topic: str = _parameter("", "The LiDAR's PointCloud2 or Livox CustomMsg topic. Empty: find it.")
     translation: tuple[float, ...] = _parameter(
         (), "Its position in the IMU frame. Unset: from TF.", "m", (-100, 100), length=3
     )
     rotation_xyzw: tuple[float, ...] = _parameter(
-        (), "Its attitude in the IMU frame, as a quaternion. Unset: from TF.", length=4
+        (), "Its rotation in the IMU frame, as a quaternion. Unset: from TF.", length=4
     )
     time_offset: float = _parameter(0.0, "Added to its stamps.", "s", (-1e10, 1e10))
     point_times: str = _parameter(
         "auto",
-        "When its points were taken: as the time `field` says, as their `azimuth` shows, or in one `instant`.",
+        "Where point times come from: the time `field`, the points' `azimuth`, or none (`instant`).",
         choices=("auto", "field", "azimuth", "instant"),
     )
-    time_unit: float = _parameter(0.0, "What 1 means in the time field, such as 1e-9. 0: find it.", "s", (0, 1))
+    time_unit: float = _parameter(0.0, "The unit of the time field, such as 1e-9. 0: find it.", "s", (0, 1))
     time_origin: str = _parameter(
         "auto",
         "The times count from the `stamp`, or are `absolute`, or the stamp marks the sweep's start or end.",
@@ -53,14 +53,14 @@ class ImuConfig:
     gyro_unit: str = _parameter(
         "auto", "The unit of the published angular velocity.", choices=("auto", "rad/s", "deg/s")
     )
-    gyro_noise: float = _parameter(5e-4, "Least gyro noise density; more is measured.", "rad/s/sqrt(Hz)", (1e-6, 1))
-    accel_noise: float = _parameter(
-        6e-3, "Least accelerometer noise density; more is measured.", "m/s^2/sqrt(Hz)", (1e-5, 10)
+    gyro_noise: float = _parameter(
+        5e-4, "The gyro's lowest noise density. It is raised as needed.", "rad/s/sqrt(Hz)", (1e-6, 1)
     )
+    accel_noise: float = _parameter(6e-3, "The same for the accelerometer.", "m/s^2/sqrt(Hz)", (1e-5, 10))
     estimate_time_offset: bool = _parameter(True, "Estimate the LiDAR-IMU time offset while running.")
     estimate_extrinsic: bool = _parameter(True, "Refine the LiDARs' pose in the IMU frame while running.")
-    follow_elevators: bool = _parameter(False, "In a closed cabin, take the height from the accelerometer.")
-    gyro_signs: tuple[float, ...] = _parameter((), "1 or -1 for each axis of a gyro that is mirrored.", length=3)
+    follow_elevators: bool = _parameter(False, "In an elevator, take the height from the accelerometer.")
+    gyro_signs: tuple[float, ...] = _parameter((), "For each gyro axis: 1, or -1 if it is mirrored.", length=3)
     accel_signs: tuple[float, ...] = _parameter((), "The same for the accelerometer.", length=3)
     accel_bias: tuple[float, ...] = _parameter(
         (), "Subtracted from the acceleration, after those signs. The rest is estimated.", "m/s^2", (-5, 5), length=3
@@ -102,7 +102,7 @@ class RegistrationConfig:
         choices=("both", "field"),
     )
     points: int = _parameter(900, "Points registered per scan.", limits=(100, 100_000))
-    use_intensity: bool = _parameter(True, "Track the surfaces' intensity where their shape leaves a direction open.")
+    use_intensity: bool = _parameter(True, "Also match intensity where shape is not enough, as in tunnels.")
 
 
 @dataclass(frozen=True)
@@ -122,13 +122,13 @@ class MapConfig:
     )
     save_directory: str = _parameter("dlio_map", "Node: where `~/save_map` writes.", is_path=True, live=True)
     save_on_exit: bool = _parameter(False, "Node: save the map when it stops.", live=True)
-    autosave: bool = _parameter(False, "Node: save the map and the pose as it goes, and go on from them at a start.")
+    autosave: bool = _parameter(False, "Node: keep saving the map and the pose, and resume from them.")
     close_loops: bool = _parameter(False, "Correct the drift where the path returns to a place.")
     extend: bool = _parameter(False, "Continue the map of `map.path`: make a new one in its frame.")
-    keep: bool = _parameter(True, "Node: keep what leaves the window, so that the map can be saved.")
+    keep: bool = _parameter(True, "Node: keep far parts of the map on disk, so that it can be saved.")
     unit: str = _parameter(
         "auto",
-        "Of a cloud in `map.path`. `auto`: metres, if that is plausible.",
+        "The unit of a cloud in `map.path`. `auto`: metres, if plausible.",
         choices=("auto", "m", "cm", "mm", "ft"),
     )
 
@@ -155,14 +155,14 @@ class SliceConfig:
 @dataclass(frozen=True)
 class GridConfig:
     min_height: float = _parameter(
-        0.2, "What rises less above the local ground is no obstacle.", "m", (0.05, 10), live=True
+        0.2, "Things lower than this above the ground are not obstacles.", "m", (0.05, 10), live=True
     )
     max_height: float = _parameter(
-        1.8, "What hangs higher above the local ground is no obstacle.", "m", (0.1, 100), live=True
+        1.8, "Things higher than this above the ground are not obstacles.", "m", (0.1, 100), live=True
     )
     storey: float = _parameter(
         0.0,
-        "Of several storeys, show the one this high above the start (node: the robot).",
+        "Show the storey at this height above the start (in `~/grid`, above the robot).",
         "m",
         (-1e4, 1e4),
         live=True,
@@ -174,7 +174,7 @@ class DenseConfig:
     voxel_size: float = _parameter(
         0.05, "`--dense` writes one point per voxel of this edge. 0: every point.", "m", (0, 2)
     )
-    crs: str = _parameter("", "Of a LAS or LAZ made with GNSS: `utm`, or an EPSG code. Empty: east, north, up.")
+    crs: str = _parameter("", "With GNSS, a LAS or LAZ file's system: `utm` or an EPSG code. Empty: east, north, up.")
 
 
 @dataclass(frozen=True)
@@ -187,7 +187,7 @@ class NodeConfig:
     autostart: bool = _parameter(True, "Node: configure and activate itself. Without it, a lifecycle manager does.")
     player: str = _parameter("", "Node: a paused `ros2 bag play` to start and pace, by node name. `bag:=` sets it.")
     ceilings: bool = _parameter(
-        True, "Node: `~/map` and `~/saved_map` hold ceilings, which hide rooms. `rviz:=true` clears it.", live=True
+        True, "Node: include ceilings in `~/map` and `~/saved_map`. `rviz:=true` turns this off.", live=True
     )
 
 
