@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,7 +63,6 @@ class Run:
     facts: dict[str, Any]  # the run's summary, with its `config`
     parts: Callable[[int], list[Part]]  # of a row; none if its scan was not used
     blocks: Callable[[], Iterator[bytes]]  # all that was recorded, as it is stored
-    calibration: dict[str, Any] = field(default_factory=dict)  # what refining has found of the LiDARs
 
     @property
     def rows(self) -> range:
@@ -83,7 +82,7 @@ class Run:
         places = np.zeros(len(self.steps), PLACE)
         places["pose"], places["rig"] = self.steps["pose"], self.steps["rig"]
         places["is_placed"][self.rows.start :] = True
-        return replace(self, places=places, calibration={})
+        return replace(self, places=places)
 
     def estimate(self, row: int) -> Estimate:
         """Odometry's own, without the covariance of its twist."""
@@ -96,7 +95,7 @@ class Run:
         for row in self.rows if rows is None else rows:
             for part in self.parts(row) if self.places["is_placed"][row] else ():
                 T_map_lidar, stamp_ns = self.places["rig"][row] @ part.T_rig_lidar, int(self.steps["stamp_ns"][row])
-                points = apply(T_map_lidar, self.points_of(part))
+                points = apply(T_map_lidar, part.points["xyz"].astype(float))
                 yield PlacedScan(stamp_ns, points, part.points["intensity"], T_map_lidar[:3, 3], part.points["time"])
 
     def cloud(self, row: int, wanted: int) -> Cloud | None:
@@ -108,14 +107,10 @@ class Run:
         for number, (part, T_map_lidar) in enumerate(zip(parts, poses, strict=True)):
             part = drawn(part, wanted * len(part.points) // total + 1, row)
             records = np.empty((len(part.points), COLUMNS))
-            records[:, :3], records[:, LIDAR] = apply(T_map_lidar, self.points_of(part)), number
+            records[:, :3], records[:, LIDAR] = apply(T_map_lidar, part.points["xyz"].astype(float)), number
             records[:, TIME], records[:, INTENSITY] = part.points["time"], part.points["intensity"]
             pieces.append(records)
         return Cloud(np.concatenate(pieces), poses[:, :3, 3].copy())
-
-    def points_of(self, part: Part) -> np.ndarray:
-        """(N, 3) in the LiDAR's frame."""
-        return part.points["xyz"].astype(float)
 
 
 def drawn(part: Part, wanted: int, seed: int) -> Part:

@@ -45,7 +45,7 @@ def block(kind: bytes, payload: bytes) -> bytes:
 def ending(survey: Survey) -> Iterator[bytes]:
     """The blocks that follow the recorded ones: all that a correction may change."""
     yield from (block(b"POSE", run.places.tobytes()) for run in survey.runs)
-    runs = [{"facts": run.facts, "calibration": run.calibration} for run in survey.runs]
+    runs = [{"facts": run.facts} for run in survey.runs]
     yield block(b"END ", json.dumps({"origin": survey.origin, "runs": runs}).encode())
 
 
@@ -98,7 +98,7 @@ class RunFile:
         try:
             end = json.loads(rest[-1][1])
             runs = [
-                replace(run, places=self._table([data], PLACE), facts={**o["facts"]}, calibration={**o["calibration"]})
+                replace(run, places=self._table([data], PLACE), facts={**o["facts"]})
                 for run, (_, data), o in zip(runs, rest[:-1], end["runs"], strict=True)
             ]
             origin: Any = end["origin"] and tuple(np.array(end["origin"], float).reshape(3).tolist())

@@ -2,144 +2,67 @@
 
 from __future__ import annotations
 
-import math, time
+import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.spatial import cKDTree
 
+from dlio_py.common.geometry import invert, rigid, yaw_of
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
-from dlio_py.survey import intrinsics
-from dlio_py.survey.adjustment import planes as plane_factors
-from dlio_py.survey.adjustment.chain import SHARED, STATE, Chain, P
-from dlio_py.survey.adjustment.planes import Noise, Planes, Views, find_planes
-from dlio_py.survey.adjustment.solver import Bordered, conjugate_gradients
-from dlio_py.survey.recorded import drawn
+from dlio_py.survey.adjustment.chain import Chain, turned
+from dlio_py.survey.adjustment.planes import Noise, up_of
+from dlio_py.survey.adjustment.problem import Problem
 from dlio_py.survey.run_file import Survey
 
-MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 4_000_000, 64
-P.update(plumb=0.0, states=4000, points=3000, slacks=(0.08, 0.04, 0.02, 0.0, 0.0), across=0.02, bearing=5e-4, flat=0.85, thick=0.05, wide=0.1, weight=0.1, cg=60, tol=0.3, intr=1.0, debug=None, drawn=drawn)
-
-
-class Problem:
-    """The unknowns are each run's states, then what each run's share, and then each LiDAR's intrinsics."""
-
-    def __init__(self, survey: Survey, config: Config) -> None:
-        usable = [np.array(run.rows) for run in survey.runs]
-        stride = math.ceil(sum(map(len, usable)) / P["states"])
-        self.chains = [
-            Chain(run, np.unique(np.r_[rows[::stride], rows[-1]]), config.imu, survey.origin, not number)
-            for number, (run, rows) in enumerate(zip(survey.runs, usable, strict=True))
-        ]
-        states = [(number, chain.run, row) for number, chain in enumerate(self.chains) for row in chain.rows.tolist()]
-        wanted, pieces, scans, self.lidars = min(P["points"], MOST_POINTS // len(states)), [], [], {}
-        for state, (number, run, row) in enumerate(states):
-            parts = run.parts(row)
-            for part in parts:
-                pieces.append(P["drawn"](part, wanted // len(parts), row).points["xyz"].copy())
-                scans.append((state, self.lidars.setdefault((number, part.lidar), len(self.lidars)), part.T_rig_lidar))
-        self._state, self._lidar, self._mounts = (np.array(column) for column in zip(*scans, strict=True))
-        self._local, self._ends = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
-        self._scan = np.repeat(np.arange(len(scans), dtype=np.int32), np.diff(self._ends))
-        self.intrinsics = np.zeros((len(self.lidars), intrinsics.SIZE))
-        self._band = len(states) * STATE
-        first = self._band + len(self.chains) * SHARED
-        self._size = first + self.intrinsics.size
-        starts = np.cumsum([0, *(len(chain.rows) * STATE for chain in self.chains)])
-        self._places = [
-            np.r_[start:end, self._band + number * SHARED + np.arange(SHARED)]
-            for number, (start, end) in enumerate(zip(starts[:-1], starts[1:], strict=True))
-        ]
-        self._own = first + np.arange(self.intrinsics.size).reshape(self.intrinsics.shape)
-        self._columns = np.c_[self._state[:, None] * STATE + np.arange(6), self._own[self._lidar]]  # of each scan
-        self._anchors = _spread(self._rigs()[:, :3, 3], float(np.median(np.linalg.norm(self._local[::100], axis=1))))
-        self._preconditioner = None
-
-    def _rigs(self) -> np.ndarray:
-        return np.concatenate([chain.rigs for chain in self.chains])
-
-    def planes(self, noise: Noise, seed: int) -> Planes:
-        rigs, placed = self._rigs()[self._state], np.empty(self._local.shape)
-        poses, values = rigs @ self._mounts, self.intrinsics[self._lidar]
-        for scan, (start, end) in enumerate(zip(self._ends[:-1], self._ends[1:], strict=True)):
-            intrinsics.place(self._local[start:end], values[scan], poses[scan], placed[start:end])
-        return find_planes(Views(self._local, placed, self._scan, poses, rigs[:, :3, 3].copy(), values), noise, seed)
-
-    def step(self, planes: Planes, is_fresh: bool) -> None:
-        t0 = time.process_time()
-        firmness = np.tile(1 / (intrinsics.SIGMAS * P["intr"] + 1e-9) ** 2, len(self.lidars))
-        hessian, gradient = sparse.diags(np.r_[np.zeros(self._size - len(firmness)), firmness]).tocsr(), np.zeros(self._size)
-        gradient[self._own.ravel()] = firmness * self.intrinsics.ravel()
-        for chain, places in zip(self.chains, self._places, strict=True):
-            own, residuals = chain.linearized()
-            jacobian = sparse.csr_matrix((own.data, places[own.indices], own.indptr), (own.shape[0], self._size))
-            hessian, gradient = hessian + jacobian.T @ jacobian, gradient + jacobian.T @ residuals
-
-        def by_planes(change: np.ndarray, with_residuals: bool = False) -> np.ndarray:
-            plane_factors.multiply(planes, change[self._columns], with_residuals, out := np.zeros(self._columns.shape))
-            return P["weight"] * np.bincount(self._columns.ravel(), out.ravel(), self._size)
-
-        t1 = time.process_time()
-        if is_fresh:
-            self._preconditioner = self._stiffer(hessian, planes)
-        t2 = time.process_time()
-        anchors = np.zeros(6 * len(self._anchors))
-        change = conjugate_gradients(
-            lambda x: hessian @ x + by_planes(x),
-            lambda x: self._preconditioner.solve(np.r_[x, anchors])[: self._size],
-            -gradient - by_planes(np.zeros(self._size), with_residuals=True),
-            P["cg"],
-            P["tol"],
-        )
-        self.times = np.diff([t0, t1, t2, time.process_time()]).round(1), conjugate_gradients.its
-        for chain, places in zip(self.chains, self._places, strict=True):
-            chain.values += change[places]
-        self.intrinsics += change[self._own]
-
-    def _stiffer(self, hessian: sparse.csr_matrix, planes: Planes) -> Bordered:
-        positions, size = self._rigs()[:, :3, 3], self._size + 6 * len(self._anchors)
-        poses = np.zeros((len(positions), len(self._anchors), 6, 6))
-        lidars = np.zeros((len(self._state), intrinsics.SIZE, intrinsics.SIZE))
-        plane_factors.add_blocks(planes, cKDTree(self._anchors).query(planes.centers)[1], self._state, poses, lidars)
-        state, anchor = np.nonzero(poses[:, :, 3:, 3:].any((2, 3)))
-        blocks, carries = poses[state, anchor], np.tile(np.eye(6), (len(state), 1, 1))  # an anchor's move, at a state
-        carries[:, 3:, :3] = np.cross((positions[state] - self._anchors[anchor])[:, None], np.eye(3))
-        ours, theirs = state[:, None] * STATE + np.arange(6), self._size + anchor[:, None] * 6 + np.arange(6)
-
-        def spread(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> sparse.csr_matrix:
-            places = (np.broadcast_to(a, blocks.shape).ravel() for a in (rows[:, :, None], columns[:, None]))
-            return sparse.csr_matrix((P["weight"] * blocks.ravel(), tuple(places)), (size, size))
-
-        across, own = spread(-blocks @ carries, ours, theirs), self._own[self._lidar]
-        matrix = sparse.block_diag([hessian, 1e-4 * sparse.eye(size - self._size)], "csr") + across + across.T
-        matrix += spread(blocks, ours, ours) + spread(carries.swapaxes(1, 2) @ blocks @ carries, theirs, theirs)
-        return Bordered(matrix + spread(lidars, own, own), self._band)
-
-
-def _spread(positions: np.ndarray, spacing: float) -> np.ndarray:
-    """Some of the positions, each the farthest from those before it."""
-    chosen, gaps = [], np.full(len(positions), np.inf)
-    while len(chosen) < MOST_ANCHORS and gaps.max() > spacing:
-        chosen.append(positions[gaps.argmax()])
-        gaps = np.minimum(gaps, np.linalg.norm(positions - chosen[-1], axis=1))
-    return np.array(chosen)
+# How far a real point is from its plane: m, and m more per metre of range. Real surfaces are rougher than the sensor.
+ACROSS, BEARING = 0.04, 1e-3
+SLACKS = 0.08, 0.04, 0.02, 0.0, 0.0  # m by which the poses may still disagree, in each round
+PLUMBING = 1
+STAGE = "rounds of adjusting"
 
 
 def adjust(
-    survey: Survey, config: Config, log: LogOnce, stages: Callable[[str, int, int], None] | None = None
+    survey: Survey, config: Config, log: LogOnce, stages: Callable[[str, int, int], None] = lambda *_: None
 ) -> tuple[Survey, dict[str, Any]]:
-    problem = Problem(survey, config)
-    for number, slack in enumerate(P["slacks"]):
-        t = time.process_time()
-        noise = Noise(math.hypot(P["across"], slack), P["bearing"] * (1 + slack / 0.04), P["flat"], P["thick"], P["wide"], P["plumb"])
-        planes = problem.planes(noise, number)
-        t = time.process_time() - t
-        problem.step(planes, True)
-        if P["debug"]:
-            P["debug"](problem, planes, t)
-        del planes
-    return Survey([chain.result() for chain in problem.chains], survey.origin), {}
+    """The adjusted survey, and its facts for the summary. `stages` is told of the progress, and may raise."""
+    done, up = 0, np.zeros(3)
+    if any(len(run.rows) < 2 for run in survey.runs):
+        log.warn("refine.short", "A run of one scan has nothing to adjust, so the poses are left as they were.")
+        return survey, {"poses": 0, "planes": 0, "largest_move": 0.0}
+    problem = Problem(survey, config, lambda: stages(STAGE, done, len(SLACKS)))
+    first = problem.chains[0]
+    for done, slack in enumerate(SLACKS):
+        noise = Noise(math.hypot(ACROSS, slack), BEARING * (1 + slack / 0.04), tuple(up * PLUMBING))
+        planes = problem.planes(noise, done)
+        problem.step(planes)
+        if not done:
+            up = first.up if first.knows_gravity or survey.origin else up_of(planes.normals)
+        count = len(planes.ends)
+        del planes  # before the next are made
+    stages(STAGE, len(SLACKS), len(SLACKS))
+    runs = [chain.result() for chain in problem.chains]
+    if survey.origin is None:
+        back = _to_first_pose(first, runs[0].places["pose"][first.rows[0]])
+        runs = [
+            run.moved(np.where(run.places["is_placed"][:, None, None], back @ run.places["pose"], run.places["pose"]))
+            for run in runs
+        ]
+    moves = (
+        np.linalg.norm((a.places["pose"] - b.places["pose"])[:, :3, 3], axis=1).max()
+        for a, b in zip(runs, survey.runs, strict=True)
+    )
+    poses = sum(len(chain.rows) for chain in problem.chains)
+    return Survey(runs, survey.origin), {"poses": poses, "planes": count, "largest_move": float(max(moves))}
+
+
+def _to_first_pose(chain: Chain, adjusted: np.ndarray) -> np.ndarray:
+    """The move that puts the first pose back. With an IMU, only its place and heading go back, and z points up."""
+    before = chain.run.places["pose"][chain.rows[0]]
+    if not chain.knows_gravity:
+        return before @ invert(adjusted)
+    axis = np.cross(chain.up, (0.0, 0.0, 1.0))
+    level = turned(axis / np.sinc(math.atan2(np.linalg.norm(axis), chain.up[2]) / np.pi))
+    turn = turned(np.array([0.0, 0.0, yaw_of(before[:3, :3] @ (level @ adjusted[:3, :3]).T)])) @ level
+    return rigid(turn, before[:3, 3] - turn @ adjusted[:3, 3])

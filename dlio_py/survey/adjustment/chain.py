@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial.transform import Rotation
 
-from dlio_py.backend.gnss import STRETCH, STRETCH_SIGMAS, NO_HEIGHT, east_north_up
+from dlio_py.backend.gnss import STRETCH, STRETCH_SIGMAS, east_north_up
 from dlio_py.backend.graph import EARTH_RADIUS, HUBER
 from dlio_py.backend.submaps import NEW_MAP
 from dlio_py.config.schema import ImuConfig
@@ -24,7 +24,15 @@ RIG, BODY, VELOCITY, BIASES, OFFSET, STATE = slice(0, 6), slice(6, 12), slice(12
 # What the states share.
 MOUNT, GRAVITY, AXES, FIX_OFFSET, SHARED = slice(0, 6), slice(6, 9), slice(9, 27), 27, 28
 
-P = dict(white_r=2e-4, white_t=2e-3, jitter=3e-4, odo=3.0, odo_r=1e-3, odo_t=0.01, mount_r=0.005, mount_t=0.02, axes=0.005, walk=1.0, imu=1.0, gyro=1.0, fixoff=0.05, tau=1e-4)
+# How far a sweep's rigid pose is from the body's: a floor in rad and m, and the seconds by which its stamp jitters.
+SWEEP_SIGMAS, JITTER = (2e-4, 2e-3), 3e-4
+# A step of odometry, after one second: so many of its own sigmas, as it saw the same points, and a floor in m and rad.
+DISTRUST, ODOMETRY_SIGMAS = 3.0, (0.01, 1e-3)
+MOUNT_SIGMAS = 0.005, 0.02  # rad and m by which the extrinsic is still off
+AXES_SIGMA = 0.005  # the scale and cross-axis errors of a MEMS IMU
+FIX_OFFSET_SIGMA = 0.05  # s by which the stamps of the fixes are still off
+OFFSET_WALK = 1e-4  # s/sqrt(s) of the IMU's clock against the LiDAR's
+LOOSE, GAUGE, FIXED = 1e-2, 1e2, 1e6  # 1/sigma: of what nothing observes; of the first pose; of what must not move
 STEP = 1e-6  # of the finite differences
 
 
@@ -73,18 +81,18 @@ class Chain:
         self._lean = -G / EARTH_RADIUS * self._bodies[:, :3, 3] * (1, 1, 0) * is_on_earth
 
         # Priors. The loose ones keep what nothing observes in its place.
-        self._start, self._firmness = self.values.copy(), np.full(len(self.values), 1e-2)
+        self._start, self._firmness = self.values.copy(), np.full(len(self.values), LOOSE)
         firm, firm_shared = self.split(self._firmness)
         firm[0, BIASES] = 1 / np.repeat([tuning.GYRO_BIAS_SIGMA, tuning.ACCEL_BIAS_SIGMA], 3)
-        firm[-1, OFFSET] = 1 / tuning.TIME_OFFSET_SIGMA if config.estimate_time_offset else 1e6
-        firm[0, BODY] += 1e2 * (is_first and not is_on_earth)
+        firm[-1, OFFSET] = 1 / tuning.TIME_OFFSET_SIGMA if config.estimate_time_offset else FIXED
+        firm[0, BODY] += GAUGE * (is_first and not is_on_earth)
         is_mounted = imu.is_used and config.estimate_extrinsic
-        firm_shared[MOUNT] = 1 / np.repeat([P["mount_r"], P["mount_t"]], 3) if is_mounted else 1e6
+        firm_shared[MOUNT] = 1 / np.repeat(MOUNT_SIGMAS, 3) if is_mounted else FIXED
         firm_shared[GRAVITY] = 1 / np.array([*[1e-3 if is_on_earth else 1.0] * 2, tuning.GRAVITY_SIGMA])
-        firm_shared[AXES], firm_shared[FIX_OFFSET] = 1 / P["axes"], 1 / P["fixoff"]
+        firm_shared[AXES], firm_shared[FIX_OFFSET] = 1 / AXES_SIGMA, 1 / FIX_OFFSET_SIGMA
 
         speeds = np.linalg.norm(steps["twist"].reshape(-1, 2, 3), axis=2)[:, ::-1]
-        self._sweep_sigmas = np.repeat(np.hypot((P["white_r"], P["white_t"]), P["jitter"] * speeds), 3, 1)
+        self._sweep_sigmas = np.repeat(np.hypot(SWEEP_SIGMAS, JITTER * speeds), 3, 1)
         self._steps = np.linalg.inv(self._bodies[:-1]) @ self._bodies[1:]
         self._whitening = self._odometry_whitening()
         self._fixes = self._paired_fixes(origin) if origin is not None and len(run.fixes) else None
@@ -95,6 +103,11 @@ class Chain:
     @property
     def rigs(self) -> np.ndarray:
         return moved(self._rigs, self.split(self.values)[0][:, RIG])
+
+    @property
+    def up(self) -> np.ndarray:
+        gravity = self.split(self.values)[1][GRAVITY]
+        return -gravity / np.linalg.norm(gravity)
 
     def linearized(self) -> tuple[sparse.csr_matrix, np.ndarray]:
         """The Jacobian and the residuals, whitened, and weighted by Huber's loss.
@@ -147,16 +160,16 @@ class Chain:
 
         if imu.is_used:
             felt = imu.increments(states[:, OFFSET], states[:, BIASES], shared[AXES].reshape(2, 3, 3))
-            gyro, accel = np.hsplit(imu.sigmas * np.sqrt(gaps) * P["imu"] * (P["gyro"], 1), 2)
+            gyro, accel = np.hsplit(imu.sigmas * np.sqrt(gaps), 2)
             yield pairs, turns_of(turn @ felt.rotations.swapaxes(1, 2)) / gyro
             velocities, gravity = states[:, VELOCITY], shared[GRAVITY] + self._lean[1:]
             dt = gaps + np.diff(states[:, OFFSET])[:, None]
             gained = _applied(back, np.diff(velocities, axis=0) - gravity * dt) - felt.velocities
             gone = _applied(back, shift - velocities[:-1] * dt - gravity * dt**2 / 2) - felt.positions
             yield pairs, np.c_[gained, (gone / dt - gained / 2) * np.sqrt(12)] / accel  # these two are independent
-            walks = np.repeat([tuning.GYRO_BIAS_WALK, tuning.ACCEL_BIAS_WALK], 3) * P["walk"]
+            walks = np.repeat([tuning.GYRO_BIAS_WALK, tuning.ACCEL_BIAS_WALK], 3)
             yield pairs, np.diff(states[:, BIASES], axis=0) / (walks * np.sqrt(gaps))
-            yield pairs, np.diff(states[:, OFFSET])[:, None] / (P["tau"] * np.sqrt(gaps))
+            yield pairs, np.diff(states[:, OFFSET])[:, None] / (OFFSET_WALK * np.sqrt(gaps))
 
         if self._fixes is not None:
             nearest, levers, rates, positions, sigmas = self._fixes
@@ -168,9 +181,11 @@ class Chain:
         steps = self.run.steps[self.rows]
         to_body = np.zeros((len(steps) - 1, 6, 6))
         to_body[:, :3, :3] = to_body[:, 3:, 3:] = (steps["T_imu_base"] @ np.linalg.inv(steps["pose"]))[:-1, :3, :3]
-        covariance = to_body @ steps["covariance"][1:] @ to_body.swapaxes(1, 2) * P["odo"] ** 2
-        covariance = (covariance + np.diag(np.repeat([P["odo_t"], P["odo_r"]], 3) ** 2)) * self._gaps[:, :, None]
-        covariance += np.diff(np.cumsum(self.run.steps["is_new_map"])[self.rows])[:, None, None] * np.diag(NEW_MAP[::-1])
+        covariance = to_body @ steps["covariance"][1:] @ to_body.swapaxes(1, 2) * DISTRUST**2
+        covariance = (covariance + np.diag(np.repeat(ODOMETRY_SIGMAS, 3) ** 2)) * self._gaps[:, :, None]
+        covariance += np.diff(np.cumsum(self.run.steps["is_new_map"])[self.rows])[:, None, None] * np.diag(
+            NEW_MAP[::-1]
+        )
         return np.linalg.inv(np.linalg.cholesky(covariance))
 
     def _paired_fixes(self, origin: Origin) -> tuple[np.ndarray, ...]:
@@ -186,9 +201,7 @@ class Chain:
         antennas = last + velocities * (seconds - times[after])[:, None]
         nearest = np.interp(seconds, self._imu.seconds, np.arange(len(self.rows))).round().astype(int)
         back = self._bodies[nearest, :3, :3].swapaxes(1, 2)
-        geodetic, variances = fixes["geodetic"].copy(), fixes["variances"].copy()
-        is_flat = np.isnan(geodetic[:, 2])
-        geodetic[is_flat, 2], variances[is_flat, 2] = origin[2], NO_HEIGHT**2
+        geodetic, variances = fixes["geodetic"], fixes["variances"].copy()
         # The fixes of a short stretch share their errors, so together they count as one.
         travel = np.cumsum(np.linalg.norm(np.diff(antennas, axis=0, prepend=antennas[:1]), axis=1))
         reach = np.maximum(STRETCH, STRETCH_SIGMAS * np.sqrt(variances[:, 0])) / 2

@@ -22,9 +22,13 @@ from dlio_py.jit.vectors import (
     thinnest_axis,
     unit,
 )
-from dlio_py.survey.intrinsics import SIZE, slopes
+from dlio_py.survey.adjustment.intrinsics import LIFTS, SIZE, slopes
 
 VOXELS = 4.0, 2.0, 1.0, 0.5  # m: what is not flat in one size is tried in the next
+FLAT = 0.85  # the share of a voxel's points that must lie within two sigmas of its plane; of a true one, 0.95 do
+THICKEST = 0.05  # a plane's variance along its normal, over that along its shorter side: a bush has more
+NARROWEST = 0.1  # voxels; the sigma of its shorter side: a single ring has less, and no normal
+PLUMB = 0.015  # rad by which a wall leans. What leans four times as much is no wall
 FEWEST = 10  # points of a plane: it takes three, and the rest must show that it is flat
 # The columns of a point's row, which is whitened: the Jacobians of its pose (turn, shift) and of its LiDAR, its
 # residual, and an orthonormal basis of what the plane's own unknowns can explain.
@@ -45,10 +49,7 @@ class Views(NamedTuple):
 class Noise(NamedTuple):
     across: float  # m by which a point may be off its plane, whatever its range
     bearing: float  # m more per metre of range
-    flat: float  # the share of a voxel's points that must lie on its plane
-    thick: float
-    wide: float
-    plumb: float
+    up: Vec  # along which walls stand; zero if unknown
 
 
 class Planes(NamedTuple):
@@ -56,13 +57,15 @@ class Planes(NamedTuple):
     scan: np.ndarray  # (M,)
     ends: np.ndarray  # (P,) of each plane's rows
     centers: np.ndarray  # (P, 3)
+    normals: np.ndarray  # (P, 3)
 
 
 def find_planes(views: Views, noise: Noise, seed: int) -> Planes:
     """The voxels' grid moves with the seed, so that no cut through a surface lasts."""
     size, rng = len(views.scan), np.random.default_rng(seed)
     most = size // FEWEST + 1
-    found = Planes(np.empty((size + most, WIDTH), np.float32), np.empty(size + most, np.int32), np.zeros(most, int), np.empty((most, 3)))
+    rows, scans = np.empty((size + most, WIDTH), np.float32), np.empty(size + most, np.int32)
+    found = Planes(rows, scans, np.zeros(most, int), np.empty((most, 3)), np.empty((most, 3)))
     left, count, is_taken = np.arange(size, dtype=np.int32), 0, np.zeros(size, bool)
     for voxel in VOXELS:
         table = np.full(2 << len(left).bit_length(), -1, np.int32)
@@ -73,7 +76,15 @@ def find_planes(views: Views, noise: Noise, seed: int) -> Planes:
         count = _fit_all(views, order, ends[:voxels], voxel, noise, work, found, count, is_taken)
         left = left[~is_taken[left]]
     used = found.ends[count - 1] if count else 0
-    return Planes(found.rows[:used], found.scan[:used], found.ends[:count], found.centers[:count])
+    return Planes(rows[:used], scans[:used], found.ends[:count], found.centers[:count], found.normals[:count])
+
+
+def up_of(normals: np.ndarray) -> np.ndarray:
+    """The direction along which most planes stand, within 30 deg of z: farther off, the ground could be one of them."""
+    leans = np.mgrid[-0.6 : 0.6 : 2 * PLUMB, -0.6 : 0.6 : 2 * PLUMB].reshape(2, -1).T
+    ups = np.c_[leans, np.ones(len(leans))] / np.hypot(np.linalg.norm(leans, axis=1), 1.0)[:, None]
+    weights = (1.0 - (ups @ normals[:: len(normals) // 2000 + 1].T / (4 * PLUMB)) ** 2).clip(0.0) ** 2
+    return ups[(weights.sum(1) + ups[:, 2]).argmax()]
 
 
 @kernel
@@ -168,7 +179,7 @@ def _fit_all(
         for again in range(3):
             share = _reweigh(work, size, mean, normal, least * (again == 0) / 4)
             mean, normal, least, middle = _plane_of(work, size)
-        if share < noise.flat or middle < (noise.wide * voxel) ** 2 or least > noise.thick * middle:
+        if share < FLAT or middle < (NARROWEST * voxel) ** 2 or least > THICKEST * middle:
             continue
         first = end = found.ends[count - 1] if count else 0
         across = unit(cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.7 else (0.0, 1.0, 0.0)))
@@ -178,17 +189,14 @@ def _fit_all(
                 _write_row(views, members[n], offset, normal, across, scale, found.rows[end])
                 found.scan[end], end = views.scan[members[n]], end + 1
         if end - first >= FEWEST:
-            if abs(normal[2]) < 4 * noise.plumb:
-                scale = (1.0 - (normal[2] / (4 * noise.plumb)) ** 2) / noise.plumb
-                for k in range(WIDTH):
-                    found.rows[end, k] = 0.0
-                found.rows[end, RESIDUAL], found.scan[end] = normal[2] * scale, found.scan[first]
-                found.rows[end, BASIS + 1], found.rows[end, BASIS + 2] = across[2] * scale, cross(normal, across)[2] * scale
-                end += 1
+            if abs(dot(normal, noise.up)) < 4 * PLUMB:
+                _write_plumb_row(normal, across, noise.up, found.rows[end])
+                found.scan[end], end = found.scan[first], end + 1
             _orthonormalize(found.rows[first:end])
             for n in range(size):
                 is_taken[members[n]] = work[n, 7] > 0.0
             set_row(found.centers, count, add_scaled(corner, mean, 1.0))
+            set_row(found.normals, count, normal)
             found.ends[count], count = end, count + 1
     return count
 
@@ -202,10 +210,21 @@ def _write_row(views: Views, i: int, offset: Vec, normal: Vec, across: Vec, scal
     own = slopes(row(views.local, i), applied_back(rows_of(views.poses[scan]), normal))
     for k in range(SIZE):
         out[INTRINSICS + k] = own[k] * scale
-    for k in range(SIZE - 2, SIZE):  # these depend on the plane, so the points are not yet corrected for them
+    for k in range(LIFTS, SIZE):  # these depend on the plane, so the points are not yet corrected for them
         residual += own[k] * views.intrinsics[scan, k]
     out[RESIDUAL], out[BASIS] = residual * scale, scale
     out[BASIS + 1], out[BASIS + 2] = dot(offset, across) * scale, dot(offset, cross(normal, across)) * scale
+
+
+@subroutine
+def _write_plumb_row(normal: Vec, across: Vec, up: Vec, out: np.ndarray) -> None:
+    """A prior on the plane's own unknowns: walls stand upright. Without an IMU, only they tell a bend from a hill."""
+    lean = dot(normal, up)
+    scale = (1.0 - (lean / (4 * PLUMB)) ** 2) / PLUMB
+    for k in range(WIDTH):
+        out[k] = 0.0
+    out[RESIDUAL] = lean * scale
+    out[BASIS + 1], out[BASIS + 2] = dot(across, up) * scale, dot(cross(normal, across), up) * scale
 
 
 @routine

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 BORDER_CHUNK = 64  # columns of the border that are held in full at once
+_TINY = 1e-30  # in place of zeros, so that no solution fades into denormal numbers, which are slow
 
 
 class Bordered:
@@ -27,7 +28,7 @@ class Bordered:
         schur = matrix[size:, size:].toarray()
         for first in range(0, len(schur), BORDER_CHUNK):
             chunk = slice(first, first + BORDER_CHUNK)
-            schur[:, chunk] -= self._border @ self._solve_band(self._border[chunk].toarray().T + 1e-30)
+            schur[:, chunk] -= self._border @ self._solve_band(self._border[chunk].toarray().T + _TINY)
         self._schur = linalg.cho_factor(schur + np.diag(1e-9 * matrix.diagonal()[size:]))
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
@@ -42,12 +43,14 @@ class Bordered:
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-def conjugate_gradients(times: Product, precondition: Product, goal: np.ndarray, most: int, tolerance: float) -> np.ndarray:
+def conjugate_gradients(
+    times: Product, precondition: Product, goal: np.ndarray, most: int, tolerance: float
+) -> np.ndarray:
     """x with times(x) = goal. It stops once an iteration gains less than `tolerance` in chi-square."""
     x, rest = np.zeros(len(goal)), goal.copy()
     way = precondition(rest)
     size = rest @ way
-    for it in range(most):
+    for _ in range(most):
         if size < tolerance:
             break
         product = times(way)
@@ -56,5 +59,4 @@ def conjugate_gradients(times: Product, precondition: Product, goal: np.ndarray,
         better = precondition(rest)
         size, before = rest @ better, size
         way = better + size / before * way
-    conjugate_gradients.its = it, size
     return x
