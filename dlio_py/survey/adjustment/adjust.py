@@ -16,10 +16,9 @@ from dlio_py.survey.adjustment.planes import Noise, up_of
 from dlio_py.survey.adjustment.problem import Problem
 from dlio_py.survey.run_file import Survey
 
-# How far a real point is from its plane: m, and m more per metre of range. Real surfaces are rougher than the sensor.
-ACROSS, BEARING = 0.04, 1e-3
+# How far a real point is from its plane: m, and m more per metre of range.
+ACROSS, BEARING = 0.02, 5e-4
 SLACKS = 0.08, 0.04, 0.02, 0.0, 0.0  # m by which the poses may still disagree, in each round
-PLUMBING = 1
 STAGE = "rounds of adjusting"
 
 
@@ -27,28 +26,25 @@ def adjust(
     survey: Survey, config: Config, log: LogOnce, stages: Callable[[str, int, int], None] = lambda *_: None
 ) -> tuple[Survey, dict[str, Any]]:
     """The adjusted survey, and its facts for the summary. `stages` is told of the progress, and may raise."""
-    done, up = 0, np.zeros(3)
+    done, up = 0, (0.0, 0.0, 0.0)
     if any(len(run.rows) < 2 for run in survey.runs):
         log.warn("refine.short", "A run of one scan has nothing to adjust, so the poses are left as they were.")
         return survey, {"poses": 0, "planes": 0, "largest_move": 0.0}
     problem = Problem(survey, config, lambda: stages(STAGE, done, len(SLACKS)))
     first = problem.chains[0]
     for done, slack in enumerate(SLACKS):
-        noise = Noise(math.hypot(ACROSS, slack), BEARING * (1 + slack / 0.04), tuple(up * PLUMBING))
+        noise = Noise(math.hypot(ACROSS, slack), BEARING * (1 + slack / 0.04), up)
         planes = problem.planes(noise, done)
         problem.step(planes)
         if not done:
-            up = first.up if first.knows_gravity or survey.origin else up_of(planes.normals)
+            up = tuple((first.up if first.knows_gravity or survey.origin else up_of(planes.normals)).tolist())
         count = len(planes.ends)
         del planes  # before the next are made
     stages(STAGE, len(SLACKS), len(SLACKS))
     runs = [chain.result() for chain in problem.chains]
     if survey.origin is None:
         back = _to_first_pose(first, runs[0].places["pose"][first.rows[0]])
-        runs = [
-            run.moved(np.where(run.places["is_placed"][:, None, None], back @ run.places["pose"], run.places["pose"]))
-            for run in runs
-        ]
+        runs = [run.moved(back @ run.places["pose"]) for run in runs]
     moves = (
         np.linalg.norm((a.places["pose"] - b.places["pose"])[:, :3, 3], axis=1).max()
         for a, b in zip(runs, survey.runs, strict=True)
