@@ -26,7 +26,7 @@ CONFIG = load_config(None, {"map.close_loops": True})
 
 
 class Slipping:
-    """Owns a back end, and the turn that its odometry suffers."""
+    """Feeds a back end with odometry whose heading slips at one scan, and scores what it makes of that."""
 
     def __init__(self, degrees: float, scan: int) -> None:
         self.backend, self._scan = Backend(CONFIG, LogOnce.unheard()), scan

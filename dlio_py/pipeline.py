@@ -31,7 +31,7 @@ _CERTAINTY = ("sigma_m", "sigma_deg", "change_m", "change_deg", "is_clearly_wron
 
 
 class Session:
-    """The event loop. It owns the engine and the map of the current run, and begins both anew at a restart.
+    """The event loop: feeds the engine, and maps behind each step. A restart begins both anew.
 
     `map` is the public face of `tiled_map`. Without `keep_map`, what leaves the working window is dropped.
     `levelling` turns the first odom frame, and is that of an earlier session over the same data. A `bounded` map
@@ -135,7 +135,7 @@ class Session:
 
 
 class Pipeline(Session):
-    """A session that also owns a front end, and so takes driver messages. One thread feeds it and reads its map."""
+    """A session with a front end, so that it takes driver messages. One thread feeds it and reads its map."""
 
     def __init__(
         self,

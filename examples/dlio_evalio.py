@@ -10,7 +10,7 @@ from dlio_py import Odometry, load_config
 
 
 class Dlio(Pipeline):
-    """Owns one run. Its poses are the IMU's, as evalio expects."""
+    """Passes evalio's measurements to `Odometry`. Its poses are the IMU's, as evalio expects."""
 
     def __init__(self):
         super().__init__()

@@ -48,7 +48,7 @@ def loop_factor(loop: Loop, earlier: Submap, later: Submap) -> np.ndarray:
 
 
 class Backend:
-    """Owns the submaps, the fixes and the loops, and each submap's `T_map_odom` as the graph last gave it.
+    """Solves a pose graph over submaps, loops and fixes, which gives each submap its `T_map_odom`.
 
     With `bounded`, it keeps the points of only the first and the latest visit of a place, so that it can run for good.
     Without `has_graph` it needs no GTSAM: each submap stays where the localizer, or else odometry, puts it.

@@ -38,7 +38,7 @@ def misfits_of(pairs: np.ndarray, enu: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 class _Consistency:
-    """Owns the fixes beside odometry, and the rotation from odom to the Earth at each."""
+    """Compares the way between fixes with odometry's, and finds the chain of fixes that agrees best."""
 
     def __init__(self, pairs: np.ndarray, enu: np.ndarray) -> None:
         self._pairs, self._enu, seconds = pairs, enu, pairs["seconds"]

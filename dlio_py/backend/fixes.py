@@ -45,7 +45,7 @@ def fix_topic(types: Mapping[str, str], config: GnssConfig) -> str:
 
 
 class FixReader:
-    """Owns the lags of the LiDAR's and the receiver's stamps behind their arrival, which relate their clocks."""
+    """Makes fixes of messages. It relates the receiver's clock to the LiDAR's by how far each lags its arrivals."""
 
     def __init__(self, config: GnssConfig, tree: StaticTree, log: LogOnce) -> None:
         self._config, self._tree, self._log = config, tree, log

@@ -80,7 +80,7 @@ class Pass:
 
 
 class _Belief:
-    """Owns what the graph says before the next loop: where each submap is, and the shortest way to it from `later`."""
+    """What the graph says before the next loop: where each submap is, and the shortest way to it from `later`."""
 
     def __init__(self, submaps: Submaps, corrections: Sequence[np.ndarray], loops: Sequence[Loop], later: int) -> None:
         from scipy.sparse import csgraph, csr_matrix
@@ -123,7 +123,7 @@ class _Belief:
 
 
 class LoopFinder:
-    """Owns the `loops` and `slips` found so far, the loops that wait for others to agree, and the descriptors."""
+    """Finds and verifies `loops`, and the `slips` that they show. A doubtful loop waits for others to agree."""
 
     def __init__(self, submaps: Submaps, config: MapConfig) -> None:
         self._submaps, self._config = submaps, config

@@ -32,7 +32,7 @@ NICENESS = 5  # odometry goes first
 
 
 class BackendProcess:
-    """Owns the process, and the thread that talks to it. `add` and `restart` wait for neither."""
+    """Starts the process, and talks to it on a thread. `add` and `restart` wait for neither."""
 
     def __init__(self, config: Config, log: LogOnce, has_graph: bool = True) -> None:
         base = check(config, has_graph)

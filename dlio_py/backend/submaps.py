@@ -50,7 +50,7 @@ class Sample(NamedTuple):
 
 
 class Sampler:
-    """Owns the time of the last dense keyframe: those that will carve the new map need more points."""
+    """Reduces steps to what the back end needs. Keyframes that will carve the new map keep more points."""
 
     def __init__(self) -> None:
         self._dense_ns: int | None = None
@@ -153,7 +153,7 @@ def spread_of(variances: np.ndarray) -> float:
 
 
 class Submaps(list[Submap]):
-    """Owns the submaps of a run, the file of their points, and the spread that odometry has gathered at each step."""
+    """Groups a run's keyframes into submaps, with their points on disk, and sums odometry's spread at each step."""
 
     def __init__(self, bounded: bool) -> None:
         self._bounded = bounded
@@ -248,7 +248,7 @@ class Submaps(list[Submap]):
 
 
 class Correction:
-    """Owns `T_map_odom` through time. Between two submaps it changes in step with the spread that odometry gathers."""
+    """Gives `T_map_odom` at any instant. Between two submaps it changes in step with odometry's spread."""
 
     def __init__(self, submaps: Submaps, corrections: Sequence[np.ndarray]) -> None:
         self._corrections, self._start_ns = list(corrections), submaps.stamps_ns[0]

@@ -92,7 +92,7 @@ def make_channel(topic: str, msgtype: str, encoding: str) -> Channel:
 
 
 class Storage(ABC):
-    """Owns the index of one file, which is opened anew for each chunk, so that a bag may have any number of them."""
+    """Reads one file's messages in order. It opens the file anew for each chunk, so a bag may have any number."""
 
     _needs_unpacking = False  # whether a chunk was compressed, had a checksum, or was more than a range of bytes
 

@@ -19,7 +19,7 @@ _LOG_INTERVAL = 10.0  # s between lines of progress, where there is no terminal
 
 
 class Console:
-    """Owns the progress bar, and the log whose notices it prints."""
+    """Prints text and the notices of its `log` without breaking the progress bar."""
 
     def __init__(self) -> None:
         self.log = LogOnce(self._show)

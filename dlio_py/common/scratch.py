@@ -17,7 +17,7 @@ def scratch_folder() -> str | None:
 
 
 class Scratch:
-    """Owns a nameless file, which the system frees when its last reader has gone, even after a kill."""
+    """Stores bytes in a nameless file, which the system frees when its last reader has gone, even after a kill."""
 
     def __init__(self) -> None:
         with tempfile.TemporaryFile(prefix="dlio-", dir=scratch_folder()) as file:
@@ -40,7 +40,7 @@ class Scratch:
 
 
 class Stored:
-    """Owns some pages of a `Scratch`. They are used again once nothing, not even a snapshot, refers to them."""
+    """Reads its bytes back when called. Its pages are used again once nothing, not even a snapshot, refers to it."""
 
     __slots__ = ("_scratch", "_size", "extents")
 

@@ -18,7 +18,7 @@ from dlio_py.field.surface import SurfaceCells
 
 
 class SurfaceMap:
-    """Owns surface cells and their distance field, and keeps the two in step."""
+    """Adds and removes surface cells, and keeps their distance field in step."""
 
     def __init__(
         self,

@@ -99,7 +99,7 @@ def read_texture(blocks: Blocks, nodes: np.ndarray, spacing: float, point: Vec) 
 
 
 class Texture:
-    """Owns the nodes."""
+    """Accumulates the intensity of clouds at the nodes, and forgets those far from the robot."""
 
     def __init__(self, spacing: float) -> None:
         self.spacing, self.store = spacing, BlockStore(2 * BLOCK_CELLS, np.float32, small=True)

@@ -27,7 +27,7 @@ EARTH_RADII = 6.35e6, 6.39e6  # m
 
 
 class CloudSource:
-    """Owns a cloud's scale and spacing. Its first piece is checked at once, so a wrong one fails before the work."""
+    """Finds a cloud's scale and spacing. Its first piece is checked at once, so a wrong one fails before the work."""
 
     def __init__(self, config: MapConfig, path: str, log: LogOnce) -> None:
         self.file, self.scale = CloudFile(path), UNITS[config.unit]
@@ -87,7 +87,7 @@ class CloudSource:
 
 
 class CloudMap(TiledMap):
-    """Owns the temporary file with the cloud's cells."""
+    """Sorts a cloud's points into cells in a temporary file, and serves them as a map's tiles."""
 
     def __init__(self, cloud: CloudSource, cell_size: float, log: LogOnce) -> None:
         super().__init__(max(cell_size, cloud.spacing))

@@ -44,7 +44,7 @@ class Verdict(str, Enum):
 
 
 class Follower:
-    """Owns `T_map_odom`, its covariance, the inlier share that is usual in this map, and whether it is confirmed."""
+    """Updates `T_map_odom` and its covariance from each view, and judges the fit by this map's usual inlier share."""
 
     def __init__(self, window: Window, match: Match, sensor: np.ndarray) -> None:
         self.margin = math.nan  # of its share over the best other place's, at the last search

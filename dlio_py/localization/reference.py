@@ -28,7 +28,7 @@ OWN_SHARE = 0.2  # a visit that mapped less of a window than this was adding to 
 
 
 class Reference:
-    """Owns the open map and its floor plan. A cloud is sorted into tiles on first use, which is slow."""
+    """Reads windows and the floor plan from a map. A cloud is sorted into tiles on first use, which is slow."""
 
     def __init__(self, config: MapConfig, log: LogOnce) -> None:
         self.name, self._config, self._log = os.path.expanduser(config.path), config, log

@@ -18,7 +18,7 @@ _LAST_STEP = 2**31
 
 
 class TaughtPath:
-    """Owns the path's vertices, from the `index` and `pose` of each keyframe. A visit is a range of step indices."""
+    """Finds visits and offsets along the polyline through a map's keyframes. A visit is a range of step indices."""
 
     def __init__(self, route: np.ndarray) -> None:
         route = route[_spaced(route["pose"][:, :3, 3])]

@@ -24,7 +24,7 @@ class View(NamedTuple):
 
 
 class RecentViews:
-    """Owns a few views from within `reach` metres of the last."""
+    """Keeps a few spaced views from within `reach` metres of the last."""
 
     def __init__(self, reach: float) -> None:
         self._reach, self._skipped = reach, 0

@@ -211,7 +211,7 @@ def _note(fresh: np.ndarray, look: int, places: np.ndarray, indices: np.ndarray)
 
 
 class Carver:
-    """Owns each record's place, and past images: a car that follows the robot hides its own trace from later ones."""
+    """Tests cells against new and past range images: a car that follows the robot hides its trace from later ones."""
 
     def __init__(self, surface: SurfaceCells) -> None:
         self._surface = surface

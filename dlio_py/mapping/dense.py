@@ -84,7 +84,7 @@ def merged(rows: np.ndarray, voxel: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Bins:
-    """Owns points by tile: in memory those of the tiles that were added to last, and the rest in a temporary file."""
+    """Sorts points into tiles. Those added to last stay in memory, and the rest go to a temporary file."""
 
     def __init__(self, scratch: Scratch, voxel: float, tile: float, timed: bool = False) -> None:
         """A `voxel` of zero keeps every point."""
@@ -161,7 +161,7 @@ def _fill_rows(
 
 
 class Looks:
-    """Owns the range images of a few scans a second, in a temporary file."""
+    """Tells which points moved, by the range images of a few scans a second, which it keeps in a temporary file."""
 
     def __init__(self, scratch: Scratch) -> None:
         self._scratch, self._stamp_ns = scratch, -(2**62)

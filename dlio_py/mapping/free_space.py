@@ -210,7 +210,7 @@ def _find_rows(blocks: Blocks, places: np.ndarray, rows: np.ndarray) -> None:
 
 
 class ObservedSpace:
-    """Owns the slabs within the working window."""
+    """Marks the voxels that range images see through, within the working window."""
 
     def __init__(self, voxel_size: float) -> None:
         self.voxel_size = voxel_size

@@ -62,7 +62,7 @@ class _Tile(NamedTuple):
 
 
 class Gridder:
-    """Owns the extent of a grid, and its finished tiles in compressed form. It reads one tile of the map at a time.
+    """Builds a grid from one tile of the map at a time, and keeps the finished tiles compressed.
 
     The storey is `heights.storey` above `center`, or without one above the start of the path. With `settled`, an
     obstacle that was first seen after that step is unknown until it is confirmed, and cells may be GLIMPSED.

@@ -231,7 +231,7 @@ def _edge(step: tuple[int, int], corners: int) -> tuple[int | slice, ...]:
 
 
 class Ground:
-    """Owns the ground of one tile. Positions are in metres from the tile's low corner, and heights are the map's."""
+    """Grows the ground over one tile. Positions are in metres from its low corner, and heights are the map's."""
 
     def __init__(self, columns: Columns, volume: Volume, size: float, rims: dict[tuple[int, int], np.ndarray]) -> None:
         """`rims` holds what `rim` gave for the neighbours that are done, by the step to each."""

@@ -36,7 +36,7 @@ Part = Callable[[], bytes]  # reads some records
 
 
 class DiskCache:
-    """Owns the records that left the window, by tile. No part is ever altered, so any thread can read a `snapshot`."""
+    """Stores by tile the records that left the window. No part is altered, so any thread can read a `snapshot`."""
 
     def __init__(self, log: LogOnce, base: TiledMap | None = None) -> None:
         """It begins with the tiles of `base`, which is only read."""
@@ -84,7 +84,7 @@ def _bytes_of(tiled_map: TiledMap, layer: int, key: Key) -> bytes:
 
 
 class RouteRecorder:
-    """Owns the path on which the map is made, and its division into submaps."""
+    """Records the path on which the map is made, and divides it into submaps."""
 
     def __init__(self) -> None:
         self._route = bytearray()
@@ -146,7 +146,7 @@ class _SplitMap(TiledMap):
 
 
 class LiveMap(_SplitMap):
-    """Owns the observed space, the route and the disk cache. The mapping thread calls `changed` after each change."""
+    """Serves the window and the disk cache as one map. The mapping thread calls `changed` after each change."""
 
     def __init__(self, surface: SurfaceCells, disk_cache: DiskCache) -> None:
         super().__init__(surface.cell_size)
@@ -197,7 +197,7 @@ class LiveMap(_SplitMap):
 
 
 class _Snapshot(_SplitMap):
-    """Owns a copy of the window. Taking it only copies memory; its reader sorts it into tiles."""
+    """A live map at one instant. Taking it only copies the window's memory; its reader sorts that into tiles."""
 
     def __init__(self, live: LiveMap) -> None:
         super().__init__(live.cell_size)

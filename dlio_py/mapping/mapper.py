@@ -44,7 +44,7 @@ class Keyframe:
 
 
 class Mapper:
-    """Owns the whole map, its renewal, planning field and carver. Without `keep`, what leaves the window is dropped."""
+    """Carves, renews and stores the map behind each step. Without `keep`, what leaves the window is dropped."""
 
     def __init__(
         self,

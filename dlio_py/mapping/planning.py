@@ -29,7 +29,7 @@ class Distances(NamedTuple):
 
 
 class PlanningField:
-    """Owns a distance field, and only reads the map. A block of 8^3 voxels is `loaded` once its surface is stamped."""
+    """Answers distance queries, and only reads the map. A block of 8^3 voxels is `loaded` once it is stamped."""
 
     def __init__(self, tiled_map: TiledMap) -> None:
         self._tiled_map = tiled_map

@@ -109,7 +109,7 @@ def _compare(
 
 
 class Comparison:
-    """Owns what a new visit of a tile says about each cell of the old one, and the tile's `votes`."""
+    """Compares each cell of a tile's old visit with the new visit, and counts the `votes` on whether they line up."""
 
     def __init__(self, old: np.ndarray, new: np.ndarray, cell_size: float, shift: int) -> None:
         self.old, self.found = old, np.zeros(len(old), np.uint8)
@@ -169,7 +169,7 @@ class _History:
 
 
 class Renewal:
-    """Owns each tile's history, and the queue of tiles to compare. One is compared at a time, to spread the work."""
+    """Compares revisited tiles with their history and removes what has gone, one at a time to spread the work."""
 
     def __init__(self, live: LiveMap, carve: bool, bounded: bool = False) -> None:
         """With `bounded`, only the first and the latest of the visits that do not line up are kept."""

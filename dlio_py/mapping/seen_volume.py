@@ -112,7 +112,7 @@ def _select_candidates(
 
 
 class SeenVolume:
-    """Owns one range image, and the lowest and highest height that it saw through in each column and ring."""
+    """Picks the cells between the lowest and highest height that a range image saw through, by column and ring."""
 
     def __init__(self, image: RangeImage, index: int, cell_size: float) -> None:
         self.image, self.index = image, index  # of its step

@@ -69,7 +69,7 @@ def _recast(cells: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 
 class MapFile(TiledMap):
-    """Owns an open map file. Checks it once, and then reads tiles on demand, even if the file is replaced meanwhile."""
+    """Checks a map file once, and then reads its tiles on demand, even if the file is replaced meanwhile."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = os.path.expanduser(path)

@@ -35,7 +35,7 @@ def voxel_shift(cell_size: float) -> int:
 
 
 class TiledMap(ABC):
-    """Owns the sizes of cells, voxels and tiles. A subclass owns the records, the route and the submaps."""
+    """Finds tiles, and reads their cells and points. A subclass supplies the records, the route and the submaps."""
 
     route: np.ndarray  # ROUTE
     submaps: np.ndarray  # SUBMAP; a submap's id is its row

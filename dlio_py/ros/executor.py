@@ -19,7 +19,7 @@ _ROUND = 0.1  # s that a timer or a service may have to wait
 
 
 class Executor:
-    """Owns the waiting for one node, on the calling thread. Only timers and services may change its subscriptions."""
+    """Waits for one node's callbacks on the calling thread. Only timers and services may change its subscriptions."""
 
     def __init__(self, node: Node) -> None:
         self._node, self._others, self._is_direct = node, SingleThreadedExecutor(), True

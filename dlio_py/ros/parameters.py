@@ -20,7 +20,7 @@ _OWNED_BY_RCLPY = ("use_sim_time", "start_type_description_service")
 
 
 class Parameters:
-    """Owns the parameters. `config` is replaced when a live one changes, and any thread may read it."""
+    """Declares and checks the parameters. `config` is replaced when a live one changes; any thread may read it."""
 
     def __init__(self, node: Node, check: Callable[[Config], None]) -> None:
         """`check` raises DlioError for a configuration that this computer cannot serve."""

@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class DeferredPublisher:
-    """Owns the schedule of an output that is slow to build. `work` yields every few ms, so that a scan can go first."""
+    """Schedules an output that is slow to build. `work` yields every few ms, so that a scan can go first."""
 
     publishers: Sequence[Publisher]
     period: float  # s, at least, between two runs
@@ -77,7 +77,7 @@ class DeferredPublisher:
 
 
 class Worker(threading.Thread):
-    """Owns the queue and the deferred publishers. Runs `prepare`, then requests, messages and outputs, by priority.
+    """Runs `prepare`, and then serves requests, messages and deferred outputs, in that order of priority.
 
     An output is built again after a new scan, or after a change in `settings()`.
     """

@@ -27,7 +27,7 @@ class Inferred(NamedTuple):
 
 
 class AzimuthTimer:
-    """Owns where a LiDAR's turns begin. Knows firing order, ring after ring, and a non-repetitive scanner's trace."""
+    """Times one LiDAR's points by firing order, ring after ring, or a non-repetitive scanner's trace."""
 
     def __init__(self) -> None:
         self._previous: tuple[float, float] | None = None  # the last sweep's first and last angle, along the turn

@@ -29,7 +29,7 @@ _HOST_SETTINGS = {  # by what a driver's topic and frame are usually called
 
 
 class Clock:
-    """Owns one sensor's shift onto the common clock, and its messages while that shift is in doubt."""
+    """Shifts one sensor's stamps onto the common clock, and holds its messages while that shift is in doubt."""
 
     def __init__(self, label: str, deliver: Callable[[Stamped, int], None], is_fast: bool = False) -> None:
         self.label, self.deliver, self.is_fast = label, deliver, is_fast  # an IMU or the wheels, and no LiDAR
@@ -67,7 +67,7 @@ class Clock:
 
 
 class Aligner:
-    """Owns the choice of the reference LiDAR, at each of whose scans all clocks are read and compared.
+    """Chooses a reference LiDAR, and reads and compares all clocks at each of its scans.
 
     Only the order of arrival and short intervals are used, so the rate of a replay does not matter.
     """
@@ -206,7 +206,7 @@ class Aligner:
 
 
 class Timeline:
-    """Owns the time that is added to all stamps, so that they keep rising when the common clock steps back."""
+    """Adds time to all stamps, so that they keep rising when the common clock steps back."""
 
     def __init__(self) -> None:
         self.began_ns: int | None = None  # the run's first scan

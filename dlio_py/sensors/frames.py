@@ -25,7 +25,7 @@ def is_world_name(frame: str) -> bool:
 
 
 class StaticTree:
-    """Owns the transforms of `/tf_static`. As in tf2, a frame has one parent, and the latest transform counts."""
+    """Looks poses up in `/tf_static`. As in tf2, a frame has one parent, and the latest transform counts."""
 
     def __init__(self) -> None:
         self._parents: dict[str, tuple[str, np.ndarray]] = {}  # child: its parent and T_parent_child
@@ -76,7 +76,7 @@ class StaticTree:
 
 
 class Joint:
-    """Owns the recent readings of one transform on `/tf`. Its first is its reference pose."""
+    """Interpolates between the recent readings of one transform on `/tf`. Its first is its reference pose."""
 
     def __init__(self, parent: str, reading: tuple[float, ...]) -> None:
         self.parent, self.has_moved = parent, False
@@ -124,7 +124,7 @@ class Joint:
 
 
 class Joints:
-    """Owns the transforms of `/tf` within the robot. A frame's static parent goes before its parent here."""
+    """Looks poses up through `/tf` within the robot. A frame's static parent goes before its parent here."""
 
     def __init__(self, static: StaticTree, in_world: bool = False) -> None:
         """With `in_world`, it also takes what places the robot in a world frame."""

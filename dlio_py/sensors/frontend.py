@@ -33,7 +33,7 @@ _UNPLACED = np.eye(4)  # poses are filled in on release, as an IMU that joins mo
 
 
 class Frontend:
-    """Owns the sensors' streams, clocks and placement. Each call returns the events that have become ready."""
+    """Decodes, aligns and places the sensors' messages. Each call returns the events that have become ready."""
 
     def __init__(self, config: Config, selection: Selection, tree: StaticTree, log: LogOnce) -> None:
         self.imu_lead_ns = 0  # how far past a sweep's end the IMU must have come before the sweep is released

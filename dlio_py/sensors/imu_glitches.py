@@ -19,7 +19,7 @@ _BY_CHANCE = 0.03  # of the stamps, that two samples share where a host's stamps
 
 
 class Bursts:
-    """Owns the samples that share the latest stamp: it drops copies, and spreads the others up to the next stamp."""
+    """Of the samples that share a stamp, it drops copies, and spreads the others up to the next stamp."""
 
     def __init__(self, label: str, log: LogOnce) -> None:
         self.dropped = 0
@@ -58,7 +58,7 @@ class Bursts:
 
 
 class Spikes:
-    """Owns the samples that leap far beyond the usual change, and drops a glitch once the next ones come back."""
+    """Holds back samples that leap far beyond the usual change, and drops them if the next ones come back."""
 
     def __init__(self, label: str, log: LogOnce) -> None:
         self.dropped = 0

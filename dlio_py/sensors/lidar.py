@@ -26,7 +26,7 @@ USUAL_PERIOD_NS = 100_000_000  # most LiDARs' default, assumed until the stamps 
 
 
 class LidarStream:
-    """Owns one LiDAR's message order, timer and counts. `imu_time` gives the IMU's stamp at an arrival, or None."""
+    """Decodes, orders and times one LiDAR's clouds. `imu_time` gives the IMU's stamp at an arrival, or None."""
 
     def __init__(
         self, topic: str, stated: LidarConfig, max_range: float, imu_time: Callable[[int], int | None], log: LogOnce

@@ -45,7 +45,7 @@ class Delay(NamedTuple):
 
 
 class SweepTimer:
-    """Owns one LiDAR's time convention, which it remembers for clouds too sparse to show it."""
+    """Times one LiDAR's points, and remembers its convention for clouds too sparse to show it."""
 
     def __init__(self, stated: LidarConfig = _NOTHING_STATED) -> None:
         self.delay = Delay()

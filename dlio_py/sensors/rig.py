@@ -56,7 +56,7 @@ def describe_mount(mount: Mount | None) -> dict[str, Any]:
 class Extrinsics:
     """Looks poses up. What is lacking raises a DlioError with the lines that supply it.
 
-    It owns the meaning of the IMU's frame id: one that a LiDAR shares is that LiDAR's place in the robot's model.
+    If the IMU shares its frame id with a LiDAR, that id means the LiDAR's place in the robot's model.
     """
 
     def __init__(self, config: Config, tree: StaticTree, log: LogOnce) -> None:
@@ -170,7 +170,7 @@ def _shared(lidar: Sensor, other: str) -> str:
 
 
 class Placement:
-    """Owns the rig. Before the start, a lacking extrinsic stops everything; afterwards it keeps that sensor out."""
+    """Places the sensors. Before the start, a lacking extrinsic stops everything; later it keeps that sensor out."""
 
     def __init__(self, config: Config, tree: StaticTree, log: LogOnce) -> None:
         self.rig: Rig | None = None

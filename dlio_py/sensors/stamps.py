@@ -32,7 +32,7 @@ def notice_key(kind: str, label: str) -> str:
 
 
 class StampOrder:
-    """Owns a topic's period, and the messages that came when they were not due, until later ones bear them out."""
+    """Learns a topic's period, and holds messages that came when they were not due until later ones bear them out."""
 
     def __init__(self, label: str, log: LogOnce, *, fast: bool) -> None:
         self.period_ns = 0  # the usual step between distinct stamps; 0 until known

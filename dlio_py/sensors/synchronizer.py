@@ -21,7 +21,7 @@ _HANDOVER_NS = 20_000_000  # the least time between the poses of two different L
 
 
 class Synchronizer:
-    """Owns the measurements that wait for others, and the choice of the LiDAR whose scans get poses.
+    """Holds measurements until the others have caught up, and chooses the LiDAR whose scans get poses.
 
     IMU samples are given out just before the sweep that needs them, so interleaving does not change the order.
     With `prompt`, the caller has given all that it has by the time of each scan, so a scan waits for nothing.

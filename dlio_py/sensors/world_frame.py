@@ -22,7 +22,7 @@ _WITNESSES = 3  # windows in a row
 
 
 class WorldFrameCheck:
-    """Owns a sketch of the first second's clouds, until the pose has moved."""
+    """Compares each second's clouds with the first second's, until the pose has moved."""
 
     def __init__(self) -> None:
         self.travel = 0.0  # m that the points have moved, once that is certain

@@ -83,7 +83,7 @@ def _font(size: int, is_ascii: bool) -> Any:
 
 
 class Chart:
-    """Owns the picture inside one frame, and the entries of its legend."""
+    """Draws lines, marks and notes inside one frame, and puts that on a page with its axes and legend."""
 
     def __init__(self, box: tuple[int, int, int, int], x: Axis, y: Axis, background: Image.Image | None = None) -> None:
         """`box` is its left, top, width and height on the page. Without a `background`, it gets a grid."""

@@ -30,7 +30,7 @@ def unseen(unit: str, done: int, total: int) -> None:
 
 
 class CorrectedResults:
-    """Owns the back end of an offline run. It is made first, so that what it cannot do fails before the work."""
+    """Drives an offline run's back end. It is made first, so that what it cannot do fails before the work."""
 
     def __init__(self, config: Config, log: LogOnce, stages: Stages | None = None) -> None:
         self._config, self._log = config, log

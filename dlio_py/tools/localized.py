@@ -22,7 +22,7 @@ _PICTURED = 200_000  # points of the map
 
 
 class LocalizedResults:
-    """Owns the poses in the map and the offsets from its path. A pose waits until the localizer is sure of it."""
+    """Collects the poses in the map and the offsets from its path. A pose waits until the localizer is sure of it."""
 
     def __init__(self, localizer: Localizer) -> None:
         self._localizer = localizer

@@ -44,7 +44,7 @@ class Doubtful(NamedTuple):
 
 
 class Trajectory:
-    """Owns each pose's stamp, health, velocities, uncertainty and compute time."""
+    """Records each pose with its stamp, health, velocities, uncertainty and compute time, and writes them out."""
 
     def __init__(self) -> None:
         self._stamps_ns = array("q")

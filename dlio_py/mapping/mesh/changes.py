@@ -14,7 +14,7 @@ Change = tuple[Chunk, Part]  # a chunk's new mesh, which has no triangles if it 
 
 
 class MeshChanges:
-    """Owns a digest of each chunk's cells and the queue of tiles to look at, and no mesh."""
+    """Queues the tiles to look at, and tells by a digest which of their chunks have changed. It keeps no mesh."""
 
     def __init__(self) -> None:
         self._digests: dict[Key, dict[Chunk, int | None]] = {}  # of each chunk's cells, when it was last meshed

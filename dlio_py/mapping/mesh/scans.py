@@ -68,7 +68,7 @@ def bridges_of(scan: PlacedScan, spacing: float) -> PlacedScan:
 
 
 class ScannedMap(TiledMap):
-    """Owns the cells of some placed scans, in a temporary file. What moved is left out."""
+    """Makes cells of placed scans, without what moved, and serves them from a temporary file."""
 
     def __init__(
         self, scans: Iterable[PlacedScan], scratch: Scratch, cell_size: float, region: Region | None = None

@@ -15,7 +15,7 @@ MAX_WAIT = 1.0  # s in the queue, after which a scan is too old to steer by
 
 
 class MessageQueue:
-    """Owns what waits for the worker, in order of arrival. A stale scan gives way to a newer one from its LiDAR."""
+    """Hands messages to the worker in order of arrival. A stale scan gives way to a newer one from its LiDAR."""
 
     def __init__(self) -> None:
         self.is_paced = False  # its source pauses when it grows, so nothing need be dropped

@@ -21,7 +21,7 @@ _RETRY = 2.0  # s without an answer: DDS drops one if the player has not yet dis
 
 
 class Replay:
-    """Owns the calls to the player, on the executor's thread.
+    """Pauses the player while scans pile up, and resumes it afterwards, on the executor's thread.
 
     DDS announces a process's endpoints in order. So the player's topics are known once its services are, and it knows
     of the subscriptions once it answers a client that was made after them. That first call is a `pause`.

@@ -22,7 +22,7 @@ _MAX_LEADING_MESSAGES = 2000  # IMU samples from before the first cloud
 
 
 class Selector:
-    """Owns the choice, on the worker's thread. Any thread may read `selection`, `unwanted` and `problem`."""
+    """Chooses the sensors on the worker's thread. Any thread may read `selection`, `unwanted` and `problem`."""
 
     def __init__(self, config: Config, tree: StaticTree, log: LogOnce) -> None:
         self._config, self._tree, self._log = config, tree, log

@@ -52,7 +52,7 @@ _FRESH_SAMPLES = 40  # of a backlog; to publish a pose for each of a longer one 
 
 
 class Inputs:
-    """Owns the sensors' subscriptions, on the executor's thread. Any thread may read `graph` and `topics`."""
+    """Subscribes and passes messages on, on the executor's thread. Any thread may read `graph` and `topics`."""
 
     def __init__(
         self, node: Node, executor: Executor, config: Config, log: LogOnce, deliver: Callable[[Delivery], None]

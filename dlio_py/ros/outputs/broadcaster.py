@@ -29,7 +29,7 @@ _REMEMBERED = 5000  # transforms: must outlast the trip of our own through DDS a
 
 
 class Broadcaster:
-    """Owns /tf. Sends a transform unless that would give its frame a second parent (REP 105)."""
+    """Sends a transform on /tf, unless that would give its frame a second parent (REP 105)."""
 
     def __init__(self, node: Node, frames: FramesConfig, tree: StaticTree, log: LogOnce) -> None:
         self._node, self._frames, self._log = node, frames, log

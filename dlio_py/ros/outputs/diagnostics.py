@@ -70,7 +70,7 @@ class Losses:
 
 
 class Diagnostics:
-    """Owns the counts. `on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
+    """Counts and reports. `on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
 
     def __init__(
         self, node: Node, config: Config, log: LogOnce, tracker: Tracker, inputs: Inputs, queue: MessageQueue

@@ -38,7 +38,7 @@ _LEVELS = {
 
 
 class SavedMap:
-    """Owns ~/saved_map. It is read for the first subscriber, on a thread of its own, as that may take long."""
+    """Publishes ~/saved_map. It is read for the first subscriber, on a thread of its own, as that may take long."""
 
     def __init__(self, node: Node, parameters: Parameters, site: Site, view: RobotView, log: LogOnce) -> None:
         self._parameters, self._site, self._view, self._log = parameters, site, view, log
@@ -63,7 +63,10 @@ class SavedMap:
 
 
 class LocalizationOutputs:
-    """Owns those topics. `on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
+    """Reports the localizer's results, and gives it /initialpose.
+
+    `on_step` and `on_restart` run on the worker's thread, the rest on the executor's.
+    """
 
     def __init__(self, node: Node, frames: FramesConfig, site: Site, map_frame: MapFrame) -> None:
         self._node, self._frames, self._site, self._map_frame = node, frames, site, map_frame

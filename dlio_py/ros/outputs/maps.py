@@ -31,7 +31,7 @@ _SLICE_SHARE = 0.2  # of a core: planners count on its rate
 
 
 class MapOutputs:
-    """Owns the map's topics, which the worker builds in the gaps between scans."""
+    """Publishes the map's topics, which the worker builds in the gaps between scans."""
 
     def __init__(self, node: Node, parameters: Parameters, tracker: Tracker, worker: Worker) -> None:
         self._parameters, self._tracker = parameters, tracker

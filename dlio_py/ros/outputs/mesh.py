@@ -40,7 +40,7 @@ _STAND_IN = -1.2345678912345e300  # the coordinates of three points that mark wh
 
 
 class MeshOutput:
-    """Owns ~/mesh, and the record of which chunks its subscribers have."""
+    """Publishes on ~/mesh the chunks that its subscribers lack, or that have changed."""
 
     def __init__(self, node: Node, config: Config, log: LogOnce, worker: Worker) -> None:
         self._node, self._config, self._log = node, config, log

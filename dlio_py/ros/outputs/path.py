@@ -22,7 +22,7 @@ _SHARE = 0.01  # of a core: enough for a full path
 
 
 class PathOutput:
-    """Owns the stamped poses, of which the last is the latest. When the path is full, every second one goes."""
+    """Publishes spaced poses, of which the last is the latest. When the path is full, every second one goes."""
 
     def __init__(self, node: Node, odom_frame: str, worker: Worker) -> None:
         self._frame = odom_frame

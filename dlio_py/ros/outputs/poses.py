@@ -30,7 +30,7 @@ class _Frames(NamedTuple):
 
 
 class PoseOutputs:
-    """Owns those topics and the predictor. `on_imu` runs on the executor's thread, the rest on the worker's."""
+    """Publishes scanned and predicted poses. `on_imu` runs on the executor's thread, the rest on the worker's."""
 
     def __init__(
         self, node: Node, config: Config, tree: StaticTree, log: LogOnce, broadcaster: Broadcaster | None

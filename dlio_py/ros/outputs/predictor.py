@@ -25,7 +25,7 @@ _MAX_GAP_NS = 250 * 10**6  # a sample further from the one before may have a str
 
 
 class Predictor:
-    """Owns the latest IMU messages. Feed it every one with `add`, and every step with `anchor`."""
+    """Predicts the motion since the latest step. Feed it every IMU message with `add`, and every step with `anchor`."""
 
     def __init__(self) -> None:
         self._messages: deque[Any] = deque(maxlen=_HISTORY)
@@ -84,7 +84,7 @@ class Predictor:
 
 
 class Motion:
-    """Owns the IMU's pose and velocity, from one step on."""
+    """Carries the IMU's pose and velocity on from one step."""
 
     def __init__(self, step: Step) -> None:
         inertial = step.inertial

@@ -25,7 +25,7 @@ _THICKNESS = Vector3(x=0.4, y=0.9, z=0.8)  # m: the shaft's diameter, the head's
 
 
 class RobotView:
-    """Owns ~/robot and the frame `<node>_view`, which is on /tf only while that topic has a subscriber.
+    """Publishes ~/robot and the frame `<node>_view`, which is on /tf only while that topic has a subscriber.
 
     The frame lies at the base. In a saved map it is a child of the map's frame, and stays at `lookout` while the robot
     is not localized, so that RViz knows that frame and shows the map, on which the user can give a pose.

@@ -179,7 +179,7 @@ class _InputOnly(LogOnce):
 
 
 class Track(Pipeline):
-    """A run that also owns a record of its poses and IMU samples. Without `fuse_imu`, it tracks the scans alone."""
+    """A run that records its poses and IMU samples. Without `fuse_imu`, it tracks the scans alone."""
 
     def __init__(self, config: Config, sensors: Sensors, log: LogOnce, fuse_imu: bool = True) -> None:
         config = replace(config, map=replace(config.map, path=""))  # the rig is examined, not the site
