@@ -11,7 +11,7 @@ from collections import Counter
 import numpy as np
 
 from dlio_py import Odometry
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import straight
 from dlio_py.sim.world import Box, corridor
 
@@ -28,7 +28,7 @@ def main() -> None:
     places = np.cumsum(rng.uniform(2, 6, int(args.metres / 3))) - 40
     pillars = [Box((x, (-1) ** n * 1.4, 1.4), (0.5, 0.5, 2.8)) for n, x in enumerate(places.tolist())]
     lidar = Lidar(columns=512, max_range=30.0, elevation_error=args.elevation_error)
-    imu, heights, healths = Imu(gyro_bias=(0, 0, 0), accel_bias=(0, 0, 0)), [], Counter[str]()
+    imu, heights, healths = ImuModel(gyro_bias=(0, 0, 0), accel_bias=(0, 0, 0)), [], Counter[str]()
     for scan in range(round(10 * args.metres / SPEED)):
         times = scan / 10 + (1 + np.arange(IMU_RATE // 10)) / IMU_RATE
         for time, gyro, accel in zip(times, *imu.measure(motion, times, rng), strict=True):

@@ -22,7 +22,7 @@ from dlio_py.bags.reader import Bag
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry.estimate import Estimate, Step
 from dlio_py.pipeline import Pipeline
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 from dlio_py.warmup import compile_kernels
 
 SECOND = 10  # scans

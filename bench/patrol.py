@@ -14,12 +14,12 @@ import numpy as np
 
 from dlio_py import Odometry, load_config
 from dlio_py.common.geometry import apply, invert, rigid
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import poses
 from dlio_py.sim.world import GROUND, Box, World
 
 LENGTH, LAP_SECONDS, WINDOW = 90.0, 30, 30.0  # m, s and m
-LIDAR, IMU = Lidar(max_range=25.0), Imu(rate=100.0)
+LIDAR, IMU = Lidar(max_range=25.0), ImuModel(rate=100.0)
 CRATE = Box((12.0, 2.5, 0.5), (1.0, 1.0, 1.0))
 
 

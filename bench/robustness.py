@@ -25,7 +25,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.pipeline import Session
 from dlio_py.sensors.frontend import Frontend
 from dlio_py.sensors.measurements import ImuSample
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 from dlio_py.tools.trajectory import Trajectory
 from dlio_py.warmup import compile_kernels
 

@@ -13,7 +13,7 @@ import time
 import numpy as np
 
 from dlio_py import Odometry
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import Motion, rest
 from dlio_py.sim.world import GROUND, Box, World
 
@@ -50,7 +50,7 @@ def run(motion: Motion, seconds: int) -> None:
                 sweeps = {other: sweep for other, sweep in sweeps.items() if other[0] == key[0]}
                 sweeps[key] = LIDAR.sweep(street_around(place[0, 0]), motion, n / 10, rng)[:2]
             samples, started = (
-                list(zip(times, *Imu(rate=100).measure(motion, times, rng), strict=True)),
+                list(zip(times, *ImuModel(rate=100).measure(motion, times, rng), strict=True)),
                 time.perf_counter(),
             )
             for at, gyro, accel in samples:

@@ -31,13 +31,13 @@ from dlio_py.mapping.store import MapFile
 from dlio_py.sensors.headers import stamp_of
 from dlio_py.sensors.measurements import ImuSample
 from dlio_py.sim import messages
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import poses
 from dlio_py.sim.recording import START_NS, RawScan
 from dlio_py.sim.world import GROUND, Box, World
 
 AXES, LAP_SECONDS = (100.0, 30.0), 300  # m of an ellipse, 440 m round, at 1.5 m/s on average
-LIDAR, IMU = Lidar(max_range=30.0, noise=0.0), Imu(rate=50.0)
+LIDAR, IMU = Lidar(max_range=30.0, noise=0.0), ImuModel(rate=50.0)
 NOISE, AHEAD = 0.01, 15  # m of a range, and scans that may be unanswered
 COLUMNS = "hour", "node MB", "back end MB", "temporary MB", "cells", "map MB", "route and graph MB", "ms per scan"
 COLUMNS += "node CPU ms", "back end CPU ms", "submaps", "loops", "dropped scans", "worst error m"

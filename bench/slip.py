@@ -15,12 +15,12 @@ import numpy as np
 
 from dlio_py import Map, load_config
 from dlio_py.backend.backend import Backend
-from dlio_py.backend.submaps import Sample, Sampler
+from dlio_py.backend.submaps import StepSample, StepSampler
 from dlio_py.bags.reader import Bag
 from dlio_py.common.geometry import invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
 from dlio_py.pipeline import Pipeline
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 
 CONFIG = load_config(None, {"map.close_loops": True})
 
@@ -33,7 +33,7 @@ class Slipping:
         self._turn, self._slip = rotation_from_vector((0, 0, np.radians(degrees))), np.eye(4)
         self._poses: list[tuple[int, np.ndarray]] = []
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: StepSample) -> None:
         if len(self._poses) == self._scan:
             self._slip = rigid(self._turn, sample.pose[:3, 3] - self._turn @ sample.pose[:3, 3])
         cloud = None if sample.cloud is None else sample.cloud.transformed(self._slip)
@@ -62,7 +62,7 @@ def main() -> None:
     parser.add_argument("--scan", type=int, default=1288)
     parser.add_argument("--map", type=Path, metavar="FILE", help="save the corrected map of the last angle")
     args = parser.parse_args()
-    runs, sampler, log = [Slipping(degrees, args.scan) for degrees in args.degrees], Sampler(), LogOnce()
+    runs, sampler, log = [Slipping(degrees, args.scan) for degrees in args.degrees], StepSampler(), LogOnce()
 
     def pass_on(steps: list) -> None:
         for sample in map(sampler, steps):

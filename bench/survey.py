@@ -27,7 +27,7 @@ from dlio_py.survey.changes import changes
 from dlio_py.survey.joining import join as joined
 from dlio_py.survey.recorded import Part, Run
 from dlio_py.survey.recorder import Recorder
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 
 ORDERS = ("walk", "revisit", "office"), ("office", "revisit", "walk"), ("revisit", "office", "walk")
 CRATE, VOXEL = (2.0, 2.0, 1.5), 0.05  # m

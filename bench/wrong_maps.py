@@ -28,7 +28,7 @@ from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import room
 from dlio_py.tools.localized import LocalizedResults
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 
 # Another seed is another world of the same kind, so many pairs look alike. `hall-0` is the demo's.
 WORLDS = (

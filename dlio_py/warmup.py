@@ -26,7 +26,7 @@ from dlio_py.jit.cache import cache_root, save_errors
 from dlio_py.jit.startup import load_compiler
 from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.mapping.mesh.chunks import compile_mesher
-from dlio_py.mapping.renewal import Comparison
+from dlio_py.mapping.renewal import VisitComparison
 from dlio_py.mapping.tiled_map import distinct, joined
 from dlio_py.odometry.factors.extrinsic import Refinement, as_published, is_clearly_wrong
 from dlio_py.odometry.filter.imu import ImuBuffer
@@ -173,4 +173,4 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     SurfaceMap(0.25, small=True).field.store.grow()
     ObservedSpace(0.25).keep_near(np.zeros(3), 1.0)
     distinct(joined([records, records], records.dtype))
-    Comparison(records, records, 0.25, 0)
+    VisitComparison(records, records, 0.25, 0)

@@ -11,7 +11,7 @@ from dlio_py.sim.devices import GRAVITY, PERFECT_IMU, Lidar
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 
-QUIET = propagation.Noise(0.0, 0.0)
+QUIET = propagation.ProcessNoise(0.0, 0.0)
 
 
 def swung():

@@ -13,8 +13,8 @@ from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import RawScan, simulate
 from dlio_py.sim.world import room
-from dlio_py.tools.check.examination import Track
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.check.examination import TrackedRun
+from dlio_py.tools.preview import find_sensors
 
 HOUR = 3600 * 10**9
 RECORDING = simulate(3.0)
@@ -101,7 +101,7 @@ def test_check_tracks_the_same_carved_map_as_a_run(tmp_path):
     dlio_py.run(path, tmp_path / "out", save_map=False)
     config, log = dlio_py.load_config(), LogOnce.unheard()
     with Bag(path, log) as bag:
-        track = Track(config, sensors := find_sensors(bag, config, log), log)
+        track = TrackedRun(config, sensors := find_sensors(bag, config, log), log)
         track.read(bag.messages(sensors.topics))
     checked = np.array([pose[:3, 3] for _, pose in track.motion[0]])
     np.testing.assert_allclose(checked, np.loadtxt(tmp_path / "out/trajectory.tum")[:, 1:4], atol=1e-6)

@@ -17,7 +17,7 @@ from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import IMU_TOPIC, TF_TOPIC, messages, tf_message, write_bag
 from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import simulate
-from dlio_py.tools import survey
+from dlio_py.tools import preview
 from dlio_py.tools.check.alignment import align
 from dlio_py.tools.run import run
 
@@ -127,13 +127,13 @@ def test_accelerations_settle_a_ground_vehicles_twist_unless_it_turns_on_the_spo
 def test_of_a_long_bag_the_part_with_motion_is_read_and_its_pauses_are_found(tmp_path, monkeypatch):
     recording = simulate(60.0, motion=wander(wait=44.0), lidars=[Lidar(beams=4, columns=64)])
     scans = [scan for scan in recording.scans if not 10e9 < scan.end_ns - recording.start_ns < 20e9]
-    monkeypatch.setattr(survey, "MOST_CLOUDS", 120)
+    monkeypatch.setattr(preview, "MOST_CLOUDS", 120)
     monkeypatch.setattr("dlio_py.bags.sqlite.BATCH_BYTES", 1 << 15)
     with Bag(write_bag(tmp_path / "bag", messages(replace(recording, scans=scans))), LogOnce()) as bag:
-        chosen = survey.choose_stretch(bag, Selection({"main": CLOUDS}, IMU_TOPIC))
+        chosen = preview.choose_stretch(bag, Selection({"main": CLOUDS}, IMU_TOPIC))
         seconds = [(message.arrival_ns - bag.start_ns) * 1e-9 for message in chosen.messages(bag, [CLOUDS])]
         assert 100 < len(seconds) < 140 and seconds[0] > 42
-        assert survey.silences(bag, CLOUDS) == pytest.approx(np.array([[10.0, 10.0]]), abs=1.0)
+        assert preview.silences(bag, CLOUDS) == pytest.approx(np.array([[10.0, 10.0]]), abs=1.0)
 
 
 def test_a_slightly_wrong_extrinsic_is_refined_into_lines_to_paste(check, tmp_path):

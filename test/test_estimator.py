@@ -66,7 +66,7 @@ def test_a_noisy_gyro_does_not_tie_a_sweeps_end_to_its_rate(swing):
     """If it did, each end would mirror the last one's error about the measured middle, and the two would grow."""
     state = replace(true_state(swing, swing.scans[0].end_ns), covariance=np.zeros((layout.SIZE, layout.SIZE)))
     end_ns = swing.scans[1].end_ns
-    window, noise = history(swing).window(end_ns, 0.1), propagation.Noise(0.05, 0.0)
+    window, noise = history(swing).window(end_ns, 0.1), propagation.ProcessNoise(0.05, 0.0)
     P = propagation.propagate(state, end_ns, 0.1, window, noise).state.covariance
     assert P[0, 0] - P[0, 6] ** 2 / P[6, 6] == pytest.approx(0.05**2 * 0.1 / 12, rel=0.01)
 

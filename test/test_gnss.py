@@ -14,7 +14,7 @@ from dlio_py import DlioError, load_config, run
 from dlio_py.backend.backend import Backend
 from dlio_py.backend.fixes import FIX_TYPE, Fix, FixReader, fix_topic
 from dlio_py.backend.live import LiveBackend
-from dlio_py.backend.submaps import Sample
+from dlio_py.backend.submaps import StepSample
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import apply, invert, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
@@ -36,7 +36,7 @@ def fused(fault=lambda n, at: at, slip=lambda n: 0.0, sigma=0.02, fix_clock_ns=0
     for n, (before, pose) in enumerate(zip([ROAD[0], *ROAD], ROAD, strict=False)):
         poses.append(poses[-1] @ invert(before) @ pose @ planar(slip(n), 0, 2e-5, 1e-3))
         cloud = Cloud.of(poses[-1][None, :3, 3] + 1, poses[-1][:3, 3])
-        backend.add(Sample(n * 10**8, n, poses[-1], np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
+        backend.add(StepSample(n * 10**8, n, poses[-1], np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
         if n % 2 and (at := fault(n, apply(pose, ANTENNA) + rng.normal(0, sigma, 3))) is not None:
             reader.add(fix_message(n * 10**8 + fix_clock_ns, at, sigma), n * 10**8)
         for fix in reader.take(n * 10**8, n * 10**8, "base"):
@@ -97,7 +97,7 @@ def timed(late, motion=surging, sigma=0.02, status=2):
     for n in range(400):
         pose = planar(motion(n), 0, 0)
         cloud = Cloud.of(pose[None, :3, 3] + 1, pose[:3, 3])
-        backend.add(Sample(n * 10**8, n, pose, np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
+        backend.add(StepSample(n * 10**8, n, pose, np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
         at = apply(pose, ANTENNA) + rng.normal(0, sigma, 3)
         reader.add(fix_message(n * 10**8 + round(late * 1e9), at, sigma, status), n * 10**8)
         for fix in reader.take(n * 10**8, n * 10**8, "base"):
@@ -130,7 +130,9 @@ def test_no_checkpoint_is_written_before_north_is_known(tmp_path):
     backend = LiveBackend(load_config(None, {"gnss.enabled": True}), LogOnce(), bounded=True)
     for n, x in enumerate([0.0] * 20 + list(range(20))):
         cloud = Cloud.of(np.array([[x, 3.0, 1]]), (x, 0, 1.2))
-        backend.add(Sample(n * 10**8, n, planar(x, 0, 0), np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None))
+        backend.add(
+            StepSample(n * 10**8, n, planar(x, 0, 0), np.zeros((6, 6)), False, np.eye(3)[2], False, cloud, None)
+        )
         message = fix_message(n * 10**8, np.array([x, 0, 1.2]))
         geodetic = message.latitude, message.longitude, message.altitude
         backend.track.add_fix(Fix(n * 10**8, geodetic, np.full(3, 4e-4), np.zeros(3)))

@@ -20,7 +20,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.localization import inquiry
 from dlio_py.localization.localizer import Localizer, Status
 from dlio_py.mapping.cloud_reader import CloudFile
-from dlio_py.sim.devices import Imu
+from dlio_py.sim.devices import ImuModel
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import START_NS, RawScan, simulate
@@ -100,7 +100,7 @@ def test_it_finds_itself_again_after_being_carried_away(hall, covered):
 
 def test_the_pose_in_the_map_does_not_jump_when_odom_turns_out_to_lean(hall, caplog):
     caplog.set_level("INFO", "dlio_py")
-    leaning = simulate(4.0, motion=wander(3.0), imu=Imu(accel_bias=(0.28, 0.0, 0.0)), seed=1)
+    leaning = simulate(4.0, motion=wander(3.0), imu=ImuModel(accel_bias=(0.28, 0.0, 0.0)), seed=1)
     estimates = track(Odometry(in_map(hall[0])), leaning)
     turns = [angle_between(e.map_pose[:3, :3], (hall[1] @ leaning.truth(e.stamp_ns))[:3, :3]) for e in estimates]
     assert "odom frame leans" in caplog.text and np.degrees(max(turns)) < 0.2

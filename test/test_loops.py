@@ -12,7 +12,7 @@ from dlio_py.backend.backend import Backend
 from dlio_py.backend.graph import factor, solve
 from dlio_py.backend.live import LiveBackend
 from dlio_py.backend.process import BackendProcess
-from dlio_py.backend.submaps import Sampler
+from dlio_py.backend.submaps import StepSampler
 from dlio_py.cli.main import main
 from dlio_py.common import extras
 from dlio_py.common.geometry import angle_between, apply, invert
@@ -39,7 +39,7 @@ def drifting():
 
 
 def closure_of(steps, live_from=None):
-    backend, sampler = Backend(load_config(None, {"map.close_loops": True}), LogOnce()), Sampler()
+    backend, sampler = Backend(load_config(None, {"map.close_loops": True}), LogOnce()), StepSampler()
     for step in steps:
         backend.add(sampler(step))
         if step.index == live_from:
@@ -135,7 +135,11 @@ def test_a_live_patrol_keeps_the_points_of_two_laps_and_stays_closed():
     steps = [
         replace(step, index=n, estimate=replace(step.estimate, stamp_ns=n * 10**8)) for n, step in enumerate(first * 5)
     ]
-    backend, sampler, sizes = LiveBackend(load_config(None, {"map.close_loops": True}), LogOnce(), True), Sampler(), []
+    backend, sampler, sizes = (
+        LiveBackend(load_config(None, {"map.close_loops": True}), LogOnce(), True),
+        StepSampler(),
+        [],
+    )
     for step in drifted(steps, lap * 5, yaw_drift=4e-4):
         backend.add(sampler(step))
         if step.index % 10 == 9:
@@ -161,7 +165,7 @@ def test_a_shift_of_solves_leaves_the_first_submap_where_it_is():
 
 def test_the_live_process_ends_with_its_input_and_its_end_stops_nothing_else(drifting, tmp_path):
     config = load_config(None, {"map.close_loops": True})
-    process, sampler = BackendProcess(config, LogOnce()), Sampler()
+    process, sampler = BackendProcess(config, LogOnce()), StepSampler()
     process.add(sampler(drifting[0]))
     assert "map.dlio" in process.save(tmp_path, config)
     process._child.terminate()  # as a service manager does, before the node has saved

@@ -11,7 +11,7 @@ from dlio_py.common import geometry
 from dlio_py.field.cells import FLAT, intensity_of, points_of
 from dlio_py.field.planes import refit_planes
 from dlio_py.odometry.filter.state import SIZE
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import rest, straight, wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import Box, corridor, open_ground
@@ -147,7 +147,7 @@ def test_two_lidars_hold_a_corridor_that_one_cannot():
     """The first sees 6 m. Only the second, out of phase, reaches the wall at the end."""
     near, far = Lidar("near", max_range=6.0), Lidar("far", MOUNT, 16, 512, (-12.0, 12.0), phase=0.04)
     recording = simulate(
-        12.0, corridor().plus(Box((20, 0, 1), (1, 4, 4))), straight(), [near, far], Imu(accel_noise=0.01)
+        12.0, corridor().plus(Box((20, 0, 1), (1, 4, 4))), straight(), [near, far], ImuModel(accel_noise=0.01)
     )
     lidars = {"lidars.near.translation": [0, 0, 0], "lidars.far.translation": [0.1, -0.2, 0.15]}
     config = dlio_py.load_config(None, lidars | {"lidars.far.rotation_xyzw": [0, 0, 0.6, 0.8]})

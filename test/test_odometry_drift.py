@@ -11,7 +11,7 @@ from dlio_py.common import geometry
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter import state as layout
 from dlio_py.odometry.filter.map_drift import after_keyframe
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
@@ -49,7 +49,7 @@ def run(drive):
 
 def test_a_kilometre_through_flawed_beams_is_straight_and_the_biases_stay_biases(drive, run):
     assert np.abs(turn_error(drive, run)).max() < 0.4 and ate(drive, run) < 0.3 and not run.warnings
-    np.testing.assert_allclose(run.steps[-1].inertial.gyro_bias, Imu().gyro_bias, atol=2e-4)
+    np.testing.assert_allclose(run.steps[-1].inertial.gyro_bias, ImuModel().gyro_bias, atol=2e-4)
 
 
 @pytest.mark.parametrize(("name", "off"), [("SHARED_SIGMAS", np.zeros(2)), ("TURNOVER", 0.0)])
@@ -84,7 +84,7 @@ def test_the_drift_grows_over_new_ground_and_not_over_known():
 
 
 def test_odom_never_jumps_and_the_command_agrees_with_the_api(tmp_path):
-    recording = simulate(12.0, motion=wander(3.0), imu=Imu(accel_bias=(0.45, 0.0, 0.0)))
+    recording = simulate(12.0, motion=wander(3.0), imu=ImuModel(accel_bias=(0.45, 0.0, 0.0)))
     run = track(recording)
     truths = np.array([recording.truth(estimate.stamp_ns) for estimate in run.estimates])
     true, told = (np.linalg.inv(poses[:-1]) @ poses[1:] for poses in (truths, run.poses))

@@ -21,14 +21,14 @@ from dlio_py.odometry.registration.degeneracy import Directions, keep_open
 from dlio_py.odometry.registration.registration import RegistrationResult
 from dlio_py.odometry.registration.tracker import Attempt, pause_after
 from dlio_py.sensors.measurements import WheelSample
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import rest, straight, wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import GROUND, Box, World, corridor, open_ground
 
 DENSE = Lidar(beams=32, columns=384, elevation=(-40.0, 40.0), max_range=25.0)
-NOISY = Imu(accel_noise=0.006, accel_bias=(0.05, -0.04, 0.03))
+NOISY = ImuModel(accel_noise=0.006, accel_bias=(0.05, -0.04, 0.03))
 
 
 def along_x(distance):
@@ -213,7 +213,7 @@ def test_a_wrong_velocity_is_found_without_the_map(error):
 
 
 def test_a_levelled_run_gives_its_path_and_its_route_in_the_frame_of_its_map(tmp_path):
-    recording = simulate(9.0, motion=wander(3.0), imu=Imu(accel_bias=(0.28, 0.0, 0.0)))
+    recording = simulate(9.0, motion=wander(3.0), imu=ImuModel(accel_bias=(0.28, 0.0, 0.0)))
     summary = dlio_py.run(write_bag(tmp_path / "bag", messages(recording)), tmp_path / "out")
     rows = np.loadtxt(tmp_path / "out/trajectory.tum")
     first = geometry.transform(rows[0, 1:4], rows[0, 4:])

@@ -18,7 +18,7 @@ from dlio_py.odometry.audit.imu_axes import AS_IS, Convention, Path, find_conven
 from dlio_py.pipeline import Session
 from dlio_py.sensors.imu import ImuStream
 from dlio_py.sensors.measurements import ImuSample
-from dlio_py.sim.devices import GRAVITY, Imu, Lidar
+from dlio_py.sim.devices import GRAVITY, ImuModel, Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import poses, rest, straight, wander
 from dlio_py.sim.recording import simulate
@@ -172,7 +172,7 @@ def test_no_rival_wins_over_a_sound_imu(seed):
     """Not if it is late, nor if the scans are blind along an axis, as in a tunnel."""
     rng, times = np.random.default_rng(seed), np.arange(-0.5, 3.5, 0.005)
     motion = wander(rng.uniform(0.3, 8), attitude=tuple(rng.uniform(-3, 3, 3)), wait=None)
-    readings = np.hstack(Imu().measure(motion, times, rng))
+    readings = np.hstack(ImuModel().measure(motion, times, rng))
     rotations, positions = poses(motion, stamps := np.arange(0, 3, 0.1))
     path = Path(stamps, rotations, positions * (seed % 2, 1, 1) + rng.normal(0, 0.01, positions.shape))
     assert find_convention(path, times + rng.uniform(-0.2, 0.2), readings, np.eye(3)[2]) in (AS_IS, None)
@@ -180,7 +180,7 @@ def test_no_rival_wins_over_a_sound_imu(seed):
 
 def test_an_acceleration_that_was_taken_for_g_is_found():
     rng, times, motion = np.random.default_rng(0), np.arange(-0.5, 3.5, 0.005), wander(2.0)
-    readings = np.hstack(Imu().measure(motion, times, rng)) * np.repeat([1, GRAVITY], 3)
+    readings = np.hstack(ImuModel().measure(motion, times, rng)) * np.repeat([1, GRAVITY], 3)
     path = Path(stamps := np.arange(0, 3, 0.1), *poses(motion, stamps))
     assert find_convention(path, times, readings, np.eye(3)[2]) == Convention(accel_scale=1 / 9.80665)
 
@@ -266,7 +266,7 @@ def test_an_odd_start_decides_neither_the_unit_nor_the_level(odd, count):
 def test_a_start_in_brisk_motion_is_not_odd():
     for start in np.arange(0, 4, 0.25):
         times = start + np.arange(200) / 200
-        readings = np.hstack(Imu().measure(wander(5.0, wait=None), times, np.random.default_rng(0)))
+        readings = np.hstack(ImuModel().measure(wander(5.0, wait=None), times, np.random.default_rng(0)))
         assert np.array_equal(cleaned(readings), readings)
 
 

@@ -17,7 +17,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.cloud_files import write_cloud
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.mapping.store import MapFile, write_map
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate
 
@@ -61,7 +61,9 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     for storage in ("mcap", "sqlite3"):
         write_bag(
-            folder / storage, messages(simulate(0.3, lidars=[Lidar(beams=4, columns=32)], imu=Imu(rate=20))), storage
+            folder / storage,
+            messages(simulate(0.3, lidars=[Lidar(beams=4, columns=32)], imu=ImuModel(rate=20))),
+            storage,
         )
     run(write_bag(folder / "bag", messages(simulate(1.2, lidars=[Lidar(beams=8, columns=64)]))), folder)
     for suffix in ("pcd", "ply", *["las"] * extras.is_installed("laspy")):

@@ -7,7 +7,7 @@ import pytest
 from routes import AISLES, displaced, planar, racks, save_exact, steps_along
 
 from dlio_py import load_config
-from dlio_py.backend.submaps import Sampler, Submaps
+from dlio_py.backend.submaps import StepSampler, Submaps
 from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.localization.last_pose import LastPose
@@ -60,7 +60,12 @@ def test_the_scans_and_not_the_hint_choose_the_bay(stocked, x, y):
 def test_rivals_that_fit_as_well_are_told_of_and_outlived(alike):
     path, world = alike
     truths = [planar(x, 0.2, 0) for x in np.arange(-2, 18.5, 0.2)]
-    (localizer, log), steps, submaps, sampler = told(path, 0.4), steps_along(world, truths), Submaps(False), Sampler()
+    (localizer, log), steps, submaps, sampler = (
+        told(path, 0.4),
+        steps_along(world, truths),
+        Submaps(False),
+        StepSampler(),
+    )
     assert follow(localizer, steps[:1], truths[:1]) == pytest.approx(2.4, abs=0.05)
     assert localizer.status is Status.AMBIGUOUS and abs(localizer.follower.margin) < 0.02
     assert np.sqrt(localizer.follower.covariance[0, 0]) > 2 > 0.1 > np.sqrt(localizer.follower.covariance[2, 2])

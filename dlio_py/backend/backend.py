@@ -13,7 +13,7 @@ from dlio_py.backend import gnss
 from dlio_py.backend.graph import factor, solve
 from dlio_py.backend.loops import SHORTEST_LOOP, VIEW_SPAN, Loop, LoopFinder, discrepancy
 from dlio_py.backend.preconditions import check
-from dlio_py.backend.submaps import SPACING, Correction, Sample, Submap, Submaps
+from dlio_py.backend.submaps import SPACING, Correction, StepSample, Submap, Submaps
 from dlio_py.common.geometry import apply, invert, skew
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
@@ -71,7 +71,7 @@ class Backend:
         self._looked = 0  # submaps that have been searched for
         self._is_placed = False  # in the given map, or on the Earth
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: StepSample) -> None:
         if self.submaps.stamps_ns and sample.stamp_ns < self.submaps.stamps_ns[-1]:
             self._log.warn("backend.restart", "Time jumps back, so only the last part is corrected.")
             self.restart()

@@ -13,7 +13,7 @@ from dlio_py.backend.false_fixes import are_consistent
 from dlio_py.backend.fix_timing import time_offset_of
 from dlio_py.backend.fixes import Fix
 from dlio_py.backend.graph import factor
-from dlio_py.backend.submaps import Sample, Submaps, spread_of
+from dlio_py.backend.submaps import StepSample, Submaps, spread_of
 from dlio_py.common import extras
 from dlio_py.common.geometry import apply, rigid, rotation_from_vector
 from dlio_py.common.log_once import LogOnce
@@ -56,7 +56,7 @@ class Track:
         """The fixes from the time of the scans, as of the latest factors."""
         return self._paired
 
-    def add_pose(self, sample: Sample, submaps: Submaps) -> None:
+    def add_pose(self, sample: StepSample, submaps: Submaps) -> None:
         gathered = sample.stamp_ns * 1e-9, submaps.travel, spread_of(submaps.variances)
         self._poses.extend([*gathered, *sample.pose[:3].ravel().tolist()])
 

@@ -31,7 +31,7 @@ SOLVING = 0.05  # of the time, at most, for a larger one. In between, only its l
 REMAKE_STEP, REMAKE_WAIT = 0.2, 2.0  # s spent on a new site map: in one update, and when it is asked for
 
 
-class Solution(NamedTuple):
+class GraphSolution(NamedTuple):
     """The graph's latest word."""
 
     T_map_odom: np.ndarray | None  # None while the map frame is not settled
@@ -54,16 +54,16 @@ class LiveBackend(Backend):
         self._site_map = SiteMap(self)
         self._whole_due, self._solved = 0.0, (0, 0)  # when, and the submaps and loops that there were at the last solve
 
-    def solution(self, wants_path: bool, wants_view: bool) -> Solution:
+    def solution(self, wants_path: bool, wants_view: bool) -> GraphSolution:
         self.update(most_searches=MOST_SEARCHES)
         self.report_slips()
         self.report_time_offset()
         self._site_map.remake(REMAKE_STEP)
         counts = len(self.submaps), len(self.finder.loops), self.track.used, self.track.time_offset
         if not self.is_anchored:
-            return Solution(None, None, *counts, [], None)
+            return GraphSolution(None, None, *counts, [], None)
         path, view = self._path() if wants_path else [], self._view() if wants_view else None
-        return Solution(self.corrections[-1], self.origin, *counts, path, view)
+        return GraphSolution(self.corrections[-1], self.origin, *counts, path, view)
 
     def save(self, folder: Path, config: Config) -> list[str]:
         self.update(is_last=True, most_searches=MOST_SEARCHES)

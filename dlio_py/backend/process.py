@@ -17,9 +17,9 @@ from pathlib import Path
 from typing import Any
 
 from dlio_py.backend.fixes import Fix
-from dlio_py.backend.live import LiveBackend, Solution
+from dlio_py.backend.live import GraphSolution, LiveBackend
 from dlio_py.backend.preconditions import check
-from dlio_py.backend.submaps import Sample
+from dlio_py.backend.submaps import StepSample
 from dlio_py.common.errors import DlioError
 from dlio_py.common.heap import release_freed_memory
 from dlio_py.common.log_once import LogOnce
@@ -39,9 +39,9 @@ class BackendProcess:
         self._log = log
         self.wants_path = self.wants_view = False
         self.failure = ""  # why the process has ended
-        self._waiting: deque[Sample | Fix | None] = deque()  # None stands for a restart
+        self._waiting: deque[StepSample | Fix | None] = deque()  # None stands for a restart
         self._restarts = self._restarts_sent = 0
-        self._latest: tuple[int, Solution | None] = 0, None
+        self._latest: tuple[int, GraphSolution | None] = 0, None
         self._talking, self._closing = threading.Lock(), threading.Event()
         code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as p; p.serve()"
         # A session of its own spares it the terminal's Ctrl-C, so that it can still save. It ends with its input.
@@ -54,11 +54,11 @@ class BackendProcess:
         threading.Thread(target=self._keep_updating, name="dlio back end", daemon=True).start()
 
     @property
-    def solution(self) -> Solution | None:
+    def solution(self) -> GraphSolution | None:
         restarts, solution = self._latest
         return solution if restarts == self._restarts else None
 
-    def add(self, item: Sample | Fix) -> None:
+    def add(self, item: StepSample | Fix) -> None:
         if not self.failure:
             self._waiting.append(item)
 
@@ -147,7 +147,7 @@ def serve() -> None:
             try:
                 if message is None:
                     backend.restart()
-                elif isinstance(message, Sample):
+                elif isinstance(message, StepSample):
                     backend.add(message)
                 elif isinstance(message, Fix):
                     backend.track.add_fix(message)

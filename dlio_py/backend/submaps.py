@@ -34,7 +34,7 @@ _LARGEST = np.iinfo(np.int16).max
 _STORED = np.dtype([("xyz", "i2", 3), ("intensity", "f4"), ("lidar", "u1")])
 
 
-class Sample(NamedTuple):
+class StepSample(NamedTuple):
     """What the back end needs of a step. It can be sent to another process."""
 
     stamp_ns: int
@@ -49,19 +49,19 @@ class Sample(NamedTuple):
     void_from: int | None = None  # the step from which what was said of that map has turned out wrong
 
 
-class Sampler:
+class StepSampler:
     """Reduces steps to what the back end needs. Keyframes that will carve the new map keep more points."""
 
     def __init__(self) -> None:
         self._dense_ns: int | None = None
 
-    def __call__(self, step: Step, localizer: Localizer | None = None) -> Sample:
+    def __call__(self, step: Step, localizer: Localizer | None = None) -> StepSample:
         estimate, cloud = step.estimate, step.cloud if step.change.is_keyframe and len(step.points) else None
         if cloud is not None and (self._dense_ns is None or not 0 <= estimate.stamp_ns - self._dense_ns < LOOK_NS):
             self._dense_ns, cloud = estimate.stamp_ns, step.resample(LOOK_POINTS)
         is_sure = localizer is not None and localizer.status in _FITTING and localizer.is_confirmed
         map_pose, gravity = estimate.map_pose if is_sure else None, step.inertial.gravity
-        return Sample(
+        return StepSample(
             estimate.stamp_ns,
             step.index,
             estimate.pose,
@@ -168,7 +168,7 @@ class Submaps(list[Submap]):
     def variances(self) -> np.ndarray:
         return self.covariance.diagonal()
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: StepSample) -> None:
         moved = math.dist(sample.pose[:3, 3], self._position)
         if moved < LEAST_MOVE:  # jitter is no travel
             moved = 0.0
@@ -238,7 +238,7 @@ class Submaps(list[Submap]):
         length, is_loose = self.travel - submap.travel, spread_of(self.variances - submap.variances) > LOOSEST**2
         return submap.epoch != self._epoch or length >= (SHORTEST if is_loose else SPACING)
 
-    def _stored(self, sample: Sample, cloud: Cloud) -> Frame:
+    def _stored(self, sample: StepSample, cloud: Cloud) -> Frame:
         offsets = cloud.points - cloud.origins[0]
         unit = float(np.abs(offsets).max(initial=1.0)) / _LARGEST
         rows = np.empty(len(offsets), _STORED)

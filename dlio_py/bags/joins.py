@@ -14,13 +14,13 @@ LONGEST_PAUSE = 10.0  # s; a recorder that splits a bag loses far less
 LONGEST_OVERLAP = 2.0  # s; it may write what it had queued into the next file
 
 
-class Part(NamedTuple):
+class BagSpan(NamedTuple):
     bag: Path  # as the user would name it
     start_ns: int  # the arrival of its first and last messages
     end_ns: int
 
 
-def are_one_recording(parts: Sequence[Part], log: LogOnce) -> bool:
+def are_one_recording(parts: Sequence[BagSpan], log: LogOnce) -> bool:
     """`parts` are in order of their starts. If not, it says so, with the commands that join two recordings."""
     for before, after in pairwise(parts):
         pause = (after.start_ns - before.end_ns) * 1e-9
@@ -40,7 +40,7 @@ def are_one_recording(parts: Sequence[Part], log: LogOnce) -> bool:
     return True
 
 
-def overlap(parts: Sequence[Part]) -> bool:
+def overlap(parts: Sequence[BagSpan]) -> bool:
     return any((before.end_ns - after.start_ns) * 1e-9 >= LONGEST_OVERLAP for before, after in pairwise(parts))
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from dlio_py.bags import mcap, ros1, sqlite
-from dlio_py.bags.joins import Part
+from dlio_py.bags.joins import BagSpan
 from dlio_py.bags.messages import decode
 from dlio_py.bags.source import Message, Source
 from dlio_py.bags.storage import ZSTD_MAGIC, Record, Storage, decompress_file
@@ -29,7 +29,7 @@ _EXPECTED = "Give a ROS 2 bag folder, or a .mcap, .db3 or .bag file."
 
 
 class Bag(Source):
-    """Holds the files' indices, and the temporary copies of packed files, which its `with` block removes."""
+    """Reads files as one stream of messages. Its `with` block removes the temporary copies of packed files."""
 
     def __init__(self, paths: BagPaths, log: LogOnce) -> None:
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
@@ -57,9 +57,9 @@ class Bag(Source):
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
 
-    def parts(self, topic: str) -> list[Part]:
+    def parts(self, topic: str) -> list[BagSpan]:
         """The files that hold a topic. Those of different folders go by the names that the user gave."""
-        parts: list[Part] = []
+        parts: list[BagSpan] = []
         for storage in self._files:
             if spans := [chunk[:2] for chunk in storage.chunks if topic in chunk.topics]:
                 file = self._names[storage]
@@ -68,7 +68,7 @@ class Bag(Source):
                     start_ns = next(
                         (record.arrival_ns for record in storage.records(frozenset([topic]), None)), start_ns
                     )
-                parts.append(Part(file, start_ns, max(end for _, end in spans)))
+                parts.append(BagSpan(file, start_ns, max(end for _, end in spans)))
         parts.sort(key=lambda part: part.start_ns)
         is_named = len({part.bag.parent for part in parts}) > 1
         return [p._replace(bag=p.bag.parent) if is_named and p.bag.parent in self.paths else p for p in parts]

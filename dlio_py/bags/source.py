@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlio_py.bags.joins import Part
+from dlio_py.bags.joins import BagSpan
 
 
 class Message(NamedTuple):
@@ -39,6 +39,6 @@ class Source(ABC):
     def spans(self, topic: str) -> np.ndarray:
         """(N, 2) first and last arrival times of the pieces that hold a topic, in order. Nothing is read."""
 
-    def parts(self, topic: str) -> list[Part]:
+    def parts(self, topic: str) -> list[BagSpan]:
         """The files that hold a topic, if each may be a recording of its own."""
         return []

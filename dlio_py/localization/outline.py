@@ -39,7 +39,7 @@ class Area(NamedTuple):
     turn: float
 
 
-class Columns(NamedTuple):
+class HeightIndex(NamedTuple):
     """The heights at which a map has surfaces, sorted by where they are in the plan."""
 
     keys: np.ndarray
@@ -80,15 +80,15 @@ def likely_spots(outline: np.ndarray, marks: np.ndarray, area: Area | None) -> l
     return spots
 
 
-def columns_of(points: np.ndarray) -> Columns:
+def columns_of(points: np.ndarray) -> HeightIndex:
     scale = (1 / SHAFT, 1 / SHAFT, 1 / LAYER)
     points = thinned(points * scale, 1.0) / scale
     keys = grid_keys(points[:, :2], SHAFT)
     order = np.argsort(keys)
-    return Columns(keys[order], points[order, 2])
+    return HeightIndex(keys[order], points[order, 2])
 
 
-def likely_heights(mapped: Columns, points: np.ndarray) -> list[float]:
+def likely_heights(mapped: HeightIndex, points: np.ndarray) -> list[float]:
     """The lifts that bring most of `points` onto the map: one for each storey that fits. The best comes first."""
     from scipy.ndimage import maximum_filter1d
 

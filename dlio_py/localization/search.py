@@ -69,15 +69,15 @@ class Match(NamedTuple):
         return Spot(self.position[:2], yaw_of(self.alignment.T_map_odom))
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     match: Match | None
     reason: str = ""  # why there is none
 
 
-def search(place: Searchable, views: Sequence[View], hint: Hint | None = None) -> Outcome:
+def search(place: Searchable, views: Sequence[View], hint: Hint | None = None) -> SearchResult:
     """Look for the views near a hint, or else everywhere. The robot is where the last view was taken."""
     search = Search(place, views)
-    return Outcome(None, reason) if (reason := search.obstacle(hint)) else search.winner(search.matches(hint))
+    return SearchResult(None, reason) if (reason := search.obstacle(hint)) else search.winner(search.matches(hint))
 
 
 class Search:
@@ -138,15 +138,15 @@ class Search:
         middle, radius, turn = self._area(hint)
         return is_near(match.spot, middle, radius + SAME_PLACE, turn + 0.05)
 
-    def winner(self, matches: list[Match]) -> Outcome:
+    def winner(self, matches: list[Match]) -> SearchResult:
         best = max(matches, key=lambda match: match.share, default=None)
         if best is None or best.share < ENOUGH:
-            return Outcome(None, "the scans fit nowhere in the map")
+            return SearchResult(None, "the scans fit nowhere in the map")
         matches = [match for match in matches if match.share >= ALIKE * best.share]
         if not best.is_constrained() or any(_rivals(best, other) for other in matches):
-            return Outcome(None, "the scans fit several places in the map equally well")
+            return SearchResult(None, "the scans fit several places in the map equally well")
         is_alone = best.share >= DISTINCT and all(is_same_place(best, other) for other in matches)
-        return Outcome(self.earliest(best, matches)._replace(is_distinct=is_alone))
+        return SearchResult(self.earliest(best, matches)._replace(is_distinct=is_alone))
 
     def earliest(self, best: Match, matches: list[Match]) -> Match:
         """Of the visits that mapped its place."""

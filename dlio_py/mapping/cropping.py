@@ -14,13 +14,13 @@ from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap, select
 
 
 @dataclass(frozen=True)
-class Box:
+class CropBox:
     """Called with (N, 3) points, it tells which lie in it."""
 
     corners: np.ndarray  # (2, 3): the least and the greatest
 
     @classmethod
-    def of(cls, values: ArrayLike) -> Box:
+    def of(cls, values: ArrayLike) -> CropBox:
         numbers = as_numbers(values, "box").ravel()
         if len(numbers) != 6 or not (numbers[:3] < numbers[3:]).all():
             raise DlioError(
@@ -39,7 +39,7 @@ def box_error() -> DlioError:
 class CroppedMap(TiledMap):
     """The surface cells whose mean lies in a box."""
 
-    def __init__(self, whole: TiledMap, box: Box) -> None:
+    def __init__(self, whole: TiledMap, box: CropBox) -> None:
         super().__init__(whole.cell_size)
         self._whole, self._box = whole, box
         self.route, self.submaps, self.origin = whole.route, whole.submaps, whole.origin

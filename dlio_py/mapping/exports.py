@@ -13,7 +13,7 @@ from dlio_py.common.atomic import replacing
 from dlio_py.config.schema import GridConfig
 from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.mapping.cloud_files import LAS_SUFFIXES, write_cloud
-from dlio_py.mapping.cropping import Box, box_error
+from dlio_py.mapping.cropping import CropBox, box_error
 from dlio_py.mapping.grid import FREE, OCCUPIED, Gridder
 from dlio_py.mapping.store import write_map
 from dlio_py.mapping.tiled_map import TiledMap, distinct
@@ -39,7 +39,9 @@ def write_points(path: str | os.PathLike[str], tiled_map: TiledMap) -> None:
     write_cloud(path, pieces, brightest, tiled_map.origin)
 
 
-def write_grid(path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridConfig, box: Box | None = None) -> None:
+def write_grid(
+    path: str | os.PathLike[str], tiled_map: TiledMap, heights: GridConfig, box: CropBox | None = None
+) -> None:
     """The two files of Nav2's map server: `path` with the suffixes `.yaml` and `.pgm`. A `box` crops x and y."""
     gridder, image = Gridder(tiled_map, heights), Path(path).with_suffix(".pgm")
     window = np.array([(0, 0), (gridder.columns, gridder.rows)])

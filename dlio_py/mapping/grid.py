@@ -20,7 +20,7 @@ from dlio_py.mapping.carving import CONFIRMED
 from dlio_py.mapping.dilation import dilated
 from dlio_py.mapping.driven_path import TRACK, paths_by_tile
 from dlio_py.mapping.free_space import ONE, SUNK, Volume, is_seen, volume_of
-from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground, Survey, columns_of
+from dlio_py.mapping.ground import BEND, DROP, HEADROOM, STEP, WELL_SEEN, Ground, GroundLayers, columns_of
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, Key, TiledMap
 
 FREE, OCCUPIED, UNKNOWN = 0, 100, -1
@@ -55,7 +55,7 @@ class _Surfaces(NamedTuple):
     is_from_above: np.ndarray
 
 
-class _Tile(NamedTuple):
+class _PackedTile(NamedTuple):
     cells: bytes  # compressed
     flags: bytes  # of its columns, compressed
     all_flags: int  # their union
@@ -92,7 +92,7 @@ class Gridder:
         start = tiled_map.route["pose"][:1, 2, 3].sum() if center is None else center[2]
         self._storey = heights.storey + start
         self._paths = paths_by_tile(tiled_map, self._keys, center)
-        self._done: dict[Key, _Tile] = {}
+        self._done: dict[Key, _PackedTile] = {}
         self._levels: dict[Key, np.ndarray] | None = None  # if only the ground is wanted
 
     def pieces(self) -> Iterator[tuple[int, int, np.ndarray] | None]:
@@ -170,14 +170,14 @@ class Gridder:
                 return None
             ground.start_from_lowest(path[0] if len(path) else None)
         if ground.has_seeds and self._levels is not None:
-            self._done[key], self._levels[key] = _Tile(b"", b"", 0), ground.survey.heights
+            self._done[key], self._levels[key] = _PackedTile(b"", b"", 0), ground.survey.heights
         elif ground.has_seeds:
             self._done[key] = self._draw(records, surfaces, volume, ground.survey, path)
         return ground
 
     def _draw(
-        self, records: np.ndarray, surfaces: _Surfaces, volume: Volume, survey: Survey, path: np.ndarray
-    ) -> _Tile:
+        self, records: np.ndarray, surfaces: _Surfaces, volume: Volume, survey: GroundLayers, path: np.ndarray
+    ) -> _PackedTile:
         size, shift, heights = self._tiled_map.voxel_size, self._tiled_map.shift, self._heights
         span = min(max(math.floor((heights.max_height - heights.min_height) / size), 1), 63)
         states, flags, points = (np.zeros(survey.heights.shape, kind) for kind in (np.int8, np.uint8, float))
@@ -200,7 +200,7 @@ class Gridder:
             points = np.where(height < heights.min_height + SPECK, 1, count) * (records["tag"] <= self._settled)
             points += (records["evidence"] >= CONFIRMED) * (GLIMPSE + 1)
             _mark_by_points(cells, row[is_obstacle], column[is_obstacle], points[is_obstacle])
-        return _Tile(
+        return _PackedTile(
             zlib.compress(cells.tobytes(), 1), zlib.compress(flags.tobytes(), 1), int(np.bitwise_or.reduce(flags, None))
         )
 
@@ -299,7 +299,7 @@ def _seen_from(volume: Volume, x: int, y: int, z: int) -> Any:
 def _judge_columns(
     surfaces: _Surfaces,
     volume: Volume,
-    survey: Survey,
+    survey: GroundLayers,
     size: float,
     bottom: float,
     span: int,
@@ -333,7 +333,7 @@ def _judge_columns(
 
 
 @subroutine
-def _drop_depth(survey: Survey, x: int, y: int) -> float:
+def _drop_depth(survey: GroundLayers, x: int, y: int) -> float:
     """How far below a column's ground something must be to tell of a drop."""
     return DROP + BEND * min(survey.gaps[y, x], 10.0)
 

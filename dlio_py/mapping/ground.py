@@ -44,7 +44,7 @@ class Columns(NamedTuple):
     is_floor: np.ndarray  # nothing stands right on it
 
 
-class Survey(NamedTuple):
+class GroundLayers(NamedTuple):
     """A tile's ground, as (64, 64) images by y and x."""
 
     heights: np.ndarray
@@ -198,7 +198,7 @@ def _grow(
 
 
 @kernel(exact=True)
-def _survey(state: np.ndarray, size: float, slack: np.ndarray, survey: Survey) -> None:
+def _survey(state: np.ndarray, size: float, slack: np.ndarray, survey: GroundLayers) -> None:
     """`slack` is scratch: by how much each pixel's true height may differ from the one carried there."""
     for v in range(SIDE):
         for u in range(SIDE):
@@ -244,9 +244,9 @@ class Ground:
         self.has_seeds = any(np.isfinite(rim[:, COST]).any() for rim in rims.values())
 
     @property
-    def survey(self) -> Survey:
+    def survey(self) -> GroundLayers:
         shape = TILE_VOXELS, TILE_VOXELS
-        survey = Survey(np.empty(shape), np.empty(shape), np.empty(shape, bool), np.empty(shape, bool))
+        survey = GroundLayers(np.empty(shape), np.empty(shape), np.empty(shape, bool), np.empty(shape, bool))
         self._inside()
         _survey(self._state, self._size, np.empty((SIDE, SIDE)), survey)
         return survey

@@ -108,7 +108,7 @@ def _compare(
                     found[n] |= REPLACED
 
 
-class Comparison:
+class VisitComparison:
     """Compares each cell of a tile's old visit with the new visit, and counts the `votes` on whether they line up."""
 
     def __init__(self, old: np.ndarray, new: np.ndarray, cell_size: float, shift: int) -> None:
@@ -280,12 +280,12 @@ class Renewal:
         self._cache.replace(SURFACE, key, slice(history.previous, end), previous)
         history.current = history.previous + 1
 
-    def _compare(self, key: Key, leaving: np.ndarray | None = None) -> Comparison:
+    def _compare(self, key: Key, leaving: np.ndarray | None = None) -> VisitComparison:
         history, live = self._histories[key], self._live
         new = [self._read(key, history.current, None), live.in_window(SURFACE, key)]
         new += [] if leaving is None else [leaving]
         old = self._read(key, history.previous, history.current)
-        comparison = Comparison(old, joined(new, CELL), live.cell_size, live.shift)
+        comparison = VisitComparison(old, joined(new, CELL), live.cell_size, live.shift)
         history.votes, history.voted_ns = comparison.votes, self._now_ns
         return comparison
 
@@ -305,7 +305,7 @@ class Renewal:
         history = self._histories[key]
         return history.votes is None or self._now_ns - history.voted_ns > AGAIN_AT_REST_NS
 
-    def _seen_through(self, comparison: Comparison) -> np.ndarray:
+    def _seen_through(self, comparison: VisitComparison) -> np.ndarray:
         """The old cells that the current visit has looked through, with nothing new beside them."""
         gone, size = np.zeros(len(comparison.old), bool), self._live.voxel_size
         rows = np.flatnonzero(comparison.found & ACCOMPANIED == 0) if self._carve else np.empty(0, int)

@@ -22,7 +22,7 @@ _POSE, _TWIST = struct.Struct("<7d"), struct.Struct("<6d")
 _ONE_TRANSFORM = _ENCODING + _COUNT.pack(1)
 
 
-class Odometry(NamedTuple):
+class OdometryNumbers(NamedTuple):
     """The numbers of a nav_msgs/Odometry."""
 
     stamp_ns: int
@@ -45,12 +45,14 @@ def pose_of(T: np.ndarray) -> list[float]:
     return [*T[:3, 3].tolist(), *quaternion_from_rotation(T[:3, :3]).tolist()]
 
 
-def odometry_of(estimate: Estimate) -> Odometry:
+def odometry_of(estimate: Estimate) -> OdometryNumbers:
     twist = *estimate.velocity.tolist(), *estimate.angular_velocity.tolist()
-    return Odometry(estimate.stamp_ns, pose_of(estimate.pose), twist, estimate.covariance, estimate.twist_covariance)
+    return OdometryNumbers(
+        estimate.stamp_ns, pose_of(estimate.pose), twist, estimate.covariance, estimate.twist_covariance
+    )
 
 
-def odometry(numbers: Odometry, odom_frame: str, base_frame: str) -> bytes:
+def odometry(numbers: OdometryNumbers, odom_frame: str, base_frame: str) -> bytes:
     """A nav_msgs/Odometry."""
     stamp_ns, pose, twist, covariance, twist_covariance = numbers
     head = _ENCODING, _stamp(stamp_ns), _frames(8, odom_frame, base_frame)

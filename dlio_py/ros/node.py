@@ -20,7 +20,7 @@ from dlio_py.ros.endpoints import guarded
 from dlio_py.ros.executor import Executor
 from dlio_py.ros.inputs.fixes import FixInput
 from dlio_py.ros.inputs.message_queue import MessageQueue
-from dlio_py.ros.inputs.replay import Replay
+from dlio_py.ros.inputs.replay import ReplayPacer
 from dlio_py.ros.inputs.subscriptions import Delivery, Inputs, Kind, resolve_topics
 from dlio_py.ros.outputs.backend import BackendOutputs
 from dlio_py.ros.outputs.broadcaster import Broadcaster
@@ -40,7 +40,7 @@ from dlio_py.ros.services.calls import Calls
 from dlio_py.ros.services.lifecycle import ManagedNode
 from dlio_py.ros.services.saving import MapSaving, check_saving
 from dlio_py.ros.services.switching import MapSwitching
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.ros.worker import Worker
 from dlio_py.sensors.lidar import withhold_gaps
 from dlio_py.warmup import compile_kernels
@@ -59,7 +59,7 @@ class DlioNode(ManagedNode):
         self._settings = parameters = Parameters(self, check_saving)
         config = resolve_topics(self, parameters.config)
 
-        self._tracker = tracker = Tracker(config, log)
+        self._tracker = tracker = LiveTracker(config, log)
         prepare = partial(compile_kernels, config, log, mesher=is_installed("skimage"))
         self.worker = worker = Worker(MessageQueue(), log, prepare, self._feed, lambda: parameters.config)
         self._autosave = Autosave(config, tracker.site, worker, log) if config.map.autosave else None
@@ -70,7 +70,9 @@ class DlioNode(ManagedNode):
         self._add_outputs(config)
         self._plays_bag = bool(config.node.player)
         if self._plays_bag:
-            self._polls.append(Replay(self, config.node.player, worker.queue, self._subscribe, self._on_bag_end).poll)
+            self._polls.append(
+                ReplayPacer(self, config.node.player, worker.queue, self._subscribe, self._on_bag_end).poll
+            )
 
         self._calls = calls = Calls(self, worker)
         calls.offer(Trigger, "~/reset", lambda _: calls.on_worker(self._reset))

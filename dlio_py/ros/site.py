@@ -11,7 +11,7 @@ import numpy as np
 from dlio_py.backend import is_wanted
 from dlio_py.backend.fixes import Fix
 from dlio_py.backend.process import BackendProcess
-from dlio_py.backend.submaps import Sampler
+from dlio_py.backend.submaps import StepSampler
 from dlio_py.common.errors import NoMapError
 from dlio_py.common.geometry import invert
 from dlio_py.common.log_once import LogOnce
@@ -43,7 +43,7 @@ class Site:
         self.setback_ns = 0  # by how much the clock was set back since the back end began
         self._frozen: TiledMap | None = None  # odometry's map, as it was when mapping stopped
         self._anchor: np.ndarray | None = None  # T_map_odom, until the back end has been told
-        self._sampler, self._stamp_ns = Sampler(), 0
+        self._sampler, self._stamp_ns = StepSampler(), 0
         self._is_as_configured = False
 
     def begin(self) -> None:

@@ -20,14 +20,14 @@ from dlio_py.sensors.frames import StaticTree
 
 
 class Listener(Protocol):
-    """Called on the worker's thread, in the order of `Tracker.listeners`. Slow work goes in a `DeferredPublisher`."""
+    """Called on the worker's thread, in the order of `LiveTracker.listeners`. Slow work goes in a `DeferredPublisher`."""
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None: ...
 
     def on_restart(self, time_jumped: bool) -> None: ...
 
 
-class Tracker:
+class LiveTracker:
     """The pipeline, the site and the static tree, on the worker's thread."""
 
     def __init__(self, config: Config, log: LogOnce) -> None:

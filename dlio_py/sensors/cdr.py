@@ -43,7 +43,7 @@ class Quaternion(NamedTuple):
     w: float
 
 
-class Imu(NamedTuple):
+class ImuMessage(NamedTuple):
     header: Header
     angular_velocity: Vector3
     angular_velocity_covariance: tuple[float]
@@ -97,12 +97,12 @@ def read(msgtype: str, data: Data) -> Any | None:
 
 
 # A reader returns what it read, and where that ends. Alignment counts from the fourth byte.
-def _imu(data: Data) -> tuple[Imu, int]:
+def _imu(data: Data) -> tuple[ImuMessage, int]:
     header, at = _header(data, 4)
     at += (4 - at) % 8
     wx, wy, wz, w_variance, ax, ay, az, a_variance = _READINGS.unpack_from(data, at)
     gyro, accel = _new(Vector3, (wx, wy, wz)), _new(Vector3, (ax, ay, az))
-    return _new(Imu, (header, gyro, (w_variance,), accel, (a_variance,))), at + _READINGS.size
+    return _new(ImuMessage, (header, gyro, (w_variance,), accel, (a_variance,))), at + _READINGS.size
 
 
 def _cloud(data: Data) -> tuple[PointCloud2, int]:

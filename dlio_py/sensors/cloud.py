@@ -26,7 +26,7 @@ _MAX_INTENSITY = 1e10  # beyond any 32-bit count; sums of squares stay finite
 _PACKED = np.dtype([("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("time", "<f8"), ("intensity", "<f4")])
 
 
-class Cloud(NamedTuple):
+class DecodedCloud(NamedTuple):
     """A decoded message. Its times are as the driver wrote them: unit and origin are still unknown."""
 
     stamp_ns: int
@@ -75,13 +75,13 @@ def warm_up() -> None:
     _gather_packed(np.zeros(1, _PACKED))
 
 
-def decode(message: Any) -> Cloud:
+def decode(message: Any) -> DecodedCloud:
     """Raises DlioError, naming the flaw, if the message is malformed."""
     rows, columns, step = int(message.height), int(message.width), int(message.point_step)
     if not 0 <= rows * columns <= MAX_POINTS:
         raise DlioError(f"it declares {rows * columns:,} points, and the limit is {MAX_POINTS:,} per scan")
     if rows * columns == 0:
-        return Cloud(stamp_of(message), np.empty((0, 3), np.float32), None, "")
+        return DecodedCloud(stamp_of(message), np.empty((0, 3), np.float32), None, "")
     data = np.frombuffer(bytes(message.data) if isinstance(message.data, list) else message.data, np.uint8)
     grid = _Grid(rows, columns, _row_step(message, len(data)), step)
     declared = {field.name.lower(): field for field in reversed(message.fields)}
@@ -98,7 +98,7 @@ def decode(message: Any) -> Cloud:
     else:
         points, times, values = _gather_packed(_repack(data, grid, xyz, time, shade))
     intensity = sound_intensity(values) if shade else None
-    return Cloud(stamp_of(message), points, times if time else None, "+".join(time_names), intensity)
+    return DecodedCloud(stamp_of(message), points, times if time else None, "+".join(time_names), intensity)
 
 
 def _row_step(message: Any, size: int) -> int:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.common.geometry import apply
-from dlio_py.sensors.cloud import Cloud, spread_indices
+from dlio_py.sensors.cloud import DecodedCloud, spread_indices
 from dlio_py.sensors.frames import StaticTree, is_world_name
 from dlio_py.sensors.point_times import has_times
 
@@ -22,12 +22,12 @@ _SAME_STAMP_NS = 2000  # PCL rounds stamps to microseconds
 _SAME_POINT, _SHARED = 0.003, 0.1  # m, and the share of such points that makes a copy
 
 
-class Source(NamedTuple):
+class CloudTopic(NamedTuple):
     """A cloud topic, with what its first messages show."""
 
     topic: str
     frame: str | None  # None without samples
-    clouds: list[Cloud]
+    clouds: list[DecodedCloud]
 
     @property
     def timed(self) -> bool:
@@ -57,7 +57,7 @@ class Source(NamedTuple):
         )
 
 
-def is_copy(source: Source, original: Source, tree: StaticTree | None) -> bool:
+def is_copy(source: CloudTopic, original: CloudTopic, tree: StaticTree | None) -> bool:
     if source.in_world:
         return True
     if not source.clouds or not original.clouds or source.frame is None or original.frame is None:

@@ -12,7 +12,7 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.sensors.cloud import decode
-from dlio_py.sensors.copies import Source, is_copy
+from dlio_py.sensors.copies import CloudTopic, is_copy
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import frame_of
 from dlio_py.sensors.imu import reading_of
@@ -166,12 +166,12 @@ def _find_lidars(topics: list[Topic], config: Config, taken: list[str], tree: St
     return [source.topic for source in distinct if source.topic not in taken]
 
 
-def _source(topic: Topic) -> Source:
+def _source(topic: Topic) -> CloudTopic:
     clouds = []
     for sample in topic.samples:
         with contextlib.suppress(DlioError):  # reported when the topic is read
             clouds.append(decode(sample))
-    return Source(topic.name, frame_of(topic.samples[0]) if topic.samples else None, clouds)
+    return CloudTopic(topic.name, frame_of(topic.samples[0]) if topic.samples else None, clouds)
 
 
 def _must_search(config: Config) -> bool:

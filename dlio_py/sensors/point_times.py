@@ -10,7 +10,7 @@ import numpy as np
 from dlio_py.config.schema import LidarConfig
 from dlio_py.sensors import time_checks
 from dlio_py.sensors.azimuth import AzimuthTimer
-from dlio_py.sensors.cloud import Cloud, spread_indices
+from dlio_py.sensors.cloud import DecodedCloud, spread_indices
 from dlio_py.sensors.headers import SECOND
 from dlio_py.sensors.measurements import Scan
 
@@ -66,7 +66,7 @@ class SweepTimer:
         self._stamp_to_end = 0  # ns, in the last full cloud
         self._azimuth = AzimuthTimer()
 
-    def time(self, cloud: Cloud, period: float) -> Scan:
+    def time(self, cloud: DecodedCloud, period: float) -> Scan:
         """`period` is the time between messages, in seconds."""
         count, self.strays, self.untimed, self.fault = len(cloud.points), 0, False, ""
         period = min(period, MAX_SWEEP)
@@ -80,7 +80,7 @@ class SweepTimer:
             self._stamp_to_end = timed.end_ns - cloud.stamp_ns
         return timed
 
-    def _from_field(self, cloud: Cloud, period: float) -> Scan | None:
+    def _from_field(self, cloud: DecodedCloud, period: float) -> Scan | None:
         raw, count = cloud.times, len(cloud.points)
         if raw is None or self._stated.point_times == "azimuth":
             return None
@@ -135,7 +135,9 @@ class SweepTimer:
         elif self._scale is None and (scale := time_checks.scale_error(sweep, period, arc and arc / _BULK_SHARE)) != 1:
             self._scale, self._is_guess = scale, arc is None
 
-    def _read(self, cloud: Cloud, raw: np.ndarray, bulk: tuple[float, float], unit: float, period: float) -> Scan:
+    def _read(
+        self, cloud: DecodedCloud, raw: np.ndarray, bulk: tuple[float, float], unit: float, period: float
+    ) -> Scan:
         self._unit = unit
         points, times, of_misses = cloud.points, raw[: len(cloud.points)], raw[len(cloud.points) :]
         intensity = cloud.intensity
@@ -192,7 +194,7 @@ class SweepTimer:
             self._ends_at_stamp = not self.delay.shows_start(sweep)
         return (stamp_ns, "end") if self._ends_at_stamp else (stamp_ns + round(sweep * SECOND), "start")
 
-    def _infer(self, cloud: Cloud, period: float) -> Scan:
+    def _infer(self, cloud: DecodedCloud, period: float) -> Scan:
         is_stated = self._stated.point_times == "azimuth"
         cause = f"field '{cloud.time_field}' holds no usable times" if cloud.time_field else "no time field"
         cause = "`point_times` is azimuth" if is_stated else cause
@@ -215,7 +217,7 @@ class SweepTimer:
         return Scan("", end_ns, cloud.points, offsets, _UNPLACED, instant_offset, cloud.intensity)
 
     @staticmethod
-    def _as_instant(cloud: Cloud, end_ns: int) -> Scan:
+    def _as_instant(cloud: DecodedCloud, end_ns: int) -> Scan:
         return Scan("", end_ns, cloud.points, np.zeros(len(cloud.points), np.float32), _UNPLACED, None, cloud.intensity)
 
 
@@ -223,7 +225,7 @@ def duration_of(scan: Scan) -> float:
     return -scan.offsets.item(scan.offsets.argmin()) if len(scan.offsets) else 0.0
 
 
-def has_times(cloud: Cloud) -> bool:
+def has_times(cloud: DecodedCloud) -> bool:
     with np.errstate(all="ignore"):
         bulk = None if cloud.times is None else _bulk(cloud.times[: len(cloud.points)])
     return bulk is not None and bulk[1] > bulk[0]

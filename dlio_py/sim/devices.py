@@ -56,7 +56,7 @@ def _rays(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Imu:
+class ImuModel:
     rate: float = 200.0  # Hz
     gyro_noise: float = 2e-4  # rad/s/sqrt(Hz)
     accel_noise: float = 2e-3  # m/s^2/sqrt(Hz)
@@ -76,4 +76,4 @@ class Imu:
         )
 
 
-PERFECT_IMU = Imu(gyro_noise=0.0, accel_noise=0.0, gyro_bias=(0, 0, 0), accel_bias=(0, 0, 0))
+PERFECT_IMU = ImuModel(gyro_noise=0.0, accel_noise=0.0, gyro_bias=(0, 0, 0), accel_bias=(0, 0, 0))

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dlio_py.sensors.measurements import ImuSample, Scan
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import Motion, poses, wander
 from dlio_py.sim.world import World, room
 
 START_NS = 1_700_000_000 * 10**9
-_LIDAR, _IMU = Lidar(), Imu()
+_LIDAR, _IMU = Lidar(), ImuModel()
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ def simulate(
     world: World | None = None,
     motion: Motion | None = None,
     lidars: Sequence[Lidar] = (_LIDAR,),
-    imu: Imu | None = _IMU,
+    imu: ImuModel | None = _IMU,
     seed: int = 0,
     start_ns: int = START_NS,
 ) -> Recording:

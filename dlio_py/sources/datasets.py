@@ -17,7 +17,7 @@ from dlio_py.sources.folder import scan_stream
 from dlio_py.sources.imu_table import find_tables, read_samples
 from dlio_py.sources.messages import IMU, TF, imu_message
 from dlio_py.sources.stamps import words_of
-from dlio_py.sources.streams import Joined, Stream, cloud_span
+from dlio_py.sources.streams import MergedSource, Stream, cloud_span
 
 _MARGIN_NS = 60 * SECOND  # around the scans; a table's rows beyond are of no use
 _INNER = ("data", "bin", "pcd", "ply", "las", "laz")  # names of folders that lie in the LiDAR's own
@@ -34,7 +34,7 @@ def open_scans(files: list[Path], config: Config, log: LogOnce, has_imu: bool) -
     scans = scan_stream(files, [folder, parent], lidar, log, kitti.with_times if drive else None)
     if drive:
         needs_extrinsic = wants_imu(config) and not has_imu and not (lidar.translation or lidar.rotation_xyzw)
-        return Joined([*kitti.oxts_streams(drive, needs_extrinsic, log), scans]), config, []
+        return MergedSource([*kitti.oxts_streams(drive, needs_extrinsic, log), scans]), config, []
     if kitti.sequence_of(files) and lidar.point_times == "auto":
         text = "is a KITTI odometry sequence, whose scans are deskewed. If these are not, set"
         log.info(f"kitti:{parent}", f"{parent} {text} `lidars.{name}.point_times` to azimuth.")
@@ -62,7 +62,7 @@ def with_imu_tables(
         log.info(f"imu.left:{text}", text)
     if has_imu and streams and not config.imu.topic:
         config = replace(config, imu=replace(config.imu, topic=next(iter(streams[0].types))))
-    return Joined([*streams, source]) if streams else source, config
+    return MergedSource([*streams, source]) if streams else source, config
 
 
 def _imu_streams(table: Path, topic: str, source: Source, is_named: bool, config: Config, log: LogOnce) -> list[Stream]:

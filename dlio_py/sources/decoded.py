@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dlio_py.bags.joins import Part
+from dlio_py.bags.joins import BagSpan
 from dlio_py.bags.source import Message, Source
 from dlio_py.sensors.headers import SECOND
 
@@ -55,7 +55,7 @@ class Decoded(Source):
     def spans(self, topic: str) -> np.ndarray:
         return self._source.spans(self._origin(topic))
 
-    def parts(self, topic: str) -> list[Part]:
+    def parts(self, topic: str) -> list[BagSpan]:
         return self._source.parts(self._origin(topic))
 
     def _origin(self, topic: str) -> str:

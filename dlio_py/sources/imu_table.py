@@ -38,7 +38,7 @@ _NEAR_GRAVITY, _MOSTLY = 0.3, 0.7  # a carried accelerometer is within this shar
 _ECHOED = 40  # cells in a line of `ros2 topic echo --csv`
 
 
-class Samples(NamedTuple):
+class ImuTable(NamedTuple):
     stamps_ns: np.ndarray
     readings: np.ndarray  # (N, 6): the gyro, then the accelerometer
 
@@ -71,7 +71,7 @@ def _is_imu(file: Path, folder: Path) -> bool:
     return False
 
 
-def read_samples(path: Path, config: ImuConfig, log: LogOnce) -> Samples:
+def read_samples(path: Path, config: ImuConfig, log: LogOnce) -> ImuTable:
     table = Table(path)
     if len(table.head) < 2:
         raise DlioError(f"{path} holds no rows of numbers. An IMU table has one for each sample.")
@@ -109,7 +109,7 @@ def read_samples(path: Path, config: ImuConfig, log: LogOnce) -> Samples:
     unit_name = next(name for name in UNITS if UNITS[name] == unit)
     text = f"the time in {unit_name} is column {places[0]}, the gyro {places[1]}, and the accelerometer {places[2]}"
     log.info(f"imu.table:{path}", f"IMU table {path}: {text}.")
-    return Samples(np.array(stamps_ns), np.frombuffer(readings).reshape(-1, 6) * _scales(columns, config))
+    return ImuTable(np.array(stamps_ns), np.frombuffer(readings).reshape(-1, 6) * _scales(columns, config))
 
 
 def _scales(columns: _Columns, config: ImuConfig) -> list[float]:

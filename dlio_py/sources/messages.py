@@ -40,9 +40,9 @@ def _fields(dtype: np.dtype) -> tuple[cdr.PointField, ...]:
     return tuple(cdr.PointField(name, at, _DATATYPES.get(kind.str[1:], 0), 1) for name, (kind, at, *_) in fields)
 
 
-def imu_message(stamp_ns: int, frame: str, reading: Sequence[float]) -> cdr.Imu:
+def imu_message(stamp_ns: int, frame: str, reading: Sequence[float]) -> cdr.ImuMessage:
     """`reading` is the gyro's three numbers, then the accelerometer's."""
-    return cdr.Imu(header(stamp_ns, frame), cdr.Vector3(*reading[:3]), (0.0,), cdr.Vector3(*reading[3:]), (0.0,))
+    return cdr.ImuMessage(header(stamp_ns, frame), cdr.Vector3(*reading[:3]), (0.0,), cdr.Vector3(*reading[3:]), (0.0,))
 
 
 def fix_message(stamp_ns: int, frame: str, place: Sequence[float], sigmas: Sequence[float]) -> Any:

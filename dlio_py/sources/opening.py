@@ -22,7 +22,7 @@ from dlio_py.sources.datasets import open_scans, with_imu_tables
 from dlio_py.sources.measurements import Measurement
 from dlio_py.sources.packed import METADATA, unpacked
 from dlio_py.sources.spool import Spool
-from dlio_py.sources.streams import Cut, Joined
+from dlio_py.sources.streams import Cut, MergedSource
 
 Given = BagPaths | Iterable[Measurement]
 Window = tuple[float, float | None]  # the start in seconds after the first scan, and the duration
@@ -89,7 +89,7 @@ def _open_paths(paths: list[Path], config: Config, log: LogOnce, cleanup: ExitSt
             beside = [file.parent for file in kinds["capture"][:1]]
         if not sources:
             raise DlioError(f"{paths[0]} is not a bag, and holds no scans. {ACCEPTED}")
-        source = sources[0] if len(sources) == 1 else Joined(sources)
+        source = sources[0] if len(sources) == 1 else MergedSource(sources)
         if kinds["metadata"] and f"{METADATA}/tf_static" not in source.types:
             fix = "If it holds parameters, pass it with `--config`."
             raise DlioError(

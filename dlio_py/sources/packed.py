@@ -13,7 +13,7 @@ from dlio_py.sensors.discovery import has_lidar, is_imu_type
 from dlio_py.sources import ouster, transport, velodyne
 from dlio_py.sources.decoded import Decoded, topics_of
 from dlio_py.sources.pcap import DATAGRAM
-from dlio_py.sources.streams import Joined, cloud_topics, static_transforms
+from dlio_py.sources.streams import MergedSource, cloud_topics, static_transforms
 
 METADATA = "/metadata"  # the namespace of the transforms that an Ouster's metadata gives
 
@@ -41,4 +41,4 @@ def unpacked(source: Source, metadata: Sequence[Path], config: Config, log: LogO
             "size, or with a filter on the port, which drops the fragments of Ouster's packets, capture it without."
         )
     # They come first, so that those of the recording stand over them.
-    return Joined([static_transforms(METADATA, source.start_ns, mounts), decoded]) if mounts else decoded
+    return MergedSource([static_transforms(METADATA, source.start_ns, mounts), decoded]) if mounts else decoded

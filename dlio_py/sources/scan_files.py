@@ -29,7 +29,7 @@ class ScanReader:
 
     def __init__(self, log: LogOnce) -> None:
         self._log, self._has_read = log, False
-        self._layout: _Layout | None = None  # of the last binary file with a header
+        self._layout: _HeaderTemplate | None = None  # of the last binary file with a header
         self._skipped: set[Path] = set()
 
     def read(self, file: Path, most: int | None = None) -> np.ndarray | None:
@@ -64,11 +64,11 @@ class ScanReader:
         cloud = CloudFile(str(file))
         records, parts = cloud.records(most), cloud.binary_header.split(b"%d" % cloud.count)
         records = records.view(_renamed(records.dtype))
-        self._layout = _Layout(parts, records.dtype) if len(parts) > 1 and cloud.count >= _LEAST_COUNT else None
+        self._layout = _HeaderTemplate(parts, records.dtype) if len(parts) > 1 and cloud.count >= _LEAST_COUNT else None
         return records
 
 
-class _Layout(NamedTuple):
+class _HeaderTemplate(NamedTuple):
     """A folder's headers mostly differ only in their number of points. Comparing them is quicker than parsing."""
 
     parts: list[bytes]  # of the header, around that number

@@ -20,7 +20,7 @@ from dlio_py.sensors.discovery import wants_imu
 from dlio_py.sensors.headers import SECOND
 from dlio_py.sources import measurements as given
 from dlio_py.sources import messages
-from dlio_py.sources.streams import Joined, Stream, cloud_stream, static_transforms
+from dlio_py.sources.streams import MergedSource, Stream, cloud_stream, static_transforms
 
 IMU, WHEELS, GNSS = "imu", "wheels", "gnss"  # their frames, and with a slash their topics
 
@@ -56,7 +56,7 @@ class Spool:
         config = self._configured()
         streams = [*self._other_streams(), *(self._scans(name, lidar) for name, lidar in config.lidars.items())]
         mounts = [(IMU, frame, T) for frame, T in self._mounts.items()]
-        return Joined([static_transforms("", min(s.start_ns for s in streams), mounts), *streams]), config
+        return MergedSource([static_transforms("", min(s.start_ns for s in streams), mounts), *streams]), config
 
     def _add(self, measurement: Any) -> None:
         if isinstance(measurement, given.LidarScan):

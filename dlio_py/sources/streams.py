@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from dlio_py.bags.joins import Part
+from dlio_py.bags.joins import BagSpan
 from dlio_py.bags.source import Message, Source
 from dlio_py.common.errors import DlioError
 from dlio_py.config.schema import LidarConfig
@@ -82,7 +82,7 @@ def static_transforms(namespace: str, arrival_ns: int, mounts: Sequence[Mount]) 
     return Stream(f"{namespace}/tf_static", TF, [arrival_ns], lambda _: tf_message(arrival_ns, mounts))
 
 
-class Joined(Source):
+class MergedSource(Source):
     """Sources with different topics, played side by side."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
@@ -103,7 +103,7 @@ class Joined(Source):
     def spans(self, topic: str) -> np.ndarray:
         return self._homes[topic].spans(topic)
 
-    def parts(self, topic: str) -> list[Part]:
+    def parts(self, topic: str) -> list[BagSpan]:
         return self._homes[topic].parts(topic)
 
 
@@ -138,7 +138,7 @@ class Cut(Source):
         spans, (first_ns, last_ns) = self._source.spans(topic), self._window(topic)
         return spans[(spans[:, 1] >= first_ns) & (spans[:, 0] <= last_ns)].clip(first_ns, last_ns)
 
-    def parts(self, topic: str) -> list[Part]:
+    def parts(self, topic: str) -> list[BagSpan]:
         parts = self._source.parts(topic)
         return [part for part in parts if part.end_ns >= self.start_ns and part.start_ns <= self.end_ns]
 

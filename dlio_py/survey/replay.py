@@ -12,7 +12,7 @@ import numpy as np
 from dlio_py.backend.backend import Backend, Progress
 from dlio_py.backend.fixes import Fix
 from dlio_py.backend.reports import report_fixes, report_loops
-from dlio_py.backend.submaps import Correction, Sample
+from dlio_py.backend.submaps import Correction, StepSample
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
 from dlio_py.mapping.mapper import LOOK_NS, LOOK_POINTS
@@ -68,7 +68,7 @@ def _receiver_of(run: Run, config: Config) -> tuple[str, float]:
     return topic, fact((int, float), config.gnss.time_offset, "config", "gnss", "time_offset")
 
 
-def _samples(run: Run, points: int) -> Iterator[Sample]:
+def _samples(run: Run, points: int) -> Iterator[StepSample]:
     """A keyframe has so many points, and one a second has more, as in a live run."""
     dense_ns = -math.inf
     for row in run.rows:
@@ -78,7 +78,7 @@ def _samples(run: Run, points: int) -> Iterator[Sample]:
             is_dense = stamp_ns - dense_ns >= LOOK_NS
             cloud = run.cloud(row, LOOK_POINTS if is_dense else points)
             dense_ns = stamp_ns if is_dense and cloud is not None else dense_ns
-        yield Sample(
+        yield StepSample(
             stamp_ns,
             int(step["index"]),
             step["pose"],

@@ -11,7 +11,7 @@ import numpy as np
 from dlio_py.backend.backend import Backend
 from dlio_py.backend.fixes import Fix, FixReader, fix_topic
 from dlio_py.backend.reports import report_fixes, report_loops
-from dlio_py.backend.submaps import Sampler
+from dlio_py.backend.submaps import StepSampler
 from dlio_py.bags.source import Source
 from dlio_py.common.errors import NotLocalizedError
 from dlio_py.common.log_once import LogOnce
@@ -34,7 +34,7 @@ class CorrectedResults:
 
     def __init__(self, config: Config, log: LogOnce, stages: Stages | None = None) -> None:
         self._config, self._log = config, log
-        self.backend, self._sampler = Backend(config, log), Sampler()
+        self.backend, self._sampler = Backend(config, log), StepSampler()
         self._stages = stages or unseen
         self.topics: list[str] = []  # that it reads itself
         self._fixes: FixReader | None = None

@@ -19,7 +19,7 @@ from dlio_py.common.geometry import angle_between
 from dlio_py.common.keeping import spare
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import config_to_dict, map_file_of
-from dlio_py.mapping.cropping import Box, CroppedMap, box_error
+from dlio_py.mapping.cropping import CropBox, CroppedMap, box_error
 from dlio_py.mapping.dense import PlacedScan
 from dlio_py.mapping.exports import write_grid, write_points
 from dlio_py.mapping.mesh.chunks import require_mesher
@@ -89,7 +89,7 @@ class Export:
         stages: Stages = unseen,
     ) -> None:
         self._request, self._log, self._stages, self._output = request, log, stages, Path(os.path.expanduser(output))
-        self._box = None if request.box is None else Box.of(request.box)
+        self._box = None if request.box is None else CropBox.of(request.box)
         self._source, self._inputs = source, settings.inputs
         self._kinds = _kinds_of(request, log)
         self._saved, self._recorded = self._open(Path(os.path.expanduser(source)))

@@ -10,7 +10,7 @@ from dlio_py.common.atomic import replacing
 from dlio_py.common.errors import DlioError
 from dlio_py.common.scratch import Scratch
 from dlio_py.config.schema import Config, DenseConfig
-from dlio_py.mapping.cropping import Box
+from dlio_py.mapping.cropping import CropBox
 from dlio_py.mapping.dense import dense_cloud
 from dlio_py.survey.floor import floor_of
 from dlio_py.survey.run_file import Survey
@@ -21,7 +21,7 @@ MOST_PIXELS = 1400  # along a side, so that each is drawn
 STRAY = 0.2  # percent of the points on each side, seen through windows, that need not be in the picture
 
 
-def write_plan(path: Path, survey: Survey, config: Config, box: Box | None, progress: Progress | None) -> None:
+def write_plan(path: Path, survey: Survey, config: Config, box: CropBox | None, progress: Progress | None) -> None:
     voxel = config.dense.voxel_size or DenseConfig().voxel_size
     points = plan_points(survey, voxel, config.grid.storey, box, progress)
     from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -41,7 +41,9 @@ def write_plan(path: Path, survey: Survey, config: Config, box: Box | None, prog
         FigureCanvasAgg(figure).print_png(file)
 
 
-def plan_points(survey: Survey, voxel: float, storey: float, box: Box | None, progress: Progress | None) -> np.ndarray:
+def plan_points(
+    survey: Survey, voxel: float, storey: float, box: CropBox | None, progress: Progress | None
+) -> np.ndarray:
     """(N, 2): x and y of the static points in the cut, which follows the floor even if that leans."""
     floor = floor_of(survey)
     low, high = floor.height(storey) + np.array(CUT)

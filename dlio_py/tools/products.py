@@ -30,11 +30,11 @@ from dlio_py.survey.views import covers
 from dlio_py.tools.corrected import CorrectedResults, Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.localized import LocalizedResults
-from dlio_py.tools.recording import Recording, runs_of
+from dlio_py.tools.preview import Sensors
+from dlio_py.tools.recording import ScanRecording, runs_of
 from dlio_py.tools.report import TopView, top_view
 from dlio_py.tools.results import reason_of
 from dlio_py.tools.scanned import NoRoomError
-from dlio_py.tools.survey import Sensors
 from dlio_py.tools.writing import Wanted, Writer
 from dlio_py.warmup import compile_kernels
 
@@ -64,7 +64,7 @@ class Products(Writer):
         super().__init__(config, log, folder, wanted, stages, config.gnss.enabled or bool(config.map.path))
         self._odometry, self._interrupts = self.trajectory, interrupts
         self.corrected = CorrectedResults(config, log, stages) if is_wanted(config) else None
-        self._recording: Recording | None = None
+        self._recording: ScanRecording | None = None
         self._earlier: list[Run] = []  # that the given map was made with
         given = self._localizer and self._localizer.reference.tiled_map
         if isinstance(given, MapFile) and (config.map.extend or wanted.keep_scans):
@@ -104,7 +104,9 @@ class Products(Writer):
         self.pipeline.frontend.timeline.is_one_run = sensors.is_one_run
         self._earlier = self._earlier if config.map.extend else []
         if self._needing_scans():
-            self._recording = Recording(self._folder if wanted.keep_scans else None, self._earlier, self._lose_scans)
+            self._recording = ScanRecording(
+                self._folder if wanted.keep_scans else None, self._earlier, self._lose_scans
+            )
             self.pipeline.on_imu = self._recording.add_imu
 
     def _needing_scans(self) -> list[str]:

@@ -20,7 +20,7 @@ from dlio_py.sensors.imu_faults import STANDARD_GRAVITY
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, WheelSample
 from dlio_py.sources.measurements import GnssFix, ImuReading, LidarScan, Measurement, WheelReading
 from dlio_py.sources.opening import open_source
-from dlio_py.tools.survey import find_sensors
+from dlio_py.tools.preview import find_sensors
 
 
 def read(

@@ -28,7 +28,7 @@ from dlio_py.survey.views import on_route
 _ROOM, _ROOM_SHARE = 16 << 20, 0.05
 
 
-class Recording:
+class ScanRecording:
     """If its disk fills, the file is given up, `on_failure` is told, and the run goes on."""
 
     def __init__(self, folder: Path | None, earlier: Sequence[Run], on_failure: Callable[[OSError], None]) -> None:

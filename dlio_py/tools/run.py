@@ -21,8 +21,8 @@ from dlio_py.config.schema import Config
 from dlio_py.sources.opening import Given, Window, open_source
 from dlio_py.tools.corrected import Stages
 from dlio_py.tools.interrupts import Interrupts
+from dlio_py.tools.preview import Sensors, find_sensors
 from dlio_py.tools.products import Products
-from dlio_py.tools.survey import Sensors, find_sensors
 from dlio_py.tools.writing import Wanted
 
 Progress = Callable[[int, int], None]  # clouds read, and clouds in all

@@ -8,7 +8,7 @@ import numpy as np
 
 from dlio_py.common.geometry import apply, invert
 from dlio_py.mapping.cloud_files import write_cloud
-from dlio_py.mapping.cropping import Box, box_error
+from dlio_py.mapping.cropping import CropBox, box_error
 from dlio_py.survey.recorded import Run
 from dlio_py.survey.views import Progress
 from dlio_py.tools.trajectory import Trajectory, seconds_text
@@ -20,7 +20,7 @@ def folder_names(runs: int) -> list[str]:
     return ["scans"] if runs == 1 else [f"scans-{number + 1}" for number in range(runs)]
 
 
-def write_scans(folder: Path, run: Run, box: Box | None, progress: Progress) -> None:
+def write_scans(folder: Path, run: Run, box: CropBox | None, progress: Progress) -> None:
     """A PCD for each sweep, with the points of all LiDARs in the frame of its first one; and that frame's poses."""
     folder.mkdir()
     poses = Trajectory()

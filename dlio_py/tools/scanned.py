@@ -13,7 +13,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.common.scratch import Scratch
 from dlio_py.config.schema import Config
 from dlio_py.mapping.cloud_files import CLOUD_SUFFIXES, LAS_SUFFIXES, require_writer, write_cloud
-from dlio_py.mapping.cropping import Box, box_error
+from dlio_py.mapping.cropping import CropBox, box_error
 from dlio_py.mapping.dense import PlacedScan, dense_cloud
 from dlio_py.mapping.mesh.scans import FINER, ScannedMap
 from dlio_py.mapping.mesh.whole import export_mesh
@@ -48,7 +48,7 @@ def dense_name(dense: str | os.PathLike[str] | None, folder: Path, config: Confi
 
 
 def write_mesh(
-    path: Path, survey: Survey, config: Config, log: LogOnce, stages: Stages, box: Box | None = None
+    path: Path, survey: Survey, config: Config, log: LogOnce, stages: Stages, box: CropBox | None = None
 ) -> None:
     scans = scans_of(survey, partial(stages, "scans meshed"))
     try:
@@ -59,7 +59,7 @@ def write_mesh(
 
 
 def write_dense(
-    path: Path, survey: Survey, config: Config, log: LogOnce, stages: Stages, box: Box | None = None
+    path: Path, survey: Survey, config: Config, log: LogOnce, stages: Stages, box: CropBox | None = None
 ) -> dict[str, Any]:
     """Returns what the summary says of it."""
     brightest = 0.0

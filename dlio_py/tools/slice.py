@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dlio_py.common.atomic import replacing
-from dlio_py.mapping.cropping import Box, box_error
+from dlio_py.mapping.cropping import CropBox, box_error
 from dlio_py.mapping.map import Map
 from dlio_py.mapping.planning import TRUNCATION
 from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, TiledMap
@@ -16,7 +16,7 @@ from dlio_py.mapping.tiled_map import OBSERVED, SURFACE, TILE_VOXELS, TiledMap
 MOST_PIXELS = 2000  # along a side of slice.png, which is shown at 1430
 
 
-def write_slice(path: Path, tiled_map: TiledMap, height: float, box: Box | None = None) -> None:
+def write_slice(path: Path, tiled_map: TiledMap, height: float, box: CropBox | None = None) -> None:
     """`height` is above the middle height of the recorded path."""
     route = tiled_map.route["pose"][:, :3, 3]
     z = height + (float(np.median(route[:, 2])) if len(route) else 0.0)

@@ -16,13 +16,13 @@ from dlio_py import Map
 from dlio_py.common.geometry import apply
 from dlio_py.mapping.store import MapFile
 from dlio_py.sensors.headers import stamp_of
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages
 from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import GROUND, Box, World, room
 
-SLOW_IMU = Imu(rate=100.0)
+SLOW_IMU = ImuModel(rate=100.0)
 
 
 def in_map(tf):

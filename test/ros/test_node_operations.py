@@ -16,13 +16,13 @@ from dlio_py import Map
 from dlio_py.common.geometry import apply, invert
 from dlio_py.ros.transports import lossless_history, profile_variable
 from dlio_py.sensors.headers import stamp_of
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages
 from dlio_py.sim.motion import straight, wander
 from dlio_py.sim.recording import START_NS, simulate
 from dlio_py.sim.world import GROUND, Box, Plane, World, room
 
-IMU, SECOND = Imu(rate=50.0), 10**9
+IMU, SECOND = ImuModel(rate=50.0), 10**9
 
 
 def test_mapping_is_paused_resumed_and_ended_and_maps_are_switched_with_no_gap_in_odom(probe):

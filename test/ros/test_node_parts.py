@@ -24,7 +24,7 @@ from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 from dlio_py.ros.outputs.maps import surface_rows
 from dlio_py.ros.outputs.path import MAX_POSES, PathOutput
 from dlio_py.ros.outputs.predictor import Predictor
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.sensors.cloud import decode
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import stamp_of
@@ -188,7 +188,7 @@ def test_a_silent_topic_is_not_chosen_and_nothing_is_lost_meanwhile():
 
 
 def late_run(stamped, overrides=None):
-    tracker, steps = Tracker(load_config(None, overrides), log := LogOnce()), []
+    tracker, steps = LiveTracker(load_config(None, overrides), log := LogOnce()), []
     tracker.listeners.append(SimpleNamespace(on_step=lambda step, _: steps.append(step)))
     for topic, arrival_ns, message in sorted(stamped, key=lambda item: item[1]):
         kind = {IMU_TOPIC: Kind.IMU, "/tf_static": Kind.STATIC_TF}.get(topic, Kind.CLOUD)

@@ -24,13 +24,13 @@ from dlio_py.ros.inputs.namespaces import may_take
 from dlio_py.ros.messages import fill_pose
 from dlio_py.ros.outputs.map_frame import VALID_NS
 from dlio_py.sensors.headers import stamp_of
-from dlio_py.sim.devices import Imu, Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import IMU_FRAME, IMU_TOPIC, messages, tf_message, wheels_message, write_bag
 from dlio_py.sim.motion import rest, wander
 from dlio_py.sim.recording import START_NS, simulate
 
 SECOND, POINTS = 10**9, "/lidar/points"
-LIDAR, IMU = Lidar(max_range=16.0, columns=300), Imu(rate=50.0)
+LIDAR, IMU = Lidar(max_range=16.0, columns=300), ImuModel(rate=50.0)
 
 
 def standing(place, seconds, start=0, world=None):
@@ -199,7 +199,7 @@ def test_dead_wheels_and_a_dead_imu_are_warnings(probe):
 
 
 def test_an_imu_that_is_late_across_the_end_of_an_outage_is_no_jump_of_the_clock(probe):
-    recording = simulate(8.0, imu=Imu(rate=100.0))
+    recording = simulate(8.0, imu=ImuModel(rate=100.0))
     rows = [row for row in messages(recording) if not (row[0] == POINTS and 2 < (row[1] - START_NS) / SECOND < 5)]
 
     def arrival(topic, at):

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, Part, chunks_of, mesh_chunk, surroundings, with_neighbours
+from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, ChunkMesh, chunks_of, mesh_chunk, surroundings, with_neighbours
 from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap, digest_of
 
-Change = tuple[Chunk, Part]  # a chunk's new mesh, which has no triangles if it is gone
+Change = tuple[Chunk, ChunkMesh]  # a chunk's new mesh, which has no triangles if it is gone
 
 
 class MeshChanges:
@@ -59,7 +59,7 @@ class MeshChanges:
             del digests[chunk]
             yield self._change(chunk, EMPTY)
 
-    def _change(self, chunk: Chunk, part: Part) -> Change | None:
+    def _change(self, chunk: Chunk, part: ChunkMesh) -> Change | None:
         if len(part.triangles):
             self._shown.add(chunk)
         elif chunk in self._shown:

@@ -26,7 +26,7 @@ class Mesh(NamedTuple):
     triangles: np.ndarray  # (T, 3) int32 rows of `vertices`
 
 
-class Part(NamedTuple):
+class ChunkMesh(NamedTuple):
     """One chunk's mesh."""
 
     vertices: np.ndarray
@@ -35,8 +35,11 @@ class Part(NamedTuple):
     intensity: np.ndarray  # (V,) float32, on the driver's scale
 
 
+Part = ChunkMesh  # the name by which `survey.neural` imports it
+
+
 NO_MESH = Mesh(np.empty((0, 3)), np.empty((0, 3), np.int32))
-EMPTY = Part(NO_MESH.vertices, NO_MESH.triangles, np.empty(0, bool), np.empty(0, np.float32))
+EMPTY = ChunkMesh(NO_MESH.vertices, NO_MESH.triangles, np.empty(0, bool), np.empty(0, np.float32))
 
 
 def require_mesher() -> None:
@@ -56,7 +59,7 @@ def load_libraries() -> None:
     load("skimage.measure", "A mesh").marching_cubes  # noqa: B018 (scikit-image loads it on first use)
 
 
-def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
+def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> ChunkMesh:
     """`records` must hold all cells within `patches.MARGIN` of the chunk."""
     corner = np.array(chunk, np.int64) * CHUNK_EDGE
     if not _is_near(coordinates_of(records) - corner).any():
@@ -71,12 +74,12 @@ def mesh_chunk(records: np.ndarray, cell_size: float, chunk: Chunk) -> Part:
     return trimmed(rough._replace(vertices=vertices * cell_size), is_sound)
 
 
-def trimmed(part: Part, is_sound: np.ndarray) -> Part:
+def trimmed(part: ChunkMesh, is_sound: np.ndarray) -> ChunkMesh:
     """Without the vertices that are not sound, their triangles, and the crumbs that this leaves."""
     triangles, is_used = _without_crumbs(part.triangles, part.on_seam, is_sound), np.zeros(len(is_sound), bool)
     is_used[triangles] = True
     renumbered = np.cumsum(is_used, dtype=np.int32) - 1
-    return Part(part.vertices[is_used], renumbered[triangles], part.on_seam[is_used], part.intensity[is_used])
+    return ChunkMesh(part.vertices[is_used], renumbered[triangles], part.on_seam[is_used], part.intensity[is_used])
 
 
 def _is_near(cells: np.ndarray) -> np.ndarray:
@@ -95,7 +98,7 @@ def _volume(patches: Patches, corner: np.ndarray, cells: np.ndarray) -> np.ndarr
     return volume
 
 
-def march(volume: np.ndarray) -> Part:
+def march(volume: np.ndarray) -> ChunkMesh:
     """Marching cubes on a cube of float32 samples, where they are known. Lengths are in samples."""
     from skimage.measure import marching_cubes
 
@@ -104,7 +107,7 @@ def march(volume: np.ndarray) -> Part:
         return EMPTY
     vertices, triangles, _, _ = marching_cubes(volume, 0.0, mask=mask)
     x, y, z = ((vertices == 0) | (vertices == len(volume) - 1)).T
-    return Part(vertices.astype(np.float64), triangles, x | y | z, np.zeros(len(vertices), np.float32))
+    return ChunkMesh(vertices.astype(np.float64), triangles, x | y | z, np.zeros(len(vertices), np.float32))
 
 
 @kernel

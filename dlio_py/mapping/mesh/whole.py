@@ -15,8 +15,8 @@ from dlio_py.field.cells import intensity_of
 from dlio_py.mapping.mesh.chunks import (
     EMPTY,
     NO_MESH,
+    ChunkMesh,
     Mesh,
-    Part,
     chunks_of,
     load_libraries,
     mesh_chunk,
@@ -41,7 +41,11 @@ def export_mesh(path: str | os.PathLike[str], tiled_map: TiledMap, log: LogOnce)
 
 
 def write_mesh(
-    path: str | os.PathLike[str], tiles: Iterable[Part], scale: tuple[float, float], log: LogOnce, doubles: bool = False
+    path: str | os.PathLike[str],
+    tiles: Iterable[ChunkMesh],
+    scale: tuple[float, float],
+    log: LogOnce,
+    doubles: bool = False,
 ) -> None:
     """`tiles` are `welded`, and `scale` is their `intensity_scale`."""
     vertices = triangles = 0
@@ -91,15 +95,15 @@ def _header(vertices: int, triangles: int, doubles: bool) -> bytes:
     ).encode()
 
 
-def _welded_tiles(tiled_map: TiledMap) -> Iterator[Part]:
-    def mesh_tile(key: Key) -> Part:
+def _welded_tiles(tiled_map: TiledMap) -> Iterator[ChunkMesh]:
+    def mesh_tile(key: Key) -> ChunkMesh:
         chunks = chunks_of(tiled_map, key, surroundings(tiled_map, key))
         return joined_parts([mesh_chunk(records, tiled_map.cell_size, chunk) for chunk, records in chunks])
 
     return welded(with_neighbours(tiled_map.keys(SURFACE)), mesh_tile)
 
 
-def welded(keys: Iterable[Key], mesh_tile: Callable[[Key], Part]) -> Iterator[Part]:
+def welded(keys: Iterable[Key], mesh_tile: Callable[[Key], ChunkMesh]) -> Iterator[ChunkMesh]:
     """Each tile's new vertices, and its triangles, which count the vertices of all tiles so far."""
     load_libraries()
     seams: dict[Key, _Seam] = {}
@@ -113,16 +117,16 @@ def welded(keys: Iterable[Key], mesh_tile: Callable[[Key], Part]) -> Iterator[Pa
         seams[key], total = (tile.vertices[tile.on_seam], numbers[tile.on_seam]), total + int(is_new.sum())
         triangles = numbers[tile.triangles]
         triangles = triangles[(triangles != np.roll(triangles, 1, axis=1)).all(1)]
-        yield Part(tile.vertices[is_new], triangles, tile.on_seam[is_new], tile.intensity[is_new])
+        yield ChunkMesh(tile.vertices[is_new], triangles, tile.on_seam[is_new], tile.intensity[is_new])
 
 
-def joined_parts(parts: list[Part]) -> Part:
+def joined_parts(parts: list[ChunkMesh]) -> ChunkMesh:
     starts = np.cumsum([0, *(len(part.vertices) for part in parts)]).tolist()
     moved = [part._replace(triangles=part.triangles + start) for part, start in zip(parts, starts, strict=False)]
-    return Part(*(np.concatenate(arrays) for arrays in zip(EMPTY, *moved, strict=True)))
+    return ChunkMesh(*(np.concatenate(arrays) for arrays in zip(EMPTY, *moved, strict=True)))
 
 
-def _numbered(tile: Part, earlier: list[_Seam], total: int) -> tuple[np.ndarray, np.ndarray]:
+def _numbered(tile: ChunkMesh, earlier: list[_Seam], total: int) -> tuple[np.ndarray, np.ndarray]:
     """Each vertex's number in the whole mesh, which has `total` so far, and whether it is the first at its place."""
     places = np.concatenate([*(vertices for vertices, _ in earlier), tile.vertices])
     known = len(places) - len(tile.vertices)

@@ -29,7 +29,7 @@ PASSES = 7  # over the points, each taking one in so many: a search that ends ea
 TERMS = 4  # of the response: 1, log(cosine), log(range), and its square
 
 
-class Patches(NamedTuple):
+class IntensityPatches(NamedTuple):
     """A sweep's points that lie on planes. The cloud is in the IMU's frame, and holds contrast as its intensity."""
 
     cloud: Cloud
@@ -56,10 +56,10 @@ class Photometer:
         self._noise = 1.0  # the variance of the contrast about the texture
         self._explained = 0.0  # the share of the contrast's variance that the texture predicts
 
-    def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> Patches | None:
+    def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> IntensityPatches | None:
         """None if there are too few, or their intensity is constant."""
         terms, normals = np.empty((TERMS + 1, len(found)), np.float32), np.empty((len(found), 3))
-        room = Patches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
+        room = IntensityPatches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
         count = _on_planes(cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, room)
         terms, records = terms[:, :count], records[:count]
         if count < 5 * FEWEST_POINTS or terms[TERMS].min() == terms[TERMS].max():
@@ -67,9 +67,9 @@ class Photometer:
         self._floor = self._floor or tuning.DARK * float(terms[TERMS].mean())
         terms[TERMS] += self._floor
         _remove_response(np.log(terms), self._moments, records)
-        return Patches(Cloud(records, cloud.origins), normals[:count])
+        return IntensityPatches(Cloud(records, cloud.origins), normals[:count])
 
-    def with_gradient(self, patches: Patches, pose: SweepPose) -> Patches | None:
+    def with_gradient(self, patches: IntensityPatches, pose: SweepPose) -> IntensityPatches | None:
         """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
         if self._explained < tuning.LEAST_EXPLAINED:
             return None
@@ -79,13 +79,15 @@ class Photometer:
             return None
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
         cloud.records[:, INTENSITY] += errors[len(errors) // 2]
-        return Patches(cloud, patches.normals.take(best[:count], 0))
+        return IntensityPatches(cloud, patches.normals.take(best[:count], 0))
 
-    def write_rows(self, patches: Patches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int) -> int:
+    def write_rows(
+        self, patches: IntensityPatches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int
+    ) -> int:
         points = placed(patches.cloud, pose).records
         return _texture_rows(self._model, points, patches.normals, view, rows, first)
 
-    def learn(self, patches: Patches, pose: SweepPose) -> None:
+    def learn(self, patches: IntensityPatches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
         known, noise, whole = _score(self._model, cloud.records)
@@ -105,7 +107,13 @@ class Photometer:
 
 @kernel
 def _on_planes(
-    cells: Cells, cloud: Cloud, in_odom: Cloud, found: np.ndarray, farthest: float, terms: np.ndarray, patches: Patches
+    cells: Cells,
+    cloud: Cloud,
+    in_odom: Cloud,
+    found: np.ndarray,
+    farthest: float,
+    terms: np.ndarray,
+    patches: IntensityPatches,
 ) -> int:
     """Write and count the patches. `terms` gets the numbers whose logarithms are the response's."""
     count = 0

@@ -15,7 +15,7 @@ from dlio_py.jit.linalg import add_product, add_sandwich, eliminate
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.map_drift import after_keyframe
-from dlio_py.odometry.filter.propagation import Noise, Prediction, predict_constant_velocity, propagate
+from dlio_py.odometry.filter.propagation import Prediction, ProcessNoise, predict_constant_velocity, propagate
 from dlio_py.odometry.filter.state import POSE, RATE, SIZE, TIME_OFFSET, TWIST, Reset, State
 from dlio_py.odometry.filter.uncertainty import PoseClones
 from dlio_py.sensors.measurements import Timing
@@ -57,11 +57,11 @@ class Filter:
         gyro = max(self._config.gyro_noise, tuning.ROUGHNESS_SHARE * window.gyro_noise) * math.sqrt(gyro_scale)
         if not window.has_accel:
             unseen = tuning.UNSEEN_ACCEL * math.sqrt(tuning.USUAL_PERIOD)
-            return propagate(state.without_gravity(), end_ns, span, window, Noise(gyro, unseen, 0.0, agility))
+            return propagate(state.without_gravity(), end_ns, span, window, ProcessNoise(gyro, unseen, 0.0, agility))
         accel = max(self._config.accel_noise, tuning.ROUGHNESS_SHARE * window.accel_noise) * math.sqrt(accel_scale)
         if accel_scale > 1 and state.acceleration > tuning.FAR_OFF_ACCEL:  # the scans doubt it, and it may all be false
             accel = max(accel, state.acceleration * math.sqrt(tuning.USUAL_PERIOD))
-        return propagate(state, end_ns, span, window, Noise(gyro, accel, accel_scale, agility))
+        return propagate(state, end_ns, span, window, ProcessNoise(gyro, accel, accel_scale, agility))
 
     def state_at(self, stamp_ns: int, use_imu: bool) -> State:
         """What is expected at an instant near the state's own, before or after it."""

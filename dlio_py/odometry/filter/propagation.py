@@ -66,7 +66,7 @@ _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS] = tuning.GYRO_BIAS_WALK**2, tuning.ACCEL_B
 _WALKS[TIME_OFFSET], _WALKS[WHEEL_SCALE] = tuning.TIME_OFFSET_WALK**2, tuning.WHEEL_SCALE_WALK**2
 
 
-class Noise(NamedTuple):
+class ProcessNoise(NamedTuple):
     gyro: float  # rad/s/sqrt(Hz)
     accel: float  # m/s^2/sqrt(Hz)
     walk_scale: float = 1.0  # on the variance of the accelerometer bias's random walk
@@ -112,7 +112,7 @@ class _Step(NamedTuple):
         return Prediction(state, self.motion, self.jacobian, self.transition)
 
 
-def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Noise) -> Prediction:
+def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: ProcessNoise) -> Prediction:
     """Carry the state to the end of a sweep that lasts `span` seconds. `imu` ends there too."""
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     derivative = _NO_DERIVATIVE if state.derivative is None else state.derivative
@@ -133,7 +133,13 @@ def predict_constant_velocity(
 
 @kernel
 def _propagate(
-    R: np.ndarray, P: np.ndarray, last_derivative: np.ndarray, dt: float, imu: ImuWindow, noise: Noise, step: _Step
+    R: np.ndarray,
+    P: np.ndarray,
+    last_derivative: np.ndarray,
+    dt: float,
+    imu: ImuWindow,
+    noise: ProcessNoise,
+    step: _Step,
 ) -> None:
     """From the last state's rotation, covariance (which is overwritten) and derivative."""
     values, F, motion, knots = step.values, step.transition, step.motion, (INTERVALS + 1, 3)

@@ -81,7 +81,7 @@ IMU_FRAME = SweepPose(np.eye(3), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.
 KNOTS = INTERVALS + 1, 4, LINE_WORDS
 
 
-class RawScan(NamedTuple):
+class ScanArrays(NamedTuple):
     """A `Scan`, for kernels."""
 
     points: np.ndarray
@@ -93,7 +93,9 @@ class RawScan(NamedTuple):
 
 
 @subroutine
-def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose: SweepPose, knots: np.ndarray) -> None:
+def write_knots(
+    scan: ScanArrays, correction: np.ndarray, motion: SweepMotion, pose: SweepPose, knots: np.ndarray
+) -> None:
     """The chain from the LiDAR: its extrinsic, that one's correction (a turn and a shift), the motion, and the pose."""
     T, refinement = scan.T_imu_lidar, exponential(part(correction, 0))
     mount = composed(refinement, rows_of(T))
@@ -114,7 +116,13 @@ def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose
 
 @subroutine
 def deskew(
-    scan: RawScan, chosen: np.ndarray, limits: Limits, knots: np.ndarray, span: float, records: np.ndarray, count: int
+    scan: ScanArrays,
+    chosen: np.ndarray,
+    limits: Limits,
+    knots: np.ndarray,
+    span: float,
+    records: np.ndarray,
+    count: int,
 ) -> int:
     """Write the chosen points into `records` from `count` on, and return the new count."""
     is_masked = len(limits.carrier) > 0 or len(limits.body) > 0

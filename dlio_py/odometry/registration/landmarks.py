@@ -38,7 +38,7 @@ PASSES = 16  # over the points, each taking one in so many: a search that ends e
 REMEMBERED = 4096  # cells, so that few are examined twice
 
 
-class Search(NamedTuple):
+class LandmarkQuery(NamedTuple):
     weak: np.ndarray  # (K, 6) motions
     viewpoint: Viewpoint
     evidence: Evidence
@@ -97,7 +97,7 @@ def _may_speak(cell: Cell, way: Vec, evidence: Evidence) -> bool:
 
 @subroutine
 def _speaks(
-    cells: Cells, masks: Masks, cell: Cell, lever: Vec, ray: Vec, search: Search, neighbours: np.ndarray
+    cells: Cells, masks: Masks, cell: Cell, lever: Vec, ray: Vec, search: LandmarkQuery, neighbours: np.ndarray
 ) -> bool:
     """Its plane is fitted last, as that costs most."""
     (weak, view, evidence), key = search, key_of(cell)
@@ -128,7 +128,7 @@ def choose_informative(
     masks: Masks,
     cloud: Cloud,
     found: np.ndarray,
-    search: Search,
+    search: LandmarkQuery,
     neighbours: np.ndarray,
     chosen: np.ndarray,
 ) -> int:

@@ -15,7 +15,7 @@ from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.vectors import Rows
 from dlio_py.odometry import tuning
-from dlio_py.odometry.factors.intensity import Patches, Photometer
+from dlio_py.odometry.factors.intensity import IntensityPatches, Photometer
 from dlio_py.odometry.filter.state import POSITION
 from dlio_py.odometry.registration.degeneracy import (
     REAL,
@@ -28,7 +28,7 @@ from dlio_py.odometry.registration.degeneracy import (
     weigh_rows,
 )
 from dlio_py.odometry.registration.deskew import SweepPose, placed, sweep_pose
-from dlio_py.odometry.registration.landmarks import Search, choose_informative
+from dlio_py.odometry.registration.landmarks import LandmarkQuery, choose_informative
 from dlio_py.odometry.registration.residuals import Scores, Viewpoint, field_rows, surface_rows
 from dlio_py.odometry.registration.solver import Solution, take_step
 
@@ -76,7 +76,7 @@ class RegistrationResult(NamedTuple):
     gain: float | None  # the factor by which landmarks raised that information, if they were searched for
     scores: Scores
     reach: float  # m: the points' RMS range
-    patches: Patches | None  # for the photometer to learn from
+    patches: IntensityPatches | None  # for the photometer to learn from
 
     @property
     def needs_texture(self) -> bool:
@@ -194,14 +194,14 @@ class Registration:
         view: Viewpoint,
         evidence: Evidence,
         surfaces: SurfaceMap,
-    ) -> tuple[Cloud, np.ndarray, Patches | None]:
+    ) -> tuple[Cloud, np.ndarray, IntensityPatches | None]:
         """The informative points among the spare ones, and their cells; and the patches."""
         cells, directions = surfaces.surface.cells, self._directions
         points, met = placed(spare, pose), np.empty(len(spare.records), np.int64)
         chosen = np.empty(tuning.MOST_ADDED, np.int64)
         find_cells(cells, surfaces.field.masks, points.records, met)
         weak = directions.motions[directions.information < tuning.WANTED_SIGMA**-2]
-        search = Search(weak, view, evidence)
+        search = LandmarkQuery(weak, view, evidence)
         count = choose_informative(cells, surfaces.field.masks, points, met, search, self._neighbours, chosen)
         chosen = chosen[:count]
         return spare.take(chosen), met[chosen], photometer.patches(spare, points, cells, met) if photometer else None

@@ -18,7 +18,7 @@ from dlio_py.jit.vectors import add_scaled, row, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.propagation import Prediction, SweepMotion
 from dlio_py.odometry.filter.state import MOUNT
-from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, RawScan, SweepPose, deskew, write_knots
+from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, ScanArrays, SweepPose, deskew, write_knots
 from dlio_py.sensors.measurements import Sweep
 from dlio_py.sensors.point_times import MAX_SWEEP
 
@@ -82,7 +82,7 @@ def sample_sweep(
     for lidar, scan in enumerate(sweep):
         share, delay = wanted * len(scan.points) // total + 1, (sweep[0].end_ns - scan.end_ns) * 1e-9
         intensity = _NO_INTENSITY if scan.intensity is None else scan.intensity
-        raw = RawScan(scan.points, scan.offsets, intensity, scan.T_imu_lidar, lidar, delay)
+        raw = ScanArrays(scan.points, scan.offsets, intensity, scan.T_imu_lidar, lidar, delay)
         count = _sample(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
     return Cloud(cloud.records[:count], cloud.origins)
 
@@ -130,7 +130,7 @@ def _gain(points: np.ndarray, limits: Limits, share: float, seed: int) -> float:
 
 @kernel
 def _sample(
-    scan: RawScan,
+    scan: ScanArrays,
     wanted: int,
     seed: int,
     limits: Limits,

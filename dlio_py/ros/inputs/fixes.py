@@ -16,13 +16,13 @@ from dlio_py.odometry.estimate import Step
 from dlio_py.pipeline import Pipeline
 from dlio_py.ros.endpoints import now_ns, subscribe
 from dlio_py.ros.inputs.namespaces import is_own, may_take
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 
 
 class FixInput:
     """`poll` subscribes, on the executor's thread. The worker passes the fixes on with each step."""
 
-    def __init__(self, node: Node, config: GnssConfig, log: LogOnce, tracker: Tracker) -> None:
+    def __init__(self, node: Node, config: GnssConfig, log: LogOnce, tracker: LiveTracker) -> None:
         self._node, self._config, self._tracker = node, config, tracker
         self._reader = FixReader(config, tracker.tree, log)
         self._received: deque[tuple[NavSatFix, int]] = deque(maxlen=HISTORY)

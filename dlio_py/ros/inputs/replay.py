@@ -20,7 +20,7 @@ _PAUSE_AT, _RESUME_AT = 15, 3  # scans that wait for the worker: more than the s
 _RETRY = 2.0  # s without an answer: DDS drops one if the player has not yet discovered who asked
 
 
-class Replay:
+class ReplayPacer:
     """Pauses the player while scans pile up, and resumes it afterwards, on the executor's thread.
 
     DDS announces a process's endpoints in order. So the player's topics are known once its services are, and it knows

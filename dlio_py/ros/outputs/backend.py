@@ -10,7 +10,7 @@ from nav_msgs.msg import Path
 from rclpy.node import Node
 from sensor_msgs.msg import NavSatFix, PointCloud2
 
-from dlio_py.backend.live import Solution
+from dlio_py.backend.live import GraphSolution
 from dlio_py.config.schema import Config
 from dlio_py.mapping.tiled_map import Origin
 from dlio_py.odometry.estimate import Step
@@ -18,7 +18,7 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.ros import cdr, messages
 from dlio_py.ros.endpoints import advertise, now_ns
 from dlio_py.ros.inputs.fixes import FixInput
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.ros.worker import DeferredPublisher, Worker
 
 _PERIOD = 0.5  # s, at least, between two paths or maps
@@ -28,14 +28,14 @@ _GNSS_SILENCE = 5.0  # s without a message: the slowest receivers send once a se
 class BackendOutputs:
     """`poll` and `diagnosis` run on the executor's thread."""
 
-    def __init__(self, node: Node, config: Config, tracker: Tracker, worker: Worker, fixes: FixInput) -> None:
+    def __init__(self, node: Node, config: Config, tracker: LiveTracker, worker: Worker, fixes: FixInput) -> None:
         self._node, self._config, self._tracker, self._site, self._fixes = node, config, tracker, tracker.site, fixes
         self._path = advertise(node, Path, "~/corrected_path", latched=True)
         self._map = advertise(node, PointCloud2, "~/corrected_map", latched=True)
         self._origin = advertise(node, NavSatFix, "~/origin", latched=True)
         self._announced: Origin | None = None
-        self._seen: Solution | None = None
-        self._unsent: dict[str, Solution] = {}
+        self._seen: GraphSolution | None = None
+        self._unsent: dict[str, GraphSolution] = {}
         worker.deferred += [
             DeferredPublisher([self._path], _PERIOD, self._publish_path, lambda: "path" in self._unsent),
             DeferredPublisher([self._map], _PERIOD, self._publish_map, lambda: "map" in self._unsent),

@@ -20,7 +20,7 @@ from dlio_py.ros import messages
 from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.inputs.message_queue import MessageQueue
 from dlio_py.ros.inputs.subscriptions import Delivery, Inputs, Kind
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.sensors.discovery import choose_topics, wants_imu
 from dlio_py.sensors.headers import frame_of, stamp_of
 
@@ -73,7 +73,7 @@ class Diagnostics:
     """Counts and reports. `on_step` and `on_restart` run on the worker's thread, the rest on the executor's."""
 
     def __init__(
-        self, node: Node, config: Config, log: LogOnce, tracker: Tracker, inputs: Inputs, queue: MessageQueue
+        self, node: Node, config: Config, log: LogOnce, tracker: LiveTracker, inputs: Inputs, queue: MessageQueue
     ) -> None:
         self._node, self._config, self._log = node, config, log
         self._tracker, self._inputs, self._queue = tracker, inputs, queue

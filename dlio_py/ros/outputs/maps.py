@@ -18,7 +18,7 @@ from dlio_py.pipeline import Pipeline
 from dlio_py.ros import messages
 from dlio_py.ros.endpoints import advertise
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.ros.worker import DeferredPublisher, Worker
 
 _MAP_PERIOD, _SLICE_PERIOD = 1.0, 0.2  # s: the slice follows the robot, the map only grows
@@ -33,7 +33,7 @@ _SLICE_SHARE = 0.2  # of a core: planners count on its rate
 class MapOutputs:
     """Publishes the map's topics, which the worker builds in the gaps between scans."""
 
-    def __init__(self, node: Node, parameters: Parameters, tracker: Tracker, worker: Worker) -> None:
+    def __init__(self, node: Node, parameters: Parameters, tracker: LiveTracker, worker: Worker) -> None:
         self._parameters, self._tracker = parameters, tracker
         self._frame = parameters.config.frames.odom
         self._map = advertise(node, PointCloud2, "~/map", latched=True)

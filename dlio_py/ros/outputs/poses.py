@@ -23,7 +23,7 @@ from dlio_py.sensors.frames import StaticTree
 _CLOUD_POINTS = 20_000  # shows the scene, in 320 kB
 
 
-class _Frames(NamedTuple):
+class _TfFrames(NamedTuple):
     base: str
     root: str | None  # of the static tree that holds the base; None if `odom` may not be its parent
     root_in_base: Floats
@@ -41,7 +41,7 @@ class PoseOutputs:
         self._cloud = advertise(node, PointCloud2, "~/cloud", 10)
         self._predictor = Predictor()
         self._lock = threading.Lock()  # keeps the fast outputs' stamps rising, whichever thread sends them
-        self._frames: _Frames | None = None
+        self._frames: _TfFrames | None = None
         self._last_fast_ns = self._last_step_ns = -1
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None:
@@ -74,7 +74,7 @@ class PoseOutputs:
             with self._lock:
                 self._publish_fast(None)
 
-    def _publish_fast(self, scanned: cdr.Odometry | None) -> None:
+    def _publish_fast(self, scanned: cdr.OdometryNumbers | None) -> None:
         """Publishes a scan's pose, or else the prediction, if it is the newest and anyone listens."""
         if self._frames is None:
             return
@@ -92,17 +92,17 @@ class PoseOutputs:
             assert tf is not None and root is not None
             tf.send(stamp_ns, self._odom_frame, root, composed(latest.pose, root_in_base))
 
-    def _find_frames(self, base: str) -> _Frames:
+    def _find_frames(self, base: str) -> _TfFrames:
         """For every scan anew, since static transforms may come late."""
         root = self._tree.root(base)
         T_base_root = self._tree.lookup(base, root)
         assert T_base_root is not None
         root_in_base = cdr.pose_of(T_base_root)
         if self._broadcaster is None or self._tree.lookup(self._odom_frame, base) is None:
-            return _Frames(base, root, root_in_base)
+            return _TfFrames(base, root, root_in_base)
         self._log.warn(
             "tf.static_odom",
             f"/tf_static already ties {base} to {self._odom_frame}, so this node does not publish that transform. "
             "Remove the static transform, or give `frames.odom` another name.",
         )
-        return _Frames(base, None, root_in_base)
+        return _TfFrames(base, None, root_in_base)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dlio_py.odometry.estimate import Step
-from dlio_py.ros.cdr import Odometry, pose_of
+from dlio_py.ros.cdr import OdometryNumbers, pose_of
 from dlio_py.sensors.measurements import ImuSample
 
 ToSi = Callable[[Any], ImuSample | None]
@@ -121,7 +121,7 @@ class Motion:
         position = x + (vx + ux) * dt / 2, y + (vy + uy) * dt / 2, z + (vz + uz) * dt / 2
         self._pose, self.imu_stamp_ns, self._last = [*position, *_product(halfway, half_turn)], after.stamp_ns, after
 
-    def odometry(self) -> Odometry:
+    def odometry(self) -> OdometryNumbers:
         assert self._last is not None
         start, (x, y, z, *to_imu) = self.step.estimate, self._mount
         wx, wy, wz = [rate * scale - bias for rate, (scale, bias) in zip(self._last.gyro, self._axes, strict=False)]
@@ -129,7 +129,7 @@ class Motion:
         velocity = vx + wy * z - wz * y, vy + wz * x - wx * z, vz + wx * y - wy * x  # v + w x lever
         twist, stamp_ns = (*_rotated(to_base, velocity), *_rotated(to_base, (wx, wy, wz))), self.stamp_ns
         covariance = start.covariance + ((stamp_ns - start.stamp_ns) * 1e-9) ** 2 * self._spread
-        return Odometry(stamp_ns, self.pose, twist, covariance, start.twist_covariance)
+        return OdometryNumbers(stamp_ns, self.pose, twist, covariance, start.twist_covariance)
 
     @cached_property
     def _spread(self) -> np.ndarray:

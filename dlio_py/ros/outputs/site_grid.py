@@ -16,7 +16,7 @@ from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.ros import messages
 from dlio_py.ros.endpoints import advertise, guarded
 from dlio_py.ros.parameters import Parameters
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 from dlio_py.ros.worker import Worker
 
 _PERIOD = 2.0  # s between two grids, at least
@@ -24,7 +24,7 @@ _SHARE = 0.1  # of the time, at most
 
 
 class SiteGrid:
-    def __init__(self, node: Node, parameters: Parameters, tracker: Tracker, worker: Worker, log: LogOnce) -> None:
+    def __init__(self, node: Node, parameters: Parameters, tracker: LiveTracker, worker: Worker, log: LogOnce) -> None:
         self._parameters, self._tracker, self._worker, self._log = parameters, tracker, worker, log
         self._publisher = advertise(node, OccupancyGrid, "~/site_grid", latched=True)
         self._builder = threading.Thread()

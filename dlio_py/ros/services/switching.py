@@ -18,11 +18,13 @@ from dlio_py.mapping.exports import MAP_FILES
 from dlio_py.ros.parameters import Parameters
 from dlio_py.ros.services.calls import Calls
 from dlio_py.ros.services.saving import MapSaving, save_directory
-from dlio_py.ros.tracker import Tracker
+from dlio_py.ros.tracker import LiveTracker
 
 
 class MapSwitching:
-    def __init__(self, node: Node, parameters: Parameters, tracker: Tracker, calls: Calls, saving: MapSaving) -> None:
+    def __init__(
+        self, node: Node, parameters: Parameters, tracker: LiveTracker, calls: Calls, saving: MapSaving
+    ) -> None:
         self._logger, self._parameters, self._calls, self._saving = node.get_logger(), parameters, calls, saving
         self._tracker, self._site = tracker, tracker.site
         calls.offer(SetBool, "~/pause_mapping", lambda request: self._pause() if request.data else self._resume())

@@ -28,7 +28,7 @@ MOST_MISFIT = 0.6  # a car's gentle turns stand little above the scans' noise
 LEAST_SIGMA = math.radians(0.1)  # an IMU's axes are no squarer than this
 
 
-class Alignment(NamedTuple):
+class ImuAlignment(NamedTuple):
     gyro: Calibration  # of the turns alone
     R_imu_lidar: np.ndarray
     sigma: float  # rad, about the least determined axis; pi if the motion says nothing about it
@@ -52,7 +52,7 @@ class _Steps(NamedTuple):
         return _Steps(*(part[which] for part in self))
 
 
-def align(poses: Sequence[Pose], samples: Sequence[ImuSample]) -> Alignment | None:
+def align(poses: Sequence[Pose], samples: Sequence[ImuSample]) -> ImuAlignment | None:
     """None if the two have too little time in common."""
     if len(poses) < 2 or len(samples) < 2:
         return None
@@ -67,9 +67,9 @@ def align(poses: Sequence[Pose], samples: Sequence[ImuSample]) -> Alignment | No
     if better is not None and better.misfit < 0.7 * found.misfit:
         steps, found = well_tracked, better
     if not found.misfit < MOST_MISFIT:
-        return Alignment(found, found.rotation, math.pi, found.least_axis)
+        return ImuAlignment(found, found.rotation, math.pi, found.least_axis)
     means = _means(times - found.time_offset, readings, steps)
-    return _refine(found, _Model(steps, found.scale * means[:, :3], means[:, 3:]))
+    return _refine(found, _Residuals(steps, found.scale * means[:, :3], means[:, 3:]))
 
 
 def _calibrate(steps: _Steps, times: np.ndarray, gyro: np.ndarray) -> Calibration | None:
@@ -109,7 +109,7 @@ def _means(times: np.ndarray, readings: np.ndarray, steps: _Steps) -> np.ndarray
     return np.transpose(changes) / (steps.ends - steps.starts)[:, None]
 
 
-class _Model:
+class _Residuals:
     """What is left between the scans' motion and the IMU's mean readings in each step."""
 
     def __init__(self, steps: _Steps, gyro: np.ndarray, accel: np.ndarray) -> None:
@@ -139,7 +139,7 @@ class _Model:
         return values[self._windows[:, WINDOW:]].mean(1) - values[self._windows[:, :WINDOW]].mean(1)
 
 
-def _refine(found: Calibration, model: _Model) -> Alignment:
+def _refine(found: Calibration, model: _Residuals) -> ImuAlignment:
     """Fit the rotation, the accelerometer's bias and the lever arm, from several twists about the open axis."""
     from scipy.optimize import least_squares
 
@@ -160,7 +160,7 @@ def _refine(found: Calibration, model: _Model) -> Alignment:
         # Each step lies in many windows, whose errors are therefore much the same.
         noise = [_noise(rates, LEAST_NOISE[0]), _noise(accelerations, LEAST_NOISE[1]) * math.sqrt(2 * WINDOW)]
         fit = least_squares(weighted(start, noise), x, loss="soft_l1", max_nfev=30)
-    return Alignment(found, rotation_from_vector(fit.x[:3]) @ start, *_uncertainty(fit.jac, fit.cost))
+    return ImuAlignment(found, rotation_from_vector(fit.x[:3]) @ start, *_uncertainty(fit.jac, fit.cost))
 
 
 def _noise(misses: np.ndarray, least: float) -> float:

@@ -26,17 +26,17 @@ from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan
 from dlio_py.sensors.rig import Extrinsics, Sensor, describe_mount
 from dlio_py.sources.opening import Window, open_source
-from dlio_py.tools.check.alignment import Alignment, Pose, align
-from dlio_py.tools.survey import Sensors, Stretch, choose_stretch, find_sensors, silences
+from dlio_py.tools.check.alignment import ImuAlignment, Pose, align
+from dlio_py.tools.preview import Sensors, Stretch, choose_stretch, find_sensors, silences
 from dlio_py.warmup import compile_kernels
 
 USABLE_SIGMA = math.radians(5.0)  # of a rotation worth pasting: a run still tracks with an error this large
 
 
 @dataclass(frozen=True)
-class Lidar:
+class ExaminedLidar:
     facts: dict[str, Any]  # its entry in `Pipeline.describe`
-    alignment: Alignment | None = None
+    alignment: ImuAlignment | None = None
     time_offset: float | None = None  # the filter's estimate
 
     @property
@@ -74,7 +74,7 @@ class Examination:
     stretch: tuple[float, float] | None  # the seconds that were read, unless all were
     counts: Counter[str]  # messages in the whole bag, by topic
     silences: dict[str, np.ndarray]  # likewise, as its index shows them
-    lidars: dict[str, Lidar]
+    lidars: dict[str, ExaminedLidar]
     imu: dict[str, Any] | None
     wheels: dict[str, Any] | None
     base_frame: str | None
@@ -99,7 +99,7 @@ def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None
         sensors = find_sensors(bag, config, log)
         compile_kernels(config, log)
         stretch = choose_stretch(bag, sensors.selection)
-        track = Track(config, sensors, log)
+        track = TrackedRun(config, sensors, log)
         track.read(stretch.messages(bag, sensors.topics))
         if refusal := track.frontend.refusal:
             log.warn("check.refusal", refusal)
@@ -108,14 +108,14 @@ def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None
         run, lidars = track.describe(), {}
         for name, facts in run["lidars"].items():
             if name not in sensors.selection.lidars or ((sensors.selection.imu is None or log.faults) and not missing):
-                lidars[name] = Lidar(facts)
+                lidars[name] = ExaminedLidar(facts)
                 continue
             alone = _track_alone(bag, stretch, config, sensors, name, facts["extrinsic_source"] == "/tf", log)
             if missing:  # the run stopped at its first messages
                 own = alone.frontend.describe()
                 facts = own["lidars"][name] | _mount(config, sensors, own, name)
                 track, run = (track, run) if lidars else (alone, own | {"base_frame": None})
-            lidars[name] = Lidar(
+            lidars[name] = ExaminedLidar(
                 facts, None if log.faults else align(*alone.motion), None if lidars else track.time_offset
             )
         first, last = ((min(at_ns, bag.end_ns) - bag.start_ns) * 1e-9 for at_ns in stretch[:2])
@@ -132,7 +132,7 @@ def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None
             stretch=None if stretch.is_whole else (first, last),
             counts=bag.counts,
             silences={topic: silences(bag, topic) for topic in sensors.topics},
-            lidars={name: Lidar(lidar.facts) for name, lidar in lidars.items()} if log.faults else lidars,
+            lidars={name: ExaminedLidar(lidar.facts) for name, lidar in lidars.items()} if log.faults else lidars,
             imu=run["imu"],
             wheels=run["wheels"] and run["wheels"] | {"topic": sensors.aids[0]},
             base_frame=run["base_frame"],
@@ -144,7 +144,7 @@ def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None
 
 def _track_alone(
     bag: Source, stretch: Stretch, config: Config, sensors: Sensors, name: str, is_jointed: bool, log: LogOnce
-) -> Track:
+) -> TrackedRun:
     """Poses that the IMU has had a part in would agree with it, right or wrong."""
     selection = Selection({name: sensors.selection.lidars[name]}, sensors.selection.imu)
     sensors = Sensors(selection, sensors.tree, tuple(topic for topic in sensors.aids if topic.endswith("/tf")))
@@ -152,7 +152,7 @@ def _track_alone(
     if not is_jointed:  # any extrinsic will do, but a mount that moves must be followed
         lidar = replace(lidar, translation=(0, 0, 0), rotation_xyzw=(0, 0, 0, 1))
     config = replace(config, lidars={name: lidar}, frames=FramesConfig(), wheels=WheelsConfig())
-    track = Track(config, sensors, _InputOnly(log), fuse_imu=False)
+    track = TrackedRun(config, sensors, _InputOnly(log), fuse_imu=False)
     track.read(stretch.messages(bag, sensors.topics))
     return track
 
@@ -178,7 +178,7 @@ class _InputOnly(LogOnce):
             (self._log.warn if record is self.warnings else self._log.info)(key, text)
 
 
-class Track(Pipeline):
+class TrackedRun(Pipeline):
     """A run that records its poses and IMU samples. Without `fuse_imu`, it tracks the scans alone."""
 
     def __init__(self, config: Config, sensors: Sensors, log: LogOnce, fuse_imu: bool = True) -> None:

@@ -15,8 +15,8 @@ from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.config.loader import load_config, parameters
 from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.odometry.estimate import Health
-from dlio_py.tools.check.alignment import Alignment
-from dlio_py.tools.check.examination import Examination, Lidar
+from dlio_py.tools.check.alignment import ImuAlignment
+from dlio_py.tools.check.examination import Examination, ExaminedLidar
 
 Rows = Iterator[tuple[str, str]]
 MORE_MOTION = "Record 20 s with smooth turns and changes of speed"
@@ -78,7 +78,7 @@ def _imu(found: Examination, facts: dict[str, Any]) -> Rows:
         yield "", f"`imu.gyro_unit` is {found.config.imu.gyro_unit}, which does not fit the scans"
 
 
-def _lidar(found: Examination, lidar: Lidar) -> Rows:
+def _lidar(found: Examination, lidar: ExaminedLidar) -> Rows:
     facts = lidar.facts
     yield from _stream(found, facts)
     yield "point times", facts["point_times"] or "unknown"
@@ -110,11 +110,11 @@ def _lidar(found: Examination, lidar: Lidar) -> Rows:
             yield "", f"not refined along and about the IMU's axis {numbers(axis, 2)}, which no turn showed"
 
 
-def _shares_topic(found: Examination, lidar: Lidar) -> bool:
+def _shares_topic(found: Examination, lidar: ExaminedLidar) -> bool:
     return sum(other.facts["topic"] == lidar.facts["topic"] for other in found.lidars.values()) > 1
 
 
-def _agreement(lidar: Lidar, found: Alignment) -> Rows:
+def _agreement(lidar: ExaminedLidar, found: ImuAlignment) -> Rows:
     offset, sigma = found.gyro.time_offset, f" (+-{found.gyro.time_offset_sigma * 1e3:.1f} ms)"
     if lidar.time_offset is not None and abs(lidar.time_offset - offset) < 3 * found.gyro.time_offset_sigma + 0.003:
         offset, sigma = lidar.time_offset, ""  # the filter's is the finer, where the turns bear it out
@@ -167,7 +167,7 @@ def _settings(found: Examination) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if value != defaults[key]}
 
 
-def _extrinsic(lidar: Lidar) -> Iterator[str]:
+def _extrinsic(lidar: ExaminedLidar) -> Iterator[str]:
     """What is only a guess is commented out, so that it never drives a run unseen."""
     facts, found = lidar.facts, lidar.alignment
     if lidar.refined and lidar.refined["is_clearly_wrong"] and lidar.refined["config"]:
