@@ -10,6 +10,7 @@ Vec = tuple[float, float, float]
 Rows = tuple[Vec, Vec, Vec]  # of a 3x3 matrix
 Symmetric = tuple[float, float, float, float, float, float]  # xx, xy, xz, yy, yz, zz
 EYE: Rows = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+f32 = np.float32  # a bare constant would widen float32 arithmetic to float64
 
 
 @subroutine
@@ -117,10 +118,16 @@ def transformed(T: np.ndarray, a: Vec) -> Vec:
 
 
 @subroutine
+def rough_octants(along: float, across: float) -> float:
+    """atan2(across, along) of two positive numbers in eighths of a turn, to within 0.65 degrees. float32 stays so."""
+    u = (across - along) / (across + along + f32(1e-12))
+    return f32(1.0) + u * (f32(1.25) - f32(0.25) * u * u)  # type: ignore[return-value]
+
+
+@subroutine
 def rough_angle(y: float, x: float) -> float:
     """atan2, to within 0.65 degrees."""
-    u = (abs(y) - abs(x)) / (abs(y) + abs(x) + 1e-12)
-    corner = np.pi / 4 * (1.0 + u * (1.25 - 0.25 * u * u))
+    corner = np.pi / 4 * rough_octants(abs(x), abs(y))
     return np.copysign(np.pi / 2 - np.copysign(np.pi / 2 - corner, x), y)
 
 

@@ -18,14 +18,13 @@ from dlio_py.field.cloud import Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, add_scaled, row
+from dlio_py.jit.vectors import Vec, add_scaled, f32, row
 from dlio_py.mapping.range_image import (
     COLUMNS,
     FARTHEST,
     PIXEL,
     ROWS,
     RangeImage,
-    f32,
     pixel_of,
     return_at,
 )

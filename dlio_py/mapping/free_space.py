@@ -14,7 +14,8 @@ import numpy as np
 from dlio_py.field.blocks import Blocks, BlockStore, claim_block, find_block, has_room
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
-from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, azimuth_of, f32, list_returns, return_at
+from dlio_py.jit.vectors import f32
+from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, azimuth_of, list_returns, return_at
 
 # Bit b of columns[8 * v + u] is the voxel (8 x + u, 8 y + v, 64 z + b - SUNK).
 SLAB = np.dtype([("x", "<i4"), ("y", "<i4"), ("z", "<i4"), ("columns", "<u8", (64,))])

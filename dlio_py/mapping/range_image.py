@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.vectors import Vec, add_scaled, row
+from dlio_py.jit.vectors import Vec, add_scaled, f32, rough_octants, row
 
 COLUMNS, ROWS = 512, 256  # of azimuth and of elevation
 PIXEL = 2 * math.pi / COLUMNS  # rad
 FARTHEST = 1e4  # m; beyond any LiDAR's range
 OUT, UP = range(2)  # a return's horizontal distance from the sensor (0 if there is none), and its height above it
 BATCH = 1024  # points or cells whose scratch arrays fit the L1 cache
-f32 = np.float32
 
 
 class RangeImage(NamedTuple):
@@ -27,8 +26,7 @@ class RangeImage(NamedTuple):
 @subroutine
 def _corner_angle(along: float, across: float) -> float:
     """atan2 of two positive numbers, in pixels. It is off by up to 0.65 degrees, but the same for every point."""
-    u = (across - along) / (across + along + f32(1e-9))
-    return f32(COLUMNS / 8) + u * (f32(1.25 * COLUMNS / 8) - f32(0.25 * COLUMNS / 8) * u * u)  # type: ignore[return-value]
+    return f32(COLUMNS / 8) * rough_octants(along, across)  # type: ignore[return-value]
 
 
 @subroutine

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.vectors import f32
 from dlio_py.mapping.range_image import (
     BATCH,
     COLUMNS,
     ROWS,
     RangeImage,
     azimuth_of,
-    f32,
     list_returns,
     return_at,
 )

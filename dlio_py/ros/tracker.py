@@ -20,7 +20,7 @@ from dlio_py.sensors.frames import StaticTree
 
 
 class Listener(Protocol):
-    """Called on the worker's thread, in the order of `LiveTracker.listeners`. Slow work goes in a `DeferredPublisher`."""
+    """Called on the worker's thread, in `LiveTracker.listeners` order. Slow work goes in a `DeferredPublisher`."""
 
     def on_step(self, step: Step, pipeline: Pipeline) -> None: ...
 

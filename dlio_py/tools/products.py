@@ -40,7 +40,7 @@ from dlio_py.warmup import compile_kernels
 
 
 class Products(Writer):
-    """Holds the pipeline of one pass over a source."""
+    """Feeds one pass over a source through a pipeline, and collects the results that are wanted."""
 
     pipeline: Pipeline
 

@@ -1,6 +1,6 @@
 """Carries the latest estimate on to each new IMU sample. It never feeds back into the filter.
 
-It works on plain floats and quaternions: at this size, one call into NumPy or a kernel costs more than the arithmetic.
+The filter's kernel integrates. The rest works on plain floats and quaternions, which at this size beats NumPy.
 """
 
 from __future__ import annotations
@@ -13,7 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from dlio_py.common.geometry import quaternion_from_rotation
 from dlio_py.odometry.estimate import Step
+from dlio_py.odometry.filter.imu import Samples, preintegrate
 from dlio_py.ros.cdr import OdometryNumbers, pose_of
 from dlio_py.sensors.measurements import ImuSample
 
@@ -62,8 +64,7 @@ class Predictor:
         samples = self._samples_from(self._motion.imu_stamp_ns, to_si)
         if not samples or samples[-1].stamp_ns - step.inertial.imu_stamp_ns > _HORIZON_NS:
             return None
-        for before, after in zip(samples, samples[1:] or samples, strict=False):  # a lone sample is held
-            self._motion.advance(before, after)
+        self._motion.advance(samples)
         return self._motion
 
     def _samples_from(self, stamp_ns: int, to_si: ToSi) -> list[ImuSample]:
@@ -91,9 +92,7 @@ class Motion:
         self.step, self.imu_stamp_ns = step, inertial.imu_stamp_ns
         self._pose, self._mount = pose_of(inertial.T_odom_imu), pose_of(inertial.T_imu_base)
         self._velocity, self._gravity = inertial.velocity.tolist(), inertial.gravity.tolist()
-        biases = *inertial.gyro_bias.tolist(), *inertial.accel_bias.tolist()
-        self._axes = list(zip(inertial.scales.tolist(), biases, strict=True))
-        self._last: ImuSample | None = None
+        self._rate: Floats = (0.0, 0.0, 0.0)  # rad/s, at the latest sample
 
     @property
     def stamp_ns(self) -> int:
@@ -105,26 +104,27 @@ class Motion:
         """Of the base, in odom."""
         return composed(self._pose, self._mount)
 
-    def advance(self, before: ImuSample, after: ImuSample) -> None:
-        """One midpoint step, up to `after`. The signal is linear between the two samples, and constant before them."""
-        ahead_ns = after.stamp_ns - self.imu_stamp_ns
-        share, dt = min(ahead_ns / 2 / (after.stamp_ns - before.stamp_ns or 1), 1.0), ahead_ns * 1e-9
-        readings = zip((*before.gyro, *before.accel), (*after.gyro, *after.accel), self._axes, strict=True)
-        wx, wy, wz, *force = [(new + share * (old - new)) * scale - bias for old, new, (scale, bias) in readings]
-        rate = math.hypot(wx, wy, wz) + 1e-12
-        sine = math.sin(rate * dt / 4) / rate
-        half_turn = wx * sine, wy * sine, wz * sine, math.cos(rate * dt / 4)
-        halfway = _product(self._pose[3:], half_turn)
-        (x, y, z), (vx, vy, vz), (gx, gy, gz) = self._pose[:3], self._velocity, self._gravity
-        ax, ay, az = _rotated(halfway, force)
-        self._velocity = ux, uy, uz = vx + (ax + gx) * dt, vy + (ay + gy) * dt, vz + (az + gz) * dt
-        position = x + (vx + ux) * dt / 2, y + (vy + uy) * dt / 2, z + (vz + uz) * dt / 2
-        self._pose, self.imu_stamp_ns, self._last = [*position, *_product(halfway, half_turn)], after.stamp_ns, after
+    def advance(self, samples: Sequence[ImuSample]) -> None:
+        """Up to the last of them. A lone sample is held."""
+        inertial, last = self.step.inertial, samples[-1]
+        if len(samples) == 1:
+            samples = [last._replace(stamp_ns=self.imu_stamp_ns), last]
+        times = [(sample.stamp_ns - self.imu_stamp_ns) * 1e-9 for sample in samples]
+        readings = np.array([(*sample.gyro, *sample.accel) for sample in samples]) * inertial.scales
+        signal, dt = Samples(np.array(times), readings[:, :3].copy(), readings[:, 3:].copy()), times[-1]
+        moved = preintegrate(signal, inertial.gyro_bias, inertial.accel_bias, 0.0, dt)
+
+        position, attitude, velocity, gravity = self._pose[:3], self._pose[3:], self._velocity, self._gravity
+        coasted = [p + (v + g * dt / 2) * dt for p, v, g in zip(position, velocity, gravity, strict=True)]
+        change = *moved.positions[-1].tolist(), *quaternion_from_rotation(moved.rotations[-1]).tolist()
+        gained = _rotated(attitude, moved.velocities[-1].tolist())
+        self._pose = list(composed((*coasted, *attitude), change))
+        self._velocity = [v + g * dt + dv for v, g, dv in zip(velocity, gravity, gained, strict=True)]
+        self._rate, self.imu_stamp_ns = (signal.gyro[-1] - inertial.gyro_bias).tolist(), last.stamp_ns
 
     def odometry(self) -> OdometryNumbers:
-        assert self._last is not None
         start, (x, y, z, *to_imu) = self.step.estimate, self._mount
-        wx, wy, wz = [rate * scale - bias for rate, (scale, bias) in zip(self._last.gyro, self._axes, strict=False)]
+        wx, wy, wz = self._rate
         (vx, vy, vz), to_base = _rotated(_inverse(self._pose[3:]), self._velocity), _inverse(to_imu)
         velocity = vx + wy * z - wz * y, vy + wz * x - wx * z, vz + wx * y - wy * x  # v + w x lever
         twist, stamp_ns = (*_rotated(to_base, velocity), *_rotated(to_base, (wx, wy, wz))), self.stamp_ns
