@@ -20,8 +20,8 @@ _NEAR = 2 * 10**9, 40  # ns and steps between two poses that stand for one: each
 ANOTHER_DIRECTORY = "Fix that, or set `map.save_directory` to another folder."
 
 
-def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> Path:
-    """Moves a map's files up from `drafts`, and returns where they are.
+def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> tuple[Path, int]:
+    """Moves a map's files up from `drafts`, and returns where they are and the map's `lineage`.
 
     With `may_yield`, a much smaller map leaves the folder to the earlier one.
     """
@@ -37,7 +37,7 @@ def put_in_place(drafts: Path, log: LogOnce, may_yield: bool = False) -> Path:
             set_aside(folder, names, "the new map does not continue that one", log)
     for file in sorted(drafts.iterdir()):
         shutil.move(file, os.path.realpath(folder / file.name))  # a rename, unless a link leads to another disk
-    return folder
+    return folder, new.lineage
 
 
 def _continues(new: MapFile, old: MapFile) -> bool:

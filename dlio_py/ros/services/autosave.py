@@ -195,8 +195,8 @@ class Autosave:
                 write_map(drafts / MAP_FILES[0], made)
             elif not made.checkpoint(drafts / MAP_FILES[0]):
                 return False
-            put_in_place(drafts, self._log)
-        self._fingerprint, self._keyframes = MapFile(self._map_path).lineage, keyframes
+            _, lineage = put_in_place(drafts, self._log)
+        self._fingerprint, self._keyframes = lineage, keyframes
         earlier = sorted(self._folder.glob("earlier-*/map.dlio"), key=lambda file: -file.stat().st_size)
         for file in earlier[EARLIER:]:
             shutil.rmtree(file.parent)

@@ -116,7 +116,8 @@ class MapSaving:
                 write_all(drafts, made, config.grid)
             else:
                 made.save(drafts, config)
-            text = f"Wrote {', '.join(MAP_FILES)} to {put_in_place(drafts, self._log, may_yield)}"
+            place, _ = put_in_place(drafts, self._log, may_yield)
+            text = f"Wrote {', '.join(MAP_FILES)} to {place}"
         if isinstance(made, TiledMap) and self._site.backend is not None:
             text += ". It is odometry's own map, which the back end has not corrected."
         self._logger.info(text)
