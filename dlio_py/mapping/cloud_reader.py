@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 import math
 import os
@@ -12,36 +11,24 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import groupby, islice
-from typing import Any, NamedTuple, TextIO
+from typing import Any, TextIO
 
 import numpy as np
 
 from dlio_py.common import extras
 from dlio_py.common.errors import DlioError
 from dlio_py.mapping.cloud_files import FAR
+from dlio_py.mapping.cloud_header import OTHER_SPACES, CloudLayout, codec_of, header_lines, layout_of
 
 PIECE = 200_000  # points; bounds the memory
 _NO_POINT = 1e15  # some programs mark a missing point by a huge number
 _LZF_PACKING = 100  # three bytes of a compressed PCD stand for 264 at most
-_LONGEST_HEADER = 1000  # lines
-_PLY_NAMES = "char uchar short ushort int uint float double int8 uint8 int16 uint16 int32 uint32 float32 float64"
-_PLY_TYPES = dict(zip(_PLY_NAMES.split(), 2 * ["i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8"], strict=True))
-_CODECS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")  # a longer mark may begin with a shorter one
-_OTHER_SPACES = str.maketrans(dict.fromkeys(';"\xa0\0\x1a', " ") | {"\N{MINUS SIGN}": "-"})
 
 
 class UnreadableCloud(DlioError):
     """The fault of a file, and not of the installation."""
 
     why = ""
-
-
-class _Layout(NamedTuple):
-    encoding: str  # "ascii", "binary", "binary_compressed", "las", or "other", which open3d reads
-    points: int
-    names: list[str]  # of each number in a point
-    types: list[str]
-    is_last: bool = True  # nothing follows the points
 
 
 class CloudFile:
@@ -104,7 +91,7 @@ class CloudFile:
         except OSError as error:
             raise self._unreadable(error.strerror, "Check the disk.") from None
 
-    def _read_header(self) -> _Layout:
+    def _read_header(self) -> CloudLayout:
         with open(self.path, "rb") as file:
             start = file.read(4)
         if not start:
@@ -112,12 +99,11 @@ class CloudFile:
         if start == b"LASF":
             self._check_las()
             with self._open_las() as reader:
-                return _Layout("las", reader.header.point_count, list("xyz"), [])
+                return CloudLayout("las", reader.header.point_count, list("xyz"), [])
         self._codec, self._start = codec_of(start)
         with self._open_text("latin-1" if self._codec == "utf-8" else self._codec) as text:
-            self._header = _header_lines(text)
-        lines = [words for words in map(_words, self._header) if words]
-        return (_ply_layout if lines[-1][0] == "end_header" else _pcd_layout)(lines)
+            self._header = header_lines(text)
+        return layout_of(self._header)
 
     def _least_size(self) -> float:
         """In bytes. Other readers reserve memory for what a header claims, and go on past the end of the file."""
@@ -206,7 +192,7 @@ class CloudFile:
 
     def _numbers(self, number: int, line: str, width: int) -> list[float]:
         """A comma parts the numbers, or else marks their decimals: whichever gives as many as the header names."""
-        plain = line.partition("#")[0].translate(_OTHER_SPACES)
+        plain = line.partition("#")[0].translate(OTHER_SPACES)
         for words in (plain.replace(",", " ").split(), plain.replace(",", ".").split()):
             try:
                 if len(words) == width:
@@ -308,56 +294,9 @@ def _named(names: tuple[str, ...], kinds: tuple[str, ...]) -> np.dtype:
     return np.dtype({"names": list(fields), "formats": formats, "offsets": places, "itemsize": offsets[-1]})
 
 
-@lru_cache
-def _words(line: str) -> list[str]:
-    return line.lower().translate(_OTHER_SPACES).split()
-
-
 def _las_records(points: Any) -> np.ndarray:
     """With the extra numbers that a file declares, as some tools keep the point times there."""
     layout = points.point_format
     names = ["x", "y", "z", "intensity", *{"gps_time"} & set(layout.dimension_names), *layout.extra_dimension_names]
     columns = {name.lower(): values for name in names if (values := np.asarray(points[name])).ndim == 1}
     return np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[call-overload]
-
-
-def codec_of(start: bytes) -> tuple[str, int]:
-    """The encoding, by its byte order mark or else by the zeros around the first letters; and that mark's size."""
-    for codec in _CODECS:
-        if start.startswith(mark := codecs.encode("\ufeff", codec)):
-            return codec, len(mark)
-    if not any(zeros := [byte == 0 for byte in start]):
-        return "utf-8", 0
-    return next((codec for codec in _CODECS if [b == 0 for b in "text".encode(codec)[:4]] == zeros), "utf-8"), 0
-
-
-def _header_lines(text: TextIO) -> list[str]:
-    lines = []
-    for _ in range(_LONGEST_HEADER):
-        lines.append(text.readline(1 << 16))
-        if _words(lines[-1])[:1] in (["data"], ["end_header"]):
-            return lines
-    raise ValueError
-
-
-def _pcd_layout(lines: list[list[str]]) -> _Layout:
-    header = {words[0]: words[1:] for words in lines}
-    if header["data"][0] not in ("ascii", "binary", "binary_compressed"):
-        raise ValueError
-    counts = header.get("count", ["1"] * len(header["fields"]))
-    fields = zip(header["fields"], header["type"], header["size"], counts, strict=True)
-    numbers = [(name, f"<{kind}{size}") for name, kind, size, n in fields for _ in range(min(int(n), 1 << 16))]
-    count = int(header["points"][0]) if "points" in header else int(header["width"][0]) * int(header["height"][0])
-    return _Layout(header["data"][0], count, [name for name, _ in numbers], [kind for _, kind in numbers])
-
-
-def _ply_layout(header: list[list[str]]) -> _Layout:
-    encoding = next((words[1] for words in header if words[0] == "format"), "")
-    elements = [n for n, words in enumerate(header) if words[0] in ("element", "end_header")]
-    place = [header[n][1:2] for n in elements].index(["vertex"])
-    properties = [words for words in header[elements[place] : elements[place + 1]] if words[0] == "property"]
-    order = {"ascii": "<", "binary_little_endian": "<", "binary_big_endian": ">"}[encoding]
-    is_plain = place == 0 and all(words[1] != "list" for words in properties)
-    names, types = [words[-1] for words in properties], [order + _PLY_TYPES[words[-2]] for words in properties]
-    count, is_last = int(header[elements[place]][2]), place + 2 == len(elements)
-    return _Layout(encoding.split("_")[0] if is_plain else "other", count, names, types, is_last)

@@ -14,7 +14,8 @@ from dlio_py.config.schema import GridConfig
 from dlio_py.field.cells import intensity_of, points_of
 from dlio_py.mapping.cloud_files import LAS_SUFFIXES, write_cloud
 from dlio_py.mapping.cropping import CropBox, box_error
-from dlio_py.mapping.grid import FREE, OCCUPIED, Gridder
+from dlio_py.mapping.grid import Gridder
+from dlio_py.mapping.occupancy import FREE, OCCUPIED
 from dlio_py.mapping.store import write_map
 from dlio_py.mapping.tiled_map import TiledMap, distinct
 

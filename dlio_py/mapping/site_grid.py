@@ -8,7 +8,8 @@ import numpy as np
 
 from dlio_py.config.schema import GridConfig
 from dlio_py.mapping.dilation import dilated
-from dlio_py.mapping.grid import FREE, GLIMPSED, OCCUPIED, UNKNOWN, Grid, Gridder
+from dlio_py.mapping.grid import Grid, Gridder
+from dlio_py.mapping.occupancy import FREE, GLIMPSED, OCCUPIED, UNKNOWN
 from dlio_py.mapping.tiled_map import TiledMap
 
 SETTLING = 5.0  # s in which a new cell is either seen again, or carved

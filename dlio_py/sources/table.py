@@ -10,7 +10,7 @@ from itertools import islice
 from pathlib import Path
 
 from dlio_py.common.errors import DlioError
-from dlio_py.mapping.cloud_reader import codec_of
+from dlio_py.mapping.cloud_header import codec_of
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
 DATE = re.compile(r"(?:(\d{4})[-/](\d\d)[-/](\d\d)[T ])?(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(Z|[-+]\d\d:?\d\d)?", re.ASCII)
