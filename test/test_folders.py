@@ -1,20 +1,18 @@
-"""Folders of scans, and KITTI's layouts."""
+"""Folders of scans: their formats, their IMU, and runs over them."""
 
-import json
 from contextlib import suppress
-from datetime import datetime, timezone
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scan_folders import CONFIG, MOUNT, RECORDING, STAMPS, TINY, positions, stamps_in, tiny_folder
 from source_files import kitti_bin, messages_in, pcd, ply, records_of, seconds, write_files, write_imu, write_las
 
 import dlio_py
 from dlio_py import DlioError
 from dlio_py.cli.main import main
 from dlio_py.common import extras
-from dlio_py.common.geometry import invert, transform
 from dlio_py.common.log_once import LogOnce
 from dlio_py.mapping.cloud_reader import CloudFile
 from dlio_py.odometry.filter.state import SIZE, VELOCITY, State
@@ -24,16 +22,8 @@ from dlio_py.sensors.headers import stamp_of
 from dlio_py.sensors.measurements import Scan
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
-from dlio_py.sim.recording import START_NS, simulate
+from dlio_py.sim.recording import simulate
 
-MOUNT = {"lidars.main.translation": [0.1, 0.0, 0.2], "lidars.main.rotation_xyzw": [0, 0, 1, 0]}
-RECORDING = simulate(2.5, lidars=[Lidar(T_imu_lidar=transform(*MOUNT.values()))])
-CONFIG = dlio_py.load_config(None, MOUNT)
-STAMPS = [START_NS + 5_000_000 + n * 50_000_000 for n in range(30)]  # at 20 Hz, which is not the assumed rate
-TINY = np.rec.fromarrays(
-    [*np.arange(1, 13, dtype="f4").reshape(3, 4), np.arange(4, dtype="f4"), np.arange(4, dtype="u4")],
-    names="x,y,z,intensity,t",
-)
 WRITERS = {
     "binary.pcd": pcd,
     "ascii.pcd": lambda records: pcd(records, "ascii"),
@@ -42,23 +32,6 @@ WRITERS = {
     "big.ply": lambda records: ply(records, "binary_big_endian"),
     "ascii.ply": lambda records: ply(records, "ascii"),
 }
-
-
-def positions(output):
-    return dlio_py.load_results(output).poses[:, :3, 3]
-
-
-def stamps_in(folder, **settings):
-    found, log = messages_in(folder, **settings)
-    return [stamp_of(cloud) for cloud in found["/points"]], log
-
-
-def tiny_folder(folder, names, more=None):
-    return write_files(folder, dict.fromkeys(names, pcd(TINY)) | (more or {}))
-
-
-def dated(stamp_ns, layout="%Y-%m-%d %H:%M:%S"):
-    return f"{datetime.fromtimestamp(stamp_ns // 10**9, timezone.utc):{layout}}.{stamp_ns % 10**9:09d}"
 
 
 @pytest.fixture(scope="module")
@@ -111,62 +84,6 @@ def test_fields_of_several_numbers_and_other_programs_names(tmp_path, encoding):
     cloud = decode(messages_in(tmp_path)[0]["/points"][0])
     assert (cloud.intensity.tolist(), cloud.times.tolist()) == ([5, 6, 7, 8], [0, 1, 2, 3])
     assert next(CloudFile(str(tmp_path / "0.pcd")).pieces())[:, 0].tolist() == [1, 2, 3, 4]
-
-
-NAMINGS = {
-    "ns": str,
-    "us": lambda ns: f"os1-64_{ns // 1000}",
-    "ms": lambda ns: f"{ns // 10**6}",
-    "s": seconds,
-    "shortest": lambda ns: seconds(ns).rstrip("0"),
-    "pair": lambda ns: "cloud_" + seconds(ns).replace(".", "_"),
-    "unpadded": lambda ns: "{}.{}".format(*divmod(ns, 10**9)),
-    "counted too": lambda ns: f"{STAMPS.index(ns)}_{seconds(ns)}",
-    "date": lambda ns: dated(ns, "%Y-%m-%d_%H-%M-%S")[:-6],
-}
-
-
-@pytest.mark.parametrize("naming", NAMINGS)
-def test_names_give_stamps(tmp_path, naming):
-    stamps, log = stamps_in(tiny_folder(tmp_path, [f"{NAMINGS[naming](stamp)}.pcd" for stamp in STAMPS]))
-    assert stamps == STAMPS and not log.warnings
-
-
-@pytest.mark.parametrize("name", ["{}.pcd", "run2 (Frame {:04d}).PCD", "1700000000_{}.pcd", "20240131_120000_{}.pcd"])
-def test_numbers_sort_as_numbers_and_missing_ones_are_gaps(tmp_path, name):
-    numbers = [1, 2, 3, 9, 10, 11, 12]
-    stamps, log = stamps_in(tiny_folder(tmp_path, map(name.format, numbers), {"map.pcd": "", "._1.pcd": ""}))
-    assert stamps == [number * 10**8 for number in numbers]
-    assert "10 Hz" in log.warnings[0] and "between 3 and 9" in log.warnings[1] and "map.pcd" in log.findings[0]
-
-
-def test_every_fifth_scan_is_no_gap_and_no_stamp(tmp_path):
-    stamps, log = stamps_in(tiny_folder(tmp_path, [f"{n}.pcd" for n in range(0, 30, 5)]))
-    assert stamps == [n * 10**8 for n in range(0, 30, 5)] and len(log.warnings) == 1
-
-
-TIMES = {
-    "seconds": lambda n, ns: seconds(ns),
-    "decimal comma": lambda n, ns: seconds(ns).replace(".", ","),
-    "date": lambda n, ns: dated(ns),
-    "zoned": lambda n, ns: dated(ns + 2 * 3600 * 10**9, "%Y-%m-%dT%H:%M:%S") + "+02:00",
-    "numbered": lambda n, ns: f"{n},{ns}",
-    "named": lambda n, ns: f"{ns // 1000};data/{n}.pcd",
-    "pair": lambda n, ns: "{} {}".format(*divmod(ns, 10**9)),
-}
-
-
-@pytest.mark.parametrize("kind", TIMES)
-@pytest.mark.parametrize("kept", [range(30), [2, 3, 7, 8]])
-def test_a_times_file_stamps_the_scans_that_are_there(tmp_path, kind, kept):
-    text = "# from the logger\n" + "\r\n".join(TIMES[kind](*row) for row in enumerate(STAMPS))
-    tiny_folder(tmp_path, [f"data/{n}.pcd" for n in kept], {"timestamps.txt": text})
-    assert stamps_in(tmp_path / "data")[0] == [STAMPS[n] for n in kept]
-
-
-def test_names_may_count_from_one(tmp_path):
-    tiny_folder(tmp_path, ["1.pcd", "2.pcd", "4.pcd"], {"times.txt": "0.0\n0.2\n0.4\n0.6"})
-    assert stamps_in(tmp_path)[0] == [0, 200_000_000, 600_000_000]
 
 
 @pytest.mark.parametrize(
@@ -234,14 +151,6 @@ def test_a_damaged_scan_costs_no_other(tmp_path_factory, kind, patches):
     assert len(found["/points"]) + len(log.warnings) == 2
     with suppress(DlioError):
         decode(found["/points"][-1])
-
-
-@settings(max_examples=100)
-@given(st.sets(st.text("0129._-,e ", min_size=1, max_size=24), min_size=2, max_size=5))
-def test_any_names_give_rising_stamps_or_a_refusal(tmp_path_factory, names):
-    with suppress(DlioError):
-        stamps, _ = stamps_in(tiny_folder(tmp_path_factory.mktemp("names"), [f"s{name}.pcd" for name in names]))
-        assert len(stamps) > 1 and stamps == sorted(stamps)
 
 
 def test_an_imu_needs_its_extrinsic_and_check_finds_it(scans, tmp_path, capsys):
@@ -313,120 +222,6 @@ def test_start_and_duration_cut_any_source(scans, tmp_path, storage):
 def test_a_cut_that_holds_nothing_is_refused(scans, window, message):
     with pytest.raises(DlioError, match=message):
         messages_in(scans, window)
-
-
-def kitti_drive(day, text=False):
-    """Its scanner starts at the rear, and the simulated one at the front: so this one is mounted backwards."""
-    files, T_lidar_imu = {}, invert(RECORDING.lidars[0].T_imu_lidar @ transform((0, 0, 0), (0, 0, 1, 0)))
-    for number, scan in enumerate(RECORDING.scans):
-        points = scan.points * [-1, -1, 1]
-        content = "".join(f"{x} {y} {z} 0.5\n" for x, y, z in points.tolist()) if text else kitti_bin(points)
-        files |= {} if number == 20 else {f"velodyne_points/data/{number:010d}.{'txt' if text else 'bin'}": content}
-    lines = ["" if n == 20 else dated(scan.stamp_ns + 50_000_000) for n, scan in enumerate(RECORDING.scans)]
-    samples = RECORDING.imu[::4]
-    for number, (stamp_ns, gyro, accel) in enumerate(samples):
-        row = [49.0, 8.0 + np.degrees((stamp_ns - START_NS) * 1e-9 / 6378137 / np.cos(np.radians(49))), 100, 0, 0, 1]
-        row += [*[0] * 5, *accel, 9, 9, 9, *gyro, 9, 9, 9, 0.3, *[4] * 6]
-        files[f"oxts/data/{number:010d}.txt"] = " ".join(map(str, row))
-    files["velodyne_points/timestamps.txt"] = "\n".join(lines)
-    files["oxts/timestamps.txt"] = "\n".join(dated(sample.stamp_ns) for sample in samples)
-    R, t = (" ".join(map(str, part.ravel())) for part in (T_lidar_imu[:3, :3], T_lidar_imu[:3, 3]))
-    write_files(day, {"calib_imu_to_velo.txt": f"calib_time: 25-May-2012 16:47:16\nR: {R}\nT: {t}\n"})
-    return write_files(day / "2011_09_26_drive_0001_sync", files)
-
-
-def test_a_raw_kitti_drive_runs_with_its_imu_and_calibration(tmp_path):
-    drive = kitti_drive(tmp_path / "day")
-    summary = dlio_py.run(drive, tmp_path / "out", save_map=False)
-    results = dlio_py.load_results(tmp_path / "out")
-    assert summary["imu"]["used"] and summary["lidars"]["main"]["translation"] == pytest.approx([0.1, 0, 0.2])
-    assert RECORDING.ate(results.stamps_ns, results.poses[:, :3, 3]) < 0.03 and summary["scans"] == 24
-    found, _ = messages_in(tmp_path / "day")
-    fix, pose = found["/oxts/fix"][50], found["/oxts/pose"][50].pose.pose
-    assert (fix.latitude, fix.position_covariance[0]) == pytest.approx((49, 0.09))
-    assert [*pose.position, pose.orientation.z] == pytest.approx([1, 0, 0, np.sin(0.5)], abs=1e-6)
-    (tmp_path / "day/calib_imu_to_velo.txt").unlink()
-    with pytest.raises(DlioError, match="calib_imu_to_velo.txt"):
-        messages_in(drive / "velodyne_points")
-    assert len(messages_in(drive, **{"imu.topic": "none"})[0]["/points"]) == 24
-
-
-def test_an_unsynchronized_drive_has_its_scans_as_text(tmp_path):
-    cloud = decode(messages_in(kitti_drive(tmp_path, text=True), (0, 0.1))[0]["/points"][0])
-    np.testing.assert_allclose(cloud.points, RECORDING.scans[0].points * [-1, -1, 1])
-    np.testing.assert_allclose(cloud.times[: len(cloud.points)] + 0.05, RECORDING.scans[0].times, atol=5e-4)
-
-
-def test_an_odometry_sequence_gives_the_cameras_poses_as_the_benchmark_wants_them(tmp_path, capsys):
-    recording = simulate(2.5, lidars=[Lidar(instant=True)], imu=None)
-    T_camera_lidar = transform((0.0, -0.08, -0.27), (0.5, -0.5, 0.5, 0.5))
-    cameras = np.array([recording.truth(scan.stamp_ns) @ invert(T_camera_lidar) for scan in recording.scans])
-    truth = (invert(cameras[0]) @ cameras)[:, :3].reshape(-1, 12)
-    files = {f"velodyne/{n:06d}.bin": kitti_bin(scan.points) for n, scan in enumerate(recording.scans)}
-    files["times.txt"] = "".join(f"{n / 10:e}\n" for n in range(25))
-    files["calib.txt"] = f"P0: {'1 ' * 12}\nTr: {' '.join(map(str, T_camera_lidar[:3].ravel()))}\n"
-    sequence = write_files(tmp_path / "sequences/00", files)
-    write_files(tmp_path, {"poses/00.txt": "\n".join(" ".join(map(str, row)) for row in truth)})
-    assert not dlio_py.run(sequence, tmp_path / "whole", save_map=False)["warnings"]
-    np.testing.assert_allclose(np.loadtxt(tmp_path / "whole/trajectory.kitti"), truth, atol=0.06)
-    assert main(["run", str(sequence), "-o", str(tmp_path / "cut"), "--start", "1", "--no-map"]) == 0
-    assert (
-        json.loads((tmp_path / "cut/summary.json").read_text())["config"]["lidars"]["main"]["point_times"] == "instant"
-    )
-    runs = [str(tmp_path / name) for name in ("whole", "cut")]
-    assert main(["evaluate", *runs, "--truth", str(tmp_path / "poses/00.txt"), "-o", str(tmp_path / "a.png")]) == 0
-    printed = capsys.readouterr()
-    rows = [line.split() for line in printed.out.splitlines() if line.startswith(tuple(runs))]
-    assert [row[1] for row in rows] == ["25", "15"] and max(float(row[2]) for row in rows) < 0.03
-    assert "warning" not in printed.err
-
-
-@pytest.mark.parametrize("name", ["vlp16.{:04d}.pcd", "run1.{}.pcd", "20240501_123045_{:02d}.pcd"])
-def test_a_count_is_not_the_fraction_of_a_second(tmp_path, name):
-    stamps, log = stamps_in(tiny_folder(tmp_path, map(name.format, range(30))))
-    assert stamps == [n * 100_000_000 for n in range(30)] and "Nothing says when" in log.warnings[0]
-
-
-def test_times_of_day_run_on_into_the_next_minute(tmp_path):
-    stamps, log = stamps_in(tiny_folder(tmp_path, ["12-30-59.800.pcd", "12-30-59.900.pcd", "12-31-00.000.pcd"]))
-    assert stamps == [45_059_800_000_000, 45_059_900_000_000, 45_060_000_000_000] and not log.warnings
-
-
-@pytest.mark.parametrize(
-    ("numbers", "is_doubted"),
-    [
-        ((0, 20, 40, 80), True),
-        ((*(f"123059.{n}" for n in range(10)), "123100.0"), True),
-        ((1003, 1102, 1204, 1303), False),
-    ],
-)
-def test_names_that_may_be_no_stamps_are_doubted(tmp_path, numbers, is_doubted):
-    _, log = stamps_in(tiny_folder(tmp_path, [f"{number}.pcd" for number in numbers]))
-    assert ["are taken as stamps" in text for text in log.warnings] == [True] * is_doubted
-
-
-def test_the_stamped_scans_of_two_lidars_are_not_mixed(tmp_path):
-    with pytest.raises(DlioError, match="several LiDARs"):
-        stamps_in(tiny_folder(tmp_path / "two", [f"lidar{n % 2}_{seconds(ns)}.pcd" for n, ns in enumerate(STAMPS)]))
-    parts = [f"part{n // 10}_{seconds(ns)}.pcd" for n, ns in enumerate(STAMPS)]
-    assert stamps_in(tiny_folder(tmp_path / "parts", parts))[0] == STAMPS
-
-
-def test_a_stray_number_among_dates_is_no_scan(tmp_path):
-    stamps, log = stamps_in(tiny_folder(tmp_path, ["1.pcd", *(f"{ns}.pcd" for ns in STAMPS)]))
-    assert stamps == STAMPS and ["1.pcd: as a stamp" in text for text in log.warnings] == [True]
-
-
-@pytest.mark.parametrize("line", [lambda n: f"{5 * n} {n / 20:.2f}", lambda n: f"{n / 20:g}".replace(".", ",")])
-def test_times_beside_sparse_numbers_or_from_a_bare_zero(tmp_path, line):
-    folder = tiny_folder(tmp_path, [f"{n}.pcd" for n in range(30)], {"times.txt": "\n".join(map(line, range(30)))})
-    assert stamps_in(folder)[0] == [n * 50_000_000 for n in range(30)]
-
-
-def test_surplus_times_are_doubted_if_the_names_may_count_from_one(tmp_path):
-    times = {"times.txt": "\n".join(map(seconds, STAMPS))}
-    stamps, log = stamps_in(tiny_folder(tmp_path, [f"{n}.pcd" for n in range(1, 9)], times))
-    assert stamps == STAMPS[1:9] and "1.pcd is given the second" in log.warnings[0]
 
 
 @pytest.mark.parametrize("header", ["t,gx,gy,gz,ax,ay,az\ns,deg/s,deg/s,deg/s,g,g,g", "t,gx°/s,gy°/s,gz°/s,ax,ay,az"])
