@@ -108,8 +108,8 @@ def _compare(
                     found[n] |= REPLACED
 
 
-class Comparison:
-    """Owns what a new visit of a tile says about each cell of the old one, and the tile's `votes`."""
+class VisitComparison:
+    """Compares each cell of a tile's old visit with the new visit, and counts the `votes` on whether they line up."""
 
     def __init__(self, old: np.ndarray, new: np.ndarray, cell_size: float, shift: int) -> None:
         self.old, self.found = old, np.zeros(len(old), np.uint8)
@@ -169,7 +169,7 @@ class _History:
 
 
 class Renewal:
-    """Owns each tile's history, and the queue of tiles to compare. One is compared at a time, to spread the work."""
+    """Compares revisited tiles with their history and removes what has gone, one at a time to spread the work."""
 
     def __init__(self, live: LiveMap, carve: bool, bounded: bool = False) -> None:
         """With `bounded`, only the first and the latest of the visits that do not line up are kept."""
@@ -280,12 +280,12 @@ class Renewal:
         self._cache.replace(SURFACE, key, slice(history.previous, end), previous)
         history.current = history.previous + 1
 
-    def _compare(self, key: Key, leaving: np.ndarray | None = None) -> Comparison:
+    def _compare(self, key: Key, leaving: np.ndarray | None = None) -> VisitComparison:
         history, live = self._histories[key], self._live
         new = [self._read(key, history.current, None), live.in_window(SURFACE, key)]
         new += [] if leaving is None else [leaving]
         old = self._read(key, history.previous, history.current)
-        comparison = Comparison(old, joined(new, CELL), live.cell_size, live.shift)
+        comparison = VisitComparison(old, joined(new, CELL), live.cell_size, live.shift)
         history.votes, history.voted_ns = comparison.votes, self._now_ns
         return comparison
 
@@ -305,7 +305,7 @@ class Renewal:
         history = self._histories[key]
         return history.votes is None or self._now_ns - history.voted_ns > AGAIN_AT_REST_NS
 
-    def _seen_through(self, comparison: Comparison) -> np.ndarray:
+    def _seen_through(self, comparison: VisitComparison) -> np.ndarray:
         """The old cells that the current visit has looked through, with nothing new beside them."""
         gone, size = np.zeros(len(comparison.old), bool), self._live.voxel_size
         rows = np.flatnonzero(comparison.found & ACCOMPANIED == 0) if self._carve else np.empty(0, int)
