@@ -13,12 +13,13 @@ import torch
 from scipy.spatial import cKDTree
 
 from dlio_py.mapping.dense import VIEW
-from dlio_py.survey.neural.points import FEATURE, LONGEST, NORMAL, REACH, SPACING
+from dlio_py.survey.neural.points import FEATURE, GRAZING, LONGEST, NORMAL, REACH, SPACING
 
 NEAREST, HIDDEN = 8, 16  # neural points that are blended; the decoder's width
 RADIUS = LONGEST / 2 + 4  # cells from a neural point at which the field ends
 FLUSH = 0.12  # cells; of planes that are farther apart, as a thin wall's faces are, the nearer one counts most
-BEFORE, BEHIND, ALONG = 0.3, 0.25, 2.0  # cells: a sample's most above and below the surface, and along its ray
+# Cells: a sample's most off the surface, and along its ray. With more in front than behind, clutter would shrink.
+BAND, ALONG = 0.15, 1.0
 SIGMA = 0.2  # cells; the scale of the logistic function that turns a distance into a chance of being outside
 RETURNS_PER_POINT, SAMPLES_PER_RAY = 8, 3
 EPOCHS, FEWEST_STEPS, BATCH = 8, 30, 2048
@@ -96,8 +97,8 @@ class NeuralField:
         returns = returns[: RETURNS_PER_POINT * len(self.points)]
         rows, _, weights = self._near(returns[:, :3])[0]
         normals = self.points[rows.numpy()[np.arange(len(rows)), weights.argmax(1).numpy()], NORMAL]
-        cosines = np.maximum(np.abs((normals * returns[:, VIEW]).sum(1)), BEFORE / ALONG / 10)[:, None]
-        along = rng.uniform(-BEHIND, BEFORE, (len(returns), SAMPLES_PER_RAY)) / np.maximum(cosines, BEFORE / ALONG)
+        cosines = np.maximum(np.abs((normals * returns[:, VIEW]).sum(1)), GRAZING)[:, None]
+        along = rng.uniform(-BAND, BAND, (len(returns), SAMPLES_PER_RAY)) / np.maximum(cosines, BAND / ALONG)
         along[:, 0] = 0.0
         places = returns[:, None, :3] + along[..., None] * returns[:, None, VIEW]
         return places.reshape(-1, 3), (along * cosines).ravel()
