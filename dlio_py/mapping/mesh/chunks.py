@@ -35,9 +35,6 @@ class ChunkMesh(NamedTuple):
     intensity: np.ndarray  # (V,) float32, on the driver's scale
 
 
-Part = ChunkMesh  # the name by which `survey.neural` imports it
-
-
 NO_MESH = Mesh(np.empty((0, 3)), np.empty((0, 3), np.int32))
 EMPTY = ChunkMesh(NO_MESH.vertices, NO_MESH.triangles, np.empty(0, bool), np.empty(0, np.float32))
 

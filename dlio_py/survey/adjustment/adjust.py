@@ -19,6 +19,7 @@ from dlio_py.survey.run_file import Survey
 # How far a real point is from its plane: m, and m more per metre of range.
 ACROSS, BEARING = 0.02, 5e-4
 SLACKS = 0.08, 0.04, 0.02, 0.0, 0.0  # m by which the poses may still disagree, in each round
+KEPT = 0.8  # of the points on planes: an adjustment that keeps fewer has blurred the map. A sound one loses 2% at most
 STAGE = "rounds of adjusting"
 
 
@@ -27,20 +28,28 @@ def adjust(
 ) -> tuple[Survey, dict[str, Any]]:
     """The adjusted survey, and its facts for the summary. `stages` is told of the progress, and may raise."""
     done, up = 0, (0.0, 0.0, 0.0)
+    unchanged = survey, {"poses": 0, "planes": 0, "largest_move": 0.0}
     if any(len(run.rows) < 2 for run in survey.runs):
         log.warn("refine.short", "A run of one scan has nothing to adjust, so the poses are left as they were.")
-        return survey, {"poses": 0, "planes": 0, "largest_move": 0.0}
+        return unchanged
     problem = Problem(survey, config, lambda: stages(STAGE, done, len(SLACKS)))
-    first = problem.chains[0]
+    first, on_planes = problem.chains[0], len(problem.planes(Noise(ACROSS, BEARING, up), 0).scan)
     for done, slack in enumerate(SLACKS):
         noise = Noise(math.hypot(ACROSS, slack), BEARING * (1 + slack / 0.04), up)
         planes = problem.planes(noise, done)
         problem.step(planes)
         if not done:
             up = tuple((first.up if first.knows_gravity or survey.origin else up_of(planes.normals)).tolist())
-        count = len(planes.ends)
         del planes  # before the next are made
     stages(STAGE, len(SLACKS), len(SLACKS))
+    planes = problem.planes(Noise(ACROSS, BEARING, (0.0, 0.0, 0.0)), 0)
+    if len(planes.scan) < KEPT * on_planes:
+        log.warn(
+            "refine.worse",
+            "Adjusting made the surfaces less sharp, so only loops and fixes correct the poses. `dlio check` on the "
+            "recording may tell why.",
+        )
+        return unchanged
     runs = [chain.result() for chain in problem.chains]
     if survey.origin is None:
         back = _to_first_pose(first, runs[0].places["pose"][first.rows[0]])
@@ -50,7 +59,7 @@ def adjust(
         for a, b in zip(runs, survey.runs, strict=True)
     )
     poses = sum(len(chain.rows) for chain in problem.chains)
-    return Survey(runs, survey.origin), {"poses": poses, "planes": count, "largest_move": float(max(moves))}
+    return Survey(runs, survey.origin), {"poses": poses, "planes": len(planes.ends), "largest_move": float(max(moves))}
 
 
 def _to_first_pose(chain: Chain, adjusted: np.ndarray) -> np.ndarray:

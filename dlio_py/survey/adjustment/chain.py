@@ -181,7 +181,9 @@ class Chain:
         steps = self.run.steps[self.rows]
         to_body = np.zeros((len(steps) - 1, 6, 6))
         to_body[:, :3, :3] = to_body[:, 3:, 3:] = (steps["T_imu_base"] @ np.linalg.inv(steps["pose"]))[:-1, :3, :3]
-        covariance = to_body @ steps["covariance"][1:] @ to_body.swapaxes(1, 2) * DISTRUST**2
+        variances, axes = np.linalg.eigh(steps["covariance"][1:].astype(float))  # rounding leaves some under zero
+        roots = to_body @ axes * np.sqrt(variances.clip(0.0))[:, None] * DISTRUST
+        covariance = roots @ roots.swapaxes(1, 2)
         covariance = (covariance + np.diag(np.repeat(ODOMETRY_SIGMAS, 3) ** 2)) * self._gaps[:, :, None]
         covariance += np.diff(np.cumsum(self.run.steps["is_new_map"])[self.rows])[:, None, None] * np.diag(
             NEW_MAP[::-1]

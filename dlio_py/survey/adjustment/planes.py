@@ -229,19 +229,19 @@ def _write_plumb_row(normal: Vec, across: Vec, up: Vec, out: np.ndarray) -> None
 
 @routine
 def _orthonormalize(rows: np.ndarray) -> None:
-    """The basis, by Gram-Schmidt. Then it is taken out of the residuals and of the LiDAR's Jacobians."""
+    """The basis, by Gram-Schmidt. Then it is taken out of the residuals."""
     sums = scratch((WIDTH,), np.float64)
     for basis in range(BASIS, WIDTH):
-        for k in range(INTRINSICS, WIDTH):
+        for k in range(RESIDUAL, WIDTH):
             sums[k] = 0.0
         for n in range(len(rows)):
-            for k in range(INTRINSICS, WIDTH):
+            for k in range(RESIDUAL, WIDTH):
                 sums[k] += np.float64(rows[n, basis]) * rows[n, k]
         square = sums[basis] + 1e-12
         sums[basis] = square - np.sqrt(square)
         for n in range(len(rows)):
             share = rows[n, basis] / square
-            for k in range(INTRINSICS, WIDTH):
+            for k in range(RESIDUAL, WIDTH):
                 rows[n, k] -= share * sums[k]
 
 
@@ -253,7 +253,7 @@ def multiply(planes: Planes, moves: np.ndarray, with_residuals: bool, out: np.nd
         a, b, c = 0.0, 0.0, 0.0
         for n in range(first, end):
             change, scan = 0.0, planes.scan[n]
-            for k in range(INTRINSICS):
+            for k in range(RESIDUAL):
                 change += rows[n, k] * moves[scan, k]
             a, b, c = a + rows[n, BASIS] * change, b + rows[n, BASIS + 1] * change, c + rows[n, BASIS + 2] * change
         for n in range(first, end):
@@ -268,16 +268,34 @@ def multiply(planes: Planes, moves: np.ndarray, with_residuals: bool, out: np.nd
 
 
 @kernel
-def add_blocks(planes: Planes, anchors: np.ndarray, states: np.ndarray, poses: np.ndarray, lidars: np.ndarray) -> None:
-    """Add J' J of each state's pose, by the anchor of the plane, and of each scan's LiDAR."""
+def add_poses(planes: Planes, anchors: np.ndarray, states: np.ndarray, poses: np.ndarray) -> None:
+    """Add J' J of each state's pose, by the anchor of the plane."""
     rows, first = planes.rows, 0
     for plane in range(len(planes.ends)):
         for n in range(first, planes.ends[plane]):
-            pose, lidar = poses[states[planes.scan[n]], anchors[plane]], lidars[planes.scan[n]]
+            pose = poses[states[planes.scan[n]], anchors[plane]]
             for i in range(6):
                 for j in range(6):
                     pose[i, j] += np.float64(rows[n, i]) * rows[n, j]
+        first = planes.ends[plane]
+
+
+@kernel
+def add_lidars(planes: Planes, lidars: np.ndarray, blocks: np.ndarray) -> None:
+    """Add J' (I - Q Q') J of each LiDAR's intrinsics. `lidars` has each scan's."""
+    rows, first, along = planes.rows, 0, scratch((len(blocks), SIZE, 3), np.float64)
+    for end in planes.ends:
+        for n in range(first, end):
+            lidar = lidars[planes.scan[n]]
+            for i in range(SIZE):
+                for k in range(3):
+                    along[lidar, i, k] += np.float64(rows[n, INTRINSICS + i]) * rows[n, BASIS + k]
+                for j in range(SIZE):
+                    blocks[lidar, i, j] += np.float64(rows[n, INTRINSICS + i]) * rows[n, INTRINSICS + j]
+        for lidar in range(len(blocks)):
             for i in range(SIZE):
                 for j in range(SIZE):
-                    lidar[i, j] += np.float64(rows[n, INTRINSICS + i]) * rows[n, INTRINSICS + j]
-        first = planes.ends[plane]
+                    blocks[lidar, i, j] -= dot(row(along[lidar], i), row(along[lidar], j))
+            for i in range(SIZE):
+                set_row(along[lidar], i, (0.0, 0.0, 0.0))
+        first = end

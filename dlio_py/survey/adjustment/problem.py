@@ -105,8 +105,9 @@ class Problem:
         """The preconditioner."""
         positions, size = self._rigs()[:, :3, 3], self._size + 6 * len(self._anchors)
         poses = np.zeros((len(positions), len(self._anchors), 6, 6))
-        lidars = np.zeros((len(self._state), intrinsics.SIZE, intrinsics.SIZE))
-        plane_factors.add_blocks(planes, cKDTree(self._anchors).query(planes.centers)[1], self._state, poses, lidars)
+        lidars = np.zeros((len(self.intrinsics), intrinsics.SIZE, intrinsics.SIZE))
+        plane_factors.add_poses(planes, cKDTree(self._anchors).query(planes.centers)[1], self._state, poses)
+        plane_factors.add_lidars(planes, self._lidar, lidars)
         state, anchor = np.nonzero(poses[:, :, 3:, 3:].any((2, 3)))
         blocks, carries = poses[state, anchor], np.tile(np.eye(6), (len(state), 1, 1))  # an anchor's move, at a state
         carries[:, 3:, :3] = np.cross((positions[state] - self._anchors[anchor])[:, None], np.eye(3))
@@ -116,7 +117,7 @@ class Problem:
             places = (np.broadcast_to(a, blocks.shape).ravel() for a in (rows[:, :, None], columns[:, None]))
             return sparse.csr_matrix((WEIGHT * blocks.ravel(), tuple(places)), (size, size))
 
-        across, own = spread(-blocks @ carries, ours, theirs), self._own[self._lidar]
+        across, own = spread(-blocks @ carries, ours, theirs), self._own
         matrix = sparse.block_diag([hessian, 1e-4 * sparse.eye(size - self._size)], "csr") + across + across.T
         matrix += spread(blocks, ours, ours) + spread(carries.swapaxes(1, 2) @ blocks @ carries, theirs, theirs)
         return Bordered(matrix + spread(lidars, own, own), self._band)
@@ -124,7 +125,8 @@ class Problem:
 
 def _spread(positions: np.ndarray, spacing: float) -> np.ndarray:
     """Some of the positions, each the farthest from those before it."""
-    chosen, gaps = [], np.full(len(positions), np.inf)
+    chosen: list[np.ndarray] = []
+    gaps = np.full(len(positions), np.inf)
     while len(chosen) < MOST_ANCHORS and gaps.max() > spacing:
         chosen.append(positions[gaps.argmax()])
         gaps = np.minimum(gaps, np.linalg.norm(positions - chosen[-1], axis=1))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dlio_py.mapping.mesh.chunks import EMPTY, FINENESS, Part, march
+from dlio_py.mapping.mesh.chunks import EMPTY, FINENESS, ChunkMesh, march
 from dlio_py.mapping.mesh.patches import UNKNOWN
 from dlio_py.mapping.mesh.whole import joined_parts
 from dlio_py.survey.neural.points import REACH, SPACING
@@ -18,7 +18,7 @@ BAND = 1.5  # of the samples' spacing: a cube's diagonal is 1.7, but hardly ever
 Field = Callable[[np.ndarray], np.ndarray]  # as `NeuralField.at`
 
 
-def zero_level(field: Field, points: np.ndarray) -> Part:
+def zero_level(field: Field, points: np.ndarray) -> ChunkMesh:
     """In one tile, as far as these neural points reach."""
     reach, chunks = points[:, REACH, None] / 2 + SPACING, []
     for side in np.ndindex(2, 2, 2):
@@ -29,7 +29,7 @@ def zero_level(field: Field, points: np.ndarray) -> Part:
     return joined_parts([_chunk(field, corner) for corner in corners])
 
 
-def _chunk(field: Field, corner: np.ndarray) -> Part:
+def _chunk(field: Field, corner: np.ndarray) -> ChunkMesh:
     step, side = COARSEST, int(CHUNK / COARSEST) + 1
     values = field(corner + step * np.argwhere(np.ones((side,) * 3))).reshape(2, side, side, side)
     while step > 1 / FINENESS:

@@ -16,7 +16,7 @@ from dlio_py.common.scratch import Scratch
 from dlio_py.mapping import dense
 from dlio_py.mapping.cloud_files import FAR
 from dlio_py.mapping.dense import INTENSITY, Bins, Looks, PlacedScan, static_rows
-from dlio_py.mapping.mesh.chunks import EMPTY, Part, require_mesher, trimmed, with_neighbours
+from dlio_py.mapping.mesh.chunks import EMPTY, ChunkMesh, require_mesher, trimmed, with_neighbours
 from dlio_py.mapping.mesh.whole import intensity_scale, welded, write_mesh
 from dlio_py.mapping.tiled_map import Key
 from dlio_py.survey.neural.marching import zero_level
@@ -51,7 +51,7 @@ def write_neural_mesh(
             if progress:
                 progress(next(done), 2 * len(fullest_first) + len(meshed))
 
-        def mesh_tile(key: Key) -> Part:
+        def mesh_tile(key: Key) -> ChunkMesh:
             part = surface.mesh(key)
             tick()
             return part
@@ -112,7 +112,7 @@ class _Surface:
         field.fit(self.returns.around(key, SPACING), with_decoder)
         self._points.put(key, field.points[: self._points.sizes[key]])
 
-    def mesh(self, key: Key) -> Part:
+    def mesh(self, key: Key) -> ChunkMesh:
         from dlio_py.survey.neural.field import NeuralField
 
         if not len(points := self._points.around(key, RADIUS)):
@@ -127,4 +127,4 @@ class _Surface:
         )
         # Whole cells are added before scaling, so that both tiles of a seam give the same bits.
         vertices = (part.vertices + (key[0] * TILE, key[1] * TILE, 0)) * size + (0, 0, self.corner(key)[2])
-        return trimmed(Part(vertices, part.triangles, part.on_seam, returns[nearest, INTENSITY]), is_sound)
+        return trimmed(ChunkMesh(vertices, part.triangles, part.on_seam, returns[nearest, INTENSITY]), is_sound)
