@@ -17,9 +17,10 @@ from dlio_py.survey.adjustment.problem import Problem
 from dlio_py.survey.run_file import Survey
 
 # How far a real point is from its plane: m, and m more per metre of range.
-ACROSS, BEARING = 0.02, 5e-4
-SLACKS = 0.08, 0.04, 0.02, 0.0, 0.0  # m by which the poses may still disagree, in each round
+ACROSS, BEARING = 0.03, 7.5e-4
+SLACKS = 0.08, 0.04, 0.02, 0.0, 0.0, 0.0  # m by which the poses may still disagree, in each round
 KEPT = 0.8  # of the points on planes: an adjustment that keeps fewer has blurred the map. A sound one loses 2% at most
+LIFTED = 4  # rounds in which the lifts are unknowns
 STAGE = "rounds of adjusting"
 
 
@@ -35,6 +36,8 @@ def adjust(
     problem = Problem(survey, config, lambda: stages(STAGE, done, len(SLACKS)))
     first, on_planes = problem.chains[0], len(problem.planes(Noise(ACROSS, BEARING, up), 0).scan)
     for done, slack in enumerate(SLACKS):
+        if done == LIFTED:
+            problem.drop_lifts()
         noise = Noise(math.hypot(ACROSS, slack), BEARING * (1 + slack / 0.04), up)
         planes = problem.planes(noise, done)
         problem.step(planes)

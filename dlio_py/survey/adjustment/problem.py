@@ -12,7 +12,7 @@ from scipy.spatial import cKDTree
 from dlio_py.config.schema import Config
 from dlio_py.survey.adjustment import intrinsics
 from dlio_py.survey.adjustment import planes as plane_factors
-from dlio_py.survey.adjustment.chain import SHARED, STATE, Chain
+from dlio_py.survey.adjustment.chain import RIG, SHARED, STATE, Chain
 from dlio_py.survey.adjustment.planes import Noise, Planes, Views, find_planes
 from dlio_py.survey.adjustment.solver import Bordered, conjugate_gradients
 from dlio_py.survey.recorded import POINT, Part, drawn
@@ -20,8 +20,11 @@ from dlio_py.survey.run_file import Survey
 
 MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 4_000_000, 64  # these bound the memory, at about 1 GB
 POINTS = 3000  # of a sweep, at most
-WEIGHT = 0.1  # of a point: its neighbours share its errors, so some ten count as one
+WEIGHT = 0.2  # of a point: its neighbours share its errors, so some five count as one
 ITERATIONS, TOLERANCE = 60, 0.3  # of the conjugate gradients; the second in chi-square
+HELD = np.repeat(
+    [0.01, 0.1], 3
+)  # rad and m that a pose may yield without the lifts: more than a sweep, less than a bend
 _NO_PART = Part(0, np.eye(4), np.empty(0, POINT))
 
 
@@ -50,6 +53,7 @@ class Problem:
         self._local, self._ends = np.concatenate(pieces), np.cumsum([0, *map(len, pieces)])
         self._scan = np.repeat(np.arange(len(scans), dtype=np.int32), np.diff(self._ends))
         self.intrinsics = np.zeros((len(lidars), intrinsics.SIZE))
+        self._sigmas, self._hold = intrinsics.SIGMAS.copy(), np.zeros(STATE)
         self._band = len(states) * STATE
         first = self._band + len(self.chains) * SHARED
         self._size = first + self.intrinsics.size
@@ -73,10 +77,19 @@ class Problem:
             intrinsics.place(self._local[start:end], values[scan], poses[scan], placed[start:end])
         return find_planes(Views(self._local, placed, self._scan, poses, rigs[:, :3, 3].copy(), values), noise, seed)
 
+    def drop_lifts(self) -> None:
+        """The results hold the points as they were measured, so those must fit best in the end.
+
+        From here on each pose is held near its place, or the bend would come back.
+        """
+        self.intrinsics[:, : intrinsics.LIFTS], self._sigmas[: intrinsics.LIFTS] = 0.0, 1e-9
+        self._hold[RIG] = HELD**-2
+
     def step(self, planes: Planes) -> None:
         """One of Gauss-Newton."""
-        firmness = np.tile(1 / intrinsics.SIGMAS**2, len(self.intrinsics))
-        hessian = sparse.diags(np.r_[np.zeros(self._size - len(firmness)), firmness]).tocsr()
+        firmness = np.tile(1 / self._sigmas**2, len(self.intrinsics))
+        holds = np.tile(self._hold, self._band // STATE)
+        hessian = sparse.diags(np.r_[holds, np.zeros(SHARED * len(self.chains)), firmness]).tocsr()
         gradient = np.zeros(self._size)
         gradient[self._own.ravel()] = firmness * self.intrinsics.ravel()
         for chain, places in zip(self.chains, self._places, strict=True):
