@@ -16,7 +16,7 @@ endif
 
 ENGINE_TESTS = $(wildcard test/test_field*.py test/test_estimator*.py test/test_odometry*.py)
 
-.PHONY: demo test test-oldest lint bench dev clean
+.PHONY: demo test test-oldest lint bench kernels dev clean
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/dlio demo
@@ -27,7 +27,7 @@ PYTEST = NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -m pytest --timeout 300
 # The ROS tests mostly wait for a node, so the others run beside them, and give way.
 test: dev
 ifeq ($(PYTEST_ARGS),)
-	NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -c 'from dlio_py import warmup as w; w.call_every_kernel("both", True)'
+	NUMBA_BOUNDSCHECK=1 $(VENV)/bin/python -m dlio_py.warmup
 	log=$$(mktemp); $(PYTEST) -p no:cacheprovider test/ros >$$log 2>&1 & ros=$$!; trap 'kill $$ros' INT TERM; \
 	nice env $(PYTEST) --ignore test/ros; status=$$?; \
 	wait $$ros || [ $$? = 5 ] || status=1; cat $$log; rm $$log; exit $$status
@@ -46,6 +46,10 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed $(BENCH_VENV)/.installed
 	$(BENCH_VENV)/bin/python bench/run.py --dlio "$(VENV)/bin/dlio run" $(BENCH_ARGS)
+
+# After a change to the kernels or to their arguments: the list that a first start shares out among the cores.
+kernels: $(VENV)/.installed
+	$(VENV)/bin/python -m dlio_py.warmup dlio_py/kernels.txt
 
 dev: $(VENV)/.installed-dev $(VENV)/.installed-ros
 

@@ -1,29 +1,29 @@
 """Compiles, or loads from the cache, every kernel that a run needs, so that no scan has to wait for one.
 
-The compiler never gives back the 100 MB that it takes, so it works in a process of its own, which fills the cache.
+A short run calls them all. `kernels.txt` lists what it calls, so that a first start can compile on all cores at once.
+A list that is out of date only costs time. `make kernels` writes it anew.
 """
 
 from __future__ import annotations
 
-import os
-import subprocess
 import sys
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
 
+import numba
 import numpy as np
-from numba.core import event
 
 from dlio_py.common.geometry import rigid
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.jit.cache import cache_root, save_errors
-from dlio_py.jit.startup import load_compiler
+from dlio_py.jit.cache import cache_root, on_miss, save_errors
+from dlio_py.jit.internals import HAS_ARRAYS, HAS_CACHE
+from dlio_py.jit.pool import compile_called, compile_listed
+from dlio_py.jit.signatures import loaded_signatures
 from dlio_py.mapping.free_space import ObservedSpace
 from dlio_py.mapping.mesh.chunks import compile_mesher
 from dlio_py.mapping.renewal import Comparison
@@ -41,90 +41,67 @@ from dlio_py.pipeline import Session
 from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.measurements import ImuSample, Scan
 
+LIST = Path(__file__).with_name("kernels.txt")
+_HEADING = "# Written by `make kernels`: what warmup.py calls, in the form of jit/signatures.py."
+_MESHER = "mapping.mesh."  # how its lines begin
+_OTHER_NUMBA = "Upgrade dlio_py, or install an earlier numba."
 _warm: set[str] = set()
-
-
-class _NotCached(BaseException):
-    """It passes through numba, which would wrap an Exception."""
-
-
-class _Listener(event.Listener):  # type: ignore[misc]
-    """Calls `action` before each compile on the thread that made it."""
-
-    def __init__(self, action: Callable[[], None]) -> None:
-        self._action, self._thread = action, threading.current_thread()
-
-    def on_start(self, _: Any) -> None:
-        if threading.current_thread() is self._thread:
-            self._action()
-
-    def on_end(self, _: Any) -> None:
-        """numba requires both."""
 
 
 def announcing_compiles(log: LogOnce) -> AbstractContextManager[None]:
     """Within the block, the user is told before any kernel is compiled."""
-    return event.install_listener("numba:compile", _Listener(lambda: _announce(log)))
+
+    def announce() -> bool:
+        _announce(log)
+        return False
+
+    return on_miss(announce)
 
 
-def compile_kernels(config: Config, log: LogOnce, mesher: bool = False) -> None:
+def compile_kernels(
+    config: Config, log: LogOnce, mesher: bool = False, stages: Callable[[str, int, int], None] | None = None
+) -> None:
+    """`stages` is told how the compiling goes on, if there is any."""
     residual = config.registration.residual
-    if (mesher or residual not in _warm) and not _load_cached(residual, mesher):
+
+    def attempts() -> Iterator[bool]:
+        """One for each kernel that is still missed. After the last, this process compiles."""
         _announce(log)
         if cache_root() is not None:
-            _compile_apart(residual, mesher)
-        call_every_kernel(residual, mesher)  # compiles whatever the other process could not keep
-        if save_errors:
-            log.warn(
-                "compile.unsaved",
-                f"The kernels cannot be kept in {cache_root()} ({save_errors[0]}), so each start compiles them anew. "
-                "Make room there, or set NUMBA_CACHE_DIR to another folder.",
+            compile_listed(_listed(mesher), lambda done, total: stages("kernels", done, total) if stages else None)
+            yield True
+            compile_called("dlio_py.warmup:call_every_kernel", residual, mesher)
+            yield True
+
+    if mesher or residual not in _warm:
+        if not (HAS_CACHE and HAS_ARRAYS):
+            log.info(
+                "compile.plain",
+                f"numba {numba.__version__} is not one that this release knows, so it is used in a plain and slower "
+                f"way. A first start may take minutes. {_OTHER_NUMBA}",
             )
+        remedies = attempts()
+        with on_miss(lambda: next(remedies, False)):
+            call_every_kernel(residual, mesher)
+        if save_errors:
+            why = save_errors[0]
+            fix = _OTHER_NUMBA if "numba" in why else "Make room there, or set NUMBA_CACHE_DIR to another folder."
+            text = f"The kernels cannot be kept in {cache_root()} ({why}), so each start compiles them anew. {fix}"
+            log.warn("compile.unsaved", text)
     _warm.add(residual)
 
 
 def _announce(log: LogOnce) -> None:
     root = cache_root()
     kept = f"They are kept in {root}." if root else "Set NUMBA_CACHE_DIR to a writable folder to keep them."
-    log.info("compile", f"First start: compiling the kernels takes about a minute. {kept}")
+    log.info("compile", f"First start: compiling the kernels usually takes under a minute. {kept}")
 
 
-def _load_cached(residual: str, mesher: bool) -> bool:
-    def stop() -> None:
-        raise _NotCached
-
-    try:
-        with event.install_listener("numba:compile", _Listener(stop)):
-            call_every_kernel(residual, mesher)
-    except _NotCached:
-        return False
-    return True
-
-
-def _compile_apart(residual: str, mesher: bool) -> None:
-    code = f"import sys; sys.path[:] = {list(map(str, sys.path))!r}; import {__name__} as w; "
-    code += f"w._fill_cache({residual!r}, {mesher})"
-    quiet: dict[str, Any] = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with suppress(OSError), subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, **quiet) as child:
-        child.wait()
-
-
-def _fill_cache(residual: str, mesher: bool) -> None:
-    """The other process. Its input is closed when the first has gone."""
-
-    def end_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(1)
-
-    def end_if_futile() -> None:
-        if save_errors:
-            os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-    load_compiler()
-    with event.install_listener("numba:compile", _Listener(end_if_futile)):
-        call_every_kernel(residual, mesher)
-    os._exit(0)
+def _listed(mesher: bool) -> list[str]:
+    with suppress(OSError):
+        lines = LIST.read_text(encoding="utf-8").splitlines()
+        return [line for line in lines if line[:1].isalpha() and (mesher or not line.startswith(_MESHER))]
+    return []
 
 
 def call_every_kernel(residual: str, mesher: bool = False) -> None:
@@ -174,3 +151,9 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     ObservedSpace(0.25).keep_near(np.zeros(3), 1.0)
     distinct(joined([records, records], records.dtype))
     Comparison(records, records, 0.25, 0)
+
+
+if __name__ == "__main__":  # fills the cache, and writes the list into the file that is named, if one is
+    compile_kernels(load_config(), LogOnce(), mesher=True)
+    for path in sys.argv[1:]:
+        Path(path).write_text("\n".join([_HEADING, *loaded_signatures(), ""]), encoding="utf-8")

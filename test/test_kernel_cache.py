@@ -6,6 +6,7 @@ import resource
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,22 @@ def test_a_disk_without_room_is_noted_and_leaves_no_debris(start, tmp_path):
 def test_a_file_in_place_of_the_folder_is_noted(start, tmp_path):
     (tmp_path / "cache").touch()
     assert not start() and cache.save_errors
+
+
+def test_a_miss_on_any_thread_asks_for_remedies_until_one_fills_the_cache_and_a_hit_asks_for_none(start, tmp_path):
+    assert not start()
+    (tmp_path / "cache").rename(tmp_path / "aside")
+    remedies = [lambda: True, lambda: bool((tmp_path / "aside").rename(tmp_path / "cache")), "unused"]
+    with cache.on_miss(lambda: remedies.pop(0)()), ThreadPoolExecutor() as thread:
+        assert thread.submit(start).result() and start()
+    assert remedies == ["unused"]
+
+
+@pytest.mark.parametrize(("step", "verb"), [("_rebuild", "load"), ("_reduce", "save")])
+def test_a_numba_that_fails_on_our_files_is_noted(start, monkeypatch, step, verb):
+    monkeypatch.setattr(f"numba.core.compiler.CompileResult.{step}", lambda: None)
+    assert not start() and not start()
+    assert f"cannot {verb}" in cache.save_errors[0]
 
 
 def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_it(tmp_path):

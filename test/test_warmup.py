@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dlio_py import Map, Odometry, load_config, run
+from dlio_py import Map, Odometry, load_config, run, warmup
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import straight
@@ -63,6 +63,11 @@ def in_new_process(code, **environment):
 def test_varied_runs_load_no_kernel_after_the_warm_up(tmp_path):
     with in_new_process(f"from test_warmup import *; varied_runs(Path({str(tmp_path)!r}))") as child:
         assert child.communicate()[0].strip() == "missed:"
+
+
+def test_the_list_of_kernels_is_up_to_date(tmp_path):
+    subprocess.run([sys.executable, "-m", "dlio_py.warmup", tmp_path / "list"], check=True)
+    assert warmup.LIST.read_text().splitlines() == (tmp_path / "list").read_text().splitlines(), "run `make kernels`"
 
 
 def test_the_first_start_says_so_before_it_compiles(tmp_path):

@@ -102,7 +102,7 @@ def check(arguments: argparse.Namespace, console: Console) -> None:
     with Interrupts():
         config = _read_config(arguments)
         _warn_of_unused(arguments, unused_by_check(), console)
-        found = examine(arguments.bag, config, console.log, (arguments.start, arguments.duration))
+        found = examine(arguments.bag, config, console.log, (arguments.start, arguments.duration), console.stage)
         console.say(f"{describe(found)}\n\n{suggest_config(found)}")
 
 

@@ -2,6 +2,7 @@
 
 numba's own cache misses a change to a callee in another file, and wants to write beside the source. Here each
 module's kernels are cached in the user's cache folder, under a digest of the module and all that it imports.
+With a numba whose internals are not as we know them, its own cache is used, in those same folders.
 """
 
 from __future__ import annotations
@@ -13,101 +14,83 @@ import pickle
 import re
 import stat
 import tempfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
 
 from dlio_py.common.atomic import replacing
 from dlio_py.common.errors import DlioError
+from dlio_py.jit.internals import HAS_CACHE
+
+if HAS_CACHE:
+    from numba.core.serialize import dumps
+
+    from dlio_py.jit.loader import KernelCache
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"\nfrom dlio_py\.([\w.]+) import ([\w, ]*)")
 save_errors: list[str] = []  # why kernels that this process compiled are not in the cache
+_remedies: list[Callable[[], bool]] = []
 
 
-def keep_in_cache(dispatcher: Any, function: Callable[..., Any]) -> None:
-    if not numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
-        dispatcher._cache = _Cache(function, _folder_name(Path(function.__code__.co_filename)))
+def cached(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    """The kernel that `make`, which takes numba's options, makes of `function`: cached, if that can be done safely."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return make()
+    folder = _folder_name(Path(function.__code__.co_filename))
+    if HAS_CACHE:
+        with suppress(AttributeError, TypeError, RuntimeError):
+            kernel = make()
+            kernel._cache = KernelCache(function, lambda name: _CheckedFiles(Path(folder, name)), save_errors.append)
+            return kernel
+    return _in_numbas_cache(make, folder) or make()
 
 
-class _Locator:
-    """numba's own would refuse to work without a folder that it can write to. `_CheckedFiles` needs none of this."""
+@contextmanager
+def on_miss(remedy: Callable[[], bool]) -> Iterator[None]:
+    """Within the block, on any thread, `remedy` is called before a kernel is compiled. numba's own cache does not.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._line = function.__code__.co_firstlineno
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], _: str) -> _Locator:
-        return cls(function)
-
-    def get_disambiguator(self) -> str:
-        return str(self._line)
-
-    def get_cache_path(self) -> str:
-        return ""
-
-    get_source_stamp = ensure_cache_path = get_cache_path
+    If it returns True, the cache is asked again.
+    """
+    _remedies.append(remedy)
+    try:
+        yield
+    finally:
+        _remedies.remove(remedy)
 
 
-class _Loader(FunctionCache._impl_class):  # type: ignore[misc, name-defined]
-    """Makes a kernel of its cached machine code, and leaves the rest of the file until the compiler needs it."""
-
-    _locator_classes = (_Locator,)
-
-    def rebuild(self, target_context: Any, payload: Any) -> Any:
-        library, description, *rest = payload
-        match library:
-            # Code that calls numba's runtime needs the compiler's set-up after all.
-            case (name, "object", (code, bitcode)) if b"NRT_" not in code:
-                # Of the bitcode, numba only looks up whether it defines the entry point.
-                stub = llvm.parse_assembly(f'define void @"{description.llvm_cpython_wrapper_name}"() {{ ret void }}')
-                library = name, "object", (code, stub.as_bitcode())
-                result = super().rebuild(target_context, (library, description, *rest))
-                result.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
-                return result
-        type(target_context).refresh(target_context)
-        return super().rebuild(target_context, payload)
-
-
-class _Cache(FunctionCache):  # type: ignore[misc]
-    """numba's cache of one kernel, on checked files. A kernel that cannot be saved still runs."""
-
-    _impl_class = _Loader
-
-    def __init__(self, function: Callable[..., Any], folder: str) -> None:
-        super().__init__(function)
-        self._cache_file = _CheckedFiles(Path(folder, self._impl.filename_base))
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """numba would first set up its compiler, in 0.2 s and 30 MB. The caller holds its global lock."""
-        target_context.refresh = lambda: None
-        try:
-            return super().load_overload(sig, target_context)
-        finally:
-            del target_context.refresh
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError as error:
-            save_errors.append(error.strerror or str(error))
+def _in_numbas_cache(make: Callable[..., Any], folder: str) -> Any:
+    """None if numba would keep the kernel anywhere but in `folder`, whose name alone guards against stale callees."""
+    if (root := cache_root()) is None:
+        return None
+    config: Any = numba.config
+    usual, config.CACHE_DIR = getattr(config, "CACHE_DIR", ""), str(root / folder)
+    try:
+        kernel = make(cache=True)
+        return kernel if Path(kernel.stats.cache_path).is_relative_to(root / folder) else None
+    except (AttributeError, RuntimeError):
+        return None
+    finally:
+        config.CACHE_DIR = usual
 
 
 class _CheckedFiles:
-    """Owns a file for each signature: a SHA-256, then the pickled code. A file that fails it is compiled anew."""
+    """Keeps a file for each signature: a SHA-256, then the pickled code. A file that fails it is compiled anew."""
 
     def __init__(self, stem: Path) -> None:
         self._stem = stem  # within a cache
 
     def load(self, key: object) -> Any:
+        while (data := self._read(key)) is None and any(remedy() for remedy in tuple(_remedies)):
+            pass
+        return data
+
+    def _read(self, key: object) -> Any:
         for root in filter(None, (cache_root(), *_read_only_roots())):
             with suppress(OSError):
                 content = (root / self._path(key)).read_bytes()

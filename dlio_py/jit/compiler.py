@@ -8,11 +8,14 @@ from typing import Any, TypeVar, cast, overload
 
 import numba
 
-from dlio_py.jit.cache import keep_in_cache
+from dlio_py.jit.cache import cached
+from dlio_py.jit.internals import HAS_ARRAYS, HAS_TEMPLATES, has_option
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
+_OPTIONS = set(filter(has_option, ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")))
+kernels: list[Any] = []  # of the modules that are imported
 
 
 @overload
@@ -23,26 +26,31 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
     """Compile a function that Python calls. It runs without the GIL, and must not allocate arrays."""
     if function is None:
         return functools.partial(kernel, exact=exact)
-    dispatcher = _dispatcher(function, exact, nogil=True)
-    keep_in_cache(dispatcher, function)
-    return dispatcher
+    kernels.append(cached(functools.partial(_dispatcher, function, exact, is_kernel=True), function))
+    return kernels[-1]
 
 
 def subroutine(function: F) -> F:
     """Compile a function that only kernels call. It has no Python entry point, which halves its compile time."""
-    return cast(F, _dispatcher(function, no_cpython_wrapper=True, forceinline=True))
+    return cast(F, _dispatcher(function, is_inlined=True))
 
 
 def routine(function: F) -> F:
     """A subroutine that is called rather than copied into its callers: for loops that are used in many places."""
-    return cast(F, _dispatcher(function, no_cpython_wrapper=True))
+    return cast(F, _dispatcher(function))
 
 
-def _dispatcher(function: Callable[..., Any], exact: bool = False, **options: bool) -> Any:
-    # Without numba's runtime, passing arrays between functions costs no reference counting.
-    options |= {"_nrt": False, "no_cfunc_wrapper": True}
+def _dispatcher(
+    function: Callable[..., Any], exact: bool = False, is_kernel: bool = False, is_inlined: bool = False, **plain: bool
+) -> Any:
+    # An option that is left out would be that of whichever caller is compiled first.
+    wanted = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not is_kernel, "forceinline": is_inlined}
+    # Without numba's runtime, passing arrays between functions costs no reference counting. `plain.py` needs it.
+    wanted["_nrt"] = not HAS_ARRAYS
+    options = {name: value for name, value in wanted.items() if name in _OPTIONS} | plain | {"nogil": is_kernel}
     dispatcher: Any = numba.njit(function, fastmath=not exact and _FAST_MATH, error_model="numpy", **options)  # type: ignore[call-overload]
-    # numba would compile a callee anew for each integer constant that it is given.
-    resolve = dispatcher.get_call_template
-    dispatcher.get_call_template = lambda args, named: resolve(tuple(map(numba.types.unliteral, args)), named)
+    if HAS_TEMPLATES and dispatcher is not function:
+        # numba would compile a callee anew for each integer constant that it is given.
+        resolve = dispatcher.get_call_template
+        dispatcher.get_call_template = lambda args, kws: resolve(tuple(map(numba.types.unliteral, args)), kws)
     return dispatcher

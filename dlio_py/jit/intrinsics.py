@@ -6,9 +6,15 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
+
+from dlio_py.jit import plain
+from dlio_py.jit.compiler import subroutine
+from dlio_py.jit.internals import HAS_ARRAYS
+
+if HAS_ARRAYS:
+    from numba.core import cgutils
+    from numba.np.arrayobj import populate_array
 
 LINE_BYTES = 64  # of a cache line
 LINE_WORDS = 8  # the 64-bit words in one
@@ -84,11 +90,15 @@ def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
     return kind(types.UniTuple(types.intp, len(shape)), dtype), generate
 
 
-and_line: Any = intrinsic(_and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
+def _either(instructions: Any, words: Any) -> Any:
+    return intrinsic(instructions) if HAS_ARRAYS else subroutine(words)
+
+
+and_line = _either(_and_line, plain.and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
 # Of the lines of eight float64 from table.flat[at] on: the first, plus each of the next times its weight.
-mix_lines: Any = intrinsic(_mix_lines)
-popcount: Any = intrinsic(_popcount)
-trailing_zeros: Any = intrinsic(_trailing_zeros)  # of a word that is not zero
-prefetch: Any = intrinsic(_prefetch)  # start loading array.flat[index]
+mix_lines = _either(_mix_lines, plain.mix_lines)
+popcount = _either(_popcount, plain.popcount)
+trailing_zeros = _either(_trailing_zeros, plain.trailing_zeros)  # of a word that is not zero
+prefetch = _either(_prefetch, plain.prefetch)  # start loading array.flat[index]
 # np.zeros(shape, dtype) on the stack, gone when its function returns. Keep it under 64 kB, and out of loops.
-scratch: Any = intrinsic(_scratch)
+scratch = _either(_scratch, plain.scratch)

@@ -13,7 +13,14 @@ def load_numba() -> None:
     """It would load three optional libraries, and search all installed packages for its extensions: 0.1 s in all."""
     if "numba" in sys.modules:
         return
-    with _hidden("scipy", "colorama", *([] if os.path.exists(".numba_config.yaml") else ["yaml"])):
+    try:
+        with _hidden("scipy", "colorama", *([] if os.path.exists(".numba_config.yaml") else ["yaml"])):
+            importlib.import_module("numba")
+    except ImportError:  # it needs one of them after all, or is not installed
+        for name in [name for name in sys.modules if name.partition(".")[0] == "numba"]:
+            del sys.modules[name]
+        importlib.import_module("numba")
+    with suppress(ImportError):
         importlib.import_module("numba.core.entrypoints")._already_initialized = True  # type: ignore[attr-defined]
 
 

@@ -60,7 +60,7 @@ class DlioNode(ManagedNode):
         config = resolve_topics(self, parameters.config)
 
         self._tracker = tracker = Tracker(config, log)
-        prepare = partial(compile_kernels, config, log, mesher=is_installed("skimage"))
+        prepare = partial(compile_kernels, config, log, mesher=is_installed("skimage"), stages=self._log_progress)
         self.worker = worker = Worker(MessageQueue(), log, prepare, self._feed, lambda: parameters.config)
         self._autosave = Autosave(config, tracker.site, worker, log) if config.map.autosave else None
         (self._autosave.restore if self._autosave else tracker.site.begin)()
@@ -205,6 +205,10 @@ class DlioNode(ManagedNode):
         self._tracker.reset()
         self.get_logger().info("Reset.")
         return "The map is cleared, and odometry starts anew from the next scans."
+
+    def _log_progress(self, unit: str, done: int, total: int) -> None:
+        if quarters := 4 * done // total:
+            self._log.info(f"compile.{quarters}", f"Compiled {done} of {total} {unit}.")
 
     def _write_log(self, level: int, text: str) -> None:
         if level >= logging.WARNING:  # rclpy allows one severity per line of source

@@ -96,7 +96,7 @@ class Products(Writer):
         self._sequence, wanted = sequence_of(source.files), self._wanted
         if self.corrected is not None:
             self.corrected.start(source, sensors.tree)
-        compile_kernels(config, self.log)
+        compile_kernels(config, self.log, stages=self._stages)
         keeps_map = wanted.save_map or wanted.mesh
         self.pipeline = Pipeline(
             config, sensors.selection, sensors.tree, self.log, keeps_map, self._localizer, levelling

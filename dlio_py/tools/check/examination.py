@@ -27,6 +27,7 @@ from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan
 from dlio_py.sensors.rig import Extrinsics, Sensor, describe_mount
 from dlio_py.sources.opening import Window, open_source
 from dlio_py.tools.check.alignment import Alignment, Pose, align
+from dlio_py.tools.corrected import Stages
 from dlio_py.tools.survey import Sensors, Stretch, choose_stretch, find_sensors, silences
 from dlio_py.warmup import compile_kernels
 
@@ -93,11 +94,13 @@ class Examination:
         return None if given == "auto" else given
 
 
-def examine(paths: BagPaths, config: Config, log: LogOnce, window: Window | None = None) -> Examination:
+def examine(
+    paths: BagPaths, config: Config, log: LogOnce, window: Window | None = None, stages: Stages | None = None
+) -> Examination:
     """Gives the warnings of a run. What would stop one for want of an extrinsic is a warning here."""
     with open_source(paths, config, log, window) as (bag, config):
         sensors = find_sensors(bag, config, log)
-        compile_kernels(config, log)
+        compile_kernels(config, log, stages=stages)
         stretch = choose_stretch(bag, sensors.selection)
         track = Track(config, sensors, log)
         track.read(stretch.messages(bag, sensors.topics))
