@@ -7,14 +7,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, Part, chunks_of, mesh_chunk, surroundings, with_neighbours
+from dlio_py.mapping.mesh.chunks import EMPTY, Chunk, ChunkMesh, chunks_of, mesh_chunk, surroundings, with_neighbours
 from dlio_py.mapping.tiled_map import SURFACE, Key, TiledMap, digest_of
 
-Change = tuple[Chunk, Part]  # a chunk's new mesh, which has no triangles if it is gone
+Change = tuple[Chunk, ChunkMesh]  # a chunk's new mesh, which has no triangles if it is gone
 
 
 class MeshChanges:
-    """Owns a digest of each chunk's cells and the queue of tiles to look at, and no mesh."""
+    """Queues the tiles to look at, and tells by a digest which of their chunks have changed. It keeps no mesh."""
 
     def __init__(self) -> None:
         self._digests: dict[Key, dict[Chunk, int | None]] = {}  # of each chunk's cells, when it was last meshed
@@ -59,7 +59,7 @@ class MeshChanges:
             del digests[chunk]
             yield self._change(chunk, EMPTY)
 
-    def _change(self, chunk: Chunk, part: Part) -> Change | None:
+    def _change(self, chunk: Chunk, part: ChunkMesh) -> Change | None:
         if len(part.triangles):
             self._shown.add(chunk)
         elif chunk in self._shown:
