@@ -20,7 +20,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.jit.cache import cache_root, on_miss, save_errors
+from dlio_py.jit.cache import cache_root, first_time, on_miss, save_errors
 from dlio_py.jit.internals import HAS_ARRAYS, HAS_CACHE
 from dlio_py.jit.pool import compile_called, compile_listed
 from dlio_py.jit.signatures import loaded_signatures
@@ -78,9 +78,13 @@ def compile_kernels(
             log.info(
                 "compile.plain",
                 f"numba {numba.__version__} is not one that this release knows, so it is used in a plain and slower "
-                f"way. A first start may take minutes. {_OTHER_NUMBA}",
+                f"way. {_OTHER_NUMBA}",
             )
         remedies = attempts()
+        if not HAS_CACHE:
+            with first_time(Path(__file__), residual + "-mesher" * mesher) as is_first:
+                while is_first and next(remedies, False):
+                    pass
         with on_miss(lambda: next(remedies, False)):
             call_every_kernel(residual, mesher)
         if save_errors:

@@ -106,12 +106,14 @@ def test_there_is_a_worker_for_each_core_that_has_memory(tmp_path, monkeypatch, 
 # The warm-up is cut down to the one kernel that unpacks clouds.
 FIRST_START = """
 import sys
+from numba.core import event
 from dlio_py import warmup as w
 from dlio_py.jit import pool
 w.LIST, w.call_every_kernel = w.Path(sys.argv[1]), lambda *_: w.warm_up()
 w.compile_called = lambda *_: print("unlisted") or pool.compile_called("dlio_py.sensors.cloud:warm_up")
-w.compile_kernels(w.load_config(), w.LogOnce.unheard(), stages=print)
-print("compiled here:", "numba.np.arraymath" in sys.modules)
+with event.install_recorder("numba:compile") as compiles:
+    w.compile_kernels(w.load_config(), w.LogOnce.unheard(), stages=print)
+print("compiled here:", bool(compiles.buffer))
 """
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from test_kernel_pool import first_start
 
 from dlio_py.jit import internals
 
@@ -83,6 +84,13 @@ def test_another_numba_uses_its_own_cache_and_sees_a_change_in_another_file(star
     assert [start(EVERYTHING, offset) for offset in (1, 1, 2)] == [False, True, False]
     assert len(list(tmp_path.glob("cache/**/*.nbi"))) == 2
     assert not list(tmp_path.rglob("*.kernel")) and not list(tmp_path.glob("source/**/*.nbi"))
+
+
+def test_another_numba_is_also_given_its_first_start_by_other_processes(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(RENAMING.replace("sys.argv[1]", "'_cache_file'"))  # for the workers too
+    monkeypatch.setenv("PYTHONPATH", f"{tmp_path}{os.pathsep}{os.environ['PYTHONPATH']}")
+    assert first_start(tmp_path, []) == ["unlisted", "compiled here: False"] and list(tmp_path.rglob("*.nbi"))
+    assert first_start(tmp_path, []) == ["compiled here: False"]
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,17 @@ def on_miss(remedy: Callable[[], bool]) -> Iterator[None]:
         _remedies.remove(remedy)
 
 
+@contextmanager
+def first_time(source: Path, purpose: str) -> Iterator[bool]:
+    """Whether the block has yet to succeed for `source` as it now is. This stands in for `on_miss` in numba's cache."""
+    root = cache_root()
+    mark = root and root / f"{_folder_name(source)}.{purpose}"
+    yield not (mark and mark.exists())
+    with suppress(OSError):
+        if mark:
+            mark.touch()
+
+
 def _in_numbas_cache(make: Callable[..., Any], folder: str) -> Any:
     """None if numba would keep the kernel anywhere but in `folder`, whose name alone guards against stale callees."""
     if (root := cache_root()) is None:
