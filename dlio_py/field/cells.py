@@ -18,7 +18,7 @@ from dlio_py.field.blocks import (
     place_in_block,
     u64,
 )
-from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, trailing_zeros
 from dlio_py.jit.vectors import Symmetric, Vec, cross, dot, scaled, thinnest_axis, unit
 
@@ -85,7 +85,7 @@ def overlap(middle: int, reach: int, block: int) -> tuple[int, int]:
     return max(middle - reach - 8 * block, 0), min(middle + reach + 1 - 8 * block, 8)
 
 
-@routine
+@subroutine
 def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) -> int:
     """Write and count the first records of the cells within `reach`."""
     size, (x, y, z) = 0, middle

@@ -20,7 +20,7 @@ from dlio_py.field.cells import (
     seen_along,
     view_of,
 )
-from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times, unit
 
@@ -229,7 +229,7 @@ def _is_thick(cells: Cells, cell: Cell) -> bool:
     return cell.count > 3 and thinnest_axis(covariance_of(cell))[1] > (ON_PLANE * cells.noise) ** 2
 
 
-@routine
+@subroutine
 def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
     if _is_thick(cells, cell):
         cell.shape = ROUGH
