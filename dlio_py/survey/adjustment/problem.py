@@ -22,9 +22,8 @@ MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 4_000_000, 64  # these bound the 
 POINTS = 3000  # of a sweep, at most
 WEIGHT = 0.2  # of a point: its neighbours share its errors, so some five count as one
 ITERATIONS, TOLERANCE = 60, 0.3  # of the conjugate gradients; the second in chi-square
-HELD = np.repeat(
-    [0.01, 0.1], 3
-)  # rad and m that a pose may yield without the lifts: more than a sweep, less than a bend
+# By so many rad and m a pose may yield once the lifts are dropped: more than they move a sweep, and less than a bend.
+HELD = np.repeat([0.003, 0.03], 3)
 _NO_PART = Part(0, np.eye(4), np.empty(0, POINT))
 
 
