@@ -23,7 +23,7 @@ POINTS = 3000  # of a sweep, at most
 WEIGHT = 0.2  # of a point: its neighbours share its errors, so some five count as one
 ITERATIONS, TOLERANCE = 60, 0.3  # of the conjugate gradients; the second in chi-square
 # By so many rad and m a pose may yield once the lifts are dropped: more than they move a sweep, and less than a bend.
-HELD = np.repeat([0.003, 0.03], 3)
+HELD = np.repeat([0.002, 0.02], 3)
 _NO_PART = Part(0, np.eye(4), np.empty(0, POINT))
 
 
