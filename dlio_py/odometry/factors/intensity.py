@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import Blocks
+from dlio_py.field.blocks import SLOT, Blocks
 from dlio_py.field.cells import FLAT, Cells, center_of, normal_of
 from dlio_py.field.cloud import COLUMNS, INTENSITY, TIME, Cloud, to_lidar
 from dlio_py.field.texture import Texture, prefetch_nodes, read_texture
@@ -36,7 +36,7 @@ class IntensityPatches(NamedTuple):
     normals: np.ndarray  # in odom
 
 
-class _Model(NamedTuple):
+class TextureModel(NamedTuple):
     """The texture, for kernels."""
 
     blocks: Blocks
@@ -44,6 +44,18 @@ class _Model(NamedTuple):
     spacing: float
     noise: float  # variances of the contrast: about the texture, and between beams
     gain: float
+
+
+class SteepPatches(NamedTuple):
+    """Those that are registered, and the texture that they are held against."""
+
+    records: np.ndarray
+    normals: np.ndarray
+    model: TextureModel
+
+
+_NO_NODES = Blocks(np.zeros(1, SLOT), np.zeros(0, np.int32), np.zeros(3, np.int64)), np.zeros((1, 1), np.float32)
+NO_TEXTURE = SteepPatches(np.empty((0, COLUMNS)), np.empty((0, 3)), TextureModel(*_NO_NODES, 1.0, 1.0, 1.0))
 
 
 class Photometer:
@@ -69,23 +81,17 @@ class Photometer:
         _remove_response(np.log(terms), self._moments, records)
         return IntensityPatches(Cloud(records, cloud.origins), normals[:count])
 
-    def with_gradient(self, patches: IntensityPatches, pose: SweepPose) -> IntensityPatches | None:
-        """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
+    def with_gradient(self, patches: IntensityPatches, pose: SweepPose) -> SteepPatches:
+        """The patches at which the texture is steepest, less any offset in brightness. There may be none."""
         if self._explained < tuning.LEAST_EXPLAINED:
-            return None
+            return NO_TEXTURE
         best, errors = np.empty(tuning.MOST_ADDED, np.int64), np.empty(len(patches.normals))
         count, known = _steepest(self._model, placed(patches.cloud, pose).records, patches.normals, best, errors)
         if count < FEWEST_POINTS:
-            return None
+            return NO_TEXTURE
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
         cloud.records[:, INTENSITY] += errors[len(errors) // 2]
-        return IntensityPatches(cloud, patches.normals.take(best[:count], 0))
-
-    def write_rows(
-        self, patches: IntensityPatches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int
-    ) -> int:
-        points = placed(patches.cloud, pose).records
-        return _texture_rows(self._model, points, patches.normals, view, rows, first)
+        return SteepPatches(cloud.records, patches.normals.take(best[:count], 0), self._model)
 
     def learn(self, patches: IntensityPatches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
@@ -100,9 +106,11 @@ class Photometer:
         self._texture.add(cloud)
 
     @property
-    def _model(self) -> _Model:
+    def _model(self) -> TextureModel:
         store = self._texture.store
-        return _Model(store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2)
+        return TextureModel(
+            store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2
+        )
 
 
 @kernel
@@ -154,7 +162,7 @@ def _remove_response(terms: np.ndarray, moments: np.ndarray, records: np.ndarray
 
 
 @subroutine
-def _look_up(model: _Model, point: Vec, normal: Vec) -> tuple[float, Vec, float, float]:
+def _look_up(model: TextureModel, point: Vec, normal: Vec) -> tuple[float, Vec, float, float]:
     """The texture's value, its gradient within the plane, the variance of that gradient, and the texture's weight."""
     blocks, nodes, spacing, noise, gain = model
     value, gradient, weight = read_texture(blocks, nodes, spacing, point)
@@ -163,7 +171,7 @@ def _look_up(model: _Model, point: Vec, normal: Vec) -> tuple[float, Vec, float,
 
 @kernel
 def _steepest(
-    model: _Model, points: np.ndarray, normals: np.ndarray, best: np.ndarray, errors: np.ndarray
+    model: TextureModel, points: np.ndarray, normals: np.ndarray, best: np.ndarray, errors: np.ndarray
 ) -> tuple[int, int]:
     """List steep points until `best` is full, and texture less contrast where the texture is known. Counts both."""
     count = known = 0
@@ -182,7 +190,7 @@ def _steepest(
 
 
 @kernel
-def _score(model: _Model, points: np.ndarray) -> tuple[int, float, float]:
+def _score(model: TextureModel, points: np.ndarray) -> tuple[int, float, float]:
     """Of some points where the texture is known: their number, and the variances of its error and of their contrast."""
     count, sums, squares = 0, (0.0, 0.0), (0.0, 0.0)
     for i in range(0, len(points), PASSES):
@@ -196,8 +204,8 @@ def _score(model: _Model, points: np.ndarray) -> tuple[int, float, float]:
 
 
 @kernel
-def _texture_rows(
-    model: _Model, points: np.ndarray, normals: np.ndarray, view: Viewpoint, rows: np.ndarray, first: int
+def texture_rows(
+    model: TextureModel, points: np.ndarray, normals: np.ndarray, view: Viewpoint, rows: np.ndarray, first: int
 ) -> int:
     """The difference in contrast over the gradient is a distance, along that gradient."""
     for i in range(len(points)):

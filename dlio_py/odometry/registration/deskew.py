@@ -146,7 +146,7 @@ def deskew(
 
 
 @kernel
-def _place(cloud: Cloud, pose: SweepPose, moved: Cloud) -> None:
+def place(cloud: Cloud, pose: SweepPose, moved: Cloud) -> None:
     """p = exp(t turn_rate) R point + t velocity + position, to second order in the turn."""
     records, points = cloud.records, moved.records
     for i in range(len(cloud.origins)):
@@ -172,5 +172,5 @@ def sweep_pose(rotation: np.ndarray, position: np.ndarray, change: np.ndarray | 
 
 def placed(cloud: Cloud, pose: SweepPose) -> Cloud:
     moved = Cloud(np.empty(cloud.records.shape), np.empty(cloud.origins.shape))
-    _place(cloud, pose, moved)
+    place(cloud, pose, moved)
     return moved
