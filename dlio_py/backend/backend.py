@@ -13,7 +13,7 @@ from dlio_py.backend import gnss
 from dlio_py.backend.graph import factor, solve
 from dlio_py.backend.loops import SHORTEST_LOOP, VIEW_SPAN, Loop, LoopFinder, discrepancy
 from dlio_py.backend.preconditions import check
-from dlio_py.backend.submaps import SPACING, Correction, Sample, Submap, Submaps
+from dlio_py.backend.submaps import SPACING, Correction, StepSample, Submap, Submaps
 from dlio_py.common.geometry import apply, invert, skew
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config
@@ -48,7 +48,7 @@ def loop_factor(loop: Loop, earlier: Submap, later: Submap) -> np.ndarray:
 
 
 class Backend:
-    """Owns the submaps, the fixes and the loops, and each submap's `T_map_odom` as the graph last gave it.
+    """Solves a pose graph over submaps, loops and fixes, which gives each submap its `T_map_odom`.
 
     With `bounded`, it keeps the points of only the first and the latest visit of a place, so that it can run for good.
     Without `has_graph` it needs no GTSAM: each submap stays where the localizer, or else odometry, puts it.
@@ -71,7 +71,7 @@ class Backend:
         self._looked = 0  # submaps that have been searched for
         self._is_placed = False  # in the given map, or on the Earth
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: StepSample) -> None:
         if self.submaps.stamps_ns and sample.stamp_ns < self.submaps.stamps_ns[-1]:
             self._log.warn("backend.restart", "Time jumps back, so only the last part is corrected.")
             self.restart()

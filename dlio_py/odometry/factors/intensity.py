@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import Blocks
+from dlio_py.field.blocks import SLOT, Blocks
 from dlio_py.field.cells import FLAT, Cells, center_of, normal_of
 from dlio_py.field.cloud import COLUMNS, INTENSITY, TIME, Cloud, to_lidar
 from dlio_py.field.texture import Texture, prefetch_nodes, read_texture
@@ -29,14 +29,14 @@ PASSES = 7  # over the points, each taking one in so many: a search that ends ea
 TERMS = 4  # of the response: 1, log(cosine), log(range), and its square
 
 
-class Patches(NamedTuple):
+class IntensityPatches(NamedTuple):
     """A sweep's points that lie on planes. The cloud is in the IMU's frame, and holds contrast as its intensity."""
 
     cloud: Cloud
     normals: np.ndarray  # in odom
 
 
-class _Model(NamedTuple):
+class TextureModel(NamedTuple):
     """The texture, for kernels."""
 
     blocks: Blocks
@@ -44,6 +44,18 @@ class _Model(NamedTuple):
     spacing: float
     noise: float  # variances of the contrast: about the texture, and between beams
     gain: float
+
+
+class SteepPatches(NamedTuple):
+    """Those that are registered, and the texture that they are held against."""
+
+    records: np.ndarray
+    normals: np.ndarray
+    model: TextureModel
+
+
+_NO_NODES = Blocks(np.zeros(1, SLOT), np.zeros(0, np.int32), np.zeros(3, np.int64)), np.zeros((1, 1), np.float32)
+NO_TEXTURE = SteepPatches(np.empty((0, COLUMNS)), np.empty((0, 3)), TextureModel(*_NO_NODES, 1.0, 1.0, 1.0))
 
 
 class Photometer:
@@ -56,10 +68,10 @@ class Photometer:
         self._noise = 1.0  # the variance of the contrast about the texture
         self._explained = 0.0  # the share of the contrast's variance that the texture predicts
 
-    def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> Patches | None:
+    def patches(self, cloud: Cloud, in_odom: Cloud, cells: Cells, found: np.ndarray) -> IntensityPatches | None:
         """None if there are too few, or their intensity is constant."""
         terms, normals = np.empty((TERMS + 1, len(found)), np.float32), np.empty((len(found), 3))
-        room = Patches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
+        room = IntensityPatches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
         count = _on_planes(cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, room)
         terms, records = terms[:, :count], records[:count]
         if count < 5 * FEWEST_POINTS or terms[TERMS].min() == terms[TERMS].max():
@@ -67,25 +79,21 @@ class Photometer:
         self._floor = self._floor or tuning.DARK * float(terms[TERMS].mean())
         terms[TERMS] += self._floor
         _remove_response(np.log(terms), self._moments, records)
-        return Patches(Cloud(records, cloud.origins), normals[:count])
+        return IntensityPatches(Cloud(records, cloud.origins), normals[:count])
 
-    def with_gradient(self, patches: Patches, pose: SweepPose) -> Patches | None:
-        """The patches at which the texture is steepest, less any offset in brightness. None if it predicts nothing."""
+    def with_gradient(self, patches: IntensityPatches, pose: SweepPose) -> SteepPatches:
+        """The patches at which the texture is steepest, less any offset in brightness. There may be none."""
         if self._explained < tuning.LEAST_EXPLAINED:
-            return None
+            return NO_TEXTURE
         best, errors = np.empty(tuning.MOST_ADDED, np.int64), np.empty(len(patches.normals))
         count, known = _steepest(self._model, placed(patches.cloud, pose).records, patches.normals, best, errors)
         if count < FEWEST_POINTS:
-            return None
+            return NO_TEXTURE
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
         cloud.records[:, INTENSITY] += errors[len(errors) // 2]
-        return Patches(cloud, patches.normals.take(best[:count], 0))
+        return SteepPatches(cloud.records, patches.normals.take(best[:count], 0), self._model)
 
-    def write_rows(self, patches: Patches, pose: SweepPose, view: Viewpoint, rows: np.ndarray, first: int) -> int:
-        points = placed(patches.cloud, pose).records
-        return _texture_rows(self._model, points, patches.normals, view, rows, first)
-
-    def learn(self, patches: Patches, pose: SweepPose) -> None:
+    def learn(self, patches: IntensityPatches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
         known, noise, whole = _score(self._model, cloud.records)
@@ -98,14 +106,22 @@ class Photometer:
         self._texture.add(cloud)
 
     @property
-    def _model(self) -> _Model:
+    def _model(self) -> TextureModel:
         store = self._texture.store
-        return _Model(store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2)
+        return TextureModel(
+            store.blocks, store.payload, self._texture.spacing, self._noise + 1e-4, tuning.BEAM_GAIN_ERROR**2
+        )
 
 
 @kernel
 def _on_planes(
-    cells: Cells, cloud: Cloud, in_odom: Cloud, found: np.ndarray, farthest: float, terms: np.ndarray, patches: Patches
+    cells: Cells,
+    cloud: Cloud,
+    in_odom: Cloud,
+    found: np.ndarray,
+    farthest: float,
+    terms: np.ndarray,
+    patches: IntensityPatches,
 ) -> int:
     """Write and count the patches. `terms` gets the numbers whose logarithms are the response's."""
     count = 0
@@ -146,7 +162,7 @@ def _remove_response(terms: np.ndarray, moments: np.ndarray, records: np.ndarray
 
 
 @subroutine
-def _look_up(model: _Model, point: Vec, normal: Vec) -> tuple[float, Vec, float, float]:
+def _look_up(model: TextureModel, point: Vec, normal: Vec) -> tuple[float, Vec, float, float]:
     """The texture's value, its gradient within the plane, the variance of that gradient, and the texture's weight."""
     blocks, nodes, spacing, noise, gain = model
     value, gradient, weight = read_texture(blocks, nodes, spacing, point)
@@ -155,7 +171,7 @@ def _look_up(model: _Model, point: Vec, normal: Vec) -> tuple[float, Vec, float,
 
 @kernel
 def _steepest(
-    model: _Model, points: np.ndarray, normals: np.ndarray, best: np.ndarray, errors: np.ndarray
+    model: TextureModel, points: np.ndarray, normals: np.ndarray, best: np.ndarray, errors: np.ndarray
 ) -> tuple[int, int]:
     """List steep points until `best` is full, and texture less contrast where the texture is known. Counts both."""
     count = known = 0
@@ -174,7 +190,7 @@ def _steepest(
 
 
 @kernel
-def _score(model: _Model, points: np.ndarray) -> tuple[int, float, float]:
+def _score(model: TextureModel, points: np.ndarray) -> tuple[int, float, float]:
     """Of some points where the texture is known: their number, and the variances of its error and of their contrast."""
     count, sums, squares = 0, (0.0, 0.0), (0.0, 0.0)
     for i in range(0, len(points), PASSES):
@@ -188,8 +204,8 @@ def _score(model: _Model, points: np.ndarray) -> tuple[int, float, float]:
 
 
 @kernel
-def _texture_rows(
-    model: _Model, points: np.ndarray, normals: np.ndarray, view: Viewpoint, rows: np.ndarray, first: int
+def texture_rows(
+    model: TextureModel, points: np.ndarray, normals: np.ndarray, view: Viewpoint, rows: np.ndarray, first: int
 ) -> int:
     """The difference in contrast over the gradient is a distance, along that gradient."""
     for i in range(len(points)):

@@ -81,7 +81,7 @@ IMU_FRAME = SweepPose(np.eye(3), (0.0, 0.0, 0.0), (0.0, 0.0, 0.0), (0.0, 0.0, 0.
 KNOTS = INTERVALS + 1, 4, LINE_WORDS
 
 
-class RawScan(NamedTuple):
+class ScanArrays(NamedTuple):
     """A `Scan`, for kernels."""
 
     points: np.ndarray
@@ -93,7 +93,9 @@ class RawScan(NamedTuple):
 
 
 @subroutine
-def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose: SweepPose, knots: np.ndarray) -> None:
+def write_knots(
+    scan: ScanArrays, correction: np.ndarray, motion: SweepMotion, pose: SweepPose, knots: np.ndarray
+) -> None:
     """The chain from the LiDAR: its extrinsic, that one's correction (a turn and a shift), the motion, and the pose."""
     T, refinement = scan.T_imu_lidar, exponential(part(correction, 0))
     mount = composed(refinement, rows_of(T))
@@ -114,7 +116,13 @@ def write_knots(scan: RawScan, correction: np.ndarray, motion: SweepMotion, pose
 
 @subroutine
 def deskew(
-    scan: RawScan, chosen: np.ndarray, limits: Limits, knots: np.ndarray, span: float, records: np.ndarray, count: int
+    scan: ScanArrays,
+    chosen: np.ndarray,
+    limits: Limits,
+    knots: np.ndarray,
+    span: float,
+    records: np.ndarray,
+    count: int,
 ) -> int:
     """Write the chosen points into `records` from `count` on, and return the new count."""
     is_masked = len(limits.carrier) > 0 or len(limits.body) > 0
@@ -138,7 +146,7 @@ def deskew(
 
 
 @kernel
-def _place(cloud: Cloud, pose: SweepPose, moved: Cloud) -> None:
+def place(cloud: Cloud, pose: SweepPose, moved: Cloud) -> None:
     """p = exp(t turn_rate) R point + t velocity + position, to second order in the turn."""
     records, points = cloud.records, moved.records
     for i in range(len(cloud.origins)):
@@ -164,5 +172,5 @@ def sweep_pose(rotation: np.ndarray, position: np.ndarray, change: np.ndarray | 
 
 def placed(cloud: Cloud, pose: SweepPose) -> Cloud:
     moved = Cloud(np.empty(cloud.records.shape), np.empty(cloud.origins.shape))
-    _place(cloud, pose, moved)
+    place(cloud, pose, moved)
     return moved

@@ -22,9 +22,13 @@ from dlio_py.jit.vectors import (
     thinnest_axis,
     unit,
 )
-from dlio_py.survey.intrinsics import SIZE, slopes
+from dlio_py.survey.adjustment.intrinsics import LIFTS, SIZE, slopes
 
 VOXELS = 4.0, 2.0, 1.0, 0.5  # m: what is not flat in one size is tried in the next
+FLAT = 0.85  # the share of a voxel's points that must lie within two sigmas of its plane; of a true one, 0.95 do
+THICKEST = 0.05  # a plane's variance along its normal, over that along its shorter side: a bush has more
+NARROWEST = 0.1  # voxels; the sigma of its shorter side: a single ring has less, and no normal
+PLUMB = 0.015  # rad by which a wall leans. What leans four times as much is no wall
 FEWEST = 10  # points of a plane: it takes three, and the rest must show that it is flat
 # The columns of a point's row, which is whitened: the Jacobians of its pose (turn, shift) and of its LiDAR, its
 # residual, and an orthonormal basis of what the plane's own unknowns can explain.
@@ -45,10 +49,7 @@ class Views(NamedTuple):
 class Noise(NamedTuple):
     across: float  # m by which a point may be off its plane, whatever its range
     bearing: float  # m more per metre of range
-    flat: float  # the share of a voxel's points that must lie on its plane
-    thick: float
-    wide: float
-    plumb: float
+    up: Vec  # along which walls stand; zero if unknown
 
 
 class Planes(NamedTuple):
@@ -56,13 +57,15 @@ class Planes(NamedTuple):
     scan: np.ndarray  # (M,)
     ends: np.ndarray  # (P,) of each plane's rows
     centers: np.ndarray  # (P, 3)
+    normals: np.ndarray  # (P, 3)
 
 
 def find_planes(views: Views, noise: Noise, seed: int) -> Planes:
     """The voxels' grid moves with the seed, so that no cut through a surface lasts."""
     size, rng = len(views.scan), np.random.default_rng(seed)
     most = size // FEWEST + 1
-    found = Planes(np.empty((size + most, WIDTH), np.float32), np.empty(size + most, np.int32), np.zeros(most, int), np.empty((most, 3)))
+    rows, scans = np.empty((size + most, WIDTH), np.float32), np.empty(size + most, np.int32)
+    found = Planes(rows, scans, np.zeros(most, int), np.empty((most, 3)), np.empty((most, 3)))
     left, count, is_taken = np.arange(size, dtype=np.int32), 0, np.zeros(size, bool)
     for voxel in VOXELS:
         table = np.full(2 << len(left).bit_length(), -1, np.int32)
@@ -73,7 +76,15 @@ def find_planes(views: Views, noise: Noise, seed: int) -> Planes:
         count = _fit_all(views, order, ends[:voxels], voxel, noise, work, found, count, is_taken)
         left = left[~is_taken[left]]
     used = found.ends[count - 1] if count else 0
-    return Planes(found.rows[:used], found.scan[:used], found.ends[:count], found.centers[:count])
+    return Planes(rows[:used], scans[:used], found.ends[:count], found.centers[:count], found.normals[:count])
+
+
+def up_of(normals: np.ndarray) -> np.ndarray:
+    """The direction along which most planes stand, within 30 deg of z: farther off, the ground could be one of them."""
+    leans = np.mgrid[-0.6 : 0.6 : 2 * PLUMB, -0.6 : 0.6 : 2 * PLUMB].reshape(2, -1).T
+    ups = np.c_[leans, np.ones(len(leans))] / np.hypot(np.linalg.norm(leans, axis=1), 1.0)[:, None]
+    weights = (1.0 - (ups @ normals[:: len(normals) // 2000 + 1].T / (4 * PLUMB)) ** 2).clip(0.0) ** 2
+    return ups[(weights.sum(1) + ups[:, 2]).argmax()]
 
 
 @kernel
@@ -168,7 +179,7 @@ def _fit_all(
         for again in range(3):
             share = _reweigh(work, size, mean, normal, least * (again == 0) / 4)
             mean, normal, least, middle = _plane_of(work, size)
-        if share < noise.flat or middle < (noise.wide * voxel) ** 2 or least > noise.thick * middle:
+        if share < FLAT or middle < (NARROWEST * voxel) ** 2 or least > THICKEST * middle:
             continue
         first = end = found.ends[count - 1] if count else 0
         across = unit(cross(normal, (1.0, 0.0, 0.0) if abs(normal[0]) < 0.7 else (0.0, 1.0, 0.0)))
@@ -178,17 +189,14 @@ def _fit_all(
                 _write_row(views, members[n], offset, normal, across, scale, found.rows[end])
                 found.scan[end], end = views.scan[members[n]], end + 1
         if end - first >= FEWEST:
-            if abs(normal[2]) < 4 * noise.plumb:
-                scale = (1.0 - (normal[2] / (4 * noise.plumb)) ** 2) / noise.plumb
-                for k in range(WIDTH):
-                    found.rows[end, k] = 0.0
-                found.rows[end, RESIDUAL], found.scan[end] = normal[2] * scale, found.scan[first]
-                found.rows[end, BASIS + 1], found.rows[end, BASIS + 2] = across[2] * scale, cross(normal, across)[2] * scale
-                end += 1
+            if abs(dot(normal, noise.up)) < 4 * PLUMB:
+                _write_plumb_row(normal, across, noise.up, found.rows[end])
+                found.scan[end], end = found.scan[first], end + 1
             _orthonormalize(found.rows[first:end])
             for n in range(size):
                 is_taken[members[n]] = work[n, 7] > 0.0
             set_row(found.centers, count, add_scaled(corner, mean, 1.0))
+            set_row(found.normals, count, normal)
             found.ends[count], count = end, count + 1
     return count
 
@@ -202,27 +210,38 @@ def _write_row(views: Views, i: int, offset: Vec, normal: Vec, across: Vec, scal
     own = slopes(row(views.local, i), applied_back(rows_of(views.poses[scan]), normal))
     for k in range(SIZE):
         out[INTRINSICS + k] = own[k] * scale
-    for k in range(SIZE - 2, SIZE):  # these depend on the plane, so the points are not yet corrected for them
+    for k in range(LIFTS, SIZE):  # these depend on the plane, so the points are not yet corrected for them
         residual += own[k] * views.intrinsics[scan, k]
     out[RESIDUAL], out[BASIS] = residual * scale, scale
     out[BASIS + 1], out[BASIS + 2] = dot(offset, across) * scale, dot(offset, cross(normal, across)) * scale
 
 
+@subroutine
+def _write_plumb_row(normal: Vec, across: Vec, up: Vec, out: np.ndarray) -> None:
+    """A prior on the plane's own unknowns: walls stand upright. Without an IMU, only they tell a bend from a hill."""
+    lean = dot(normal, up)
+    scale = (1.0 - (lean / (4 * PLUMB)) ** 2) / PLUMB
+    for k in range(WIDTH):
+        out[k] = 0.0
+    out[RESIDUAL] = lean * scale
+    out[BASIS + 1], out[BASIS + 2] = dot(across, up) * scale, dot(cross(normal, across), up) * scale
+
+
 @routine
 def _orthonormalize(rows: np.ndarray) -> None:
-    """The basis, by Gram-Schmidt. Then it is taken out of the residuals and of the LiDAR's Jacobians."""
+    """The basis, by Gram-Schmidt. Then it is taken out of the residuals."""
     sums = scratch((WIDTH,), np.float64)
     for basis in range(BASIS, WIDTH):
-        for k in range(INTRINSICS, WIDTH):
+        for k in range(RESIDUAL, WIDTH):
             sums[k] = 0.0
         for n in range(len(rows)):
-            for k in range(INTRINSICS, WIDTH):
+            for k in range(RESIDUAL, WIDTH):
                 sums[k] += np.float64(rows[n, basis]) * rows[n, k]
         square = sums[basis] + 1e-12
         sums[basis] = square - np.sqrt(square)
         for n in range(len(rows)):
             share = rows[n, basis] / square
-            for k in range(INTRINSICS, WIDTH):
+            for k in range(RESIDUAL, WIDTH):
                 rows[n, k] -= share * sums[k]
 
 
@@ -234,7 +253,7 @@ def multiply(planes: Planes, moves: np.ndarray, with_residuals: bool, out: np.nd
         a, b, c = 0.0, 0.0, 0.0
         for n in range(first, end):
             change, scan = 0.0, planes.scan[n]
-            for k in range(INTRINSICS):
+            for k in range(RESIDUAL):
                 change += rows[n, k] * moves[scan, k]
             a, b, c = a + rows[n, BASIS] * change, b + rows[n, BASIS + 1] * change, c + rows[n, BASIS + 2] * change
         for n in range(first, end):
@@ -249,16 +268,34 @@ def multiply(planes: Planes, moves: np.ndarray, with_residuals: bool, out: np.nd
 
 
 @kernel
-def add_blocks(planes: Planes, anchors: np.ndarray, states: np.ndarray, poses: np.ndarray, lidars: np.ndarray) -> None:
-    """Add J' J of each state's pose, by the anchor of the plane, and of each scan's LiDAR."""
+def add_poses(planes: Planes, anchors: np.ndarray, states: np.ndarray, poses: np.ndarray) -> None:
+    """Add J' J of each state's pose, by the anchor of the plane."""
     rows, first = planes.rows, 0
     for plane in range(len(planes.ends)):
         for n in range(first, planes.ends[plane]):
-            pose, lidar = poses[states[planes.scan[n]], anchors[plane]], lidars[planes.scan[n]]
+            pose = poses[states[planes.scan[n]], anchors[plane]]
             for i in range(6):
                 for j in range(6):
                     pose[i, j] += np.float64(rows[n, i]) * rows[n, j]
+        first = planes.ends[plane]
+
+
+@kernel
+def add_lidars(planes: Planes, lidars: np.ndarray, blocks: np.ndarray) -> None:
+    """Add J' (I - Q Q') J of each LiDAR's intrinsics. `lidars` has each scan's."""
+    rows, first, along = planes.rows, 0, scratch((len(blocks), SIZE, 3), np.float64)
+    for end in planes.ends:
+        for n in range(first, end):
+            lidar = lidars[planes.scan[n]]
+            for i in range(SIZE):
+                for k in range(3):
+                    along[lidar, i, k] += np.float64(rows[n, INTRINSICS + i]) * rows[n, BASIS + k]
+                for j in range(SIZE):
+                    blocks[lidar, i, j] += np.float64(rows[n, INTRINSICS + i]) * rows[n, INTRINSICS + j]
+        for lidar in range(len(blocks)):
             for i in range(SIZE):
                 for j in range(SIZE):
-                    lidar[i, j] += np.float64(rows[n, INTRINSICS + i]) * rows[n, INTRINSICS + j]
-        first = planes.ends[plane]
+                    blocks[lidar, i, j] -= dot(row(along[lidar], i), row(along[lidar], j))
+            for i in range(SIZE):
+                set_row(along[lidar], i, (0.0, 0.0, 0.0))
+        first = end
