@@ -1,4 +1,4 @@
-"""The file in which a node leaves its pose for its next start. docs/fleet.md lays down the format."""
+"""The file in which a node leaves its pose for its next start. docs/formats.md lays down the format."""
 
 from __future__ import annotations
 

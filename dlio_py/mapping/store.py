@@ -1,4 +1,4 @@
-"""The `.dlio` file, whose format docs/maps.md lays down."""
+"""The `.dlio` file, whose format docs/formats.md lays down."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ ROUTE = np.dtype([("stamp_ns", "<i8"), ("index", "<i8"), ("pose", "<f8", (4, 4))
 SUBMAP = np.dtype([("first", "<i8"), ("end", "<i8"), ("pose", "<f8", (4, 4))])  # steps first <= index < end
 LAYER_TYPES = (CELL, SLAB)
 
-# A constraint on the poses of submaps. docs/maps.md says what each kind measures.
+# A constraint on the poses of submaps. docs/formats.md says what each kind measures.
 FACTOR = np.dtype(
     [(name, "<i4") for name in ("kind", "first", "second")]
     + [("measured", "<f8", (4, 4)), ("lever", "<f8", 3), ("covariance", "<f8", (6, 6))]

@@ -1,4 +1,4 @@
-"""The `run.scans` file, whose format docs/survey.md lays down: blocks, each with its own checksum."""
+"""The `run.scans` file, whose format docs/formats.md lays down: blocks, each with its own checksum."""
 
 from __future__ import annotations
 
