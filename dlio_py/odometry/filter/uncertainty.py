@@ -45,7 +45,7 @@ class PoseClones:
 
     def follow(self, transition: np.ndarray) -> None:
         """The state's error becomes `transition` times itself."""
-        self.cross = transition @ self.cross
+        _follow(transition, self.cross)
 
     def motion_covariance(self, state: State) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
@@ -64,6 +64,19 @@ def _set_jacobian(rotation: np.ndarray, jacobian: np.ndarray) -> None:
     set_pose_jacobian(rotation, jacobian)
     for k in range(3):
         jacobian[AT_POSITION + k, AT_MAP_SHIFT + k] = -1.0
+
+
+@kernel
+def _follow(transition: np.ndarray, cross: np.ndarray) -> None:
+    """In place. Most rows of a transition are those of the identity, and cost next to nothing here."""
+    beyond, change = scratch((SIZE, SIZE), np.float64), scratch((SIZE, 6 * CLONES), np.float64)
+    for a in range(SIZE):
+        for b in range(SIZE):
+            beyond[a, b] = transition[a, b] - (a == b)
+    add_product(beyond, cross, 1.0, change)
+    for a in range(SIZE):
+        for b in range(6 * CLONES):
+            cross[a, b] += change[a, b]
 
 
 @kernel

@@ -154,14 +154,15 @@ class Recovery:
         sample, loose, sweep = first.sample, _loosened(first.prediction), first.sample.sweep
         if first.looseness < 1:
             yield sample, loose, None
-        coarse, variances = (
-            self._coarse_copy(surfaces, loose.state.position),
-            first.prediction.state.covariance.diagonal(),
-        )
-        may_have_swung = loose.bend > 0 or loose.state.uses_imu  # with an IMU, only a gap leaves so much doubt
-        if may_have_swung and variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
-            yield sample, loose, search_swing(sample, loose, coarse)
-        yield sample, loose, search(sample, loose, coarse)
+        # From beyond the field's reach, a sweep surprises a sure filter or misses the map.
+        is_surprising = first.looseness == 1 or max(first.result.nis) > tuning.CHI_SQUARE
+        if is_surprising or self._misses_the_map(first.prediction.state, first):
+            coarse = self._coarse_copy(surfaces, loose.state.position)
+            variances = first.prediction.state.covariance.diagonal()
+            may_have_swung = loose.bend > 0 or loose.state.uses_imu  # with an IMU, only a gap leaves so much doubt
+            if may_have_swung and variances[ATTITUDE].min() > (tuning.SEARCH_TURN / 4) ** 2:
+                yield sample, loose, search_swing(sample, loose, coarse)
+            yield sample, loose, search(sample, loose, coarse)
         if loose.state.uses_imu and (sweep[0].end_ns - good.stamp_ns) * 1e-9 < tuning.PATIENCE:
             steady = predict_constant_velocity(good, sweep[0].end_ns, span_of(sweep))
             yield tracker.sampler.select(sweep, steady), _loosened(steady), None

@@ -11,6 +11,8 @@ import numpy as np
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.jit.compiler import kernel
+from dlio_py.jit.linalg import add_sandwich
 from dlio_py.odometry import tuning
 from dlio_py.odometry.factors.intensity import Photometer
 from dlio_py.odometry.filter.eskf import Measurement
@@ -35,13 +37,18 @@ class Attempt(NamedTuple):
 
 
 def prior_of(prediction: Prediction) -> Prior:
-    state, jacobian = prediction.state, prediction.sweep_jacobian
-    covariance = jacobian @ state.covariance @ jacobian.T
-    # Along its surest axes: the doubt along a corridor does not move the points off their walls.
-    variances = covariance.diagonal().tolist()
-    spread = math.sqrt(max(tuning.TYPICAL_RANGE**2 * min(variances[:3]) + min(variances[3:6]), 0.0))
+    state, covariance = prediction.state, np.zeros((12, 12))
+    spread = _sweep_covariance(prediction.sweep_jacobian, state.covariance, covariance)
     looseness = min(max((spread / tuning.SURE_SPREAD - 1) / (tuning.MOST_EFFORT - 1), 0.0), 1.0)
     return Prior(state.rotation, state.position, covariance, looseness)
+
+
+@kernel
+def _sweep_covariance(jacobian: np.ndarray, P: np.ndarray, C: np.ndarray) -> float:
+    """Returns the metres by which it spreads the points along its surest axes: a corridor's walls stay put."""
+    add_sandwich(jacobian, P, 1.0, C)
+    turn, shift = min(C[0, 0], C[1, 1], C[2, 2]), min(C[3, 3], C[4, 4], C[5, 5])
+    return math.sqrt(max(tuning.TYPICAL_RANGE**2 * turn + shift, 0.0))
 
 
 class Tracker:
