@@ -81,12 +81,14 @@ class Initializer:
             self._at_rest()  # for what it learns of the IMU
             guess = known.seen_from(invert(known.pose)).values
         for _ in range(3):
+            trial = None  # so that the next one gets its memory
             trial = self._follow(guess, _REFINE)
             last, guess = guess, self._explain(guess, trial, last=True)
             moves = np.abs(guess - last)
             is_same = moves[TIME_OFFSET] < tuning.NOTABLE_OFFSET and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
             if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
                 break  # else the trial's sweeps were bent by the wrong guess
+        assert trial is not None
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
         # Rest proves only rest. A slow shift may be that of traffic, unless some part of the trial's map vouches too.

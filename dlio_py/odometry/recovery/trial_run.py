@@ -38,6 +38,8 @@ class TrialRun:
 
     def follow(self, sweep: Sweep, slip: float = 0.0) -> None:
         """`slip` is by how many metres the position goes free first."""
+        if self.states:
+            self._map_last()
         self._filter.restart(self._filter.state.inflated(np.repeat([0.0, slip], 3)))
         prediction = self._filter.predict(sweep[0].end_ns, span_of(sweep), self._use_imu)
         sample = self._tracker.sampler.select(sweep, prediction)
@@ -47,12 +49,15 @@ class TrialRun:
         self._filter.advance(prediction)
         self._filter.update(attempt.measurement)
         self._filter.adapt_noise(attempt.result.nis)
-        pose = attempt.result.pose
-        cloud = placed(sample.cloud, pose) if self.states else self._tracker.for_mapping(sample, pose, self._map)
-        self._map.insert(cloud, len(self.states))
         self.states.append(self._filter.state)
         self.results.append(attempt.result)
         self._samples.append(sample)
+
+    def _map_last(self) -> None:
+        """Only when another sweep follows, as nothing else reads the map."""
+        sample, pose, tag = self._samples[-1], self.results[-1].pose, len(self.states) - 1
+        cloud = placed(sample.cloud, pose) if tag else self._tracker.for_mapping(sample, pose, self._map)
+        self._map.insert(cloud, tag)
 
     def points(self, n: int, wanted: int, level: np.ndarray) -> np.ndarray:
         """Of sweep n, about its own position, in the first one's axes once `level` has turned them."""
