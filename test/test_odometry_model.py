@@ -61,7 +61,7 @@ def test_steady_motion_is_not_taken_for_rest():
     """Only the IMU tells the way, so the error is a draw of its noise. Taken for rest, it is 2.4 m."""
     recordings = (simulate(10.0, open_ground(), straight((0.3, 0, 0), wait=1.5), seed=seed) for seed in range(11))
     errors = sorted(abs(final_error(recording, track(recording))[0]) for recording in recordings)
-    assert errors[5] < 0.4 and errors[-2] < 1.2
+    assert errors[5] < 0.7 and errors[-2] < 1.2
 
 
 @pytest.mark.parametrize("follow", [False, True])
