@@ -1,6 +1,6 @@
 """Join runs, and compare them: `python survey.py JOB [--seed N]`. Needs dlio_py, and made bags. The last line is JSON.
 
-`join` gives `walk`, `revisit` and `office` in several orders. Errors are in metres, under one alignment to the truth.
+`join` refines `walk`, `revisit` and `office` in several orders. Errors are in m, under one alignment to the truth.
 `changes` puts a crate into one of the first two, by cutting short the recorded rays that meet it.
 """
 
@@ -23,6 +23,7 @@ from dlio_py.bags.reader import Bag
 from dlio_py.common.log_once import LogOnce
 from dlio_py.pipeline import Pipeline
 from dlio_py.sim.world import Box
+from dlio_py.survey.adjustment.adjust import adjust
 from dlio_py.survey.changes import changes
 from dlio_py.survey.joining import join as joined
 from dlio_py.survey.recorded import Part, Run
@@ -39,6 +40,7 @@ def recorded(name: str, seed: int) -> Run:
     with Bag(referee.prepare(name, seed) / "bag", log) as bag, tempfile.TemporaryFile() as file:
         sensors, recorder = find_sensors(bag, load_config(), log), Recorder(file)
         pipeline = Pipeline(load_config(), sensors.selection, sensors.tree, log)
+        pipeline.on_imu = recorder.add_imu
         for topic, arrival_ns, message in bag.messages(sensors.topics):
             for step in pipeline.add(topic, message, arrival_ns):
                 recorder.add(step)
@@ -54,8 +56,9 @@ def join(seed: int) -> dict:
     runs, figures = {name: recorded(name, seed) for name in ORDERS[0]}, {}
     for order in ORDERS:
         start, result = time.process_time(), joined([runs[name] for name in order], load_config(), LogOnce.unheard())
+        survey = adjust(result.survey, load_config(), LogOnce.unheard())[0]
         seconds, names = time.process_time() - start, [order[member] for member in result.members]
-        ours = np.concatenate([run.places["pose"][:, :3, 3] for run in result.survey.runs])
+        ours = np.concatenate([run.places["pose"][:, :3, 3] for run in survey.runs])
         true = np.concatenate([true_positions(name, seed, runs[name]) for name in names])
         ours, true = ours - ours.mean(0), true - true.mean(0)
         errors = np.linalg.norm(Rotation.align_vectors(true, ours)[0].apply(ours) - true, axis=1)

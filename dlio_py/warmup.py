@@ -19,6 +19,9 @@ from dlio_py.common.geometry import rigid
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.config.schema import Config
+from dlio_py.field.association import choose_faces, find_cells
+from dlio_py.field.cloud import Cloud
+from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.jit.cache import cache_root, first_time, on_miss, save_errors
 from dlio_py.jit.internals import HAS_ARRAYS, HAS_CACHE
@@ -145,9 +148,12 @@ def _exercise_estimator(scan: Scan) -> None:
 
 
 def _exercise_upkeep(records: np.ndarray) -> None:
-    """Cells are read from a saved map, carved, left behind and seen again."""
+    """Cells are read from a saved map, looked up, carved, left behind and seen again."""
     local = SurfaceMap(0.25, small=True)
     local.adopt(records)
+    cloud, found = Cloud.of(np.ones((1, 3)), (0.0, 0.0, 0.0)), np.zeros(1, np.int64)
+    find_cells(local.surface.cells, local.field.masks, cloud.records, found)
+    choose_faces(local.surface.cells, cloud, neighbour_buffer(), found, 1)
     local.field.blank_around(local.remove(np.arange(1, 3)))
     local.keep_near(np.zeros(3), 1.0)
     local.surface.points_near(np.zeros(3), 1.0, 1)
