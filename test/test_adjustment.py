@@ -98,6 +98,13 @@ def test_two_lidars_that_see_the_same_planes_have_errors_of_their_own():
     assert error_of(adjusted(run), truth_of(recording, run)) < 0.003
 
 
+def test_the_states_of_a_long_run_are_those_steps_that_have_points(monkeypatch):
+    fast = recorded(simulate(2.0, lidars=(Lidar(rate=50.0, columns=64),)))  # every fifth step has the points of five
+    monkeypatch.setattr(problem, "MOST_STATES", 20)
+    rows = problem.Problem(Survey([fast], None), Config(), lambda: None).chains[0].rows
+    assert sum(bool(fast.parts(row)) for row in rows) >= 19 and len(rows) <= 22
+
+
 def test_up_is_found_from_the_walls_amid_ground_and_roofs():
     rng, up = np.random.default_rng(0), rotation_from_vector((0.2, -0.3, 0))[:, 2]
     walls = np.cross(up, rng.normal(size=(300, 3)))

@@ -15,7 +15,7 @@ from dlio_py.survey.adjustment import planes as plane_factors
 from dlio_py.survey.adjustment.chain import RIG, SHARED, STATE, Chain
 from dlio_py.survey.adjustment.planes import Noise, Planes, Views, find_planes
 from dlio_py.survey.adjustment.solver import Bordered, conjugate_gradients
-from dlio_py.survey.recorded import POINT, Part, drawn
+from dlio_py.survey.recorded import POINT, Part, Run, drawn
 from dlio_py.survey.run_file import Survey
 
 MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 4_000_000, 64  # these bound the memory, at about 1 GB
@@ -33,11 +33,10 @@ class Problem:
     def __init__(self, survey: Survey, config: Config, pulse: Callable[[], None]) -> None:
         """`pulse` is called often, and may raise."""
         self._pulse = pulse
-        usable = [np.array(run.rows) for run in survey.runs]
-        stride = math.ceil(sum(map(len, usable)) / MOST_STATES)
+        stride = math.ceil(sum(len(run.rows) for run in survey.runs) / MOST_STATES)
         self.chains = [
-            Chain(run, np.unique(np.r_[rows[::stride], rows[-1]]), config.imu, survey.origin, not number)
-            for number, (run, rows) in enumerate(zip(survey.runs, usable, strict=True))
+            Chain(run, _state_rows(run, stride), config.imu, survey.origin, not number)
+            for number, run in enumerate(survey.runs)
         ]
         states = [(number, chain.run, row) for number, chain in enumerate(self.chains) for row in chain.rows.tolist()]
         wanted, pieces, scans = min(POINTS, MOST_POINTS // len(states)), [], []
@@ -133,6 +132,14 @@ class Problem:
         matrix = sparse.block_diag([hessian, 1e-4 * sparse.eye(size - self._size)], "csr") + across + across.T
         matrix += spread(blocks, ours, ours) + spread(carries.swapaxes(1, 2) @ blocks @ carries, theirs, theirs)
         return Bordered(matrix + spread(lidars, own, own), self._band)
+
+
+def _state_rows(run: Run, stride: int) -> np.ndarray:
+    """Both ends, and of every `stride` rows the first with points: most steps of a fast LiDAR have none."""
+    rows = run.rows
+    groups = (rows[start : start + stride] for start in range(0, len(rows), stride))
+    chosen = rows if stride == 1 else [next(filter(run.parts, group), group[0]) for group in groups]
+    return np.unique([rows[0], *chosen, rows[-1]])
 
 
 def _spread(positions: np.ndarray, spacing: float) -> np.ndarray:
