@@ -2,7 +2,9 @@
 
 import json
 import os
+import shutil
 import signal
+from dataclasses import replace
 
 import laspy
 import numpy as np
@@ -17,6 +19,7 @@ from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import START_NS, simulate
 from dlio_py.sim.world import GROUND, Box, World, room
 from dlio_py.survey.run_file import read_survey
+from dlio_py.tools.refining import untied_breaks
 
 pytest.importorskip("gtsam")
 YARD = World([GROUND, *(Box((x, y, 1), (1.5, 2.5, 2)) for x, y in ((9, 3), (-7, 6), (2, -11), (-12, -5)))])
@@ -74,7 +77,8 @@ def test_its_map_can_be_extended(runs, both, tmp_path):
 
 def test_a_run_that_is_given_twice_counts_once(runs, both, tmp_path, capsys):
     assert dlio("refine", runs / "friday", both, runs / "friday", "-o", tmp_path) == 0
-    assert capsys.readouterr().err.count("used once") == 2
+    said = capsys.readouterr().err
+    assert said.count("used once") == 2 and "80/80 scans compared" in said
     results = load_results(tmp_path)
     assert results.summary["segments"] == [1, 41] and results.stamps_ns[0] > results.stamps_ns[-1]
 
@@ -98,6 +102,54 @@ def test_a_run_is_refined_alike_on_the_day_and_later(runs, tmp_path):
     for name in ("trajectory.tum", "odometry.tum", "states.csv", "map.dlio"):
         assert (tmp_path / "day" / name).read_bytes() == (tmp_path / "later" / name).read_bytes()
     assert (tmp_path / "day/odometry.tum").read_bytes() == (runs / "monday/trajectory.tum").read_bytes()
+
+
+def test_a_jump_back_in_time_is_named_and_the_part_before_it_stays(runs, tmp_path):
+    once = messages(simulate(2.0))
+    bag = write_bag(tmp_path / "bag", once + [(topic, at + 3 * 10**9, message) for topic, at, message in once])
+    run(bag, twice := tmp_path / "twice", save_map=False, keep_scans=True)
+    (warning,) = refine(twice, tmp_path / "alone")["warnings"]
+    assert "new origin at line 21" in warning
+    np.testing.assert_allclose(load_results(tmp_path / "alone").poses[:20], load_results(twice).poses[:20], atol=1e-9)
+    (warning,) = refine([runs / "friday", twice], tmp_path / "joined")["warnings"]
+    assert str(twice) in warning and "20 poses before that are left out" in warning
+
+
+def test_a_new_map_that_nothing_ties_to_the_old_one_is_named(runs, tmp_path):
+    (broken,) = read_survey(runs / "monday").runs
+    broken = replace(broken, steps=broken.steps.copy())
+    broken.steps["is_new_map"][20] = True
+    before, after = broken.steps["stamp_ns"][[5, 20]] / 1e9
+    fixes = np.zeros(2, broken.fixes.dtype)
+    fixes["stamp_ns"] = broken.steps["stamp_ns"][[5, 30]]
+    links = [{"runs": [0, 1], "stamps": [0.0, stamp]} for stamp in (before, after)]
+    loop = {"earlier": before, "later": after, "run": 1}
+
+    def untied(run=broken, loops=(), links=()):
+        return untied_breaks(run, 1, {"loops": loops, "links": links})
+
+    assert untied() == untied(loops=[loop | {"run": 0}], links=links[:1]) == [pytest.approx(2.0)]
+    assert untied(loops=[loop]) == untied(links=links) == untied(replace(broken, fixes=fixes)) == []
+    indoors, outdoors = simulate(1.5, imu=None), simulate(3.0, YARD, imu=None, start_ns=START_NS + 15 * 10**8)
+    bag = write_bag(tmp_path / "bag", messages(replace(indoors, scans=indoors.scans + outdoors.scans)))
+    run(bag, tmp_path / "carried", save_map=False, keep_scans=True)
+    assert any("began a new map" in warning for warning in refine(tmp_path / "carried", tmp_path / "out")["warnings"])
+
+
+def test_a_run_that_leaves_the_frame_of_its_given_map_says_so(runs, tmp_path):
+    run(runs / "monday-bag", tmp_path / "map", duration=2.0)
+    config = load_config(None, {"map.path": str(tmp_path / "map")})
+    run(runs / "friday-bag", later := tmp_path / "later", config, keep_scans=True)
+    (warning,) = refine(later, tmp_path / "alone")["warnings"]
+    assert "frame of their own" in warning
+    assert not refine([runs / "monday", later], tmp_path / "joined")["warnings"]
+
+
+def test_the_scans_of_another_run_in_the_output_folder_are_set_aside(runs, tmp_path):
+    refine(runs / "yard", other := shutil.copytree(runs / "friday", tmp_path / "friday"))
+    assert (other / "earlier-1/run.scans").read_bytes() == (runs / "friday/run.scans").read_bytes()
+    refine(runs / "yard", other)
+    assert not (other / "earlier-2").exists()
 
 
 def test_what_cannot_be_refined_is_refused_and_nothing_is_written(runs, tmp_path, capsys):

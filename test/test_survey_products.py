@@ -27,7 +27,7 @@ from dlio_py.sim.motion import wander
 from dlio_py.sim.recording import START_NS, simulate
 from dlio_py.survey.floor import floor_of
 from dlio_py.survey.recorder import Recorder
-from dlio_py.survey.run_file import read_survey, write_survey
+from dlio_py.survey.run_file import Survey, read_survey, write_survey
 from dlio_py.tools.plan import plan_points
 
 HAS_MESHER = extras.is_installed("skimage")
@@ -145,6 +145,36 @@ def test_levelling_turns_all_alike_and_says_how(kept, tmp_path, lean):
         assert np.median(errors_of(apply(np.linalg.inv(levelling @ T), points_in(out / name)))) < 0.025
 
 
+def test_a_levelled_export_has_a_map_to_localize_in_but_spares_the_runs_own(bag, kept, site, tmp_path):
+    survey, T = read_survey(kept), rigid(rotation_from_vector((0.04, -0.035, 0.0)), (0, 0, 0))
+    write_survey(tmp_path / "run.scans", survey._replace(runs=[r.moved(T @ r.places["pose"]) for r in survey.runs]))
+    levelling = export(tmp_path, out := tmp_path / "out", "grid", level=True)["levelling"]
+    run(bag, tmp_path / "again", load_config(None, {"map.path": str(out)}))
+    expected = np.array(levelling) @ T @ load_results(kept).poses[-1]
+    np.testing.assert_allclose(load_results(tmp_path / "again").poses[-1], expected, atol=0.02)
+    assert "map.dlio" not in export(site, site, "grid", level=True)["files"]
+    assert "map.dlio" not in export(kept, tmp_path / "cropped", "grid", level=True, box=[0, 0, 0, 3, 3, 3])["files"]
+
+
+def test_each_storey_has_its_floor_and_one_that_was_not_seen_is_refused(kept):
+    (below,) = read_survey(kept).runs
+    above = below.moved(rigid(np.eye(3), (0, 0, 4.3)) @ below.places["pose"])
+    floor = floor_of(Survey([below, above], None))
+    assert [floor.height(storey) for storey in (0, 4)] == pytest.approx([-1.2, 3.1], abs=0.08)
+    with pytest.raises(DlioError, match="grid.storey"):
+        floor.height(12)
+
+
+def test_the_system_of_the_runs_own_cloud_does_not_forbid_a_pcd(kept, tmp_path):
+    survey = read_survey(kept)
+    runs = [replace(survey.runs[0], facts={"config": {"dense": {"crs": "utm"}}})]
+    write_survey(tmp_path / "run.scans", Survey(runs, (48.0, 11.0, 500.0)))
+    assert "crs" not in export(tmp_path, tmp_path / "out", dense="a.pcd", every=10)["dense"]
+    assert export(tmp_path, tmp_path / "out", dense="a.las", every=10)["dense"]["crs"] == "EPSG:32632"
+    with pytest.raises(DlioError, match="cannot name a system"):
+        export(tmp_path, tmp_path / "out", config={"dense.crs": "utm"}, dense="a.pcd")
+
+
 def test_walls_alone_are_no_floor(kept):
     survey = read_survey(kept)
 
@@ -188,7 +218,7 @@ def test_a_map_without_scans_names_the_remedy(site, tmp_path, capsys, option):
     [
         ({"every": 0}, "whole number"),
         ({"box": [0, 0, 0, 1, 1, np.nan]}, "six numbers"),
-        ({"box": [500, 0, 0, 501, 1, 1], "kinds": ["cloud", "grid"], "dense": "a.pcd"}, "Nothing lies in the box"),
+        ({"box": [500, 0, 0, 501, 1, 1], "kinds": KINDS, "dense": "a.pcd"}, "Nothing lies in the box"),
         ({"neural": True}, "Add `--mesh`"),
         ({"kinds": "map"}, "Choose from"),
         ({"config": {"dense.crs": "utm"}, "dense": "a.laz"}, "no place on the Earth"),
@@ -205,6 +235,8 @@ def test_the_learned_mesh_is_cropped_too(kept, tmp_path):
     assert dlio("export", kept, "-o", tmp_path, "--mesh", "--neural", "--box", 2, -1, -3, 6, 2, -0.5) == 0
     points = points_in(tmp_path / "mesh.ply")
     assert len(points) > 100 and points[:, 0].min() > 1 and np.median(errors_of(points)) < 0.05
+    with pytest.raises(DlioError, match="Nothing lies in the box"):
+        export(kept, tmp_path, "mesh", neural=True, box=[500, 0, 0, 501, 1, 1])
 
 
 def test_a_cropped_export_in_place_keeps_the_whole_one(kept, site):

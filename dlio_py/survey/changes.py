@@ -6,8 +6,9 @@ did not see is no change. Memory holds a few tiles, as for the dense cloud.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from dlio_py.mapping.carving import vote
 from dlio_py.mapping.dense import FINEST_VOXEL, INTENSITY, SURE_MISSES, TILE, VOTED_VOXEL, Bins, Looks, merged
 from dlio_py.mapping.tiled_map import Key
 from dlio_py.survey.recorded import Run
+from dlio_py.survey.run_file import Survey
+from dlio_py.survey.views import Progress, scans_of
 
 LOPSIDED = 4  # times as many votes for as against, both that a thing stood and that its place was empty
 SURE_HITS = 5  # looks, or a second at least, that found it in its place
@@ -36,16 +39,15 @@ class _Votes(Looks):
 class _Visit:
     """The points and the range images of some runs."""
 
-    def __init__(self, runs: Iterable[Run], scratch: Scratch, voxel: float) -> None:
+    def __init__(self, runs: Iterable[Run], scratch: Scratch, voxel: float, tick: Callable[[], None]) -> None:
         self.bins, self.votes = Bins(scratch, min(voxel, VOTED_VOXEL), TILE), _Votes(scratch)
-        for run in runs:
-            for scan in run.scans():
-                self.bins.add(scan)
-                self.votes.add(scan)
+        for scan in scans_of(Survey(list(runs), None), lambda *_: tick()):
+            self.bins.add(scan)
+            self.votes.add(scan)
 
 
 def changes(
-    before: Iterable[Run], after: Iterable[Run], voxel: float
+    before: Sequence[Run], after: Sequence[Run], voxel: float, progress: Progress = lambda *_: None
 ) -> tuple[Iterable[np.ndarray], Iterable[np.ndarray]]:
     """What appeared, and what went, as pieces of (N, 4): x, y, z and intensity.
 
@@ -54,9 +56,10 @@ def changes(
     if not 0 <= voxel < np.inf:
         raise DlioError(f"A voxel of {voxel} m is impossible. Give a size, or 0 to keep every point.")
     voxel = voxel and max(voxel, FINEST_VOXEL)
+    done, total = count(1), sum(len(run.rows) for run in (*before, *after))
     with _disk_space():
         scratch = Scratch()
-        earlier, later = _Visit(before, scratch, voxel), _Visit(after, scratch, voxel)
+        earlier, later = (_Visit(runs, scratch, voxel, lambda: progress(next(done), total)) for runs in (before, after))
     return _only_in(later, earlier, voxel), _only_in(earlier, later, voxel)
 
 

@@ -33,7 +33,17 @@ class Floor(NamedTuple):
         return rigid(rotation_from_vector(axis / np.sinc(math.acos(min(self.up[2], 1.0)) / math.pi)), (0, 0, 0))
 
     def height(self, storey: float) -> float:
-        """Of the largest level below the LiDAR, were that so many metres above its start; or else the nearest one."""
+        """Of the floor of `grid.storey`. Raises DlioError if none was seen there."""
+        found, first = self._under(storey), self._under(0.0)
+        if abs(found - first - storey) > HIGHEST_LIDAR:
+            raise DlioError(
+                f"The scans show no floor {storey:g} m above the first. The nearest is at {found - first:.1f} m. "
+                "Check `grid.storey`."
+            )
+        return found
+
+    def _under(self, storey: float) -> float:
+        """The largest level below the LiDAR, were that so many metres above its start; or else the nearest one."""
         depths = self.start + storey - self.heights
         below = np.sort(self.heights[(depths > 0) & (depths < HIGHEST_LIDAR)])
         if not len(below):
@@ -61,8 +71,8 @@ def floor_of(survey: Survey) -> Floor:
     is_parallel = normals @ up > math.cos(AGREEING)
     if size < FEWEST_PATCHES or is_parallel.mean() < 0.5:
         raise DlioError(
-            "The scans show no flat floor, so there is none to level by or to cut a plan above. "
-            "Leave out `--level` and `--plan`."
+            "The scans show no flat floor of 3 square metres, as on stairs or rough ground. Leave out `--level` and "
+            "`--plan`. `--dense` with `--box` cuts at a height of your choice."
         )
     return Floor(up, centers[is_parallel] @ up, float(sensors[0] @ up))
 

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dlio_py.common.atomic import check_writable
 from dlio_py.common.errors import DlioError, IncompleteError
 from dlio_py.common.geometry import angle_between
-from dlio_py.common.keeping import spare
+from dlio_py.common.keeping import is_input, spare
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import config_to_dict, map_file_of
 from dlio_py.mapping.cropping import CropBox, CroppedMap, box_error
@@ -25,7 +25,7 @@ from dlio_py.mapping.exports import write_grid, write_points
 from dlio_py.mapping.mesh.chunks import require_mesher
 from dlio_py.mapping.mesh.scans import FINER
 from dlio_py.mapping.mesh.whole import export_mesh
-from dlio_py.mapping.store import MapFile
+from dlio_py.mapping.store import MapFile, write_map
 from dlio_py.mapping.tiled_map import TiledMap
 from dlio_py.survey.floor import floor_of
 from dlio_py.survey.run_file import NAME, Survey, read_survey
@@ -98,7 +98,7 @@ class Export:
         if last is not None and self._saved is not None:  # a map that is continued keeps its own size of cells
             made = replace(made, map=replace(made.map, cell_size=self._saved.cell_size))
             last = replace(last, facts={"config": config_to_dict(made)})
-        self._config = config_for(last, settings)
+        self._config = config_for(last, settings, request.dense)
         is_remade = any(getattr(self._config.map, key) != getattr(made.map, key) for key in ("cell_size", "carve"))
         self._is_remade = self.has_scans and (is_remade or request.level or request.every > 1)
         self._dense = dense_name(request.dense, self._output, self._config, self._is_on_earth)
@@ -156,7 +156,7 @@ class Export:
         if needing and not self.has_scans:
             raise DlioError(
                 f"`--{needing[0]}` needs the run's scans, and {self._source} has none. Give the folder of a run that "
-                f"holds a {NAME}; `dlio run --keep-scans` writes one."
+                f"holds a {NAME}; `--keep-scans` writes one, with `dlio run` or `dlio refine`."
             )
         if request.level and self._is_on_earth:
             raise DlioError("GNSS has levelled this run, and a turn would take it off its place. Leave out `--level`.")
@@ -186,6 +186,9 @@ class Export:
             ),
         }
         chosen = [writers[kind] for kind in writers if kind in self._kinds]
+        is_in_place = any(is_input(self._output / name, self._inputs) for name in ("map.dlio", NAME))
+        if self._is_remade and {"cloud", "grid", "slice"} & {*self._kinds} and box is None and not is_in_place:
+            chosen.append((["map.dlio"], lambda path: write_map(path, self._map)))
         if self._dense is not None:
             chosen.append(([self._dense], lambda path: write_dense(path, self._survey, config, log, stages, box)))
         if self._recorded and "scans" in self._kinds:
@@ -203,6 +206,8 @@ class Export:
             def scans() -> Iterator[PlacedScan]:
                 return (scan.within(self._box) for scan in scans_of(self._survey))
 
+            if self._box is not None and not any(len(scan.points) for scan in scans()):
+                raise box_error()
             cell_size = FINER * self._config.map.cell_size
             write_neural_mesh(path, scans, cell_size, self._log, partial(self._stages, "steps of learning"))
         elif self._has_all_scans:

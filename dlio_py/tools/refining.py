@@ -10,6 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dlio_py.common.errors import DlioError
 from dlio_py.common.keeping import Inputs, is_input
 from dlio_py.common.log_once import LogOnce
@@ -66,7 +68,7 @@ def refine_with(
         runs, files = _read_runs(paths, log), [path / NAME if path.is_dir() else path for path in paths]
         if is_input(folder / NAME, files):
             raise DlioError(f"{folder} is one of the runs, which the results would replace. Choose another folder.")
-        config = config_for(runs[0][1], settings)
+        config = config_for(runs[0][1], settings, wanted.dense)
         config = replace(config, map=replace(config.map, path="", extend=False))
         return _Refinement(runs, config, log, folder, wanted, stages, [*files, *settings.inputs]).write(False)
 
@@ -82,14 +84,37 @@ def refined(runs: Sequence[Run], config: Config, log: LogOnce, stages: Stages, n
     """`names` are those of several runs, for the messages."""
     joined = join(runs, config, log, stages)
     if apart := ", ".join(name for number, name in enumerate(names) if number not in joined.members):
-        fix = "Runs must see some of the same place: record one that leads from one to the other, and give it too."
+        fix = (
+            "Runs must see some of the same place, and it must not be symmetric or repeat. Record one that leads from "
+            "one to the other, and give it too."
+        )
         if len(joined.members) < 2:
-            raise DlioError(f"No two of these runs overlap: {', '.join(names)}. {fix}")
+            raise DlioError(f"No two of these runs were found to overlap: {', '.join(names)}. {fix}")
         log.warn("refine.apart", f"Left out, as no overlap with the joined runs was found: {apart}. {fix}")
+    for number, run in zip(joined.members, joined.survey.runs, strict=True):
+        if breaks := untied_breaks(run, number, joined.facts):
+            log.warn(
+                f"refine.break:{number}",
+                f"{names[number] if names else 'The run'} began a new map at {', '.join(f'{s:.1f}' for s in breaks)} "
+                "s, and no loop or fix ties that to the old one. Poses before and after may not line up. Make a run of "
+                "each part, with `--start` and `--duration`, and join them with `dlio refine`.",
+            )
     survey, facts = adjust(joined.survey, config, log, stages)
     tiled_map = map_of(survey, config, log, partial(stages, "keyframes mapped"))
     facts = joined.facts | {"refinement": facts, "origin": survey.origin and list(survey.origin)}
     return Refined(survey, joined.members, tiled_map, facts)
+
+
+def untied_breaks(run: Run, number: int, facts: dict[str, Any]) -> list[float]:
+    """The seconds into a joined run at which odometry gave up its map, and that no loop, links or fixes span."""
+    steps = run.steps[run.rows.start :]
+    spans = [(loop["earlier"], loop["later"]) for loop in facts["loops"] if loop.get("run", number) == number]
+    linked = [link["stamps"][link["runs"].index(number)] for link in facts["links"] if number in link["runs"]]
+    spans += [(np.min(stamps), np.max(stamps)) for stamps in (linked, run.fixes["stamp_ns"] / 1e9) if len(stamps)]
+    seconds = steps["stamp_ns"] / 1e9
+    middles = (seconds[:-1] + seconds[1:]) / 2  # clear of the stamps, which are rounded
+    rows = np.flatnonzero(steps["is_new_map"][1:])
+    return [seconds[row + 1] - seconds[0] for row in rows if not any(a < middles[row] < b for a, b in spans)]
 
 
 def trajectory_of(runs: Sequence[Run]) -> Trajectory:
@@ -136,6 +161,28 @@ class _Refinement(Writer):
         if len(bases := {str(run.facts["base_frame"]) for _, run in runs if "base_frame" in run.facts}) > 1:
             log.info("refine.bases", f"Each run's poses are those of its own base: {', '.join(sorted(bases))}.")
         self._made = refined([run for _, run in runs], config, log, self._stages, self._names)
+        self._warn_of_frames()
+
+    def _warn_of_frames(self) -> None:
+        runs, names = self._made.survey.runs, [self._names[number] for number in self._made.members]
+        if "localization" in runs[0].facts:
+            self.log.warn(
+                "refine.frame",
+                f"{names[0]} was placed by `--map`. Refining does not use that map, so the results have a frame of "
+                "their own. To stay in the map's, give first the run that made it.",
+            )
+        for name, run in zip(names, runs, strict=True):
+            if start := run.rows.start:
+                alone = f"trajectory.tum starts from a new origin at line {start + 1}, and only that part is refined"
+                fate = alone if len(runs) == 1 else f"its {start} poses before that are left out"
+                self.log.warn(
+                    f"refine.jump:{name}", f"Time jumps back in {name}, so {fate}. Cut the recording there to use all."
+                )
+
+    def _compare(self, earlier: dict[str, Any], summary: dict[str, Any]) -> None:
+        super()._compare(earlier, summary)
+        if NAME in earlier.get("files", ()) and "runs" not in earlier:
+            self._outcome.poorer["*"] = "they are another run, with its scans"
 
     def _finish(self, staging: Path) -> tuple[TiledMap | None, dict[str, Any]]:
         self._survey, members, tiled_map, facts = self._made
@@ -147,7 +194,8 @@ class _Refinement(Writer):
         else:
             with attempt(staging, "appeared.pcd", "gone.pcd"):
                 *before, latest = in_order_of_time(self._survey)
-                clouds = changes(before, [latest], self.config.dense.voxel_size or DenseConfig().voxel_size)
+                voxel = self.config.dense.voxel_size or DenseConfig().voxel_size
+                clouds = changes(before, [latest], voxel, partial(self._stages, "scans compared"))
                 for name, pieces in zip(("appeared.pcd", "gone.pcd"), clouds, strict=True):
                     write_cloud(staging / name, pieces)
         first = runs[0].facts

@@ -55,6 +55,8 @@ def write_mesh(
         cells = ScannedMap(scans, Scratch(), FINER * config.map.cell_size, box)
     except OSError as error:
         raise NoRoomError.of(error) from None
+    if box is not None and next(cells.tiles(), None) is None:
+        raise box_error()
     export_mesh(path, cells, log)
 
 

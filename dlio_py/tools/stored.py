@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from dlio_py.config.loader import config_over, config_to_dict
 from dlio_py.config.schema import Config
+from dlio_py.mapping.cloud_files import LAS_SUFFIXES
 from dlio_py.survey.recorded import Run
 
 Given = Config | str | os.PathLike[str] | Mapping[str, Any] | None
@@ -27,6 +28,10 @@ def settings_of(config: Given) -> Settings:
     return Settings(overrides=config) if isinstance(config, Mapping) else Settings(config)
 
 
-def config_for(run: Run | None, settings: Settings) -> Config:
+def config_for(run: Run | None, settings: Settings, dense: str | os.PathLike[str] | None = None) -> Config:
+    """The run's own `dense.crs` is passed over if `dense` is a file that cannot name a system."""
     stored = run.facts.get("config") if run is not None else None
-    return config_over(stored if isinstance(stored, dict) else {}, *settings)
+    stored = stored if isinstance(stored, dict) else {}
+    if dense and not os.fspath(dense).lower().endswith(LAS_SUFFIXES) and isinstance(stored.get("dense"), dict):
+        stored = stored | {"dense": stored["dense"] | {"crs": ""}}
+    return config_over(stored, *settings)

@@ -14,6 +14,7 @@ from dlio_py.config.schema import Config
 from dlio_py.survey.adjustment.chain import Chain, turned
 from dlio_py.survey.adjustment.planes import Noise, up_of
 from dlio_py.survey.adjustment.problem import Problem
+from dlio_py.survey.recorded import Run
 from dlio_py.survey.run_file import Survey
 
 # How far a real point is from its plane: m, and m more per metre of range.
@@ -56,13 +57,20 @@ def adjust(
     runs = [chain.result() for chain in problem.chains]
     if survey.origin is None:
         back = _to_first_pose(first, runs[0].places["pose"][first.rows[0]])
-        runs = [run.moved(back @ run.places["pose"]) for run in runs]
+        runs = [_carried(run, back) for run in runs]
     moves = (
         np.linalg.norm((a.places["pose"] - b.places["pose"])[:, :3, 3], axis=1).max()
         for a, b in zip(runs, survey.runs, strict=True)
     )
     poses = sum(len(chain.rows) for chain in problem.chains)
     return Survey(runs, survey.origin), {"poses": poses, "planes": len(planes.ends), "largest_move": float(max(moves))}
+
+
+def _carried(run: Run, move: np.ndarray) -> Run:
+    """The poses before a jump back in time have another origin, and stay."""
+    poses = run.places["pose"].copy()
+    poses[run.rows.start :] = move @ poses[run.rows.start :]
+    return run.moved(poses)
 
 
 def _to_first_pose(chain: Chain, adjusted: np.ndarray) -> np.ndarray:
