@@ -13,6 +13,7 @@ from dlio_py.config.schema import Config
 from dlio_py.survey.adjustment import intrinsics
 from dlio_py.survey.adjustment import planes as plane_factors
 from dlio_py.survey.adjustment.chain import RIG, SHARED, STATE, Chain
+from dlio_py.survey.adjustment.degeneracy import keep_open
 from dlio_py.survey.adjustment.planes import Noise, Planes, Views, find_planes
 from dlio_py.survey.adjustment.solver import Bordered, conjugate_gradients
 from dlio_py.survey.recorded import POINT, Part, Run, drawn
@@ -85,6 +86,7 @@ class Problem:
 
     def step(self, planes: Planes) -> None:
         """One of Gauss-Newton."""
+        keep_open(planes, len(self._state))
         firmness = np.tile(1 / self._sigmas**2, len(self.intrinsics))
         holds = np.tile(self._hold, self._band // STATE)
         hessian = sparse.diags(np.r_[holds, np.zeros(SHARED * len(self.chains)), firmness]).tocsr()
