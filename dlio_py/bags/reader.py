@@ -31,6 +31,8 @@ _EXPECTED = "Give a ROS 2 bag folder, or a .mcap, .db3 or .bag file."
 class Bag(Source):
     """Reads files as one stream of messages. Its `with` block removes the temporary copies of packed files."""
 
+    may_fork = True
+
     def __init__(self, paths: BagPaths, log: LogOnce) -> None:
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
         self.paths = [Path(os.path.expanduser(path)) for path in given]

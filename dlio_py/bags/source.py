@@ -27,6 +27,7 @@ class Source(ABC):
     types: dict[str, str]  # of the topics that have messages
     counts: Counter[str]
     is_counted = True  # else `counts` are estimates
+    may_fork = False  # whether a copy of the process can read it: no library has threads or a state of its own
     size: int  # bytes
     start_ns: int  # arrival times
     end_ns: int

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bz2
-import heapq
 import itertools
 import math
 import os
@@ -11,10 +10,12 @@ import sqlite3
 import struct
 import sys
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator, Set
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -136,11 +137,15 @@ class Storage(ABC):
         chunks = [chunk for chunk in self.chunks if chunk.end_ns >= since and not topics.isdisjoint(chunk.topics)]
         waiting: list[tuple[int, int, int, Record]] = []
         for chunk, following, records in self._read_ahead(chunks):
-            for number, record in enumerate(records):
-                if record.channel.topic in topics and record.arrival_ns >= since:
-                    heapq.heappush(waiting, (record.arrival_ns, chunk.offset, number, record))
-            while waiting and (not following or waiting[0][:2] < (following.start_ns, following.offset)):
-                yield heapq.heappop(waiting)[-1]
+            waiting += [
+                (record.arrival_ns, chunk.offset, number, record)
+                for number, record in enumerate(records)
+                if record.channel.topic in topics and record.arrival_ns >= since
+            ]
+            waiting.sort()
+            due = bisect_left(waiting, (following.start_ns, following.offset)) if following else len(waiting)
+            yield from map(itemgetter(-1), waiting[:due])
+            del waiting[:due]
 
     def _read_ahead(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Chunk | None, list[Record]]]:
         """While a chunk is used, another core unpacks the next. One that is only copied is left to the system to

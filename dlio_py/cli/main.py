@@ -236,7 +236,7 @@ def _fail(message: str, status: int = _BAD_INPUT) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dlio", description="LiDAR-inertial odometry on a distance field.")
-    parser.add_argument("--version", action="version", version=f"dlio {_version()}")
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show program's version number and exit")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands: dict[Callable[..., None], argparse.ArgumentParser] = {}
     for command in (run, refine, check, evaluate, export, view, demo):
@@ -301,6 +301,14 @@ def _parser() -> argparse.ArgumentParser:
         text = "set one parameter, over the file; repeatable"
         add("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
     return parser
+
+
+class _ShowVersion(argparse.Action):
+    """Looks it up only when asked, as that searches the installed packages."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"dlio {_version()}")
+        parser.exit()
 
 
 def _version() -> str:

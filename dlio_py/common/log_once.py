@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 Sink = Callable[[int, str], None]  # a `logging` level and the text
 
@@ -44,6 +45,11 @@ class LogOnce:
     def warn(self, key: str, text: str) -> None:
         self._give(key, logging.WARNING, text, self.warnings)
 
+    def warn_if_sound(self, key: str, text: str) -> None:
+        """Unless a fault is open, which explains it better."""
+        if not self.faults:
+            self.warn(key, text)
+
     def fault(self, key: str, text: str) -> None:
         """Warn of something that misleads a calibration. It is open until closed, and voids all advice."""
         self.faults.setdefault(key, text)
@@ -62,6 +68,17 @@ class LogOnce:
         if not self.faults and key not in self._keys:
             self._advice.append(key)
             self.warn(key, text)
+
+    def divert(self, methods: Iterable[str], record: Callable[[str, tuple[str, ...]], None]) -> None:
+        """In a copy of the process: it shows nothing, and calls of these methods are recorded, to be made again."""
+        own = LogOnce.unheard()
+        own.faults, self._sink = self.faults, own._sink
+
+        def call(name: str, *arguments: str) -> None:
+            record(name, arguments)
+            getattr(own, name)(*arguments)
+
+        vars(self).update({name: partial(call, name) for name in methods})
 
     def _give(self, key: str, level: int, text: str, record: list[str]) -> None:
         if key not in self._keys:

@@ -5,6 +5,7 @@ The check reads the names in numba's own code, and compiles nothing, so that no 
 
 from __future__ import annotations
 
+import importlib.util
 import inspect
 import pkgutil
 from typing import Any
@@ -27,6 +28,17 @@ def _is_function(path: str, parameters: str = "", using: str = "") -> bool:
     return code is not None and code.co_varnames[: len(expected)] == expected and {*using.split()} <= {*code.co_names}
 
 
+def _defines(module: str, function: str, parameters: str = "") -> bool:
+    """As `_is_function`, for a module that takes long to import."""
+    try:
+        spec: Any = importlib.util.find_spec(f"numba.{module}")
+        codes = filter(inspect.iscode, spec.loader.get_code(spec.name).co_consts)
+        expected = tuple(parameters.split())
+        return any(code.co_name == function and code.co_varnames[: len(expected)] == expected for code in codes)
+    except (ImportError, AttributeError):
+        return False
+
+
 # For `loader.py`. Else kernels go into numba's own cache.
 HAS_CACHE = (
     _has("core.serialize", "dumps")
@@ -47,8 +59,8 @@ HAS_CACHE = (
 HAS_ARRAYS = (
     _has("core.cgutils", "unpack_tuple pack_array get_or_insert_function memset true_bit")
     and _has("core.cpu:CPUContext", "make_array get_dummy_value get_abi_sizeof get_data_type get_constant")
-    and _is_function("np.arrayobj:make_array")
-    and _is_function("np.arrayobj:populate_array", "array data shape strides itemsize meminfo")
+    and _defines("np.arrayobj", "make_array")
+    and _defines("np.arrayobj", "populate_array", "array data shape strides itemsize meminfo")
     and _is_function("core.cgutils:memset", "builder ptr size value")
     and _is_function("core.cgutils:_StructProxy._getvalue")
 )

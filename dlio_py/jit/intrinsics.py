@@ -14,7 +14,6 @@ from dlio_py.jit.internals import HAS_ARRAYS
 
 if HAS_ARRAYS:
     from numba.core import cgutils
-    from numba.np.arrayobj import populate_array
 
 LINE_BYTES = 64  # of a cache line
 LINE_WORDS = 8  # the 64-bit words in one
@@ -77,6 +76,8 @@ def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
     kind = types.Array(dtype.dtype, len(shape), "C")
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        from numba.np.arrayobj import populate_array  # slow to load, and only the compiler needs it
+
         element, sizes = context.get_data_type(kind.dtype), cgutils.unpack_tuple(builder, args[0])
         steps = [context.get_constant(types.intp, context.get_abi_sizeof(element))]  # in bytes, from the last axis on
         for size in reversed(sizes):

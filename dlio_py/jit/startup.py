@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import importlib
+import importlib.util
 import os
 import sys
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ def load_numba() -> None:
     """It would load three optional libraries, and search all installed packages for its extensions: 0.1 s in all."""
     if "numba" in sys.modules:
         return
+    _defer("importlib.metadata")
     try:
         with _hidden("scipy", "colorama", *([] if os.path.exists(".numba_config.yaml") else ["yaml"])):
             importlib.import_module("numba")
@@ -28,6 +29,16 @@ def load_compiler() -> None:
     """Before compiling. numba would import all of `scipy.linalg`, in search of a BLAS that no kernel calls."""
     with _hidden("scipy.linalg.cython_blas"), suppress(ImportError):
         importlib.import_module("numba.np.arraymath")
+
+
+def _defer(name: str) -> None:
+    """The module is imported, but runs only once something in it is used."""
+    if name not in sys.modules and (spec := importlib.util.find_spec(name)) and spec.loader:
+        spec.loader = importlib.util.LazyLoader(spec.loader)
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        parent, _, child = name.rpartition(".")
+        setattr(sys.modules[parent], child, module)
 
 
 @contextmanager

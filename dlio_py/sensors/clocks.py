@@ -13,6 +13,7 @@ from dlio_py.sensors.headers import SECOND
 from dlio_py.sensors.stamps import Stamped
 
 UNRELATED_NS = 750_000_000  # a smaller difference may be a mere delay in delivery
+HISTORY = 2000  # messages, by which a clock is read
 _ESTIMABLE_NS = 200_000_000  # the filter finds offsets up to 0.15 s, and arrival times scatter
 _CLOUD_DELAY_NS = 10_000_000  # a cloud takes about this much longer to arrive than an IMU sample
 _WITNESSES = 5  # observations that must agree on a new shift
@@ -28,6 +29,14 @@ _HOST_SETTINGS = {  # by what a driver's topic and frame are usually called
 }
 
 
+def read_clock(history: deque[tuple[int, int]], arrival_ns: int) -> tuple[int, int] | None:
+    """The stamp of the latest message at an arrival time, and what its clock read then."""
+    for arrival, stamp in reversed(history):
+        if arrival <= arrival_ns:
+            return stamp, stamp + min(arrival_ns - arrival, _MAX_EXTRAPOLATION_NS)
+    return None
+
+
 class Clock:
     """Shifts one sensor's stamps onto the common clock, and holds its messages while that shift is in doubt."""
 
@@ -36,7 +45,7 @@ class Clock:
         self.shift_ns = 0  # added to its stamps
         self.settled = False
         self.held: deque[Stamped] = deque(maxlen=60_000 if is_fast else 200)
-        self.history: deque[tuple[int, int]] = deque(maxlen=2000)  # arrival and stamp, since its last jump
+        self.history: deque[tuple[int, int]] = deque(maxlen=HISTORY)  # arrival and stamp, since its last jump
         self.observations: deque[int] = deque(maxlen=50)  # shifts that the arrival times suggest
         self.usual_ns: int | None = None  # what is observed beyond the shift, while all is well
         self.seen: tuple[int, int] | None = None  # its stamp and the reference's at the last observation
@@ -45,11 +54,7 @@ class Clock:
         self.drift: Drift | None = None  # that is told of each observation
 
     def at(self, arrival_ns: int) -> tuple[int, int] | None:
-        """The stamp of its latest message at an arrival time, and what the clock read then."""
-        for arrival, stamp in reversed(self.history):
-            if arrival <= arrival_ns:
-                return stamp, stamp + min(arrival_ns - arrival, _MAX_EXTRAPOLATION_NS)
-        return None
+        return read_clock(self.history, arrival_ns)
 
     def doubt(self, explained_ns: int | None = None) -> None:
         self.explained_ns = explained_ns

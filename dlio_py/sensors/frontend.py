@@ -8,20 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, LidarConfig
+from dlio_py.sensors.cleaning import Cleaner, CleanSamples, CleanScans
 from dlio_py.sensors.clocks import Aligner, Clock, Timeline, check_against_host
 from dlio_py.sensors.discovery import Selection, wants_imu
 from dlio_py.sensors.drift import FASTEST_SLEW, Drift
 from dlio_py.sensors.frames import StaticTree
-from dlio_py.sensors.headers import SECOND, frame_of, stamp_of
+from dlio_py.sensors.headers import SECOND, stamp_of
 from dlio_py.sensors.imu import ImuStream
 from dlio_py.sensors.lidar import LidarStream
-from dlio_py.sensors.lidar_topics import LidarTopics
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, Timing, WheelSample
 from dlio_py.sensors.rig import Placement, Rig, Sensor, describe_mount
-from dlio_py.sensors.senders import Sent
 from dlio_py.sensors.stamps import Stamped
 from dlio_py.sensors.synchronizer import Synchronizer
 from dlio_py.sensors.wheels import WheelStream
@@ -43,17 +41,17 @@ class Frontend:
         self._placement = Placement(config, tree, log)
         self._sync = Synchronizer(list(selection.lidars), log)
         imu_label = f"IMU {selection.imu}" if selection.imu else "The IMU"
-        self._imu = ImuStream(config.imu, imu_label, log)
+        self.cleaner = Cleaner(config, imu_label, tree, log)
+        self._imu = CleanSamples([], None, False)  # the latest, for what it tells of the IMU
         self._imu_clock = Clock(imu_label, self._queue_sample, is_fast=True)
         self._drift = self._imu_clock.drift = Drift(log)
         self._wheels = WheelStream(f"Wheel odometry {config.wheels.topic}", log)
         self._wheel_clock = Clock(f"Wheel odometry {config.wheels.topic}", self._queue_wheels, is_fast=True)
         self._world_check = WorldFrameCheck()
-        self._topics = LidarTopics(config, tree, log)
-        self._lidars: dict[str, LidarStream] = {}
+        self._lidars: dict[str, CleanScans] = {}  # likewise, without their items
         self._clocks: dict[str, Clock] = {}
         for name, topic in selection.lidars.items():
-            self._open_lidar(name, topic)
+            self._open_lidar(self.cleaner.open_lidar(name, topic))
         self._aligner = Aligner(list(self._clocks.values()), [self._imu_clock, self._wheel_clock], self._step_back, log)
         self._arrivals: tuple[int, int] | None = None  # of the first and the latest cloud
         self._events: list[Event] = []
@@ -76,7 +74,11 @@ class Frontend:
     @property
     def shares_topics(self) -> bool:
         """Whether some LiDAR has no topic of its own, so that no parameter can name it."""
-        return bool(self._topics.guests)
+        return any(lidar.is_guest for lidar in self._lidars.values())
+
+    @property
+    def holds_scans(self) -> bool:
+        return self._sync.has_scans
 
     @property
     def wants_tf(self) -> bool:
@@ -86,25 +88,29 @@ class Frontend:
 
     def adopt_lidar(self, name: str, topic: str) -> None:
         """Take on a LiDAR that began after the selection was made. A known one stays as it is."""
-        if topic not in self._topics.names:
-            self._add_lidar(name, topic)
+        if topic not in self.cleaner.topics.names:
+            self._add_lidar(self.cleaner.open_lidar(name, topic))
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
+        """A driver's message, or what `cleaner` has made of one."""
         self._arrivals = (arrival_ns if self._arrivals is None else self._arrivals[0], arrival_ns)
-        for name, sent in self._topics.add(topic, Sent(frame_of(message), arrival_ns, message)):
-            if name not in self._lidars:
-                self._add_lidar(name, topic)
-            for item in self._lidars[name].add(sent.message, sent.arrival_ns):
+        for scans in message if type(message) is list else self.cleaner.add_cloud(topic, message, arrival_ns):
+            if (name := scans.name) not in self._lidars:
+                self._add_lidar(scans)
+            self._lidars[name] = scans._replace(items=[])
+            for item in scans.items:
                 self._aligner.add(self._clocks[name], item)
                 if name == next(iter(self._lidars)):
-                    check_against_host(self._clocks[name], self._lidars[name].frame or "", self._log)
+                    check_against_host(self._clocks[name], scans.frame or "", self._log)
         self._try_to_start(final=False)
         return self._release(final=False)
 
     def add_imu(self, message: Any, arrival_ns: int) -> list[Event]:
+        """A driver's message, or what `cleaner` has made of some."""
         if not wants_imu(self._config):
             return []
-        for item in self._imu.add(message, arrival_ns):
+        self._imu = message if type(message) is CleanSamples else self.cleaner.add_imu(message, arrival_ns)
+        for item in self._imu.items:
             self._aligner.add(self._imu_clock, item)
         if self._imu.is_useless:
             self._sync.stop_awaiting_imu()
@@ -144,25 +150,25 @@ class Frontend:
 
     def flush(self) -> list[Event]:
         """All that is still held, at the end of the input. Raises DlioError if every cloud was malformed."""
-        broken = [lidar for lidar in self._lidars.values() if lidar.malformed]
-        if broken and all(lidar.malformed == lidar.messages for lidar in self._lidars.values()):
-            fix = "Check the program that made them, or choose another topic with `lidars.<name>.topic`."
-            raise DlioError(f"No message on {broken[0].topic} can be read: {broken[0].flaw}. {fix}")
-        for item in self._imu.flush():
+        self.cleaner.require_clouds()
+        self._imu = self.cleaner.flush_imu()
+        for item in self._imu.items:
             self._aligner.add(self._imu_clock, item)
         for item in self._wheels.flush():
             self._aligner.add(self._wheel_clock, item)
         for name in reversed(self._lidars):
-            for item in self._lidars[name].flush():
+            scans = self.cleaner.flush_lidar(name)
+            self._lidars[name] = scans._replace(items=[])
+            for item in scans.items:
                 self._aligner.add(self._clocks[name], item)
         self._aligner.flush()
-        self._report_pace(next(iter(self._lidars.values())))
+        self._report_pace(next(iter(self.cleaner.lidars.values())))
         self._try_to_start(final=True)
         return self._release(final=True)
 
     def to_si(self, message: Any) -> ImuSample | None:
         """The sample as the estimator would get it, or None if it is unsound or the IMU is not in use."""
-        reading = self._imu.preview(message)
+        reading = self.cleaner.imu.preview(message)
         if reading is None or not self.uses_imu or not self._imu_clock.settled:
             return None
         return ImuSample(
@@ -171,16 +177,16 @@ class Frontend:
 
     @property
     def counts(self) -> dict[str, int]:
-        lidars = self._lidars.values()
+        lidars, imu = self.cleaner.lidars.values(), self.cleaner.imu
         unordered = sum(lidar.order.dropped + lidar.repeated for lidar in lidars)
         return {
             "clouds": sum(lidar.messages for lidar in lidars),
             "malformed_clouds": sum(lidar.malformed for lidar in lidars),
             "empty_clouds": sum(lidar.empty for lidar in lidars),
-            "dropped_clouds": unordered + self._sync.dropped_scans + self._unplaced + self._topics.strays,
+            "dropped_clouds": unordered + self._sync.dropped_scans + self._unplaced + self.cleaner.topics.strays,
             "sweeps": self._sweeps,
-            "imu_messages": self._imu.messages,
-            "dropped_imu_messages": self._imu.dropped + self._sync.dropped_samples,
+            "imu_messages": imu.messages,
+            "dropped_imu_messages": imu.dropped + self._sync.dropped_samples,
             "imu_samples": self._samples,
             "restarts": self._restarts,
             "wheel_samples": self._wheel_samples,
@@ -188,14 +194,15 @@ class Frontend:
 
     def describe(self) -> dict[str, Any]:
         """What was found, as plain data."""
-        imu = _describe(self._selection.imu, self._imu, self._imu_clock) | {
-            "accel_unit": self._imu.accel_unit or None,
+        stream = self.cleaner.imu
+        imu = _describe(self._selection.imu, stream, self._imu_clock) | {
+            "accel_unit": stream.accel_unit or None,
             "gyro_unit": self._config.imu.gyro_unit,
             "used": self.uses_imu,
         }
         return {
             "lidars": {name: self._describe_lidar(name) for name in self._lidars},
-            "imu": imu if self._selection.imu or self._imu.messages else None,
+            "imu": imu if self._selection.imu or stream.messages else None,
             "wheels": _describe(wheels, self._wheels, self._wheel_clock)
             if (wheels := self._config.wheels.topic)
             else None,
@@ -203,27 +210,23 @@ class Frontend:
         }
 
     def _describe_lidar(self, name: str) -> dict[str, Any]:
-        lidar, mount = self._lidars[name], describe_mount(self._placement.mounts.get(name))
+        lidar, mount = self.cleaner.lidars[name], describe_mount(self._placement.mounts.get(name))
         own = {"point_times": lidar.convention or None, "mount_moves": self._placement.moves(name)}
         return _describe(lidar.topic, lidar, self._clocks[name]) | own | mount
 
-    def _add_lidar(self, name: str, topic: str) -> None:
-        self._open_lidar(name, topic)
-        self._sync.add_lidar(name)
-        self._aligner.add_lidar(self._clocks[name])
+    def _add_lidar(self, lidar: CleanScans) -> None:
+        self._open_lidar(lidar)
+        self._sync.add_lidar(lidar.name)
+        self._aligner.add_lidar(self._clocks[lidar.name])
 
     def _report_pace(self, lidar: LidarStream) -> None:
         if lidar.messages > 30 and abs(1 / lidar.order.pace - 1) > FASTEST_SLEW and lidar.order.pace > 0.1:
             text = f"The stamps of {lidar.topic} advance at {1 / lidar.order.pace:.2f} times the rate of their arrival."
             self._log.info("clock.pace", f"{text} Unless it is a replay or a simulation, all speeds are off by that.")
 
-    def _open_lidar(self, name: str, topic: str) -> None:
-        def imu_time(arrival_ns: int) -> int | None:
-            return (self._imu_clock.at(arrival_ns) or (None, None))[1]
-
-        stated = self._config.lidars.get(self._topics.names.setdefault(topic, name), LidarConfig())
-        self._lidars[name] = LidarStream(topic, stated, self._config.scan.max_range, imu_time, self._log)
-        self._clocks[name] = Clock(f"LiDAR {topic}", partial(self._queue_scan, name))
+    def _open_lidar(self, lidar: CleanScans) -> None:
+        self._lidars[lidar.name] = lidar
+        self._clocks[lidar.name] = Clock(f"LiDAR {lidar.topic}", partial(self._queue_scan, lidar.name))
 
     def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
         if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):
@@ -245,16 +248,15 @@ class Frontend:
             self.timeline.began_ns = item.stamp_ns + shift_ns
         end_ns = item.stamp_ns + shift_ns + self.timeline.added_ns
         lidar, drift = self._lidars[name], self._drift
-        timing = Timing(drift.seconds, drift.slipped + lidar.beat.slipped, lidar.order.pace)
+        timing = Timing(drift.seconds, drift.slipped + lidar.slipped, lidar.pace)
         self._sync.add_scan(replace(item.value, lidar=name, end_ns=end_ns, timing=timing), lidar.period_ns)
         if self._config.wheels.topic and not self._wheels.messages and self._sync.span_ns > FIRST_IMU_WAIT_NS:
             text = f"No message has come on {self._config.wheels.topic}, so the wheels are not used yet."
             self._log.warn("wheels.silent", f"{text} Check their driver, and `wheels.topic`.")
 
     def _sensor(self, name: str) -> Sensor:
-        return Sensor(
-            name, self._lidars[name].topic, self._lidars[name].frame or "", name in self._topics.guests.values()
-        )
+        lidar = self._lidars[name]
+        return Sensor(name, lidar.topic, lidar.frame or "", lidar.is_guest)
 
     def _try_to_start(self, final: bool) -> None:
         """Fix the rig once every sensor has been heard and aligned, or has had its time."""

@@ -27,6 +27,8 @@ _LEAST_RANGE = np.repeat([0.3, 11.0, 0.3, 11.0], 3)  # no gyro or accelerometer 
 _FAR_OFF, _CALM, _NEAR = 0.6, 0.1, 0.1  # shares of gravity: what no robot feels calmly; calm; what restores trust
 _FORGIVEN_NS = 3_000_000_000  # of sound readings after a freeze or a void half: the scans are then back on track
 _WILDEST = 2.0  # times gravity: with more scatter, their mean is several degrees off
+_PASSING = "imu.frozen", "imu.void"  # the faults that are over once the readings are sound again
+_INVALID = "has samples that are NaN, all zero or out of any sensor's range, which are dropped."
 
 
 def reading_of(message: Any) -> Reading | None:
@@ -94,6 +96,8 @@ class ImuStream:
             return []
         frame, senders = frame_of(message), self._senders
         self.frame, ordered = frame if self.frame is None else self.frame, []
+        if senders.is_settled(frame):
+            return self.clean(self.order.add(stamp_of(message), arrival_ns, reading))
         for sent in senders.add(Sent(frame, arrival_ns, (stamp_of(message), reading))):
             if sent.frame not in senders.others:
                 ordered += self.order.add(sent.message[0], sent.arrival_ns, sent.message[1])
@@ -128,11 +132,7 @@ class ImuStream:
             text = "marks its angular velocity as absent (covariance -1). Set `imu.topic` to a raw IMU."
             self._log.warn("imu.partial", f"{self._label} {text}")
         else:
-            self._warn_of_invalid()
-
-    def _warn_of_invalid(self) -> None:
-        text = "has samples that are NaN, all zero or out of any sensor's range, which are dropped."
-        self._log.warn("imu.invalid", f"{self._label} {text}")
+            self._log.warn("imu.invalid", f"{self._label} {_INVALID}")
 
     def clean(self, ordered: list[Stamped], final: bool = False) -> list[Stamped]:
         """Takes what `order` has passed on."""
@@ -153,7 +153,7 @@ class ImuStream:
     def add_reading(self, stamp_ns: int, reading: Reading | None) -> list[Stamped]:
         """For a caller that has no messages."""
         if reading is None:
-            self._warn_of_invalid()
+            self._log.warn("imu.invalid", f"{self._label} {_INVALID}")
             return []
         return self.clean(self.order.add(stamp_ns, stamp_ns, reading))
 
@@ -166,7 +166,7 @@ class ImuStream:
                 self.invalid, self._window = self.invalid + 1 + len(self._window), []
             elif (fresh := self._repeats.filter(item)) is not None:
                 kept.append(fresh)
-        if ordered and self._log.faults:
+        if ordered and self._log.faults and any(key.startswith(_PASSING) for key in self._log.faults):
             self._close_faults(ordered[-1].stamp_ns)
         return self._sound(kept) if self._has_begun else kept
 
@@ -174,13 +174,13 @@ class ImuStream:
         if self._sound_since_ns is None or self._repeats.is_repeating or any(self._halves.is_void):
             self._sound_since_ns = now_ns
         elif abs(now_ns - self._sound_since_ns) > _FORGIVEN_NS:
-            self._log.close("imu.frozen", "imu.void")
+            self._log.close(*_PASSING)
             self._sound_since_ns = None
 
     def _sound(self, items: list[Stamped]) -> list[Stamped]:
         kept = [sound for item in items if (sound := self._halves.filter(item)) is not None]
-        if len(kept) < len(items) and not self._log.faults:
-            self._warn_of_invalid()
+        if len(kept) < len(items):
+            self._log.warn_if_sound("imu.invalid", f"{self._label} {_INVALID}")
         return kept
 
     def _find_unit(self, ordered: list[Stamped], final: bool) -> list[Stamped]:

@@ -6,6 +6,7 @@ A half is the gyro or the accelerometer. One that is void reads NaN, and the oth
 from __future__ import annotations
 
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -102,7 +103,7 @@ class Interleaving:
         period_ns = (batch[-1].stamp_ns - batch[0].stamp_ns) / (_BATCH - 1)
         if 0 < period_ns < 1.2 * self._period_ns:
             return  # both still send, though their readings may be alike for a while
-        readings = np.array([item.value for item in batch])
+        readings = np.fromiter(chain.from_iterable([item.value for item in batch]), float).reshape(-1, 6)
         alternates = _alternates(readings)
         self._period_ns = max(period_ns, 1.0) if alternates and _is_no_vibration(readings, batch) else 0.0
         if self.is_found:
@@ -118,15 +119,18 @@ class Interleaving:
 def _alternates(readings: np.ndarray) -> bool:
     """Whether they step to and fro by one vector."""
     size = math.sqrt((readings[:, 3:] ** 2).sum() / len(readings))
-    steps = np.diff(readings, axis=0) * np.repeat([0.5, 1 / (size or 1.0)], 3)
+    steps = (readings[1:] - readings[:-1]) * ([0.5] * 3 + [1 / (size or 1.0)] * 3)
     lengths = np.sqrt((steps * steps).sum(1))
     length = np.sort(lengths)[-len(lengths) // 8]
     is_switch = lengths > length / 2
-    if not length > _LEAST_STEP or is_switch.mean() < 1 / 4:
+    if not length > _LEAST_STEP or 4 * np.count_nonzero(is_switch) < len(lengths):
         return False
-    switches = steps[is_switch] * (-1.0) ** np.arange(is_switch.sum())[:, None]
-    misses = np.r_[np.linalg.norm(switches - np.median(switches, axis=0), axis=1), lengths[~is_switch]]
-    return bool(np.quantile(misses, 0.8) <= _STEP_SPREAD * length)
+    switches = steps[is_switch]
+    switches[1::2] *= -1
+    ordered = np.sort(switches, axis=0)  # NumPy's own median and quantile would take most of the IMU's time
+    switches -= (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
+    misses = np.sort(np.concatenate([np.sqrt((switches * switches).sum(1)), lengths[~is_switch]]))
+    return bool(misses[(len(misses) - 1) * 4 // 5] <= _STEP_SPREAD * length and not math.isnan(misses[-1]))
 
 
 def _is_no_vibration(readings: np.ndarray, batch: list[Stamped]) -> bool:

@@ -30,6 +30,10 @@ class Senders:
         self._held: list[Sent] = []
         self._turns: Counter[str] = Counter()
 
+    def is_settled(self, frame: str) -> bool:
+        """Whether `add` would only hand back a message in this frame, as the first sensor's."""
+        return frame == self.own and not self._held and not self.others
+
     def add(self, sent: Sent) -> list[Sent]:
         """The messages that are now settled. They are the first sensor's, unless their frame is among `others`."""
         self.own = self.own or sent.frame

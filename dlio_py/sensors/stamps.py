@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from dlio_py.common.log_once import LogOnce
@@ -25,6 +27,9 @@ class Stamped(NamedTuple):
     jump_ns: int = 0  # how far the clock jumped just before it
     excess_ns: int = 0  # of a jump forward: by how much it exceeds the wait for this message. Negative if that was late
     lead_ns: int = 0  # of a long sweep's end on an arrival time that was only copied from its start
+
+
+stamped: Callable[[tuple], Stamped] = partial(tuple.__new__, Stamped)  # of all its fields, in half the time
 
 
 def notice_key(kind: str, label: str) -> str:
@@ -53,7 +58,7 @@ class StampOrder:
         unset, self._was_unset = self._was_unset and stamp_ns == 0, stamp_ns == 0
         if unset:
             self._warn("unset", "has messages with no stamp; their arrival times are used. Make the driver stamp them.")
-        item, last = Stamped(arrival_ns if unset else stamp_ns, arrival_ns, value), self._last
+        item, last = stamped((arrival_ns if unset else stamp_ns, arrival_ns, value, 0, 0, 0)), self._last
         if last is not None and item.stamp_ns < last.stamp_ns:
             return self._add_behind(item, last)
         if self._behind:
@@ -148,7 +153,9 @@ class StampOrder:
         step = 0 if last is None else item.stamp_ns - last.stamp_ns
         if last is None or 0 <= step < SAME_STAMP_NS:
             return item
-        if step < 0 or (self.period_ns and step > self._jump_ns and not self._arrived_so(item, last)):
+        if step < 0 or (
+            step > JUMP_NS and self.period_ns and step > self._jump_ns and not self._arrived_so(item, last)
+        ):
             self.jumps += 1
             excess_ns = step - round((item.arrival_ns - last.arrival_ns) / self.pace) if step > 0 else 0
             if excess_ns < 0:
@@ -158,7 +165,7 @@ class StampOrder:
                 text = f"jumps {way} in time by {abs(step) / SECOND:.2f} s."
                 self._warn(way, f"{text} Unless a bag loops, check its clock.")
             return item._replace(jump_ns=step, excess_ns=excess_ns)
-        if self.period_ns and step > max(2.5 * self._due_ns, _LEAST_GAP_NS):
+        if self.period_ns and step > _LEAST_GAP_NS and step > 2.5 * self._due_ns:
             self._note_gap(step)
         self._learn(step, item.arrival_ns - last.arrival_ns)
         return item

@@ -126,6 +126,7 @@ class Cut(Source):
             raise DlioError(f"There is no scan in the {duration:g} s from {start:g} s on. Give a longer `--duration`.")
         self.counts = Counter({topic: max(round(shares[topic] * source.counts[topic]), 1) for topic in self.types})
         self.paths, self.files, self.is_counted = source.paths, source.files, False
+        self.may_fork = source.may_fork
         self.size = round(source.size * max((shares[topic] for topic in self._clouds), default=1))
 
     def messages(self, topics: Iterable[str], start_ns: int | None = None) -> Generator[Message, None, None]:

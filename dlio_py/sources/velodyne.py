@@ -10,7 +10,6 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import yaml
 
 from dlio_py.bags.source import Source
 from dlio_py.common import extras
@@ -91,6 +90,8 @@ class _Sensor:
                 status = hdl64e.read_status_info(islice(packets, _STATUS_PACKETS))
             if status["Calibration Time"] is None:
                 raise ValueError("The sensor holds none")
+            import yaml  # slow to load
+
             text = yaml.dump(hdl64e.status_info_to_calib_dict(status))
             self.config.calibration = self.library.Calibration.from_string(text)
         except (ValueError, LookupError, RuntimeError) as error:

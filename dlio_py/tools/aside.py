@@ -8,8 +8,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import NoReturn
+
+_STOPS = signal.SIGINT, signal.SIGTERM
 
 
 @contextmanager
@@ -19,31 +22,40 @@ def aside(job: Callable[[], object], may_fork: bool) -> Iterator[None]:
     It must take no lock that another thread may hold, so `may_fork` is for a process of our own. Else it runs first.
     """
     reading, writing = os.pipe()
-    with open(reading, "rb") as outcome:
+    with open(reading, "rb") as outcome, ExitStack() as child:
         with open(writing, "wb"):
-            child = _fork() if may_fork and sys.platform == "linux" else None
-            if child == 0:
-                _run_and_exit(job, writing)
-        if child is None:
+            is_forked = may_fork and child.enter_context(forked(partial(_report, job, writing)))
+        if not is_forked:
             job()
         del job  # what it refers to may now be freed here
-        if child is None:
-            yield
-            return
-        try:
-            yield
-            said = outcome.read()
-        except BaseException:
+        yield
+        said = outcome.read() if is_forked else None
+    if said == b"":
+        raise OSError("the process that wrote a part of the results was killed, perhaps for lack of memory")
+    if said and (error := pickle.loads(said)) is not None:
+        raise error
+
+
+@contextmanager
+def forked(job: Callable[[], object]) -> Iterator[bool]:
+    """Starts the job in a copy of this process, and yields whether it could. The copy ends with the block."""
+    child = None
+    try:
+        if sys.platform == "linux":
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)  # for good in the copy: this process decides
+            try:
+                if (child := _fork()) == 0:
+                    _run_and_exit(job)
+            finally:
+                signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        del job
+        yield child is not None
+    finally:
+        if child:
             with suppress(ProcessLookupError):
                 os.kill(child, signal.SIGKILL)
-            raise
-        finally:
             with suppress(ChildProcessError):  # a parent process may have set SIGCHLD to be ignored
                 os.waitpid(child, 0)
-    if not said:
-        raise OSError("the process that wrote a part of the results was killed, perhaps for lack of memory")
-    if (error := pickle.loads(said)) is not None:
-        raise error
 
 
 def _fork() -> int | None:
@@ -53,16 +65,18 @@ def _fork() -> int | None:
     return None
 
 
-def _run_and_exit(job: Callable[[], object], pipe: int) -> NoReturn:
-    """Whether a signal stops the job is the first process's to decide."""
+def _run_and_exit(job: Callable[[], object]) -> NoReturn:
     try:
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, signal.SIG_IGN)
-        error = None
-        try:
-            job()
-        except Exception as raised:
-            error = raised
-        os.write(pipe, pickle.dumps(error))
+        job()
     finally:
         os._exit(0)
+
+
+def _report(job: Callable[[], object], pipe: int) -> None:
+    error = None
+    try:
+        job()
+    except Exception as raised:
+        error = raised
+    os.write(pipe, pickle.dumps(error))
+    os.close(pipe)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from dlio_py.bags.source import Source
+from dlio_py.common.capacity import usable_cores
 from dlio_py.common.geometry import angle_between
 from dlio_py.common.keeping import Inputs
 from dlio_py.common.log_once import LogOnce
@@ -23,6 +24,7 @@ from dlio_py.tools.corrected import Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.preview import Sensors, find_sensors
 from dlio_py.tools.products import Products
+from dlio_py.tools.read_ahead import read_ahead, until
 from dlio_py.tools.writing import Wanted
 
 Progress = Callable[[int, int], None]  # clouds read, and clouds in all
@@ -86,7 +88,7 @@ def run_with(
     stages: Stages | None = None,
     window: Window | None = None,
 ) -> dict[str, Any]:
-    """`run`, for a caller that shows the warnings itself. With `may_fork`, a second process writes the grid.
+    """`run`, for a caller that shows the warnings itself. With `may_fork`, other processes help to read and write.
 
     `inputs` are further files that it must spare. `stages` is told how the work after the last cloud goes on.
     """
@@ -104,7 +106,7 @@ def run_with(
                 products.start(source, sensors, config, levelling)
                 interrupts.deferred = True
                 may_replay, may_level = replays < _MOST_REPLAYS, levelling is None and not config.map.path
-                if _track(source, sensors, products, interrupts, progress, may_replay, may_level):
+                if _track(source, sensors, products, interrupts, progress, may_replay, may_level, may_fork):
                     return products.write(may_fork)
                 amended = products.pipeline.retimed or products.pipeline.amended
                 levelling = None if amended else products.pipeline.levelling
@@ -120,6 +122,7 @@ def _track(
     progress: Progress | None,
     may_replay: bool,
     may_level: bool,
+    may_fork: bool,
 ) -> bool:
     """False if it stops early, as the scans show a configuration that suits the IMU better, or that odom leans."""
     pipeline, corrected, lidar_topics = products.pipeline, products.corrected, set(sensors.selection.lidars.values())
@@ -130,20 +133,24 @@ def _track(
         is_amended = pipeline.amended or pipeline.retimed or (may_level and pipeline.levelling is not None)
         return may_replay and bool(is_amended) and not interrupts.requested
 
-    for topic, arrival_ns, message in source.messages([*sensors.topics, *fix_topics]):
-        if interrupts.requested:
-            products.log.warn("run.interrupted", f"Interrupted after {done} of {total} clouds.")
-            break
-        if topic in fix_topics:
-            if products.corrected is not None:
-                products.corrected.add_fix(message, arrival_ns)
-            continue
-        products.add(pipeline.add(topic, message, arrival_ns), arrival_ns)
-        if must_replay():
-            return False
-        done += topic in lidar_topics
-        if progress and topic in lidar_topics:
-            progress(done, total if source.is_counted else max(total, done + 1))
+    if may_fork and source.may_fork and not (sensors.aids or fix_topics) and usable_cores() > 1:
+        messages = read_ahead(source, sensors, pipeline.frontend, products.log, lambda: interrupts.requested)
+    else:
+        messages = until(lambda: interrupts.requested, source.messages([*sensors.topics, *fix_topics]))
+    with closing(messages):
+        for topic, arrival_ns, message in messages:
+            if topic in fix_topics:
+                if products.corrected is not None:
+                    products.corrected.add_fix(message, arrival_ns)
+                continue
+            products.add(pipeline.add(topic, message, arrival_ns), arrival_ns)
+            if must_replay():
+                return False
+            done += topic in lidar_topics
+            if progress and topic in lidar_topics:
+                progress(done, total if source.is_counted else max(total, done + 1))
+    if interrupts.requested:
+        products.log.warn("run.interrupted", f"Interrupted after {done} of {total} clouds.")
     if progress and done and not source.is_counted and not interrupts.requested:
         progress(done, done)
     products.add(pipeline.flush(), arrival_ns)
