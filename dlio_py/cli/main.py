@@ -28,7 +28,7 @@ from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, IncompleteError, NotLocalizedError
 from dlio_py.common.heap import keep_freed_memory
 from dlio_py.common.keeping import spare
-from dlio_py.jit.startup import load_numba
+from dlio_py.jit.startup import defer, load_numba
 from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
@@ -192,6 +192,8 @@ def _load_quickly(module: str) -> None:
     gc.disable()
     try:
         load_numba()
+        for name in ("PIL.Image", "PIL.ImageDraw", "PIL.ImageFont"):  # until the map has given its memory back
+            defer(name)
         importlib.import_module(module)
     finally:
         gc.freeze()

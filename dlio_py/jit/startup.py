@@ -13,7 +13,7 @@ def load_numba() -> None:
     """It would load three optional libraries, and search all installed packages for its extensions: 0.1 s in all."""
     if "numba" in sys.modules:
         return
-    _defer("importlib.metadata")
+    defer("importlib.metadata")
     try:
         with _hidden("scipy", "colorama", *([] if os.path.exists(".numba_config.yaml") else ["yaml"])):
             importlib.import_module("numba")
@@ -31,8 +31,8 @@ def load_compiler() -> None:
         importlib.import_module("numba.np.arraymath")
 
 
-def _defer(name: str) -> None:
-    """The module is imported, but runs only once something in it is used."""
+def defer(name: str) -> None:
+    """A module of a package counts as imported, but runs only once something in it is used."""
     if name not in sys.modules and (spec := importlib.util.find_spec(name)) and spec.loader:
         spec.loader = importlib.util.LazyLoader(spec.loader)
         sys.modules[name] = module = importlib.util.module_from_spec(spec)

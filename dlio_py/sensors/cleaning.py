@@ -12,6 +12,7 @@ from dlio_py.common.errors import DlioError
 from dlio_py.common.log_once import LogOnce
 from dlio_py.config.schema import Config, LidarConfig
 from dlio_py.sensors.clocks import HISTORY, read_clock
+from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.headers import frame_of
 from dlio_py.sensors.imu import ImuStream
@@ -43,15 +44,20 @@ class CleanScans(NamedTuple):
 
 
 class Cleaner:
-    def __init__(self, config: Config, imu_label: str, tree: StaticTree, log: LogOnce) -> None:
-        self.imu, self.topics = ImuStream(config.imu, imu_label, log), LidarTopics(config, tree, log)
+    def __init__(self, config: Config, selection: Selection, tree: StaticTree, log: LogOnce) -> None:
+        self.imu_label = f"IMU {selection.imu}" if selection.imu else "The IMU"
+        self.imu, self.topics = ImuStream(config.imu, self.imu_label, log), LidarTopics(config, tree, log)
         self.lidars: dict[str, LidarStream] = {}
         self._config, self._log = config, log
         self._imu_history: deque[tuple[int, int]] = deque(maxlen=HISTORY)  # arrival and stamp, since its last jump
+        for name, topic in selection.lidars.items():
+            self.open_lidar(name, topic)
 
-    def open_lidar(self, name: str, topic: str) -> CleanScans:
+    def open_lidar(self, name: str, topic: str) -> None:
         stated = self._config.lidars.get(self.topics.names.setdefault(topic, name), LidarConfig())
         self.lidars[name] = LidarStream(topic, stated, self._config.scan.max_range, self._imu_time, self._log)
+
+    def state_of(self, name: str) -> CleanScans:
         return self._scans(name, [])
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[CleanScans]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ from dlio_py.sensors.world_frame import WorldFrameCheck
 FIRST_IMU_WAIT_NS = 5 * SECOND  # drivers that are launched together begin within this
 _FIRST_LIDAR_WAIT_NS = SECOND  # for the other LiDARs
 _UNPLACED = np.eye(4)  # poses are filled in on release, as an IMU that joins moves them
+_sample: Callable[[tuple], ImuSample] = partial(tuple.__new__, ImuSample)  # twice as fast as its constructor
 
 
 class Frontend:
@@ -40,18 +42,17 @@ class Frontend:
         self._config, self._selection, self._tree, self._log = config, selection, tree, log
         self._placement = Placement(config, tree, log)
         self._sync = Synchronizer(list(selection.lidars), log)
-        imu_label = f"IMU {selection.imu}" if selection.imu else "The IMU"
-        self.cleaner = Cleaner(config, imu_label, tree, log)
+        self.cleaner = Cleaner(config, selection, tree, log)
         self._imu = CleanSamples([], None, False)  # the latest, for what it tells of the IMU
-        self._imu_clock = Clock(imu_label, self._queue_sample, is_fast=True)
+        self._imu_clock = Clock(self.cleaner.imu_label, self._queue_sample, is_fast=True)
         self._drift = self._imu_clock.drift = Drift(log)
         self._wheels = WheelStream(f"Wheel odometry {config.wheels.topic}", log)
         self._wheel_clock = Clock(f"Wheel odometry {config.wheels.topic}", self._queue_wheels, is_fast=True)
         self._world_check = WorldFrameCheck()
         self._lidars: dict[str, CleanScans] = {}  # likewise, without their items
         self._clocks: dict[str, Clock] = {}
-        for name, topic in selection.lidars.items():
-            self._open_lidar(self.cleaner.open_lidar(name, topic))
+        for name in selection.lidars:
+            self._open_lidar(self.cleaner.state_of(name))
         self._aligner = Aligner(list(self._clocks.values()), [self._imu_clock, self._wheel_clock], self._step_back, log)
         self._arrivals: tuple[int, int] | None = None  # of the first and the latest cloud
         self._events: list[Event] = []
@@ -89,7 +90,8 @@ class Frontend:
     def adopt_lidar(self, name: str, topic: str) -> None:
         """Take on a LiDAR that began after the selection was made. A known one stays as it is."""
         if topic not in self.cleaner.topics.names:
-            self._add_lidar(self.cleaner.open_lidar(name, topic))
+            self.cleaner.open_lidar(name, topic)
+            self._add_lidar(self.cleaner.state_of(name))
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
         """A driver's message, or what `cleaner` has made of one."""
@@ -229,11 +231,10 @@ class Frontend:
         self._clocks[lidar.name] = Clock(f"LiDAR {lidar.topic}", partial(self._queue_scan, lidar.name))
 
     def _queue_sample(self, item: Stamped, shift_ns: int) -> None:
-        if self.rig is not None and not self.uses_imu and not self._placement.adopt_imu(self._imu.frame or ""):
+        placement, reading = self._placement, item.value
+        if placement.imu_frame is None and self.rig is not None and not placement.adopt_imu(self._imu.frame or ""):
             return
-        self._sync.add_sample(
-            ImuSample(item.stamp_ns + shift_ns + self.timeline.added_ns, item.value[:3], item.value[3:])
-        )
+        self._sync.add_sample(_sample((item.stamp_ns + shift_ns + self.timeline.added_ns, reading[:3], reading[3:])))
 
     def _queue_wheels(self, item: Stamped, shift_ns: int) -> None:
         stamp_ns, (velocity, span) = item.stamp_ns + shift_ns + self.timeline.added_ns, item.value

@@ -25,14 +25,13 @@ def aside(job: Callable[[], object], may_fork: bool) -> Iterator[None]:
     with open(reading, "rb") as outcome, ExitStack() as child:
         with open(writing, "wb"):
             is_forked = may_fork and child.enter_context(forked(partial(_report, job, writing)))
-        if not is_forked:
-            job()
+        error = None if is_forked else _error_of(job)
         del job  # what it refers to may now be freed here
         yield
-        said = outcome.read() if is_forked else None
-    if said == b"":
-        raise OSError("the process that wrote a part of the results was killed, perhaps for lack of memory")
-    if said and (error := pickle.loads(said)) is not None:
+        if is_forked:
+            killed = OSError("the process that wrote a part of the results was killed, perhaps for lack of memory")
+            error = pickle.loads(said) if (said := outcome.read()) else killed
+    if error is not None:
         raise error
 
 
@@ -72,11 +71,14 @@ def _run_and_exit(job: Callable[[], object]) -> NoReturn:
         os._exit(0)
 
 
-def _report(job: Callable[[], object], pipe: int) -> None:
-    error = None
+def _error_of(job: Callable[[], object]) -> Exception | None:
     try:
         job()
-    except Exception as raised:
-        error = raised
-    os.write(pipe, pickle.dumps(error))
+    except Exception as error:
+        return error
+    return None
+
+
+def _report(job: Callable[[], object], pipe: int) -> None:
+    os.write(pipe, pickle.dumps(_error_of(job)))
     os.close(pipe)

@@ -1,7 +1,7 @@
 """Reads and cleans a bag's messages on another core, ahead of the odometry.
 
-A copy of this process does it, as a thread's Python would hold up the odometry's. It takes the front end's `Cleaner`
-along, and hands it back at the end. Its notices are given when their message's turn comes, so all is as without it.
+A copy of this process does it, as a thread's Python would hold up the odometry's. It hands its `Cleaner` to the front
+end at last. Its notices are given when their message's turn comes, so all is as without it.
 """
 
 from __future__ import annotations
@@ -9,18 +9,21 @@ from __future__ import annotations
 import io
 import mmap
 import pickle
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from functools import partial
 
 from dlio_py.bags.source import Message, Source
 from dlio_py.common.log_once import LogOnce
+from dlio_py.config.schema import Config
+from dlio_py.jit.cache import on_miss
 from dlio_py.sensors.cleaning import Cleaner, CleanSamples
+from dlio_py.sensors.cloud import warm_up
 from dlio_py.sensors.frontend import Frontend
 from dlio_py.sensors.stamps import stamped
 from dlio_py.tools.aside import forked
 from dlio_py.tools.preview import Sensors
-from dlio_py.tools.ring import Ring
+from dlio_py.tools.ring import SLOTS, Ring
 
 # What is sent, in lists of tuples that begin with their kind.
 _CLOUD, _SAMPLES, _NOTICE, _ERROR, _END = range(5)
@@ -28,50 +31,54 @@ _MOST_MESSAGES = 200  # in one list, where no cloud comes between them
 _NOTICES = "info", "warn", "warn_if_sound", "fault", "close"  # the methods of the log that reading and cleaning call
 
 
-def read_ahead(
-    source: Source, sensors: Sensors, frontend: Frontend, log: LogOnce, must_stop: Callable[[], bool]
-) -> Generator[Message, None, None]:
-    """The messages of the LiDARs and the IMU, with their contents cleaned for `frontend`, which must be given each.
+class ReadAhead:
+    """The messages of the LiDARs and the IMU, as the other process sends them."""
 
-    Once `must_stop`, they end with the few that were read by then.
-    """
-    with closing(Ring()) as ring, mmap.mmap(-1, 1) as stop:
-        with forked(partial(_read, source, sensors, frontend.cleaner, log, ring, stop)) as is_forked:
-            if is_forked:
-                ring.become(is_writer=False)
-                for parts in _lists(ring):
-                    stop[0] = must_stop()
-                    for kind, *part in parts:
-                        if kind == _CLOUD:
-                            yield Message(*part)
-                        elif kind == _SAMPLES:
-                            yield from _samples(frontend, *part)
-                        elif kind == _NOTICE:
-                            getattr(log, part[0])(*part[1])
-                        elif kind == _ERROR:
-                            raise part[0]
-                        else:
-                            frontend.cleaner = _unpacked(part[0], log)
-                            return
-    yield from until(must_stop, source.messages(sensors.topics))
+    def __init__(self, ring: Ring, stop: mmap.mmap, log: LogOnce) -> None:
+        ring.become(is_writer=False)
+        self._stream, self._stop, self._log = io.BufferedReader(ring), stop, log
 
+    def messages(self, frontend: Frontend, must_stop: Callable[[], bool]) -> Iterator[Message]:
+        """`frontend` must be given each in turn. Once `must_stop`, they end with the few that were read by then."""
+        while True:
+            self._stop[0] = must_stop()
+            for kind, *part in self._receive():
+                if kind == _CLOUD:
+                    yield Message(*part)
+                elif kind == _SAMPLES:
+                    yield from _samples(frontend, *part)
+                elif kind == _NOTICE:
+                    getattr(self._log, part[0])(*part[1])
+                elif kind == _ERROR:
+                    raise part[0]
+                else:
+                    frontend.cleaner = _unpacked(part[0], self._log)
+                    return
 
-def until(must_stop: Callable[[], bool], messages: Generator[Message, None, None]) -> Generator[Message, None, None]:
-    with closing(messages):
-        for message in messages:
-            if must_stop():
-                return
-            yield message
-
-
-def _lists(ring: Ring) -> Iterator[list[tuple]]:
-    stream = io.BufferedReader(ring)
-    while True:
+    def _receive(self) -> list[tuple]:
         try:
-            parts = pickle.load(stream)
+            return pickle.load(self._stream)  # type: ignore[no-any-return]
         except (EOFError, pickle.UnpicklingError):
-            raise OSError("the process that read the bag was killed, perhaps for lack of memory") from None
-        yield parts
+            raise OSError("The process that read the bag was killed, perhaps for lack of memory") from None
+
+
+@contextmanager
+def reading_ahead(
+    source: Source, sensors: Sensors, config: Config, log: LogOnce, may_fork: bool
+) -> Iterator[ReadAhead | None]:
+    """None where that cannot be done. Wheels, joints and fixes are not sent between processes.
+
+    Enter it early: memory that is in use by now must be copied when it is next written.
+    """
+    if not (may_fork and source.may_fork) or sensors.aids or config.gnss.enabled:
+        yield None
+        return
+    with (
+        closing(Ring()) as ring,
+        mmap.mmap(-1, 1) as stop,
+        forked(partial(_read, source, sensors, config, log, ring, stop)) as is_forked,
+    ):
+        yield ReadAhead(ring, stop, log) if is_forked else None
 
 
 def _samples(frontend: Frontend, topic: str, state: tuple, messages: list[tuple[int, list]]) -> Iterator[Message]:
@@ -84,7 +91,7 @@ def _samples(frontend: Frontend, topic: str, state: tuple, messages: list[tuple[
         at = end
 
 
-def _read(source: Source, sensors: Sensors, cleaner: Cleaner, log: LogOnce, ring: Ring, stop: mmap.mmap) -> None:
+def _read(source: Source, sensors: Sensors, config: Config, log: LogOnce, ring: Ring, stop: mmap.mmap) -> None:
     """The other process."""
     ring.become(is_writer=True)
     parts: list[tuple] = []
@@ -95,8 +102,17 @@ def _read(source: Source, sensors: Sensors, cleaner: Cleaner, log: LogOnce, ring
         ring.send()
         parts.clear()
 
-    imu, held = sensors.selection.imu, 0
+    def await_compiling() -> bool:
+        """On a first start, the ring is emptied only once the other process has had all kernels compiled."""
+        for _ in range(SLOTS + 1):
+            send()
+        return True
+
+    imu, held, remedies = sensors.selection.imu, 0, [await_compiling]
     try:
+        with on_miss(lambda: bool(remedies) and remedies.pop()()):
+            warm_up()
+        cleaner = Cleaner(config, sensors.selection, sensors.tree, log)
         for topic, arrival_ns, message in source.messages(sensors.topics):
             if topic == imu:
                 clean = cleaner.add_imu(message, arrival_ns)

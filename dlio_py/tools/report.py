@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import struct
+import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -71,7 +73,23 @@ def write_report(path: Path, title: str, trajectory: Trajectory, view: TopView) 
     _health_chart(trajectory, time).draw_on(page)
     _uncertainty_chart(trajectory, time).draw_on(page, legend_below=True)
     _compute_chart(trajectory, time._replace(label="time since the first scan (s)")).draw_on(page)
-    page.save(path, "PNG", compress_level=1)
+    path.write_bytes(_png(page))
+
+
+def _png(page: Image.Image) -> bytes:
+    """Pillow would try five filters on each row, which takes longer than all the drawing, and saves nothing here."""
+
+    def chunk(kind: bytes, data: bytes) -> bytes:
+        return struct.pack(">I4s", len(data), kind) + data + struct.pack(">I", zlib.crc32(kind + data))
+
+    rows = np.pad(np.frombuffer(page.tobytes(), np.uint8).reshape(page.height, -1), ((0, 0), (1, 0)))  # 0: no filter
+    header = struct.pack(">2I5B", *page.size, 8, 2, 0, 0, 0)  # 8 bits each of red, green and blue
+    return (
+        b"\x89PNG\r\n\x1a\n"
+        + chunk(b"IHDR", header)
+        + chunk(b"IDAT", zlib.compress(rows.data, 1))
+        + chunk(b"IEND", b"")
+    )
 
 
 def _path_chart(trajectory: Trajectory, view: TopView) -> Chart:

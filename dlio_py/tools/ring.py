@@ -9,7 +9,7 @@ import struct
 from contextlib import suppress
 from typing import Any
 
-SLOTS, SLOT_BYTES = 16, 1 << 19  # which bound how far the writer gets ahead: three of the largest usual clouds
+SLOTS, SLOT_BYTES = 8, 1 << 19  # how far the writer gets ahead: eight small clouds, or a large one and a half
 _SIZE = struct.Struct("I")
 
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dlio_py.bags.source import Source
+from dlio_py.bags.source import Message, Source
 from dlio_py.common.capacity import usable_cores
 from dlio_py.common.geometry import angle_between
 from dlio_py.common.keeping import Inputs
@@ -24,7 +25,7 @@ from dlio_py.tools.corrected import Stages
 from dlio_py.tools.interrupts import Interrupts
 from dlio_py.tools.preview import Sensors, find_sensors
 from dlio_py.tools.products import Products
-from dlio_py.tools.read_ahead import read_ahead, until
+from dlio_py.tools.read_ahead import ReadAhead, reading_ahead
 from dlio_py.tools.writing import Wanted
 
 Progress = Callable[[int, int], None]  # clouds read, and clouds in all
@@ -94,7 +95,7 @@ def run_with(
     """
     folder = Path(os.path.expanduser(output))
     config = replace(config, map=replace(config.map, close_loops=True)) if close_loops else config
-    source, replays, levelling = None, 0, None
+    source, replays, levelling, may_fork = None, 0, None, may_fork and usable_cores() > 1
     with ExitStack() as cleanup:
         while True:
             products = Products(config, log, folder, wanted, stages, interrupts := Interrupts())
@@ -103,10 +104,12 @@ def run_with(
                     source, config = cleanup.enter_context(open_source(bag, config, log, window))
                 products.spare([*inputs, *source.files, config.map.path])
                 sensors = find_sensors(source, config, log)
-                products.start(source, sensors, config, levelling)
-                interrupts.deferred = True
                 may_replay, may_level = replays < _MOST_REPLAYS, levelling is None and not config.map.path
-                if _track(source, sensors, products, interrupts, progress, may_replay, may_level, may_fork):
+                with reading_ahead(source, sensors, config, log, may_fork) as ahead:
+                    products.start(source, sensors, config, levelling)
+                    interrupts.deferred = True
+                    is_done = _track(source, ahead, sensors, products, interrupts, progress, may_replay, may_level)
+                if is_done:
                     return products.write(may_fork)
                 amended = products.pipeline.retimed or products.pipeline.amended
                 levelling = None if amended else products.pipeline.levelling
@@ -116,13 +119,13 @@ def run_with(
 
 def _track(
     source: Source,
+    ahead: ReadAhead | None,
     sensors: Sensors,
     products: Products,
     interrupts: Interrupts,
     progress: Progress | None,
     may_replay: bool,
     may_level: bool,
-    may_fork: bool,
 ) -> bool:
     """False if it stops early, as the scans show a configuration that suits the IMU better, or that odom leans."""
     pipeline, corrected, lidar_topics = products.pipeline, products.corrected, set(sensors.selection.lidars.values())
@@ -133,22 +136,22 @@ def _track(
         is_amended = pipeline.amended or pipeline.retimed or (may_level and pipeline.levelling is not None)
         return may_replay and bool(is_amended) and not interrupts.requested
 
-    if may_fork and source.may_fork and not (sensors.aids or fix_topics) and usable_cores() > 1:
-        messages = read_ahead(source, sensors, pipeline.frontend, products.log, lambda: interrupts.requested)
+    messages: Iterable[Message]
+    if ahead is None:
+        messages = takewhile(lambda _: not interrupts.requested, source.messages([*sensors.topics, *fix_topics]))
     else:
-        messages = until(lambda: interrupts.requested, source.messages([*sensors.topics, *fix_topics]))
-    with closing(messages):
-        for topic, arrival_ns, message in messages:
-            if topic in fix_topics:
-                if products.corrected is not None:
-                    products.corrected.add_fix(message, arrival_ns)
-                continue
-            products.add(pipeline.add(topic, message, arrival_ns), arrival_ns)
-            if must_replay():
-                return False
-            done += topic in lidar_topics
-            if progress and topic in lidar_topics:
-                progress(done, total if source.is_counted else max(total, done + 1))
+        messages = ahead.messages(pipeline.frontend, lambda: interrupts.requested)
+    for topic, arrival_ns, message in messages:
+        if topic in fix_topics:
+            if products.corrected is not None:
+                products.corrected.add_fix(message, arrival_ns)
+            continue
+        products.add(pipeline.add(topic, message, arrival_ns), arrival_ns)
+        if must_replay():
+            return False
+        done += topic in lidar_topics
+        if progress and topic in lidar_topics:
+            progress(done, total if source.is_counted else max(total, done + 1))
     if interrupts.requested:
         products.log.warn("run.interrupted", f"Interrupted after {done} of {total} clouds.")
     if progress and done and not source.is_counted and not interrupts.requested:

@@ -18,9 +18,11 @@ from dlio_py.odometry.estimate import Estimate, Health
 HEALTHS = tuple(Health)
 DIRECTIONS = ("x", "y", "z", "roll", "pitch", "yaw", "travel")  # the trajectory's axes, and the way that it goes
 _MOTION = ("vx", "vy", "vz", "wx", "wy", "wz", "sigma_m", "sigma_deg")
+_TUM_LINE = "%s" + " %.6f" * 3 + " %.9f" * 4 + "\n"
 _LEAST_SPEED, _ALONG = 0.2, 0.9  # m/s and a cosine, from which a weak direction is that of travel
 _SAME_STRETCH = 1.0  # s; doubtful scans closer than this are one stretch
 _MOST_NAMED = 5  # stretches in one message
+_BATCH = 256  # covariances that are reduced to sigmas at once: a call of NumPy costs more than its work
 
 
 class Doubtful(NamedTuple):
@@ -51,7 +53,8 @@ class Trajectory:
         self._poses = array("d")  # x, y, z, qx, qy, qz, qw
         self._healths = array("B")
         self._seconds = array("d")
-        self._motions = array("f")  # the columns of _MOTION
+        self._motion_rows = array("f")  # the columns of _MOTION
+        self._unreduced = array("d")  # for the next rows: velocities and a covariance each
         self._weak = array("B")  # a bit for each of DIRECTIONS
         self.runs: list[int] = []  # the row at which each further run begins, if it holds several
 
@@ -71,8 +74,27 @@ class Trajectory:
         self._poses.extend(_pose_row(pose))
         self._healths.append(HEALTHS.index(health))
         self._seconds.append(seconds)
-        self._motions.extend([math.nan] * len(_MOTION) if estimate is None else _motion_row(estimate))
+        if estimate is None:
+            self._motions.extend([math.nan] * len(_MOTION))
+        else:
+            for values in (estimate.velocity, estimate.angular_velocity, estimate.covariance):
+                self._unreduced.frombytes(np.asarray(values, float).tobytes())
+            if len(self) % _BATCH == 0:
+                self._reduce()
         self._weak.append(_weak_bits(estimate, pose) if estimate is not None and health is Health.WEAK else 0)
+
+    def _reduce(self) -> None:
+        if self._unreduced:
+            rows, self._unreduced = np.array(self._unreduced).reshape(-1, 7, 6), array("d")
+            metres, radians = (
+                np.sqrt(np.linalg.eigvalsh(block)[:, -1]) for block in (rows[:, 1:4, :3], rows[:, 4:, 3:])
+            )
+            self._motion_rows.extend(np.c_[rows[:, 0], metres, np.degrees(radians)].ravel().tolist())
+
+    @property
+    def _motions(self) -> array[float]:
+        self._reduce()
+        return self._motion_rows
 
     @property
     def stamps_ns(self) -> np.ndarray:
@@ -160,7 +182,7 @@ class Trajectory:
             poses = invert(poses[0] @ T_base_camera) @ poses @ T_base_camera
         line = " ".join(["%.9f %.9f %.9f %.6f"] * 3) + "\n"
         with path.open("w", newline="\n") as file:
-            file.writelines(line % tuple(pose.flat[:12]) for pose in poses)
+            file.writelines(line % tuple(pose.ravel()[:12].tolist()) for pose in poses)
 
 
 def matrices_of(rows: np.ndarray) -> np.ndarray:
@@ -185,18 +207,11 @@ def seconds_text(stamp_ns: int) -> str:
 
 
 def _tum_line(stamp_ns: int, pose: Iterable[float]) -> str:
-    numbers = " ".join(f"{value:.{6 if index < 3 else 9}f}" for index, value in enumerate(pose))
-    return f"{seconds_text(stamp_ns)} {numbers}\n"
+    return _TUM_LINE % (seconds_text(stamp_ns), *pose)
 
 
 def _pose_row(pose: np.ndarray) -> list[float]:
-    return [*pose[:3, 3], *quaternion_from_rotation(pose[:3, :3])]
-
-
-def _motion_row(estimate: Estimate) -> list[float]:
-    blocks = np.array([estimate.covariance[:3, :3], estimate.covariance[3:, 3:]])
-    metres, radians = np.sqrt(np.linalg.eigvalsh(blocks)[:, -1])
-    return [*estimate.velocity, *estimate.angular_velocity, metres, math.degrees(radians)]
+    return [*pose[:3, 3].tolist(), *quaternion_from_rotation(pose[:3, :3]).tolist()]
 
 
 def _weak_bits(estimate: Estimate, pose: np.ndarray) -> int:

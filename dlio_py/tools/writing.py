@@ -6,7 +6,8 @@ import json
 import os
 import time
 from abc import ABC, abstractmethod
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -85,7 +86,7 @@ class Writer(ABC):
                 camera = extra.get("T_base_camera")
                 self.trajectory.write_kitti(staging / "trajectory.kitti", camera and np.array(camera))
             announce_doubts(self.trajectory.doubtful(), self.log)
-            with attempt(staging, "map.yaml", "map.pgm"), ExitStack() as pending:
+            with ExitStack() as pending:
                 view = self._write_map(staging, tiled_map, pending, may_fork)
                 summary = extra | self._summary()
                 del tiled_map
@@ -150,21 +151,32 @@ class Writer(ABC):
     def _write_map(
         self, staging: Path, tiled_map: TiledMap | None, pending: ExitStack, may_fork: bool
     ) -> TopView | None:
-        """The grid is complete once `pending` is closed. Returns the map as the report shows it."""
+        """The grid and map.dlio are complete once `pending` is closed. Returns the map as the report shows it."""
         attempt = self._outcome.attempt
         if tiled_map is not None and self._wanted.save_map:
-            with attempt(staging, "map.yaml", "map.pgm"):
-                grid = partial(write_grid, staging / "map.yaml", tiled_map, self.config.grid)
-                pending.enter_context(aside(grid, may_fork))  # it takes as long as all the other files
-            for name, write in (("map.dlio", write_map), ("map.pcd", write_points)):
-                with attempt(staging, name):
-                    write(staging / name, tiled_map)
+            grid = partial(write_grid, staging / "map.yaml", tiled_map, self.config.grid)
+            pending.enter_context(self._aside(staging, ("map.yaml", "map.pgm"), grid, may_fork))
+            cells = partial(write_map, staging / "map.dlio", tiled_map)
+            pending.enter_context(self._aside(staging, ("map.dlio",), cells, may_fork))
+            with attempt(staging, "map.pcd"):
+                write_points(staging / "map.pcd", tiled_map)
         if tiled_map is not None and self._wanted.mesh:
             with attempt(staging, "mesh.ply"):
                 self._write_mesh(staging / "mesh.ply", tiled_map)
         with attempt(staging, *_REPORTS):
             return self._view(tiled_map)
         return None
+
+    @contextmanager
+    def _aside(self, staging: Path, names: tuple[str, ...], job: Callable[[], None], may_fork: bool) -> Iterator[None]:
+        """An attempt at these files, beside the block."""
+        with ExitStack() as running:
+            with self._outcome.attempt(staging, *names):
+                running.enter_context(aside(job, may_fork))
+            del job
+            yield
+            with self._outcome.attempt(staging, *names):
+                running.close()
 
     def _write_mesh(self, path: Path, tiled_map: TiledMap) -> None:
         if self._survey is not None and self._has_all_scans:
