@@ -19,13 +19,15 @@ def test_the_job_is_done_by_the_end_of_the_block(tmp_path, may_fork):
 
 
 @pytest.mark.parametrize("error", [DlioError("Cannot write map.pgm"), OSError(errno.ENOSPC, "Full"), MemoryError()])
-def test_its_error_is_raised(error):
+@pytest.mark.parametrize("may_fork", [True, False])
+def test_its_error_is_raised_after_the_block(error, may_fork):
     def fail():
         raise error
 
-    with pytest.raises(type(error)) as raised, aside(fail, True):
-        pass
-    assert raised.value.args == error.args
+    done = []
+    with pytest.raises(type(error)) as raised, aside(fail, may_fork):
+        done.append(True)
+    assert raised.value.args == error.args and done
 
 
 def test_a_killed_job_is_no_success():

@@ -154,23 +154,25 @@ class Storage(ABC):
         with ThreadPoolExecutor(1, "dlio-bag") as pool:
             ahead = None
             for chunk, following in itertools.zip_longest(chunks, chunks[1:]):
-                records, ahead = ahead.result() if ahead else self._read_chunk(chunk.offset, chunk.size), None
+                records, damage = ahead.result() if ahead else self._read_chunk(chunk.offset, chunk.size)
+                ahead, self.damage = None, damage or self.damage  # only now, so that its warning has a fixed place
                 if following and self._needs_unpacking:
                     ahead = pool.submit(self._read_chunk, following.offset, following.size)
                 elif following:
                     request(self.path, following.offset, following.size)
                 yield chunk, following, records
 
-    def _read_chunk(self, offset: int, size: int) -> list[Record]:
+    def _read_chunk(self, offset: int, size: int) -> tuple[list[Record], str | None]:
+        """Its messages, up to the damage that is named."""
         records = []
         try:
             for record in self._unpack(offset, size):
                 records.append(record)
         except DAMAGE as error:
-            self.damage = str(error) if type(error) is ValueError else "malformed record"
+            return records, str(error) if type(error) is ValueError else "malformed record"
         except OSError as error:  # a failing or unplugged drive must not cost the poses computed so far
-            self.damage = error.strerror or "read error"
-        return records
+            return records, error.strerror or "read error"
+        return records, None
 
     def _read_bytes(self, offset: int, size: int) -> memoryview:
         """Fewer than `size` bytes where the file ends."""
@@ -192,7 +194,8 @@ class Storage(ABC):
             self._add_chunk(min(times), max(times), channels, offset, size)
 
     def _scan_chunk(self, offset: int, size: int) -> None:
-        records = self._read_chunk(offset, size)
+        records, damage = self._read_chunk(offset, size)
+        self.damage = damage or self.damage
         self._add_counted_chunk([(record.arrival_ns, record.channel) for record in records], offset, size)
 
 
