@@ -58,7 +58,8 @@ def test_damaged_bytes_raise_nothing(message, choices):
     data = bytearray(STORE.serialize_cdr(message, message.__msgtype__, little_endian=True))
     data[choices.draw(st.integers(0, len(data) - 1))] = 255
     read = cdr.read(message.__msgtype__, bytes(data))
-    assert read is None or type(read).__name__ == type(message).__name__.rpartition("__")[2]
+    kinds = {"Imu": cdr.ImuMessage, "PointCloud2": cdr.PointCloud2, "TFMessage": cdr.TFMessage}
+    assert read is None or type(read) is kinds[type(message).__name__.rpartition("__")[2]]
 
 
 @pytest.mark.parametrize("little_endian", [True, False])
