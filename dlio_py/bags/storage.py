@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import bz2
-import heapq
 import itertools
 import math
 import os
@@ -11,10 +10,12 @@ import sqlite3
 import struct
 import sys
 from abc import ABC, abstractmethod
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Iterator, Set
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -136,11 +137,15 @@ class Storage(ABC):
         chunks = [chunk for chunk in self.chunks if chunk.end_ns >= since and not topics.isdisjoint(chunk.topics)]
         waiting: list[tuple[int, int, int, Record]] = []
         for chunk, following, records in self._read_ahead(chunks):
-            for number, record in enumerate(records):
-                if record.channel.topic in topics and record.arrival_ns >= since:
-                    heapq.heappush(waiting, (record.arrival_ns, chunk.offset, number, record))
-            while waiting and (not following or waiting[0][:2] < (following.start_ns, following.offset)):
-                yield heapq.heappop(waiting)[-1]
+            waiting += [
+                (record.arrival_ns, chunk.offset, number, record)
+                for number, record in enumerate(records)
+                if record.channel.topic in topics and record.arrival_ns >= since
+            ]
+            waiting.sort()
+            due = bisect_left(waiting, (following.start_ns, following.offset)) if following else len(waiting)
+            yield from map(itemgetter(-1), waiting[:due])
+            del waiting[:due]
 
     def _read_ahead(self, chunks: list[Chunk]) -> Iterator[tuple[Chunk, Chunk | None, list[Record]]]:
         """While a chunk is used, another core unpacks the next. One that is only copied is left to the system to
@@ -149,23 +154,25 @@ class Storage(ABC):
         with ThreadPoolExecutor(1, "dlio-bag") as pool:
             ahead = None
             for chunk, following in itertools.zip_longest(chunks, chunks[1:]):
-                records, ahead = ahead.result() if ahead else self._read_chunk(chunk.offset, chunk.size), None
+                records, damage = ahead.result() if ahead else self._read_chunk(chunk.offset, chunk.size)
+                ahead, self.damage = None, damage or self.damage  # only now, so that its warning has a fixed place
                 if following and self._needs_unpacking:
                     ahead = pool.submit(self._read_chunk, following.offset, following.size)
                 elif following:
                     request(self.path, following.offset, following.size)
                 yield chunk, following, records
 
-    def _read_chunk(self, offset: int, size: int) -> list[Record]:
+    def _read_chunk(self, offset: int, size: int) -> tuple[list[Record], str | None]:
+        """Its messages, up to the damage that is named."""
         records = []
         try:
             for record in self._unpack(offset, size):
                 records.append(record)
         except DAMAGE as error:
-            self.damage = str(error) if type(error) is ValueError else "malformed record"
+            return records, str(error) if type(error) is ValueError else "malformed record"
         except OSError as error:  # a failing or unplugged drive must not cost the poses computed so far
-            self.damage = error.strerror or "read error"
-        return records
+            return records, error.strerror or "read error"
+        return records, None
 
     def _read_bytes(self, offset: int, size: int) -> memoryview:
         """Fewer than `size` bytes where the file ends."""
@@ -187,7 +194,8 @@ class Storage(ABC):
             self._add_chunk(min(times), max(times), channels, offset, size)
 
     def _scan_chunk(self, offset: int, size: int) -> None:
-        records = self._read_chunk(offset, size)
+        records, damage = self._read_chunk(offset, size)
+        self.damage = damage or self.damage
         self._add_counted_chunk([(record.arrival_ns, record.channel) for record in records], offset, size)
 
 

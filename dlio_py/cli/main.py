@@ -28,7 +28,7 @@ from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, IncompleteError, NotLocalizedError
 from dlio_py.common.heap import keep_freed_memory
 from dlio_py.common.keeping import spare
-from dlio_py.jit.startup import load_numba
+from dlio_py.jit.startup import defer, load_numba
 from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
@@ -192,6 +192,8 @@ def _load_quickly(module: str) -> None:
     gc.disable()
     try:
         load_numba()
+        for name in ("PIL.Image", "PIL.ImageDraw", "PIL.ImageFont"):  # until the map has given its memory back
+            defer(name)
         importlib.import_module(module)
     finally:
         gc.freeze()
@@ -236,7 +238,7 @@ def _fail(message: str, status: int = _BAD_INPUT) -> int:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="dlio", description="LiDAR-inertial odometry on a distance field.")
-    parser.add_argument("--version", action="version", version=f"dlio {_version()}")
+    parser.add_argument("--version", action=_ShowVersion, nargs=0, help="show program's version number and exit")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands: dict[Callable[..., None], argparse.ArgumentParser] = {}
     for command in (run, refine, check, evaluate, export, view, demo):
@@ -301,6 +303,14 @@ def _parser() -> argparse.ArgumentParser:
         text = "set one parameter, over the file; repeatable"
         add("--set", action="append", default=[], metavar="KEY=VALUE", help=text)
     return parser
+
+
+class _ShowVersion(argparse.Action):
+    """Looks it up only when asked, as that searches the installed packages."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        print(f"dlio {_version()}")
+        parser.exit()
 
 
 def _version() -> str:
