@@ -127,6 +127,13 @@ def test_along_open_ground_odometry_is_kept():
     assert np.abs(adjusted(run).places["pose"] - run.places["pose"]).max() < 0.01
 
 
+def test_along_a_smooth_corridor_a_good_odometry_is_kept():
+    walls = [Box((20, y, 2), (200, 1, 4), 0.0) for y in (-3, 3)]
+    path = np.array([rigid(rotation_from_vector((0, 0, 0.3)), (0.03 * x, 0, 1.5)) for x in range(60)])
+    run = run_along(World([GROUND, *walls]), path, replace(LIDAR, noise=0.02, beams=16), has_imu=False, period=0.1)
+    assert np.abs(adjusted(run).places["pose"] - run.places["pose"])[:, :3, 3].max() < 0.003
+
+
 def test_runs_with_few_scans_or_no_points_come_back_finite(run):
     blind = replace(run, parts=lambda row: [])
     assert error_of(adjusted(blind), truth_of(RECORDING, run)) < 0.01

@@ -67,6 +67,7 @@ def unused_by_export(kinds: Collection[str], dense: bool, has_scans: bool) -> Re
 
 
 def unused_by_refine() -> Reasons:
-    of_odometry = "lidars.", "imu.", "wheels.", "frames.", "map.path", "map.keyframe_", "map.extend"
-    reasons = dict.fromkeys(of_odometry, "the runs are recorded already. Give it to `dlio run`")
+    of_odometry = "lidars.", "imu.", "wheels.", "frames.", "map.path", "map.keyframe_", "map.extend", "gnss.enabled"
+    reasons = dict.fromkeys(("imu.gyro_noise", "imu.accel_noise", "imu.estimate_"), "")  # the adjustment reads these
+    reasons |= dict.fromkeys(of_odometry, "the runs are recorded already. Give it to `dlio run`")
     return _NODE | reasons | {"slice.": "only `dlio export --slice` and the node use it"}

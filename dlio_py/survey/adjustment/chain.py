@@ -28,6 +28,7 @@ MOUNT, GRAVITY, AXES, FIX_OFFSET, SHARED = slice(0, 6), slice(6, 9), slice(9, 27
 SWEEP_SIGMAS, JITTER = (2e-4, 2e-3), 3e-4
 # A step of odometry, after one second: so many of its own sigmas, as it saw the same points, and a floor in m and rad.
 DISTRUST, ODOMETRY_SIGMAS = 3.0, (0.01, 1e-3)
+OPEN_SIGMA = 0.003  # m: that floor along a direction which planes leave open. There its own sigmas are believed
 MOUNT_SIGMAS = 0.005, 0.02  # rad and m by which the extrinsic is still off
 AXES_SIGMA = 0.005  # the scale and cross-axis errors of a MEMS IMU
 FIX_OFFSET_SIGMA = 0.05  # s by which the stamps of the fixes are still off
@@ -94,7 +95,8 @@ class Chain:
         speeds = np.linalg.norm(steps["twist"].reshape(-1, 2, 3), axis=2)[:, ::-1]
         self._sweep_sigmas = np.repeat(np.hypot(SWEEP_SIGMAS, JITTER * speeds), 3, 1)
         self._steps = np.linalg.inv(self._bodies[:-1]) @ self._bodies[1:]
-        self._whitening = self._odometry_whitening()
+        self._covariances = self._odometry_covariances()
+        self.trust_odometry(np.zeros((len(rows), 3, 3)))
         self._fixes = self._paired_fixes(origin) if origin is not None and len(run.fixes) else None
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,6 +110,15 @@ class Chain:
     def up(self) -> np.ndarray:
         gravity = self.split(self.values)[1][GRAVITY]
         return -gravity / np.linalg.norm(gravity)
+
+    def trust_odometry(self, open_: np.ndarray) -> None:
+        """Weighs its steps. Along each state's (3, 3) `open_` rows it alone holds: it has intensity, rest and wheels."""
+        own, jumps = self._covariances
+        loose = (DISTRUST**2 * own + np.diag(np.repeat(ODOMETRY_SIGMAS, 3) ** 2)) * self._gaps[:, :, None] + jumps
+        firm = ((own + OPEN_SIGMA**2 * np.eye(6)) * self._gaps[:, :, None] + jumps)[:, :3, :3]
+        ways = open_[:-1] @ self._bodies[:-1, :3, :3]
+        along = ways / np.sqrt(np.einsum("nki,nij,nkj->nk", ways, firm, ways) + 1e-30)[:, :, None]
+        self._whitening = np.hstack([np.linalg.inv(np.linalg.cholesky(loose)), np.pad(along, ((0, 0), (0, 0), (0, 3)))])
 
     def linearized(self) -> tuple[sparse.csr_matrix, np.ndarray]:
         """The Jacobian and the residuals, whitened, and weighted by Huber's loss.
@@ -176,19 +187,15 @@ class Chain:
             antennas = _applied(bodies[nearest, :3, :3], levers + rates * shared[FIX_OFFSET]) + bodies[nearest, :3, 3]
             yield nearest, (antennas - positions) / sigmas
 
-    def _odometry_whitening(self) -> np.ndarray:
-        """Of each step's shift and turn. Odometry holds what planes do not: it has intensity, rest and the wheels."""
+    def _odometry_covariances(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of each step's shift and turn: its own after one second, and that of the new maps begun in it."""
         steps = self.run.steps[self.rows]
         to_body = np.zeros((len(steps) - 1, 6, 6))
         to_body[:, :3, :3] = to_body[:, 3:, 3:] = (steps["T_imu_base"] @ np.linalg.inv(steps["pose"]))[:-1, :3, :3]
         variances, axes = np.linalg.eigh(steps["covariance"][1:].astype(float))  # rounding leaves some under zero
-        roots = to_body @ axes * np.sqrt(variances.clip(0.0))[:, None] * DISTRUST
-        covariance = roots @ roots.swapaxes(1, 2)
-        covariance = (covariance + np.diag(np.repeat(ODOMETRY_SIGMAS, 3) ** 2)) * self._gaps[:, :, None]
-        covariance += np.diff(np.cumsum(self.run.steps["is_new_map"])[self.rows])[:, None, None] * np.diag(
-            NEW_MAP[::-1]
-        )
-        return np.linalg.inv(np.linalg.cholesky(covariance))
+        roots = to_body @ axes * np.sqrt(variances.clip(0.0))[:, None]
+        new_maps = np.diff(np.cumsum(self.run.steps["is_new_map"])[self.rows])
+        return roots @ roots.swapaxes(1, 2), new_maps[:, None, None] * np.diag(NEW_MAP[::-1])
 
     def _paired_fixes(self, origin: Origin) -> tuple[np.ndarray, ...]:
         """For each: the nearest state; the antenna's place and velocity as seen from that; the fix and its sigmas."""

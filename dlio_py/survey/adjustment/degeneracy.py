@@ -12,24 +12,29 @@ from dlio_py.jit.vectors import add_scaled, dot, part, row, set_part
 from dlio_py.odometry.tuning import LEAST_FACING
 from dlio_py.survey.adjustment.planes import Planes
 
-OPEN_SHARE = 0.01  # of what a scan's planes say of its position: a direction with less may have only their noise
+OPEN_SHARE = 3e-4  # of what planes say of a position: normals that err by 1 deg give a direction so much
 
 
-def keep_open(planes: Planes, scans: int) -> None:
-    """Along each scan's open directions, only the planes that clearly face them go on to count."""
-    information = np.zeros((scans, 3, 3))
-    _add_shifts(planes, information)
+def keep_open(planes: Planes, states: np.ndarray) -> np.ndarray:
+    """Along each state's open directions, only the planes that clearly face them go on to count.
+
+    `states` has each scan's. Returns (N, 3, 3) unit rows for those directions, and zeros for the others.
+    """
+    information = np.zeros((states.max() + 1, 3, 3))
+    _add_shifts(planes, states, information)
     sizes, axes = np.linalg.eigh(information)
-    is_open = sizes < OPEN_SHARE * sizes.sum(1, keepdims=True)
-    _drop_leans(planes, np.ascontiguousarray(axes.swapaxes(1, 2) * is_open[:, :, None]))
+    is_open = sizes <= OPEN_SHARE * sizes.sum(1, keepdims=True)
+    directions = np.ascontiguousarray(axes.swapaxes(1, 2) * is_open[:, :, None])
+    _drop_leans(planes, directions[states])
+    return directions
 
 
 @kernel
-def _add_shifts(planes: Planes, information: np.ndarray) -> None:
+def _add_shifts(planes: Planes, states: np.ndarray, information: np.ndarray) -> None:
     for n in range(len(planes.scan)):
         for i in range(3):
             for j in range(3):
-                information[planes.scan[n], i, j] += planes.rows[n, 3 + i] * planes.rows[n, 3 + j]
+                information[states[planes.scan[n]], i, j] += planes.rows[n, 3 + i] * planes.rows[n, 3 + j]
 
 
 @kernel

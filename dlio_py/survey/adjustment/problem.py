@@ -19,12 +19,12 @@ from dlio_py.survey.adjustment.solver import Bordered, conjugate_gradients
 from dlio_py.survey.recorded import POINT, Part, Run, drawn
 from dlio_py.survey.run_file import Survey
 
-MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 4_000_000, 64  # these bound the memory, at about 1 GB
+MOST_STATES, MOST_POINTS, MOST_ANCHORS = 4000, 2_000_000, 64  # these bound the memory, under 1 GB
 POINTS = 3000  # of a sweep, at most
 WEIGHT = 0.2  # of a point: its neighbours share its errors, so some five count as one
 ITERATIONS, TOLERANCE = 60, 0.3  # of the conjugate gradients; the second in chi-square
-# By so many rad and m a pose may yield once the lifts are dropped: more than they move a sweep, and less than a bend.
-HELD = np.repeat([0.002, 0.02], 3)
+# By so many rad and m a pose may yield once the lifts are dropped: about what they move a sweep.
+HELD = np.repeat([5e-4, 0.005], 3)
 _NO_PART = Part(0, np.eye(4), np.empty(0, POINT))
 
 
@@ -86,7 +86,9 @@ class Problem:
 
     def step(self, planes: Planes) -> None:
         """One of Gauss-Newton."""
-        keep_open(planes, len(self._state))
+        ends = np.cumsum([len(chain.rows) for chain in self.chains])
+        for chain, directions in zip(self.chains, np.split(keep_open(planes, self._state), ends[:-1]), strict=True):
+            chain.trust_odometry(directions)
         firmness = np.tile(1 / self._sigmas**2, len(self.intrinsics))
         holds = np.tile(self._hold, self._band // STATE)
         hessian = sparse.diags(np.r_[holds, np.zeros(SHARED * len(self.chains)), firmness]).tocsr()
