@@ -112,7 +112,7 @@ class Chain:
         return -gravity / np.linalg.norm(gravity)
 
     def trust_odometry(self, open_: np.ndarray) -> None:
-        """Weighs its steps. Along each state's (3, 3) `open_` rows it alone holds: it has intensity, rest and wheels."""
+        """Weighs its steps. Along each state's (3, 3) `open_` rows it alone holds, by intensity, rest or wheels."""
         own, jumps = self._covariances
         loose = (DISTRUST**2 * own + np.diag(np.repeat(ODOMETRY_SIGMAS, 3) ** 2)) * self._gaps[:, :, None] + jumps
         firm = ((own + OPEN_SIGMA**2 * np.eye(6)) * self._gaps[:, :, None] + jumps)[:, :3, :3]
