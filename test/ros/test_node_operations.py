@@ -103,8 +103,12 @@ def test_it_activates_itself_and_the_body_box_and_the_ranges_are_live(probe):
 
     def next_points():
         count = len(clouds)
-        cloud = probe.play_until(stamped, lambda: len(clouds) > count + 6 and clouds[-2])
-        pose = next(pose_of(message) for message in odom if stamp_of(message) == stamp_of(cloud))
+
+        def pair():  # two topics arrive in no common order
+            poses = {stamp_of(message): message for message in list(odom)}
+            return next(((o, pose_of(poses[stamp_of(o)])) for o in clouds[count + 5 :] if stamp_of(o) in poses), None)
+
+        cloud, pose = probe.play_until(stamped, pair)
         return apply(invert(pose), rows_of(cloud)[:, :3].astype(float))
 
     probe.start()
