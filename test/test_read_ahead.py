@@ -76,6 +76,7 @@ def playing(bag, may_fork, must_stop=lambda: False):
 def outcome(bag, may_fork):
     with playing(bag, may_fork) as (frontend, heard, play):
         calls = len(list(play))
+    heard = [item for item in heard if not (isinstance(item, str) and item.startswith("First start"))]
     plain = [[*map(astuple, item)] if isinstance(item[0], Scan) else item for item in heard]
     return plain, frontend.counts, frontend.describe(), calls
 
