@@ -143,7 +143,7 @@ def test_a_wall_seen_at_a_slant_from_one_end_keeps_one_record_for_each_face(seco
 
 
 @seeded
-@given(seeds, st.integers(1, 6))
+@given(seeds, st.integers(0, 4))
 def test_the_cells_near_one_are_listed_once_each_also_after_removals(seed, reach):
     rng, local, found = np.random.default_rng(seed), SurfaceMap(SIZE, small=True), np.empty(13**3, np.int64)
     local.insert(Cloud.of(rng.uniform(-3, 3, (3000, 3)), (0, 0, 9)))

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from dlio_py.field.blocks import BLOCK_CELLS, Key, find_block, place_in_block, prefetch_slot, u64
-from dlio_py.field.cells import Cells, prefetch_record, seen_from_behind
+from dlio_py.field.cells import Cells, normal_of, prefetch_record, seen_from_behind
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_or_nowhere, descend, prefetch_masks
-from dlio_py.field.planes import WIDEST, prefetch_neighbours, refresh_plane
+from dlio_py.field.planes import WIDEST, refresh_plane, refresh_planes
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch
-from dlio_py.jit.vectors import row, unit
+from dlio_py.jit.vectors import dot, row, unit
 
-AHEAD = 8  # points by which fetching from memory runs before its use
+FITTED = 2048  # points whose cells' planes are brought up to date together
 BATCH = 128  # points whose cells are fetched from memory together
 
 
@@ -66,13 +66,12 @@ def choose_faces(cells: Cells, cloud: Cloud, neighbours: np.ndarray, found: np.n
 
     Wide neighbourhoods cost most, so only one point in `stride` may have them searched.
     """
+    for first in range(0, len(found), FITTED):
+        refresh_planes(cells, found[first : first + FITTED], neighbours, stride)
     for i in range(len(found)):
-        if i + AHEAD < len(found):
-            prefetch_neighbours(cells, cells.records[found[i + AHEAD]])
-        view = unit(to_lidar(cloud, i))
-        while found[i] != 0:
-            cell = cells.records[found[i]]
-            refresh_plane(cells, cell, neighbours, 1 if i % stride else WIDEST)
-            if not seen_from_behind(cell, view):
-                break
-            found[i] = cell.back_face
+        cell, ray = cells.records[u64(found[i])], to_lidar(cloud, i)
+        if dot(normal_of(cell), ray) < 0 and seen_from_behind(cell, unit(ray)):
+            found[i], cell = cell.back_face, cells.records[cell.back_face]
+            if found[i] != 0:
+                refresh_plane(cells, cell, neighbours, 1 if i % stride else WIDEST)
+                found[i] *= not seen_from_behind(cell, unit(ray))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from dlio_py.jit.intrinsics import prefetch
 BLOCK_EDGE = 8
 BLOCK_CELLS = BLOCK_EDGE**3
 RESERVED_BYTES = 1 << 27  # address space per pool; only what is used costs memory, and growing within it copies nothing
-SMALL_BYTES = 3 << 20  # for short-lived maps: a larger pool gets huge pages, which take long to clear
+SMALL_BYTES = 3 << 20  # for short-lived maps: such a pool lies on the heap, whose memory the next one gets
+PROBE = 2531  # slots from one that is taken to the next that is tried: past the rest of its row of blocks
 Key = tuple[int, int, int]  # a cell's coordinates
 u64: Any = np.uint64  # an index of this type is spared numba's test for a negative one
 SLOT = np.dtype([("x", "i4"), ("y", "i4"), ("z", "i4"), ("block", "i4")])
@@ -28,12 +30,21 @@ class Blocks(NamedTuple):
 
 
 def pool(rows: int, width: int, dtype: Any, allocate: Any = np.empty) -> np.ndarray:
-    """Rows that start on a cache line. The first is zeroed; the others are written when they are handed out."""
+    """Rows that start on a cache line. The first is zeroed; the others are written when they are handed out.
+
+    NumPy would ask for huge pages for a large one. Their first touch stalls a scan, on a virtual machine for 5 ms.
+    """
     size = rows * width * np.dtype(dtype).itemsize
+    if size > SMALL_BYTES:
+        return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype).reshape(rows, width)
     raw = allocate(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     raw[: start + size // rows] = 0
     return raw[start : start + size].view(dtype).reshape(rows, width)
+
+
+def free_stack(rows: int) -> np.ndarray:
+    return pool(rows, 1, np.int32)[:, 0]
 
 
 @subroutine
@@ -67,20 +78,25 @@ def scatter(x: int, y: int, z: int) -> int:
 
 
 @subroutine
+def _home_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
+    """Blocks in a row along x lie in a row here, and share cache lines. The rows are spread evenly, so few meet."""
+    return (x + (((y * 0x9E3779B9 + z * 0x6A09E667) & 0xFFFFFFFF) * len(slots) >> 32)) & (len(slots) - 1)
+
+
+@subroutine
 def prefetch_slot(blocks: Blocks, x: int, y: int, z: int) -> None:
-    prefetch(blocks.slots, scatter(x, y, z) & (len(blocks.slots) - 1))
+    prefetch(blocks.slots, _home_of(blocks.slots, x, y, z))
 
 
 @subroutine
 def _slot_of(slots: np.ndarray, x: int, y: int, z: int) -> int:
     """The slot that holds a block, or the empty one where it belongs."""
-    wrap = len(slots) - 1
-    at = scatter(x, y, z) & wrap
+    at = _home_of(slots, x, y, z)
     while True:
         slot = slots[u64(at)]
         if ((slot.x == x) & (slot.y == y) & (slot.z == z)) | (slot.block == 0):
             return at
-        at = (at + 1) & wrap
+        at = (at + PROBE) & (len(slots) - 1)
 
 
 @subroutine
@@ -150,10 +166,10 @@ def _drop(blocks: Blocks, coordinates: np.ndarray) -> None:
         at = _slot_of(slots, coordinates[n, 0], coordinates[n, 1], coordinates[n, 2])
         if slots[at].block != 0:
             give_back(blocks.free, blocks.counts, np.int64(slots[at].block))  # type: ignore[arg-type]
-            slots[at].block, at = 0, (at + 1) & (len(slots) - 1)
+            slots[at].block, at = 0, (at + PROBE) & (len(slots) - 1)
         while slots[at].block != 0:
             x, y, z, block = np.int64(slots[at].x), np.int64(slots[at].y), np.int64(slots[at].z), slots[at].block
-            slots[at].block, at = 0, (at + 1) & (len(slots) - 1)
+            slots[at].block, at = 0, (at + PROBE) & (len(slots) - 1)
             slot = slots[_slot_of(slots, x, y, z)]  # type: ignore[arg-type]
             slot.x, slot.y, slot.z, slot.block = x, y, z, block
 
@@ -166,7 +182,7 @@ class BlockStore:
             (SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype
         )
         self.payload[0] = blank
-        self.blocks = Blocks(np.zeros(8192, SLOT), np.zeros(len(self.payload), np.int32), np.zeros(3, np.int64))
+        self.blocks = Blocks(np.zeros(8192, SLOT), free_stack(len(self.payload)), np.zeros(3, np.int64))
 
     def __len__(self) -> int:
         return int(self.blocks.counts[USED])

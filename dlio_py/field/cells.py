@@ -19,26 +19,27 @@ from dlio_py.field.blocks import (
     u64,
 )
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch, trailing_zeros
+from dlio_py.jit.intrinsics import popcount, prefetch, prefetch_all, scratch, trailing_zeros
 from dlio_py.jit.vectors import Symmetric, Vec, cross, dot, scaled, thinnest_axis, unit
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
 THIN = 4.0  # the ratio of two variances from which a cell's own points show a face
 
+# Two cache lines. Pooling and carving, which visit the most records, read only the first.
 CELL = np.dtype(
     [(name, "i4") for name in ("i", "j", "k")]  # cell coordinates
     + [("count", "f4")]  # 0 marks an unused record
     + [(name, "f4") for name in ("x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")]  # sums, about the cell's centre
+    + [("back_face", "i4"), ("tag", "i4")]  # the tag is the caller's, from when the cell was first hit
+    + [("evidence", "i1")]  # log-odds of being static, from the sweeps that hit it and those that saw through it
+    + [("refit_count", "u1"), ("shape", "u1"), ("misses", "u1")]  # misses: times seen through, less times hit since
     + [(name, "f4") for name in ("view_x", "view_y", "view_z")]  # sum of unit vectors toward the sensor
     + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the range is level, the time from mid-sweep
     + [(name, "f4") for name in ("nx", "ny", "nz", "offset", "variance")]  # the cached plane, about the cell's centre
     + [("tilt", "f4")]  # rad^2: the variance of that plane's normal
     + [(name, "f4") for name in ("plane_range", "plane_twist")]  # `seen_along`, over that whole plane
-    + [("confirmed", "u4")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
-    + [("back_face", "i4"), ("tag", "i4")]  # the tag is the caller's, from when the cell was first hit
-    + [("evidence", "i1")]  # log-odds of being static, from the sweeps that hit it and those that saw through it
-    + [("refit_count", "u1"), ("shape", "u1"), ("misses", "u1")]  # misses: times seen through, less times hit since
+    + [("confirmed", "u8")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
 )
 Cell = Any  # one CELL record, inside a kernel
 
@@ -86,26 +87,47 @@ def overlap(middle: int, reach: int, block: int) -> tuple[int, int]:
 
 
 @subroutine
-def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) -> int:
-    """Write and count the first records of the cells within `reach`."""
-    size, (x, y, z) = 0, middle
-    for bz in range((z - reach) >> 3, ((z + reach) >> 3) + 1):
-        for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
-            for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
-                block = find_block(cells.blocks, bx, by, bz)
-                (left, right), (near, far) = overlap(x, reach, bx), overlap(y, reach, by)
-                window = u64((1 << right) - (1 << left)) * u64(0x0101010101010101 >> 8 * (8 - far + near)) << u64(
-                    8 * near
-                )
-                for k in range(*overlap(z, reach, bz)):
-                    bits = cells.occupied[u64(block), u64(k)] & window
-                    while bits:
-                        found[u64(size)] = entry = block * BLOCK_CELLS + 64 * k + trailing_zeros(bits)
-                        prefetch(cells.pages, entry)
-                        size, bits = size + 1, bits & (bits - u64(1))
+def list_entries_near(cells: Cells, middle: Key, reach: int, found: np.ndarray, size: int) -> int:
+    """Add the entries of `pages` of the cells within `reach`, at most 4, to the first `size`. Returns the new size.
+
+    The words that have bits are listed first, so that one loop takes all the bits, and few branches are mispredicted.
+    """
+    words, entries = scratch((4 * 9 + 1,), np.uint64), scratch((4 * 9 + 1,), np.int64)
+    (x, y, z), count, end = middle, 0, size
+    for by in range((y - reach) >> 3, ((y + reach) >> 3) + 1):
+        for bx in range((x - reach) >> 3, ((x + reach) >> 3) + 1):
+            (left, right), (near, far) = overlap(x, reach, bx), overlap(y, reach, by)
+            rows = u64(0x0101010101010101 >> 8 * (8 - far + near)) << u64(8 * near)
+            low = find_block(cells.blocks, bx, by, (z - reach) >> 3)
+            high = find_block(cells.blocks, bx, by, (z + reach) >> 3)
+            for k in range((z - reach) & 7, ((z - reach) & 7) + 2 * reach + 1):
+                block = low if k < 8 else high
+                bits = cells.occupied[u64(block), k & 7] & u64((1 << right) - (1 << left)) * rows
+                words[u64(count)], entries[u64(count)] = bits, block * BLOCK_CELLS + 64 * (k & 7)
+                count, end = count + (bits != 0), end + popcount(bits)
+    at, bits = 0, words[0]
+    for n in range(size, end):
+        found[u64(n)] = entry = entries[u64(at)] + trailing_zeros(bits)
+        prefetch(cells.pages, entry)
+        bits &= bits - u64(1)
+        at += bits == 0
+        bits |= words[u64(at)] * u64(bits == 0)
+    return end
+
+
+@subroutine
+def look_up_entries(cells: Cells, found: np.ndarray, size: int) -> None:
+    """The first `size` entries of `pages` become their records' indices."""
     for n in range(size):
         found[n] = cells.pages[u64(found[n] >> 9), found[n] & 511]
         prefetch(cells.records, found[n])
+
+
+@subroutine
+def list_cells_near(cells: Cells, middle: Key, reach: int, found: np.ndarray) -> int:
+    """Write and count the first records of the cells within `reach`, at most 4."""
+    size = list_entries_near(cells, middle, reach, found, 0)
+    look_up_entries(cells, found, size)
     return size
 
 
@@ -178,7 +200,7 @@ def _compare_faces(records: np.ndarray, others: np.ndarray, differ: np.ndarray) 
 
 @subroutine
 def prefetch_record(cells: Cells, index: int) -> None:
-    prefetch(cells.records, index)
+    prefetch_all(cells.records, index)
 
 
 def are_other_faces(records: np.ndarray, others: np.ndarray) -> np.ndarray:

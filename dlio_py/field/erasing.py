@@ -11,7 +11,7 @@ from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 
-WIDEST = 3  # cells; for stamps that reach farther, whole blocks are quicker
+WIDEST = 2  # cells; for stamps that reach farther, whole blocks are quicker
 
 
 @subroutine

@@ -33,6 +33,7 @@ from dlio_py.jit.vectors import Vec, row, set_row
 ALL_ONES = 2**64 - 1
 MAX_CELL_INDEX = 2.0**31 - 64  # cell coordinates are stored as int32
 NOWHERE = 2**31 - 16  # so no cell has this one
+SLICES = 512  # of stamps, at most, that are fetched from memory together
 
 
 class Masks(NamedTuple):
@@ -71,50 +72,57 @@ def _stamp(bits: int, truncation: int) -> np.ndarray:
 @kernel
 def _stamp_cells(masks: Masks, stamp: np.ndarray, cells: np.ndarray, first: int) -> int:
     """Stamp `cells[first:]` until the store is full, and return how far it came."""
-    _, spread, depth, rows, row_words = stamp.shape
-    reach, blocks = depth >> 1, scratch((spread, spread, spread), np.int64)
-    for i in range(first, len(cells)):
-        if not has_room(masks.blocks, spread**3):
-            return i
-        if i + 8 < len(cells):
-            x, y, z = cells[i + 8, 0], cells[i + 8, 1], cells[i + 8, 2]
-            prefetch_slot(masks.blocks, (x - reach) >> 3, (y - reach) >> 3, (z - reach) >> 3)
-            prefetch_slot(masks.blocks, (x + reach) >> 3, (y + reach) >> 3, (z + reach) >> 3)
-        corner = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach
+    _, spread, depth, _, row_words = stamp.shape
+    batch = max(SLICES // (spread * spread * depth), 1)
+    pieces, slices = scratch((batch * spread**2 + 1, 3), np.int64), scratch((batch * spread**2 * depth, 2), np.int64)
+    for start in range(first, len(cells), batch):
+        if not has_room(masks.blocks, batch * spread**3):
+            return start
         if depth == 5 and row_words == 1:  # the default, for which the loops are then unrolled
-            _stamp_cell(masks, stamp, corner, 2, 5, 1, blocks)
+            _stamp_batch(masks, stamp, cells[start : start + batch], 2, 5, 1, pieces, slices)
         else:
-            _stamp_cell(masks, stamp, corner, spread, depth, row_words, blocks)
+            _stamp_batch(masks, stamp, cells[start : start + batch], spread, depth, row_words, pieces, slices)
     return len(cells)
 
 
 @subroutine
-def _stamp_cell(
-    masks: Masks, stamp: np.ndarray, corner: Key, spread: int, depth: int, row_words: int, blocks: np.ndarray
+def _stamp_batch(
+    masks: Masks,
+    stamp: np.ndarray,
+    cells: np.ndarray,
+    spread: int,
+    depth: int,
+    row_words: int,
+    pieces: np.ndarray,
+    slices: np.ndarray,
 ) -> None:
-    """From the stamp's low corner. Where it spans fewer blocks than it may, the last is stamped again: that changes
-    nothing, and is quicker than a loop of unforeseeable length.
+    """In passes with few branches, so that each one's cache misses overlap.
+
+    A piece is the part of a cell's stamp in one column of blocks. A slice is the part of that at one height.
     """
-    (x, y, z), rows = corner, stamp.shape[3]
-    for c in range(spread):
+    reach, count, blocks = depth >> 1, 0, scratch((spread,), np.int64)
+    for i in range(len(cells)):
+        x, y, z = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach
         for b in range(spread):
             for a in range(spread):
-                bx, by, bz = _nth_block(x, depth, a), _nth_block(y, depth, b), _nth_block(z, depth, c)
-                blocks[c, b, a] = claim_block(masks.blocks, masks.words, bx, by, bz)
-    for b in range(spread):
-        for a in range(spread):
-            sheet = ((x & 7) * spread + _nth_block(x, depth, a) - (x >> 3)) * depth
-            for k in range(depth):
-                block = blocks[u64(((z + k) >> 3) - (z >> 3)), b, a]
-                target = (8 * block + ((z + k) & 7)) * 8 * row_words
-                source = ((sheet + k) * rows + 8 * _nth_block(y, depth, b) - y + 7) * row_words
-                for line in range(row_words):
-                    and_line(masks.words, target + line * LINE_WORDS, stamp, source + line * LINE_WORDS)
-
-
-@subroutine
-def _nth_block(low: int, depth: int, n: int) -> int:
-    return min((low >> 3) + n, (low + depth - 1) >> 3)
+                pieces[u64(count), 0], pieces[u64(count), 1], pieces[u64(count), 2] = i, a, b
+                count += ((x & 7) + depth > 8 * a) & ((y & 7) + depth > 8 * b)
+        prefetch_slot(masks.blocks, x >> 3, y >> 3, z >> 3)
+        prefetch_slot(masks.blocks, x >> 3, (y + depth - 1) >> 3, (z + depth - 1) >> 3)
+    for n in range(count):
+        i, a, b = u64(pieces[n, 0]), pieces[n, 1], pieces[n, 2]
+        x, y, z = cells[i, 0] - reach, cells[i, 1] - reach, cells[i, 2] - reach
+        for c in range(spread):  # where it spans fewer blocks than it may, the last is claimed again
+            bz = min((z >> 3) + c, (z + depth - 1) >> 3)
+            blocks[c] = claim_block(masks.blocks, masks.words, (x >> 3) + a, (y >> 3) + b, bz)
+        for k in range(depth):
+            target = (8 * blocks[u64(((z & 7) + k) >> 3)] + ((z + k) & 7)) * 8 * row_words
+            source = ((((x & 7) * spread + a) * depth + k) * stamp.shape[3] + 8 * b - (y & 7) + 7) * row_words
+            slices[u64(n * depth + k), 0], slices[u64(n * depth + k), 1] = target, source
+            prefetch(masks.words, target)
+    for n in range(count * depth):
+        for line in range(row_words):
+            and_line(masks.words, slices[n, 0] + line * LINE_WORDS, stamp, slices[n, 1] + line * LINE_WORDS)
 
 
 @kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, BLOCK_EDGE, find_block, place_in_block, u64
+from dlio_py.field.blocks import u64
 from dlio_py.field.cells import (
     FLAT,
     ROUGH,
@@ -15,13 +15,15 @@ from dlio_py.field.cells import (
     covariance_of,
     key_of,
     list_cells_near,
+    list_entries_near,
+    look_up_entries,
     mean_of,
     normal_of,
     seen_along,
     view_of,
 )
-from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
+from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import Symmetric, Vec, add_scaled, dot, scaled, thinnest_axis, times, unit
 
 # In multiples of the range noise:
@@ -39,6 +41,7 @@ SHARED_WITHIN = 3  # cells
 PATIENCE = 4  # hits between two fits of a cell, beside its count
 SETTLED, UNSETTLED = 60, 4  # the most hits between two fits of a cell, and of a sparse one
 MAX_NEIGHBOURS = 2 * (2 * WIDEST + 1) ** 3
+GROUP, GROUP_CELLS = 16, 192  # fits, and about so many neighbours, that are fetched from memory together
 
 Moments = tuple[float, Vec, Symmetric]  # count, mean about the fitted cell's centre, covariance
 
@@ -48,22 +51,12 @@ def neighbour_buffer() -> np.ndarray:
 
 
 @subroutine
-def prefetch_neighbours(cells: Cells, cell: Cell) -> None:
-    """Of a cell whose plane is due: the list of them."""
-    if cell.refit_count == 0:
-        block = find_block(cells.blocks, cell.i >> 3, cell.j >> 3, cell.k >> 3)
-        prefetch(cells.occupied, BLOCK_EDGE * block)
-        for j in (cell.j - 1, cell.j + 1):
-            prefetch(cells.pages, block * BLOCK_CELLS + place_in_block(0, j, cell.k))
-
-
-@subroutine
-def _gather(cells: Cells, cell: Cell, reach: int, found: np.ndarray) -> int:
-    """List the records within `reach` cells."""
-    total = size = list_cells_near(cells, key_of(cell), reach, found)
-    for n in range(size):
-        found[total] = cells.records[u64(found[n])].back_face
-        total += found[total] != 0
+def _with_back_faces(cells: Cells, firsts: np.ndarray, found: np.ndarray) -> int:
+    """Write and count all records of some cells. `firsts` may be the start of `found`."""
+    total = len(firsts)
+    for n in range(len(firsts)):
+        found[n], found[u64(total)] = firsts[n], cells.records[u64(firsts[n])].back_face
+        total += found[u64(total)] != 0
     return total
 
 
@@ -156,8 +149,10 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
     normal, offset = (0.0, 0.0, 0.0), 0.0
     for attempt in range(3):
         count, mean, covariance = _pooled(cells, cell, found, size, normal, offset)
+        if count < FEWEST:
+            return ROUGH if attempt else SPARSE
         normal, thickness, width = thinnest_axis(covariance)
-        if count < FEWEST or width < narrowest:
+        if width < narrowest:
             return ROUGH if attempt else SPARSE
         normal = _facing(normal, cell)
         offset = dot(normal, mean)
@@ -230,16 +225,60 @@ def _is_thick(cells: Cells, cell: Cell) -> bool:
 
 
 @subroutine
+def _put_off(cell: Cell) -> None:
+    if cell.shape != FLAT:
+        cell.refit_count = PATIENCE + (UNSETTLED if cell.shape == SPARSE else min(3 * int(cell.count), SETTLED))
+
+
+@routine
+def _fit_among(cells: Cells, cell: Cell, firsts: np.ndarray, found: np.ndarray, reach: int) -> None:
+    cell.shape = _fit(cells, cell, found, _with_back_faces(cells, firsts, found), reach == 1)
+
+
+@routine
 def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
     if _is_thick(cells, cell):
         cell.shape = ROUGH
     else:
         for reach in (1, 2, WIDEST):
-            cell.shape = _fit(cells, cell, found, _gather(cells, cell, reach, found), reach == 1)
+            _fit_among(cells, cell, found[: list_cells_near(cells, key_of(cell), reach, found)], found, reach)
             if cell.shape != SPARSE or reach >= widest:
                 break
-    if cell.shape != FLAT:
-        cell.refit_count = PATIENCE + (UNSETTLED if cell.shape == SPARSE else min(3 * int(cell.count), SETTLED))
+    _put_off(cell)
+
+
+@subroutine
+def refresh_planes(cells: Cells, indices: np.ndarray, found: np.ndarray, stride: int) -> None:
+    """`refresh_plane` of many records, or zeros. Only one in `stride` may have a wide neighbourhood searched."""
+    due, count = scratch((len(indices) + 1,), np.int64), 0
+    firsts, ends = scratch((GROUP_CELLS + MAX_NEIGHBOURS // 2,), np.int64), scratch((GROUP + 1,), np.int64)
+    for i in range(len(indices)):
+        cell, due[u64(count)] = cells.records[u64(indices[i])], i
+        count += (cell.refit_count == 0) & (indices[i] != 0)
+        cell.refit_count = max(cell.refit_count, 1) - 1
+    for reach in (1, 2, WIDEST):
+        done = sparse = 0
+        while done < count:
+            size = 0
+            while size < min(GROUP, count - done) and ends[size] < GROUP_CELLS:
+                cell = cells.records[u64(indices[due[done + size]])]
+                if reach == 1 and cell.refit_count == 0 and _is_thick(cells, cell):
+                    cell.shape = ROUGH
+                    _put_off(cell)
+                near = reach * (cell.refit_count == 0)  # a neighbour may have shared its plane meanwhile
+                ends[size + 1], size = list_entries_near(cells, key_of(cell), near, firsts, ends[size]), size + 1
+            look_up_entries(cells, firsts, ends[size])
+            for n in range(size):
+                i = due[done + n]
+                cell = cells.records[u64(indices[i])]
+                if cell.refit_count == 0:
+                    _fit_among(cells, cell, firsts[ends[n] : ends[n + 1]], found, reach)
+                    if cell.shape == SPARSE and reach < WIDEST and i % stride == 0:
+                        due[sparse], sparse = i, sparse + 1
+                    else:
+                        _put_off(cell)
+            done += size
+        count = sparse
 
 
 @kernel

@@ -19,6 +19,7 @@ from dlio_py.field.blocks import (
     Key,
     claim_block,
     find_block,
+    free_stack,
     give_back,
     has_room,
     place_in_block,
@@ -123,7 +124,7 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, middle: float, tag: int
             cell.back_face = _new_record(cells, key_of(cell), tag)
         cell = cells.records[cell.back_face]
     cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
-    cell.confirmed |= cell.tag != tag
+    cell.confirmed |= u64(cell.tag != tag)
     if cell.count < MAX_COUNT:
         _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
         cell.range += f32(np.sqrt(ray[0] ** 2 + ray[1] ** 2))
@@ -217,7 +218,7 @@ class SurfaceCells:
         self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
         self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
         self._occupied = _no_bits(len(self.store.payload))
-        self._free, self._counts = np.zeros(len(self._records), np.int32), np.zeros(3, np.int64)
+        self._free, self._counts = free_stack(len(self._records)), np.zeros(3, np.int64)
         self.fresh_indices = np.empty(0, np.int32)  # the records that the last `insert` began
 
     def __len__(self) -> int:

@@ -58,18 +58,25 @@ def _trailing_zeros(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, args: builder.cttz(args[0], cgutils.true_bit)
 
 
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+def _prefetching(array: Any, size: int) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, word = _address(context, builder, array, args[0], args[1], ir.IntType(8)), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0i8")
-        size = context.get_abi_sizeof(context.get_data_type(array.dtype))
-        for offset in [*range(0, size, LINE_BYTES), size - 1] if size > LINE_BYTES else [0]:
+        for offset in range(0, size, LINE_BYTES):
             # For reading, into all levels, as data.
             builder.call(function, [builder.gep(address, [word(offset)]), word(0), word(3), word(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    return _prefetching(array, 1)
+
+
+def _prefetch_all(_: Any, array: Any, index: Any) -> Any:
+    return _prefetching(array, array.dtype.size)
 
 
 def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
@@ -100,6 +107,7 @@ and_line = _either(_and_line, plain.and_line)  # target.flat[at : at + 8] &= sou
 mix_lines = _either(_mix_lines, plain.mix_lines)
 popcount = _either(_popcount, plain.popcount)
 trailing_zeros = _either(_trailing_zeros, plain.trailing_zeros)  # of a word that is not zero
-prefetch = _either(_prefetch, plain.prefetch)  # start loading array.flat[index]
+prefetch = _either(_prefetch, plain.prefetch)  # start loading the cache line of array.flat[index]
+prefetch_all = _either(_prefetch_all, plain.prefetch)  # and all lines of a record
 # np.zeros(shape, dtype) on the stack, gone when its function returns. Keep it under 64 kB, and out of loops.
 scratch = _either(_scratch, plain.scratch)

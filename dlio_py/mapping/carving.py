@@ -13,11 +13,12 @@ from collections.abc import Generator
 
 import numpy as np
 
-from dlio_py.field.cells import Cell, Cells, center_of, find_cell, mean_of, prefetch_record
+from dlio_py.field.cells import Cell, Cells, center_of, find_cell, mean_of
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.masks import cell_of
 from dlio_py.field.surface import SurfaceCells
 from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Vec, add_scaled, f32, row
 from dlio_py.mapping.range_image import (
     COLUMNS,
@@ -133,7 +134,7 @@ def _count_misses(
     for n in range(len(candidates)):
         if found + 1 >= len(to_remove):
             break
-        prefetch_record(cells, np.int64(candidates[min(n + 8, len(candidates) - 1)]))  # type: ignore[arg-type]
+        prefetch(cells.records, np.int64(candidates[min(n + 12, len(candidates) - 1)]))
         cell = cells.records[candidates[n]]
         is_well_seen, is_past = cell.count > FEW, born_after >= 0
         is_settled = (cell.count == 0) | (cell.misses == TO_REMOVE) | (cell.tag > born_until)
@@ -178,7 +179,7 @@ def _count_hits(
         index = hit[np.uint64(found)] = hit[n]
         found, is_hit[index] = found + (not is_hit[index]), True
     for n in range(found):
-        prefetch_record(cells, np.int64(hit[min(n + 8, found - 1)]))  # type: ignore[arg-type]
+        prefetch(cells.records, np.int64(hit[min(n + 12, found - 1)]))
         index = np.int64(hit[n])
         while index != 0:
             cell = cells.records[index]
