@@ -6,7 +6,8 @@ import json
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from itertools import groupby
+from typing import Any, cast
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from dlio_py.odometry.tuning import MAX_TIME_OFFSET
 from dlio_py.sensors.discovery import Selection
 from dlio_py.sensors.frames import StaticTree
 from dlio_py.sensors.frontend import Frontend
-from dlio_py.sensors.measurements import Event, ImuSample, Restart, WheelSample
+from dlio_py.sensors.measurements import Event, ImuSample, Restart, Sweep, WheelSample
 from dlio_py.sensors.planar import PlanarCheck
 
 _CERTAINTY = ("sigma_m", "sigma_deg", "change_m", "change_deg", "is_clearly_wrong")  # of an Extrinsic
@@ -84,25 +85,31 @@ class Session:
     def play(self, events: Iterable[Event], T_imu_base: np.ndarray, final: bool = False) -> list[Step]:
         """With `final`, the input ends after these events, and no step is held back."""
         steps, started = [], time.perf_counter()
-        for event in events:
-            if isinstance(event, ImuSample):
-                self.engine.add_imu(event)
-                if self.on_imu is not None:
-                    self.on_imu(event)
-            elif isinstance(event, WheelSample):
-                self.engine.add_wheels(event)
-            elif isinstance(event, Restart):
-                steps += self._finish()
-                self.ended_map = self.tiled_map
-                self.reset()
-                self.restarts += 1
-            else:
-                self._planar.add(event)
-                steps += self._follow(self.engine.add_sweep(event, T_imu_base))
-                self._amend()
+        for kind, run in groupby(events, type):
+            if kind is ImuSample:
+                self._add_imu(cast(list[ImuSample], list(run)))
+                continue
+            for event in run:
+                if isinstance(event, WheelSample):
+                    self.engine.add_wheels(event)
+                elif isinstance(event, Restart):
+                    steps += self._finish()
+                    self.ended_map = self.tiled_map
+                    self.reset()
+                    self.restarts += 1
+                else:
+                    self._planar.add(sweep := cast(Sweep, event))
+                    steps += self._follow(self.engine.add_sweep(sweep, T_imu_base))
+                    self._amend()
         steps += self._finish() if final else []
         self.compute_seconds += time.perf_counter() - started
         return steps
+
+    def _add_imu(self, samples: list[ImuSample]) -> None:
+        self.engine.add_imu(samples)
+        if self.on_imu is not None:
+            for sample in samples:
+                self.on_imu(sample)
 
     def _amend(self) -> None:
         """What a misread IMU has led to is given up."""

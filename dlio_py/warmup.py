@@ -34,7 +34,7 @@ from dlio_py.mapping.tiled_map import distinct, joined
 from dlio_py.odometry.factors.extrinsic import Refinement, as_published, is_clearly_wrong
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.propagation import predict_constant_velocity
-from dlio_py.odometry.filter.state import SIZE, State
+from dlio_py.odometry.filter.state import MOUNT, SIZE, Reset, State
 from dlio_py.odometry.recovery.scorer import margin
 from dlio_py.odometry.registration.carrier import Carrier
 from dlio_py.odometry.registration.degeneracy import TABLE_ROWS
@@ -137,7 +137,7 @@ def _exercise_estimator(scan: Scan) -> None:
     inliers = Inliers(np.zeros((TABLE_ROWS, 2), np.float32), np.eye(6), 1.0)
     margin(inliers, inliers, np.zeros(6))
     predict_constant_velocity(state, 10**8, 0.1)
-    Refinement(True, LogOnce.unheard()).watch(replace(state, values=np.zeros(SIZE)), imu, True, True)
+    Refinement(True, LogOnce.unheard()).watch(state.after(Reset(MOUNT, 0.0, 0.0)), imu, True, True)
     is_clearly_wrong(as_published(state, np.eye(3), (0.0, 0.0)))
     carrier, (u, v) = Carrier(limits_of(Config(), np.eye(4)), LogOnce.unheard()), np.mgrid[-1:1:0.02, -1:1:0.02]
     wall = np.stack([np.ones_like(u), u, v], -1).reshape(-1, 3).astype(np.float32)

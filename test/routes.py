@@ -64,8 +64,8 @@ def displaced(step, T):
     return replace(
         step,
         estimate=replace(step.estimate, pose=T @ step.estimate.pose),
-        inertial=replace(step.inertial, T_odom_imu=T @ step.inertial.T_odom_imu),
-        cloud=step.cloud.transformed(T),
+        inertial=step.inertial._replace(T_odom_imu=T @ step.inertial.T_odom_imu),
+        make_cloud=lambda: step.cloud.transformed(T),
         resample=lambda wanted: step.resample(wanted).transformed(T),
     )
 

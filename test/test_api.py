@@ -38,7 +38,7 @@ def engine_input(monkeypatch):
     """The samples and the sweeps that reach the engine, which is kept from working on them."""
     samples, sweeps = [], []
     dlio_py.Odometry()  # the warm-up needs the real engine
-    monkeypatch.setattr(Engine, "add_imu", lambda self, sample: samples.append(sample))
+    monkeypatch.setattr(Engine, "add_imu", lambda self, some: samples.extend(some))
     monkeypatch.setattr(Engine, "add_sweep", lambda self, sweep, T: sweeps.append(sweep) or [])
     return samples, sweeps
 

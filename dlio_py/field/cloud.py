@@ -40,12 +40,6 @@ class Cloud(NamedTuple):
     def lidar(self) -> np.ndarray:
         return self.records[:, LIDAR].astype(np.intp)
 
-    @property
-    def middle(self) -> float:
-        """About the mean of the points' times."""
-        times = self.records[::8, TIME]
-        return float(times.sum()) / max(len(times), 1)
-
     def take(self, indices: np.ndarray) -> Cloud:
         return Cloud(self.records.take(indices, axis=0), self.origins)
 
@@ -53,6 +47,15 @@ class Cloud(NamedTuple):
         records = self.records.copy()
         records[:, :3] = apply(T, self.points)
         return Cloud(records, apply(T, self.origins))
+
+
+@subroutine
+def middle_of(records: np.ndarray) -> float:
+    """About the mean of the points' times."""
+    total = 0.0
+    for i in range(0, len(records), 8):
+        total += records[i, TIME]
+    return total / max((len(records) + 7) // 8, 1)
 
 
 @subroutine

@@ -26,7 +26,7 @@ from dlio_py.field.blocks import (
     prefetch_slot,
     u64,
 )
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import LINE_WORDS, and_line, popcount, prefetch, scratch
 from dlio_py.jit.vectors import Vec, row, set_row
 
@@ -243,7 +243,7 @@ class DistanceField:
     def stamp(self, cells: np.ndarray) -> None:
         """Make these (N, 3) integer cells surface."""
         cells, done = np.ascontiguousarray(cells, np.int64), 0
-        while (done := _stamp_cells(self.masks, self._stamp, cells, done)) < len(cells):
+        while (done := direct(_stamp_cells)(self.masks, self._stamp, cells, done)) < len(cells):
             self.store.grow()
 
     def blank_around(self, cells: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from dlio_py.field.cells import (
     look_up_entries,
     mean_of,
     normal_of,
+    prefetch_record,
     seen_along,
     view_of,
 )
@@ -154,6 +155,8 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         normal, thickness, width = thinnest_axis(covariance)
         if width < narrowest:
             return ROUGH if attempt else SPARSE
+        for n in range(0 if attempt else size):
+            prefetch_record(cells, found[n])
         normal = _facing(normal, cell)
         offset = dot(normal, mean)
         if thickness < clean or attempt == 2:

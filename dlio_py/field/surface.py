@@ -40,9 +40,9 @@ from dlio_py.field.cells import (
     seen_from_behind,
     set_page,
 )
-from dlio_py.field.cloud import INTENSITY, TIME, Cloud, to_lidar
+from dlio_py.field.cloud import INTENSITY, TIME, Cloud, middle_of, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch, trailing_zeros
 from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
 
@@ -83,10 +83,11 @@ def _has_room(cells: Cells, more: int) -> bool:
 
 @kernel
 def _insert(
-    cells: Cells, cloud: Cloud, middle: float, tag: int, fresh: np.ndarray, indices: np.ndarray, done: int, found: int
+    cells: Cells, cloud: Cloud, tag: int, fresh: np.ndarray, indices: np.ndarray, done: int, found: int
 ) -> tuple[int, int]:
     """Add points from `done` on until a pool is full, and list new cells from `found` on. Returns both counts."""
     keys, places = scratch((BATCH, 3), np.int64), scratch((BATCH,), np.int64)
+    middle = middle_of(cloud.records)
     while done < len(cloud.records) and _has_room(cells, 2 * BATCH):
         batch = Cloud(cloud.records[done : done + BATCH], cloud.origins)
         # Short passes, so that each one's cache misses overlap.
@@ -239,8 +240,9 @@ class SurfaceCells:
         """Add points, and return the cells that became surface."""
         fresh, indices = np.empty((len(cloud.records), 3), np.int64), np.empty(len(cloud.records), np.int32)
         done = found = 0
+        cloud = Cloud(np.ascontiguousarray(cloud.records, float), np.ascontiguousarray(cloud.origins, float))
         while True:
-            done, found = _insert(self.cells, cloud, cloud.middle, tag, fresh, indices, done, found)
+            done, found = direct(_insert)(self.cells, cloud, tag, fresh, indices, done, found)
             if done == len(fresh):
                 self.fresh_indices = indices[:found].copy()
                 return fresh[:found]

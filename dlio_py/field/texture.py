@@ -19,7 +19,7 @@ from dlio_py.field.blocks import (
 )
 from dlio_py.field.cloud import INTENSITY, Cloud
 from dlio_py.field.masks import cell_of
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch
 from dlio_py.jit.vectors import Vec, add_scaled, row, scaled
 
@@ -106,7 +106,9 @@ class Texture:
 
     def add(self, cloud: Cloud) -> None:
         records, done = cloud.records, 0
-        while (done := _splat(self.store.blocks, self.store.payload, self.spacing, records, done)) < len(records):
+        while (done := direct(_splat)(self.store.blocks, self.store.payload, self.spacing, records, done)) < len(
+            records
+        ):
             self.store.grow()
 
     def keep_near(self, center: np.ndarray, radius: float) -> None:

@@ -16,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
 _OPTIONS = set(filter(has_option, ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")))
 kernels: list[Any] = []  # of the modules that are imported
+_entries: dict[Any, Any] = {}
 
 
 @overload
@@ -28,6 +29,23 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
         return functools.partial(kernel, exact=exact)
     kernels.append(cached(functools.partial(_dispatcher, function, exact, is_kernel=True), function))
     return kernels[-1]
+
+
+def direct(function: F) -> F:
+    """A kernel without numba's search for its arguments' types, which would take a twentieth of a scan's time.
+
+    It is for calls whose types never vary: an array that is not C-contiguous would be misread. With bounds checks on,
+    as in the tests, the search is made, and a second set of types is an error.
+    """
+    if (entry := _entries.get(function)) is not None:
+        return cast(F, entry)
+    signatures = getattr(function, "signatures", ())
+    if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
+        if len(signatures) > 1 and len({str(types).replace("readonly ", "") for types in signatures}) > 1:
+            raise TypeError(f"{function.__name__} is called directly, but with several types: {signatures}")
+    elif len(signatures) == 1 and hasattr(function, "get_overload"):
+        _entries[function] = function.get_overload(signatures[0])
+    return function
 
 
 def subroutine(function: F) -> F:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -61,9 +61,9 @@ class Engine:
         if self._odometry is not None:
             self._odometry.set_limits(scan)
 
-    def add_imu(self, sample: ImuSample) -> None:
+    def add_imu(self, samples: Sequence[ImuSample]) -> None:
         if self._wants_imu:
-            self._imu.add(*sample)
+            self._imu.extend(samples)
 
     def add_wheels(self, sample: WheelSample) -> None:
         self._wheels.add(sample)
@@ -74,40 +74,48 @@ class Engine:
 
     def add_sweep(self, sweep: Sweep, T_imu_base: np.ndarray) -> Iterator[Step]:
         """Yields nothing during the first second in which the LiDAR sees something, and then all of its steps."""
-        if self._odometry is None and not self._waiting:
-            self._T_imu_base = T_imu_base  # if the IMU's frame changes later, the sweeps tell
+        if self._odometry is not None:
+            started, self._steps = time.perf_counter(), self._steps + 1
+            yield self._step(self._odometry, sweep, self._grouper.add(sweep, ()), self._steps - 1, started)
+            return
+        if not self._waiting:
+            self._T_imu_base = np.ascontiguousarray(T_imu_base)  # if the IMU's frame changes later, the sweeps tell
             if is_blind(sweep, self._config.scan):
                 started, self._steps = time.perf_counter(), self._steps + 1
                 yield _timed(self._initialize([sweep]).process_scan(sweep, self._steps - 1), started)
                 return
         self._waiting.append(sweep)
         waited = (sweep[0].end_ns - self._waiting[0][0].end_ns) * 1e-9
-        if self._odometry is not None or waited >= tuning.START_SECONDS:
+        if waited >= tuning.START_SECONDS:
             yield from self.flush()
 
     def flush(self) -> Iterator[Step]:
+        """Starts on the sweeps that wait, if any do."""
         sweeps, self._waiting, started = self._waiting, [], time.perf_counter()
         if not sweeps:
             return
         groups = [self._grouper.add(sweep, sweeps[1:]) for sweep in sweeps]
-        if self._odometry is None:
-            groups = groups if any(groups) else [*groups[:-1], sweeps[-1]]
-            whole = [group for group in groups if group]
-            self._odometry = self._initialize([g for g in whole if not is_blind(g, self._config.scan)] or whole)
+        groups = groups if any(groups) else [*groups[:-1], sweeps[-1]]
+        whole = [group for group in groups if group]
+        odometry = self._odometry = self._initialize([g for g in whole if not is_blind(g, self._config.scan)] or whole)
         shared_seconds = (time.perf_counter() - started) / len(sweeps)
         early: list[tuple[int, int]] = []  # the ends and indices of the slices of the very first group
         for sweep, group in zip(sweeps, groups, strict=True):
             started, index, self._steps = time.perf_counter() - shared_seconds, self._steps, self._steps + 1
-            if group is not None:
-                step = self._odometry.process_scan(group, index)
-                self._last = _timed(step, started)
-                while early:
-                    yield replace(self._odometry.carry(self._last, *early.pop(0)), compute_seconds=0.0)
-                yield self._last
-            elif self._last is None:
+            if group is None and self._last is None:
                 early.append((sweep[0].end_ns, index))
-            else:
-                yield _timed(self._odometry.carry(self._last, sweep[0].end_ns, index), started)
+                continue
+            step = self._step(odometry, sweep, group, index, started)
+            while early:
+                yield replace(odometry.carry(step, *early.pop(0)), compute_seconds=0.0)
+            yield step
+
+    def _step(self, odometry: ScanOdometry, sweep: Sweep, group: Sweep | None, index: int, started: float) -> Step:
+        if group is None:
+            assert self._last is not None
+            return _timed(odometry.carry(self._last, sweep[0].end_ns, index), started)
+        self._last = _timed(odometry.process_scan(group, index), started)
+        return self._last
 
     def _initialize(self, sweeps: list[Sweep]) -> ScanOdometry:
         parts = self._config, self._log, self._imu, self._wheels, self.map, self._recovery

@@ -6,12 +6,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dlio_py.field.cloud import Cloud
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import direct, kernel
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_sandwich, set_block
 from dlio_py.jit.vectors import (
@@ -77,8 +78,7 @@ class RouteOffset:
     heading: float  # rad, positive to its left
 
 
-@dataclass(frozen=True)
-class Inertial:
+class Inertial(NamedTuple):
     """The filter's own state at an estimate: enough to carry the pose on with later IMU samples."""
 
     imu_stamp_ns: int  # the estimate's instant, on the clock of `ImuSample.stamp_ns`
@@ -108,13 +108,18 @@ class Step:
 
     estimate: Estimate
     inertial: Inertial
-    cloud: Cloud  # the thinned sweep, deskewed, in odom
+    make_cloud: Callable[[], Cloud]
     compute_seconds: float
     index: int  # counts the steps of a run; the cells that this step added carry it as their tag
     change: MapChange
     sweep: Sweep
     resample: Callable[[int], Cloud]  # like `cloud`, but about as many points as asked for
     T_odom_rig: Callable[[], np.ndarray]  # with a scan's `T_imu_lidar`, it gives the pose at which that lies in odom
+
+    @cached_property
+    def cloud(self) -> Cloud:
+        """The thinned sweep, deskewed, in odom."""
+        return self.make_cloud()
 
     @property
     def points(self) -> np.ndarray:
@@ -131,7 +136,7 @@ def estimate_of(
     pose, twist, to_base = np.zeros((4, 4)), np.empty(6), np.zeros((6, 6))
     covariance, twist_covariance = np.zeros((6, 6)), np.zeros((6, 6))
     results = pose, twist, covariance, twist_covariance
-    doubt = _move_to_base(state.rotation, state.values, state.covariance, motion, T_imu_base, to_base, results)
+    doubt = direct(_move_to_base)(state.rotation, state.values, state.covariance, motion, T_imu_base, to_base, results)
     if open_ is None:
         health, weak = Health.LOST, np.eye(6)
         covariance.ravel()[::7] += _WEAK_SCALES**-2  # no scan confirms the pose

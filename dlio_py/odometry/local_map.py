@@ -27,7 +27,7 @@ class LocalMap:
     def __init__(
         self, config: MapConfig, is_tracked_by_planes: bool = False, noise: float = ScanConfig.range_noise
     ) -> None:
-        self._config, self._noise = config, noise
+        self._config, self._noise, self._is_tracked_by_planes = config, noise, is_tracked_by_planes
         self._is_too_fine = config.cell_size < tuning.FINEST_TRACKED and is_tracked_by_planes
         self._born_ns, self._center = 0, np.zeros(3)
         self._keyframe: State | None = None
@@ -70,7 +70,8 @@ class LocalMap:
 
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records that were seen through. Returns the cells that are surface no more."""
-        return self.surfaces.remove(indices)
+        # Where the field only leads points to planes, one that it leads to an emptied cell just goes unmatched.
+        return (self.surfaces.surface if self._is_tracked_by_planes else self.surfaces).remove(indices)
 
     def start_anew(self) -> MapChange:
         records = self.surfaces.surface.records

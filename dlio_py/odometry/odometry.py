@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -36,6 +37,8 @@ from dlio_py.odometry.registration.deskew import SweepPose, limits_of, placed, s
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.odometry.registration.tracker import Attempt, Tracker
 from dlio_py.sensors.measurements import Scan, Sweep
+
+_Placer = Callable[[], Cloud]
 
 
 class ScanOdometry:
@@ -133,7 +136,8 @@ class ScanOdometry:
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
         motion, last = self._filter.clones.motion_covariance(self.state), self._last
         drag = 0.0 if last is None else tuning.ROUGH_DRAG * last.looseness * last.result.scores.roughness**2
-        motion[POSITION, POSITION] += drag**2 * np.eye(3)
+        for k in range(POSITION.start, POSITION.stop):
+            motion[k, k] += drag**2
         if (ambiguity := self._velocity.ambiguity(state)) is not None:
             seconds = min((state.stamp_ns - self._first_ns) * 1e-9, tuning.HORIZON)
             motion[POSITION, POSITION] += ambiguity * seconds**2
@@ -186,7 +190,8 @@ class ScanOdometry:
         self._velocity.prove(self.state, result, self._tracker.registration)
         if self._elevator.riding:
             return
-        self._carrier.watch(sweep, self.state.pose)
+        if self._carrier.is_due(sweep):
+            self._carrier.watch(sweep, self.state.pose)
         if prediction.state.uses_imu:
             self._filter.adapt_noise(decision.nis)
         scales, refinement = self._filter.noise_scales, self._refinement
@@ -197,7 +202,7 @@ class ScanOdometry:
         is_seen = result.sigma < tuning.BLIND_SIGMA
         seen = Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
         self._filter.restart(state, *resets, *self.audit.observe(seen))
-        self._point_times.watch(self._trial(), self.state, sweep)
+        self._point_times.watch(self._trial, self.state, sweep)
         self._watch_stated_times(sweep)
 
     def _watch_stated_times(self, sweep: Sweep) -> None:
@@ -211,15 +216,15 @@ class ScanOdometry:
             self._filter.restart(state, Reset(offset, state.values[offset] - shift, tuning.NOTABLE_OFFSET))
             self.audit.break_path()
 
-    def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, Cloud, MapChange]:
-        """Returns the sweep's pose, its points there, and what became of the map."""
+    def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, _Placer, MapChange]:
+        """Returns the sweep's pose, what gives its points there, and what became of the map."""
         (_, sample, result, looseness), state = decision.attempt, self.state
         if decision.is_lost and (recent := self._recovery.give_up()):
             self._begin_anew(recent)
-            return pose, placed(sample.cloud, pose), self._map.start_anew()
+            return pose, partial(placed, sample.cloud, pose), self._map.start_anew()
         is_held = decision.is_lost or self._elevator.riding
         if is_held or not self._map.is_keyframe_due(state, result.needs_texture, looseness):
-            return pose, placed(sample.cloud, pose), NO_CHANGE
+            return pose, partial(placed, sample.cloud, pose), NO_CHANGE
         # New ground is laid down where the gyro and gravity put it, which steers the map back.
         steered = self._map.turnover * state.uses_imu
         x, y, z = (-steered * state.values[layout.MAP_TURN]).tolist()
@@ -228,7 +233,7 @@ class ScanOdometry:
         change, metres = self._map.add_keyframe(cloud, state, index)
         self._filter.add_keyframe(self._map.turnover, metres, result.reach, steered)
         self._filter.restart(self.state, *self._velocity.watch(self.state, cloud, result.sigma))
-        return pose, cloud, change
+        return pose, lambda: cloud, change
 
     def _begin_anew(self, recent: list[Sweep]) -> None:
         """Keep position and heading, and take tilt and velocities from a trial run over the recent sweeps."""

@@ -13,10 +13,22 @@ import numpy as np
 
 from dlio_py.common.geometry import rigid, rotation_from_vector, skew
 from dlio_py.common.log_once import LogOnce
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import direct, kernel
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import eliminate, set_block
-from dlio_py.jit.vectors import add_scaled, composed, dot, exponential, part, rotated, rows_of, scaled, set_part
+from dlio_py.jit.vectors import (
+    Vec,
+    add_scaled,
+    composed,
+    dot,
+    exponential,
+    part,
+    rotated,
+    row,
+    rows_of,
+    scaled,
+    set_part,
+)
 from dlio_py.odometry import tuning
 from dlio_py.odometry.audit.gyro import rotation_lines
 from dlio_py.odometry.filter.imu import ImuBuffer
@@ -80,12 +92,9 @@ class Refinement:
             self.is_on = False
             return state.moved_to(correction_of(state)), (Reset(MOUNT, 0.0, 0.0),)
         if turn:  # they follow the clarities over a second at least, so that odom does not jump
-            most, pairs = (
-                1 / tuning.FEWEST_SCANS,
-                zip(self.weights, _clarities(state.values, state.covariance, MOUNT_FLOORS), strict=True),
-            )
-            turn_weight, shift_weight = (min(max(new, old - most), old + most) for old, new in pairs)
-            self.weights = turn_weight, shift_weight
+            (a, b), (c, d) = self.weights, direct(_clarities)(state.values, state.covariance, MOUNT_FLOORS)
+            most = 1 / tuning.FEWEST_SCANS
+            self.weights = min(max(c, a - most), a + most), min(max(d, b - most), b + most)
         if self.is_on and is_firm and (root := self._release(state, imu)) is not None:
             return replace(state, covariance=state.covariance + root @ root.T), ()
         return state, ()
@@ -110,21 +119,31 @@ class Refinement:
         seconds, self._last_ns = (state.stamp_ns - self._last_ns) * 1e-9, state.stamp_ns
         if not len(self.fixed) or not (state.uses_imu and state.knows_gravity) or imu.period > tuning.IMU_SMOOTHING:
             return None
-        if not len(readings := imu.readings(state.imu_stamp_ns, tuning.USUAL_PERIOD)):
+        if (rate := imu.mean_rate(state.imu_stamp_ns, tuning.USUAL_PERIOD)) is None:  # which has no vibration
             return None
         fading = min(seconds / (2 * tuning.HORIZON), 1.0)
-        rate = readings[:, :3].sum(0) / len(readings)  # which has no vibration
-        change = (1 - fading) * (rate - self._mean_rate)
-        self._mean_rate = rate - change
-        self._seen += fading * (change @ change * np.eye(3) - np.outer(change, change) - self._seen)
-        if (self.fixed @ self._seen * self.fixed).sum() < tuning.EXCITING_RATE**2:
+        if direct(_add_excitation)(rate, fading, self.fixed, self._mean_rate, self._seen) < tuning.EXCITING_RATE**2:
             return None
+        readings = imu.readings(state.imu_stamp_ns, tuning.USUAL_PERIOD)
         if np.abs(np.diff(readings[:, 3:], axis=0)).sum() > 3 * len(readings) * tuning.UNSEEN_ACCEL:
             return None  # it is shaken by more than any lever arm adds
         sizes, axes = np.linalg.eigh(self.fixed @ self._seen @ self.fixed.T)
         axes, is_seen = axes.T @ self.fixed, sizes > tuning.EXCITING_RATE**2
-        self.fixed = axes[~is_seen]
+        self.fixed = np.ascontiguousarray(axes[~is_seen])
         return _covariance_root(state, axes[is_seen]) if is_seen.any() else None
+
+
+@kernel
+def _add_excitation(rate: Vec, fading: float, axes: np.ndarray, mean_rate: np.ndarray, seen: np.ndarray) -> float:
+    """`seen` follows the mean square of the change of rate across each direction. Returns its sum over the `axes`."""
+    change, total = scaled(add_scaled(rate, part(mean_rate, 0), -1.0), 1 - fading), 0.0
+    set_part(mean_rate, 0, add_scaled(rate, change, -1.0))
+    for a in range(3):
+        for b in range(3):
+            seen[a, b] += fading * (dot(change, change) * (a == b) - change[a] * change[b] - seen[a, b])
+    for k in range(len(axes)):
+        total += dot(row(axes, k), rotated(seen, row(axes, k)))
+    return total
 
 
 def _covariance_root(state: State, axes: np.ndarray) -> np.ndarray:
@@ -152,7 +171,7 @@ def as_published(state: State, first_rotation: np.ndarray, weights: tuple[float,
     if not any(state.values[MOUNT_TURN].tolist()):
         return state
     rotation, values = state.rotation.copy(), state.values.copy()
-    _blend(first_rotation, weights, rotation, values)
+    direct(_blend)(first_rotation, weights, rotation, values)
     return State(state.stamp_ns, rotation, values, state.covariance, state.derivative)
 
 

@@ -15,7 +15,7 @@ from dlio_py.field.blocks import SLOT, Blocks
 from dlio_py.field.cells import FLAT, Cells, center_of, normal_of
 from dlio_py.field.cloud import COLUMNS, INTENSITY, TIME, Cloud, to_lidar
 from dlio_py.field.texture import Texture, prefetch_nodes, read_texture
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import eliminate
 from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
@@ -72,7 +72,7 @@ class Photometer:
         """None if there are too few, or their intensity is constant."""
         terms, normals = np.empty((TERMS + 1, len(found)), np.float32), np.empty((len(found), 3))
         room = IntensityPatches(Cloud(records := np.empty(cloud.records.shape), cloud.origins), normals)
-        count = _on_planes(cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, room)
+        count = direct(_on_planes)(cells, cloud, in_odom, found, tuning.TEXTURE_RANGE, terms, room)
         terms, records = terms[:, :count], records[:count]
         if count < 5 * FEWEST_POINTS or terms[TERMS].min() == terms[TERMS].max():
             return None
@@ -86,7 +86,9 @@ class Photometer:
         if self._explained < tuning.LEAST_EXPLAINED:
             return NO_TEXTURE
         best, errors = np.empty(tuning.MOST_ADDED, np.int64), np.empty(len(patches.normals))
-        count, known = _steepest(self._model, placed(patches.cloud, pose).records, patches.normals, best, errors)
+        count, known = direct(_steepest)(
+            self._model, placed(patches.cloud, pose).records, patches.normals, best, errors
+        )
         if count < FEWEST_POINTS:
             return NO_TEXTURE
         cloud, errors = patches.cloud.take(best[:count]), np.sort(errors[:known:4])
@@ -96,7 +98,7 @@ class Photometer:
     def learn(self, patches: IntensityPatches, pose: SweepPose) -> None:
         """Score the texture on a registered sweep, and add that sweep to it."""
         cloud = placed(patches.cloud, pose)
-        known, noise, whole = _score(self._model, cloud.records)
+        known, noise, whole = direct(_score)(self._model, cloud.records)
         if known >= FEWEST_POINTS:
             self._noise += (noise - self._noise) * (1.0 if self._noise == 1.0 else tuning.ADAPTATION)
             self._explained += tuning.ADAPTATION * (max(1 - noise / (whole + 1e-12), 0.0) - self._explained)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.config.schema import ImuConfig
-from dlio_py.jit.compiler import kernel, routine
+from dlio_py.jit.compiler import direct, kernel, routine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_product, add_sandwich, eliminate
 from dlio_py.odometry import tuning
@@ -79,12 +79,13 @@ class Filter:
 
     def update(self, measurement: Measurement) -> None:
         error, covariance = np.zeros(SIZE), self._state.covariance.copy()
-        _update(measurement, covariance, self.clones.cross, error)
+        direct(_update)(measurement, covariance, self.clones.cross, error)
         offset, drift = self._state.values.item(TIME_OFFSET), self._timing.drift
-        least, most = min(drift, 0.0) - tuning.MAX_TIME_OFFSET, max(drift, 0.0) + tuning.MAX_TIME_OFFSET
         self._state = self._state.corrected(error, covariance)
         values = self._state.values  # no one else has them yet
-        values[TIME_OFFSET] = min(max(values.item(TIME_OFFSET), min(least, offset)), max(most, offset))
+        if abs(found := values.item(TIME_OFFSET)) > tuning.MAX_TIME_OFFSET:
+            least, most = min(drift, 0.0) - tuning.MAX_TIME_OFFSET, max(drift, 0.0) + tuning.MAX_TIME_OFFSET
+            values[TIME_OFFSET] = min(max(found, min(least, offset)), max(most, offset))
 
     def doubt_clock(self, timing: Timing) -> None:
         """Where the clocks may have slipped, the time offset goes free by a few times as much."""
@@ -96,12 +97,7 @@ class Filter:
 
     def adapt_noise(self, nis: tuple[float, float]) -> None:
         """Covariance matching: the attitude's NIS drives the gyro's noise, and the position's the accelerometer's."""
-        factors = (min(max(value, 1.0), tuning.GATE_NIS) / tuning.CALM_NIS for value in nis)
-        gyro, accel = (
-            min(max(scale * factor**tuning.ADAPTATION, 1.0), tuning.MOST_NOISE_SCALE)
-            for scale, factor in zip(self.noise_scales, factors, strict=True)
-        )
-        self.noise_scales = gyro, accel
+        self.noise_scales = _adapted(self.noise_scales[0], nis[0]), _adapted(self.noise_scales[1], nis[1])
 
     def adapt_agility(self, before: State) -> None:
         """From the state at the sweep before. A rig that is being swung goes on so when its IMU drops out."""
@@ -121,6 +117,13 @@ class Filter:
         self._state = state.after(*resets) if resets else state
         for reset in resets:
             self.clones.cross[reset.part] = 0.0
+
+
+def _adapted(scale: float, nis: float) -> float:
+    if scale == 1.0 and nis < tuning.CALM_NIS:
+        return scale
+    factor = min(max(nis, 1.0), tuning.GATE_NIS) / tuning.CALM_NIS
+    return min(max(scale * factor**tuning.ADAPTATION, 1.0), tuning.MOST_NOISE_SCALE)
 
 
 @routine

@@ -5,15 +5,19 @@ from __future__ import annotations
 import math
 from array import array
 from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import chain
+from operator import concat, lt
 from typing import NamedTuple
 
 import numpy as np
 
 from dlio_py.config.schema import ImuConfig
-from dlio_py.jit.compiler import kernel, routine, subroutine
+from dlio_py.jit.compiler import direct, kernel, routine, subroutine
 from dlio_py.jit.vectors import EYE, Vec, add_scaled, applied, composed, cross, dot, exponential, row, scaled, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.tuning import IMU_SMOOTHING
+from dlio_py.sensors.measurements import ImuSample
 
 INTERVALS = 32  # into which an integrated stretch is cut
 _AS_PUBLISHED = ImuConfig()
@@ -159,6 +163,17 @@ class ImuBuffer:
         self.gyro_scale, self.offsets = scale, np.r_[offset, self.offsets[3:]]
         self.scales = self._signs * np.repeat([scale, 1.0], 3)
 
+    def extend(self, samples: Sequence[ImuSample]) -> None:
+        """`add` of each. Those that are sound and in order go in together, five times as fast."""
+        stamps, gyros, accels = zip(*samples, strict=True)
+        readings = list(chain.from_iterable(map(concat, gyros, accels)))
+        if self._stamps and all(map(lt, (self._stamps[-1], *stamps), stamps)) and not math.isnan(sum(readings)):
+            self._stamps.extend(stamps[:-1])
+            self._readings.fromlist(readings[:-6])
+            samples = samples[-1:]
+        for sample in samples:
+            self.add(*sample)
+
     def add(self, stamp_ns: int, gyro: tuple[float, ...], accel: tuple[float, ...]) -> None:
         """A sample that is not later than the last is ignored."""
         if self._stamps and stamp_ns <= self._stamps[-1]:
@@ -192,6 +207,18 @@ class ImuBuffer:
         """Rows of gyro and accel in SI units, for the samples of an interval."""
         return self._rows(bisect_left(self._stamps, end_ns - round(seconds * 1e9)), bisect_right(self._stamps, end_ns))
 
+    def mean_rate(self, end_ns: int, seconds: float) -> Vec | None:
+        """The mean of the gyro's `readings`, if there are any."""
+        first, stop = bisect_left(self._stamps, end_ns - round(seconds * 1e9)), bisect_right(self._stamps, end_ns)
+        if first >= stop:
+            return None
+        x, y, z = (
+            sum(self._readings[6 * first + k : 6 * stop : 6]) / (stop - first) * self.scales.item(k)
+            - self.offsets.item(k)
+            for k in range(3)
+        )
+        return x, y, z
+
     def window(self, end_ns: int, seconds: float) -> ImuWindow | None:
         """None if the samples do not cover the interval. It reads up to the first sample at or past the end."""
         first = max(bisect_right(self._stamps, end_ns - round(seconds * 1e9)) - 2, 0)
@@ -205,7 +232,7 @@ class ImuBuffer:
         scales, offsets, has_accel = self.scales, self.offsets, self.has_accel(self._stamps[first])
         if not has_accel:
             scales, offsets = scales * _GYRO_ALONE, offsets * _GYRO_ALONE
-        gap, *rest = _cut(stamps, readings, scales, offsets, end_ns, float(seconds), samples)
+        gap, *rest = direct(_cut)(stamps, readings, scales, offsets, end_ns, float(seconds), samples)
         if gap > tuning.LONGEST_IMU_GAP:
             return None
         usual = (self._stamps[stop - 1] - self._stamps[first]) * 1e-9 / (count - 1)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import direct, kernel
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_sandwich, set_block
 from dlio_py.jit.vectors import part, scaled, skew_of
@@ -30,7 +30,7 @@ def after_keyframe(
     tilting = lever * min(lever / tuning.TYPICAL_RANGE, 1.0)
     variances = turnover * metres * (tuning.MAP_DRIFT / (tilting, tilting, lever, 1.0, 1.0, 1.0)) ** 2
     error, covariance, transition = results = np.zeros(SIZE), np.zeros((SIZE, SIZE)), np.zeros((SIZE, SIZE))
-    _renew(state.rotation, state.values, state.covariance, float(turnover), variances, float(steered), results)
+    direct(_renew)(state.rotation, state.values, state.covariance, float(turnover), variances, float(steered), results)
     return state.corrected(error, covariance), transition
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_sandwich, set_block
 from dlio_py.jit.vectors import (
@@ -116,7 +116,7 @@ def propagate(state: State, end_ns: int, span: float, imu: ImuWindow, noise: Pro
     """Carry the state to the end of a sweep that lasts `span` seconds. `imu` ends there too."""
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     derivative = _NO_DERIVATIVE if state.derivative is None else state.derivative
-    _propagate(state.rotation, state.covariance.copy(), derivative, dt, imu, noise, step)
+    direct(_propagate)(state.rotation, state.covariance.copy(), derivative, dt, imu, noise, step)
     return step.prediction(end_ns, step.derivative)
 
 
@@ -127,7 +127,7 @@ def predict_constant_velocity(
     step, dt = _Step.after(state, span), (end_ns - state.stamp_ns) * 1e-9
     if dt > tuning.LONGEST_PREDICTION:
         state, dt = state.inflated(2 * tuning.LOOSE[:6]), span
-    _coast(state.rotation, state.covariance.copy(), dt, agility, step)
+    direct(_coast)(state.rotation, state.covariance.copy(), dt, agility, step)
     return step.prediction(end_ns, None)._replace(bend=(agility - UNSEEN_ANGULAR_ACCEL) * span**2 / 8)
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.common.geometry import Vector, rigid, skew
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.linalg import set_block
-from dlio_py.jit.vectors import Vec, composed, exponential, rows_of
+from dlio_py.jit.vectors import Vec, composed, exponential, part, rows_of
 from dlio_py.odometry import tuning
 from dlio_py.sensors.imu_faults import STANDARD_GRAVITY
 
@@ -65,7 +65,7 @@ class State:
 
     @property
     def knows_gravity(self) -> bool:
-        return any(self.values[GRAVITY].tolist())
+        return bool(self.values.item(AT_GRAVITY + 2)) or any(self.values[GRAVITY].tolist())
 
     @property
     def acceleration(self) -> float:
@@ -90,21 +90,20 @@ class State:
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> State:
         """x + error. A time offset beyond the linearisation's reach is followed in part, and stays uncertain."""
-        values, step = self.values + error, tuning.MAX_TIME_OFFSET / 5
-        values[ATTITUDE] = 0.0
-        slip = error.item(TIME_OFFSET)
+        rotation, values = np.empty((3, 3)), np.empty(SIZE)
+        direct(_add_error)(self.rotation, self.values, error, rotation, values)
+        slip, step = error.item(TIME_OFFSET), tuning.MAX_TIME_OFFSET / 5
         if abs(slip) > step:
-            covariance, slip = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * step**2), math.copysign(step, slip)
-        values[TIME_OFFSET] = self.values.item(TIME_OFFSET) + slip
-        rotation = turned(self.rotation, tuple(error[ATTITUDE].tolist()))
+            covariance = covariance + np.diag(np.eye(SIZE)[TIME_OFFSET] * step**2)
+            values[TIME_OFFSET] = self.values.item(TIME_OFFSET) + math.copysign(step, slip)
         return State(self.stamp_ns, rotation, values, covariance, self.derivative)
 
     def after(self, *resets: Reset) -> State:
         values, covariance = self.values.copy(), self.covariance.copy()
-        for part, value, sigma in resets:
-            values[part] = value
-            covariance[part] = covariance[:, part] = 0.0
-            covariance[part, part] = np.square(sigma) * np.eye(part.stop - part.start)
+        for own, value, sigma in resets:
+            values[own] = value
+            covariance[own] = covariance[:, own] = 0.0
+            covariance[own, own] = np.square(sigma) * np.eye(own.stop - own.start)
         is_relearnt = any(reset.part == GRAVITY for reset in resets)  # then no reading of that IMU led here
         return State(self.stamp_ns, self.rotation, values, covariance, None if is_relearnt else self.derivative)
 
@@ -122,8 +121,8 @@ class State:
     def seen_from(self, T_new_old: np.ndarray) -> State:
         """The same state in another odom frame."""
         turn, R = np.eye(SIZE), T_new_old[:3, :3]
-        for part in (ATTITUDE, POSITION, RATE, VELOCITY, GRAVITY):
-            turn[part, part] = R
+        for own in (ATTITUDE, POSITION, RATE, VELOCITY, GRAVITY):
+            turn[own, own] = R
         values, derivative = turn @ self.values, None if self.derivative is None else turn @ self.derivative
         values[POSITION] += T_new_old[:3, 3]
         return State(self.stamp_ns, R @ self.rotation, values, turn @ self.covariance @ turn.T, derivative)
@@ -144,6 +143,13 @@ def turned(rotation: np.ndarray, turn: Vec) -> np.ndarray:
 @kernel
 def _turn(rotation: np.ndarray, turn: Vec, result: np.ndarray) -> None:
     set_block(result, 0, 0, composed(exponential(turn), rows_of(rotation)))
+
+
+@kernel
+def _add_error(R: np.ndarray, values: np.ndarray, error: np.ndarray, rotation: np.ndarray, sums: np.ndarray) -> None:
+    set_block(rotation, 0, 0, composed(exponential(part(error, AT_ATTITUDE)), rows_of(R)))
+    for k in range(SIZE):
+        sums[k] = values[k] + error[k] if k >= AT_POSITION else 0.0
 
 
 @subroutine

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_product, add_sandwich, set_block
 from dlio_py.jit.vectors import add_scaled, part, skew_of
@@ -40,12 +40,12 @@ class PoseClones:
             return
         clone = _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6)), self.ambiguity)
         self._count = (self._count + 1) % CLONES
-        _clone(state.rotation, state.covariance, self.cross, clone)
+        direct(_clone)(state.rotation, state.covariance, self.cross, clone)
         self._clones.append(clone)
 
     def follow(self, transition: np.ndarray) -> None:
         """The state's error becomes `transition` times itself."""
-        _follow(transition, self.cross)
+        direct(_follow)(transition, self.cross)
 
     def motion_covariance(self, state: State) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
@@ -54,7 +54,7 @@ class PoseClones:
             clones.popleft()
         # Without a clone, `cross` is zero too.
         then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)), self.ambiguity)
-        _motion_covariance(state.rotation, state.values, state.covariance, self.cross, then, motion)
+        direct(_motion_covariance)(state.rotation, state.values, state.covariance, self.cross, then, motion)
         return motion if then.ambiguity is self.ambiguity else motion + self.ambiguity - then.ambiguity
 
 

@@ -54,14 +54,14 @@ class PointTimes:
             return sweep
         return lasting(sweep, self._seconds) if self._seconds else _as_instants(sweep)
 
-    def watch(self, trial: Trial, state: State, sweep: Sweep) -> None:
+    def watch(self, trials: Callable[[], Trial], state: State, sweep: Sweep) -> None:
         """Call after each tracked sweep, with the state at its end."""
         if state.stamp_ns < self._next_ns or not _is_telling(state, sweep):
             self._recent.clear()
             return
         self._recent.append((state, sweep))
         if len(self._recent) == tuning.TRIAL_SWEEPS:
-            self._has_smeared |= self.compare(trial, self._recent[0][0], [kept for _, kept in self._recent])
+            self._has_smeared |= self.compare(trials(), self._recent[0][0], [kept for _, kept in self._recent])
             self._recent.clear()
 
     def compare(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> bool:
@@ -111,7 +111,7 @@ def _as_instants(sweep: Sweep) -> Sweep:
 
 
 def _is_inferred(sweep: Sweep) -> bool:
-    return any(scan.instant_offset is not None for scan in sweep)
+    return any([scan.instant_offset is not None for scan in sweep])
 
 
 def _is_telling(state: State, sweep: Sweep) -> bool:

@@ -109,8 +109,8 @@ class StatedTimes:
             )
 
     def _undecided(self, sweep: Sweep) -> list[str]:
-        names = dict.fromkeys(scan.lidar for scan in sweep if scan.stamp_offset is not None)
-        return [n for n in names if n not in self.instants and self._evidence.get(n, 0.0) > -tuning.STATED_MARGIN]
+        names = {scan.lidar: 0 for scan in sweep if scan.stamp_offset is not None and scan.lidar not in self.instants}
+        return [name for name in names if self._evidence.get(name, 0.0) > -tuning.STATED_MARGIN]
 
     def _report(self, name: str, stands: bool) -> None:
         text = (

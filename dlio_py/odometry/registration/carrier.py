@@ -16,7 +16,7 @@ import numpy as np
 from dlio_py.common.geometry import angle_between, apply, invert
 from dlio_py.common.log_once import LogOnce
 from dlio_py.field.blocks import u64
-from dlio_py.jit.compiler import kernel, subroutine
+from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.vectors import Vec, dot, rough_angle, row, set_row, transformed
 from dlio_py.odometry import tuning
@@ -49,6 +49,7 @@ class Carrier:
         self._limits = limits
         self._looks: dict[str, deque[_Look]] = {}
         self._scores, self._shares = np.zeros((2, self._mask.size), np.float32)  # recent and long-term evidence
+        self._live = np.empty(0, np.intp)  # the voxels that have any
         self._first: np.ndarray | None = None  # T_odom_imu at the first look
         self._last_pose, self._last_ns, self._pause_ns, self._count = np.eye(4), 0, 0, 0
         self._best_score = 0.0
@@ -62,10 +63,12 @@ class Carrier:
         """
         if not self._is_young:
             return self._limits, self._limits
-        probes = np.concatenate([scan.points[:: 1 + len(scan.points) // 251] for scan in sweep])[:, :3]
-        ranges = np.sort(np.linalg.norm(probes, axis=1))
-        ranges = ranges[(ranges >= self._limits.min_range) & (ranges <= self._limits.max_range)]
-        near = min(ranges.item(int(tuning.MOST_UNPROVEN * len(ranges))), tuning.UNPROVEN_RANGE) if len(ranges) else 0.0
+        probes = np.concatenate([scan.points[:: 1 + len(scan.points) // 251] for scan in sweep])
+        ranges = np.sqrt(np.einsum("ij,ij->i", probes, probes))
+        ranges.sort()
+        first, stop = ranges.searchsorted((self._limits.min_range, self._limits.max_range)).tolist()
+        near = ranges.item(first + int(tuning.MOST_UNPROVEN * (stop - first))) if first < stop else 0.0
+        near = min(near, tuning.UNPROVEN_RANGE)
         wary = self._limits._replace(min_range=max(near, self._limits.min_range))
         return wary, wary if self._has_moved else self._limits
 
@@ -76,11 +79,12 @@ class Carrier:
         """The poses to come do not line up with those so far."""
         self._looks.clear()
 
+    def is_due(self, sweep: Sweep) -> bool:
+        return sweep[0].end_ns - self._last_ns >= self._pause_ns or not self._has_moved
+
     def watch(self, sweep: Sweep, T_odom_imu: np.ndarray) -> None:
-        """Call after each tracked sweep."""
+        """Call after each tracked sweep that is due."""
         if self._first is not None:
-            if sweep[0].end_ns - self._last_ns < self._pause_ns and self._has_moved:
-                return
             moved = _separation(T_odom_imu, self._last_pose)
             self._has_moved |= moved > CARRIER_VOXEL / 2
             if moved < _STEP:
@@ -103,24 +107,26 @@ class Carrier:
         solid = np.empty((_ROWS * _COLUMNS, 3))
         count = _draw(scan.points, 2 * _ROWS * _COLUMNS, self._count << 24, nearest, farthest, solid)
         T_odom_lidar = T_odom_imu @ scan.T_imu_lidar
-        look = _Look(T_odom_lidar, invert(T_odom_lidar), scan.T_imu_lidar, nearest, solid[:count].copy())
+        look = _Look(T_odom_lidar, invert(T_odom_lidar), scan.T_imu_lidar.copy(), nearest, solid[:count].copy())
         earlier = self._looks.setdefault(scan.lidar, deque(maxlen=KEPT_LOOKS))
         # What follows the sensor stands where earlier looks saw nothing. What leads it hides the place where it goes.
         voxels, count = np.empty(2 * KEPT_LOOKS * _ROWS * _COLUMNS, np.int64), 0
         for other in list(earlier)[::-2]:
             for seen, witness in ((look, other), (other, look)):
                 if len(seen.solid):
-                    count = _seen_through(seen, witness, self._limits, voxels, count)
+                    count = direct(_seen_through)(seen, witness, self._limits, voxels, count)
         earlier.append(look)
         return count and _mark_occupied(voxels[:count], look, is_seen)
 
     def _weigh(self, is_seen: np.ndarray) -> None:
         """Add one look's evidence."""
-        live = np.flatnonzero(is_seen | (self._shares > 1e-6))
+        is_live = is_seen.copy()
+        is_live[self._live[self._shares[self._live] > 1e-6]] = True
+        live = self._live = np.flatnonzero(is_live)
         gains = np.where(is_seen[live], CARRIER_GAIN, -CARRIER_GAIN / 4)
         self._scores[live] = (self._scores[live] + gains).clip(0.0, 2.0)
         self._shares[live] += (is_seen[live] - self._shares[live]) / (3 * KEPT_LOOKS)  # people pass sooner
-        self._best_score = float(self._scores.max())
+        self._best_score = float(self._scores[live].max(initial=0.0))
         is_masked = self._best_score >= 1.0
         self._limits = self._limits._replace(carrier=self._mask.reshape(-1) if is_masked else np.empty(0, np.uint8))
         if is_masked:
@@ -128,7 +134,7 @@ class Carrier:
             voxels = np.transpose(np.unravel_index(live[self._scores[live] >= 1.0], self._mask.shape))
             self._mask.fill(0)
             self._mask[tuple((voxels[:, None] + _AROUND).clip(0, CARRIER_EDGE - 1).T)] = 1
-            if np.count_nonzero(self._shares > 0.5) > 2:
+            if np.count_nonzero(self._shares[live] > 0.5) > 2:
                 self._report()
 
     def _report(self) -> None:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dlio_py.field.association import choose_faces, find_cells
+from dlio_py.field.blocks import pool
 from dlio_py.field.cells import Cells
-from dlio_py.field.cloud import COLUMNS, Cloud
+from dlio_py.field.cloud import COLUMNS, Cloud, middle_of
 from dlio_py.field.masks import Masks
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.jit.compiler import kernel, subroutine
@@ -52,8 +53,7 @@ class RegistrationTask(NamedTuple):
     looseness: float
     origins: np.ndarray  # the cloud's
     plain: int  # its own points, which come first in the workspace
-    middle: float  # as in a `Viewpoint`
-    bearing_noise: float
+    bearing_noise: float  # as in a `Viewpoint`
     parallax_tag: int
     wide_fit_stride: int  # as for `choose_faces`
     field_only: bool
@@ -77,7 +77,7 @@ class Workspace(NamedTuple):
     @classmethod
     def for_points(cls, count: int) -> Workspace:
         size, columns = count + 2 * MOST_ADDED, 3 * count + 4 * MOST_ADDED
-        rows = np.empty((TABLE_ROWS, columns + 31 & ~31 | 16), np.float32)  # its rows must not share cache sets
+        rows = pool(TABLE_ROWS, columns + 31 & ~31 | 16, np.float32)  # its rows must not share cache sets
         points = np.empty((count + MOST_ADDED, COLUMNS)), np.empty((size, COLUMNS)), np.zeros(size, np.int64)
         return cls(*points, neighbour_buffer(), rows, Directions.empty(), np.empty((12, 12)))
 
@@ -109,10 +109,10 @@ def _pose_at(task: RegistrationTask, change: np.ndarray, rotation: np.ndarray) -
 
 
 @subroutine
-def _viewpoint(task: RegistrationTask, pose: SweepPose, annealing: float) -> Viewpoint:
+def _viewpoint(task: RegistrationTask, pose: SweepPose, annealing: float, middle: float) -> Viewpoint:
     P = task.covariance
     turn, shift = max(P[0, 0] + P[1, 1] + P[2, 2], 0.0) / 3, (part(P[3], 3), part(P[4], 3), part(P[5], 3))
-    return Viewpoint(pose.position, turn, shift, task.bearing_noise, task.parallax_tag, annealing, task.middle)
+    return Viewpoint(pose.position, turn, shift, task.bearing_noise, task.parallax_tag, annealing, middle)
 
 
 @kernel
@@ -138,9 +138,9 @@ def iterate(
         Cloud(work.placed[size : size + len(texture.records)], origins),
     )
     effort, has_drawn = 1 + (MOST_EFFORT - 1) * task.looseness, is_paused
-    pose = _pose_at(task, solution.change, rotation)
+    pose, middle = _pose_at(task, solution.change, rotation), middle_of(work.records[: task.plain])
     while iteration < round(ITERATIONS * effort):
-        view = _viewpoint(task, pose, annealing)
+        view = _viewpoint(task, pose, annealing, middle)
         place(cloud, pose, points)
         if is_paused:
             added = Cloud(points.records[task.plain :], origins)
@@ -209,7 +209,7 @@ def add_landmarks(
         ways += directions.information[k] < wanted
     place(spare, pose, points)
     find_cells(task.cells, task.masks, points.records, met)
-    query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing), task.evidence)
+    query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing, 0.0), task.evidence)
     count = choose_informative(task.cells, task.masks, points, met, query, work.neighbours, chosen)
     for n in range(count):
         work.found[task.plain + n] = met[chosen[n]]

@@ -12,6 +12,7 @@ import numpy as np
 
 from dlio_py.field.blocks import Key, find_block, u64
 from dlio_py.field.cells import (
+    BEHIND,
     FLAT,
     Cell,
     Cells,
@@ -21,7 +22,6 @@ from dlio_py.field.cells import (
     key_of,
     mean_of,
     normal_of,
-    seen_from_behind,
 )
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_of, level_at
@@ -86,13 +86,30 @@ def _is_seen_twice(cells: Cells, cell: Cell) -> bool:
 
 
 @subroutine
-def _way_of(weak: np.ndarray, k: int, lever: Vec) -> Vec:
-    return unit(add_scaled(cross(row(weak, k), lever), (weak[k, 3], weak[k, 4], weak[k, 5]), 1.0))
+def _move_of(weak: np.ndarray, k: int, lever: Vec) -> Vec:
+    return add_scaled(cross(row(weak, k), lever), (weak[k, 3], weak[k, 4], weak[k, 5]), 1.0)
 
 
 @subroutine
 def _may_speak(cell: Cell, way: Vec, evidence: Evidence) -> bool:
     return cell.shape != FLAT or abs(dot(normal_of(cell), way)) >= evidence.least_facing
+
+
+@subroutine
+def _is_confirmed(cell: Cell, evidence: Evidence) -> bool:
+    return (cell.confirmed != 0) | (evidence.confirming == 0)
+
+
+@subroutine
+def _is_candidate(cell: Cell, lever: Vec, ray: Vec, search: LandmarkQuery) -> bool:
+    """What the cell alone tells, without a branch: a plane must face a weak motion, and anything else be known."""
+    normal, is_flat, faces = normal_of(cell), cell.shape == FLAT, False
+    for k in range(len(search.weak)):
+        move = _move_of(search.weak, k, lever)
+        faces |= dot(normal, move) ** 2 >= search.evidence.least_facing**2 * dot(move, move)
+    is_known = _is_confirmed(cell, search.evidence) | ((not is_flat) & (cell.tag <= search.viewpoint.parallax_tag))
+    is_behind = dot(normal, ray) * abs(dot(normal, ray)) < -(BEHIND**2) * dot(ray, ray)
+    return (faces | (not is_flat)) & is_known & (not is_behind)
 
 
 @subroutine
@@ -102,11 +119,14 @@ def _speaks(
     """Its plane is fitted last, as that costs most."""
     (weak, view, evidence), key = search, key_of(cell)
     block = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3)
-    is_upright, is_confirmed = _is_upright(cells, block, key), cell.confirmed != 0 or evidence.confirming == 0
+    is_upright, is_confirmed = _is_upright(cells, block, key), _is_confirmed(cell, evidence)
     may_stand = is_upright and cell.tag <= view.parallax_tag
     middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
-    for k in range(len(weak) if is_confirmed or (may_stand and cell.shape != FLAT) else 0):
-        way = _way_of(weak, k, lever)
+    if not (may_stand or cell.shape == FLAT or cell.refit_count == 0):
+        cell.refit_count -= is_confirmed
+        return False
+    for k in range(len(weak) if is_confirmed or may_stand else 0):
+        way = unit(_move_of(weak, k, lever))
         if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
             continue
         if is_confirmed:
@@ -134,18 +154,18 @@ def choose_informative(
 ) -> int:
     """List one point for each cell that speaks for a weak motion, until `chosen` is full."""
     count, examined, spoken = 0, scratch((REMEMBERED,), np.int32), scratch((len(chosen),), np.int32)
+    candidates = scratch((len(found) // PASSES + 2,), np.int32)
     for first in range(PASSES):
+        size = 0
         for i in range(first * 7 % PASSES, len(found), PASSES):
-            index = np.int32(found[i])
-            if index == 0 or examined[index & (REMEMBERED - 1)] == index:
-                continue
-            cell, ray, may_speak = cells.records[u64(index)], to_lidar(cloud, i), False
-            lever = add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
-            for k in range(len(search.weak)):
-                may_speak |= _may_speak(cell, _way_of(search.weak, k, lever), search.evidence)
-            if not may_speak or seen_from_behind(cell, unit(ray)):
-                continue
-            examined[index & (REMEMBERED - 1)] = index
+            index, lever = np.int32(found[i]), add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
+            slot, candidates[u64(size)] = u64(index & (REMEMBERED - 1)), i
+            is_due = _is_candidate(cells.records[u64(index)], lever, to_lidar(cloud, i), search)
+            is_due &= (index != 0) & (examined[slot] != index)
+            examined[slot], size = examined[slot] + is_due * (index - examined[slot]), size + is_due
+        for i in candidates[:size]:
+            index, lever = np.int32(found[i]), add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
+            cell, ray = cells.records[u64(index)], to_lidar(cloud, i)
             if _speaks(cells, masks, cell, lever, ray, search, neighbours):
                 repeats = np.int32(0)
                 for n in range(count):

@@ -11,6 +11,7 @@ import numpy as np
 from dlio_py.config.schema import MapConfig, ScanConfig
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
+from dlio_py.jit.compiler import direct
 from dlio_py.odometry import tuning
 from dlio_py.odometry.factors.intensity import NO_TEXTURE, IntensityPatches, Photometer
 from dlio_py.odometry.registration.degeneracy import (
@@ -108,16 +109,16 @@ class Registration:
         work, task, solution = self._work, self._task(cloud, prior, surfaces, start), Solution.at(start)
         work.records[:plain], rotation = cloud.records, np.empty((3, 3))
         wanted = tuning.WANTED_SIGMA**-2 if spare else 0.0
-        state = iterate(task, work, NO_TEXTURE, wanted, IterationState(plain), solution, rotation)
+        state = direct(iterate)(task, work, NO_TEXTURE, wanted, IterationState(plain), solution, rotation)
         if spare and state.is_paused:
             photometer, texture = spare.photometer, NO_TEXTURE
             more = spare.more_points() if photometer or state.weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
             points = Cloud(np.empty(more.records.shape), np.empty(more.origins.shape))
             met = np.empty(len(more.records), np.int64)
-            size = add_landmarks(task, work, wanted, state.annealing, solution.change, more, points, met)
+            size = direct(add_landmarks)(task, work, wanted, state.annealing, solution.change, more, points, met)
             if photometer and (patches := photometer.patches(more, points, task.cells, met)):
                 texture = photometer.with_gradient(patches, _pose_of(prior, solution.change, rotation))
-            state = iterate(task, work, texture, 0.0, IterationState(size, *state[1:]), solution, rotation)
+            state = direct(iterate)(task, work, texture, 0.0, IterationState(size, *state[1:]), solution, rotation)
             gain = state.gain
         self._last, scores, sigma = state, state.scores, max(state.weakest, 1e-6) ** -0.5
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
@@ -142,10 +143,12 @@ class Registration:
         return RegistrationTask(
             surfaces.surface.cells,
             surfaces.field.masks,
-            *prior,
-            cloud.origins,
+            np.ascontiguousarray(prior.rotation),
+            np.ascontiguousarray(prior.position),
+            np.ascontiguousarray(prior.covariance),
+            float(prior.looseness),
+            np.ascontiguousarray(cloud.origins),
             len(cloud.records),
-            cloud.middle,
             self._bearing_noise,
             tag,
             self._wide_fit_stride,

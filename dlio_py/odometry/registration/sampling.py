@@ -12,8 +12,8 @@ from dlio_py.common.geometry import rigid, rotation_from_vector
 from dlio_py.field.blocks import scatter, u64, wrapping_product
 from dlio_py.field.cloud import COLUMNS, Cloud
 from dlio_py.field.masks import cell_of
-from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.compiler import direct, kernel, subroutine
+from dlio_py.jit.intrinsics import prefetch, scratch
 from dlio_py.jit.vectors import add_scaled, row, set_row
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.propagation import Prediction, SweepMotion
@@ -25,6 +25,7 @@ from dlio_py.sensors.point_times import MAX_SWEEP
 LOOKS = 2  # points looked at for each one that is wanted
 _NO_INTENSITY = np.empty(0, np.float32)
 BATCH = 512  # points that are looked at before the kept ones are deskewed
+AHEAD = 32  # points by which fetching from memory runs before its use
 PROBES = 256  # points from which the chance of being kept is set
 
 
@@ -66,7 +67,7 @@ class Sampler:
         chosen, self._thinnings = np.empty(len(cloud), np.int64), self._thinnings + 1
         for _ in range(4):
             taken = np.zeros(16 << self._points.bit_length(), np.int8)
-            count = _one_per_voxel(cloud, self._voxel, self._thinnings, taken, chosen)
+            count = direct(_one_per_voxel)(cloud, self._voxel, self._thinnings, taken, chosen)
             self._voxel = min(max(self._voxel * (count / self._points) ** 0.6, 0.02), 10.0)
             if 0.7 < count / self._points < 1.4:
                 break
@@ -82,8 +83,9 @@ def sample_sweep(
     for lidar, scan in enumerate(sweep):
         share, delay = wanted * len(scan.points) // total + 1, (sweep[0].end_ns - scan.end_ns) * 1e-9
         intensity = _NO_INTENSITY if scan.intensity is None else scan.intensity
-        raw = ScanArrays(scan.points, scan.offsets, intensity, scan.T_imu_lidar, lidar, delay)
-        count = _sample(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
+        arrays = map(np.ascontiguousarray, (scan.points, scan.offsets, intensity, scan.T_imu_lidar))
+        raw = ScanArrays(*arrays, lidar, delay)  # type: ignore[call-arg, arg-type]
+        count = direct(_sample)(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
     return Cloud(cloud.records[:count], cloud.origins)
 
 
@@ -158,6 +160,7 @@ def _sample(
             chosen[n] = int((first + n) * stride + jitter * (stride - 1.0))
             chances[n] = (np.float32(chance) * np.float32(1 / gain)) ** 2
         for n in range(size):
+            prefetch(scan.points, 3 * np.int64(chosen[u64(min(n + AHEAD, size - 1))]))
             is_kept[n] = _squared_worth(scan.points, chosen[n], limits) > chances[n]
         for n in range(size):
             chosen[u64(kept)], kept = chosen[n], kept + is_kept[n]

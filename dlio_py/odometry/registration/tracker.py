@@ -11,7 +11,7 @@ import numpy as np
 from dlio_py.config.schema import Config
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.jit.compiler import kernel
+from dlio_py.jit.compiler import direct, kernel
 from dlio_py.jit.linalg import add_sandwich
 from dlio_py.odometry import tuning
 from dlio_py.odometry.factors.intensity import Photometer
@@ -38,7 +38,7 @@ class Attempt(NamedTuple):
 
 def prior_of(prediction: Prediction) -> Prior:
     state, covariance = prediction.state, np.zeros((12, 12))
-    spread = _sweep_covariance(prediction.sweep_jacobian, state.covariance, covariance)
+    spread = direct(_sweep_covariance)(prediction.sweep_jacobian, state.covariance, covariance)
     looseness = min(max((spread / tuning.SURE_SPREAD - 1) / (tuning.MOST_EFFORT - 1), 0.0), 1.0)
     return Prior(state.rotation, state.position, covariance, looseness)
 
