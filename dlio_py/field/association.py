@@ -7,7 +7,7 @@ import numpy as np
 from dlio_py.field.blocks import BLOCK_CELLS, Key, find_block, place_in_block, prefetch_slot, u64
 from dlio_py.field.cells import Cells, normal_of, prefetch_record, seen_from_behind
 from dlio_py.field.cloud import Cloud, to_lidar
-from dlio_py.field.masks import Masks, cell_or_nowhere, descend, prefetch_masks
+from dlio_py.field.masks import Masks, cell_or_nowhere, descend, is_in_reach, prefetch_mask
 from dlio_py.field.planes import WIDEST, refresh_plane, refresh_planes
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch
@@ -51,12 +51,21 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray
         for m in range(misses):
             n = u64(missed[m, 0])
             missed[m, 1] = find_block(masks.blocks, keys[n, 0] >> 3, keys[n, 1] >> 3, keys[n, 2] >> 3)
-            prefetch_masks(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]))
+            prefetch_mask(masks, missed[m, 1], keys[n, 0], keys[n, 1], keys[n, 2])
+        near = 0
         for m in range(misses):
+            n, block = missed[m, 0], missed[m, 1]
+            missed[u64(near), 0], missed[u64(near), 1] = n, block
+            near += is_in_reach(masks, block, (keys[n, 0], keys[n, 1], keys[n, 2]))
+        for m in range(near):
+            n = u64(missed[m, 0])
+            for step in (-1, 1):
+                prefetch_mask(masks, missed[m, 1], keys[n, 0], keys[n, 1], keys[n, 2] + step)
+        for m in range(near):
             n = u64(missed[m, 0])
             key = descend(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]), row(batch, np.int64(n)))  # type: ignore[arg-type]
             own[n] = _page_entry(cells, key)
-        for m in range(misses):
+        for m in range(near):
             own[u64(missed[m, 0])] = _record_at(cells, own[u64(missed[m, 0])])
 
 

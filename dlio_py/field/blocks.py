@@ -29,22 +29,22 @@ class Blocks(NamedTuple):
     counts: np.ndarray
 
 
-def pool(rows: int, width: int, dtype: Any, allocate: Any = np.empty) -> np.ndarray:
-    """Rows that start on a cache line. The first is zeroed; the others are written when they are handed out.
+def pool(rows: int, width: int, dtype: Any, small: bool = False) -> np.ndarray:
+    """Zeroed rows that start on a cache line. Those of a `small` pool lie on the heap, and only the first is zeroed.
 
-    NumPy would ask for huge pages for a large one. Their first touch stalls a scan, on a virtual machine for 5 ms.
+    NumPy would ask for huge pages for a large array. Their first touch stalls a scan, on a virtual machine for 5 ms.
     """
     size = rows * width * np.dtype(dtype).itemsize
-    if size > SMALL_BYTES:
+    if not small:
         return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype).reshape(rows, width)
-    raw = allocate(size + 64, np.uint8)
+    raw = np.empty(size + 64, np.uint8) if size <= SMALL_BYTES else np.frombuffer(bytearray(size + 64), np.uint8)
     start = -raw.ctypes.data % 64
     raw[: start + size // rows] = 0
     return raw[start : start + size].view(dtype).reshape(rows, width)
 
 
-def free_stack(rows: int) -> np.ndarray:
-    return pool(rows, 1, np.int32)[:, 0]
+def free_stack(rows: int, small: bool) -> np.ndarray:
+    return pool(rows, 1, np.int32, small)[:, 0]
 
 
 @subroutine
@@ -178,11 +178,10 @@ class BlockStore:
     """Blocks and their payload. Kernels stop when `has_room` fails; their callers `grow` the store and go on."""
 
     def __init__(self, width: int, dtype: Any, blank: int = 0, small: bool = False) -> None:
-        self.payload = pool(
-            (SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), width, dtype
-        )
+        rows, self._small = (SMALL_BYTES if small else RESERVED_BYTES) // (width * np.dtype(dtype).itemsize), small
+        self.payload = pool(rows, width, dtype, small)
         self.payload[0] = blank
-        self.blocks = Blocks(np.zeros(8192, SLOT), free_stack(len(self.payload)), np.zeros(3, np.int64))
+        self.blocks = Blocks(np.zeros(8192, SLOT), free_stack(rows, small), np.zeros(3, np.int64))
 
     def __len__(self) -> int:
         return int(self.blocks.counts[USED])
@@ -193,7 +192,7 @@ class BlockStore:
             self.blocks = Blocks(np.zeros(2 * len(slots), SLOT), free, counts)
             _rehash(slots, self.blocks.slots)
             return
-        payload = pool(2 * len(free), self.payload.shape[1], self.payload.dtype)
+        payload = pool(2 * len(free), self.payload.shape[1], self.payload.dtype, self._small)
         payload[: len(free)] = self.payload
         self.payload, self.blocks = payload, Blocks(slots, np.concatenate([free, np.zeros_like(free)]), counts)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from dlio_py.field.blocks import (
     BLOCK_CELLS,
+    BLOCK_EDGE,
     Blocks,
     Key,
     block_beside,
@@ -20,7 +21,7 @@ from dlio_py.field.blocks import (
 )
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import popcount, prefetch, prefetch_all, scratch, trailing_zeros
-from dlio_py.jit.vectors import Symmetric, Vec, cross, dot, scaled, thinnest_axis, unit
+from dlio_py.jit.vectors import Symmetric, Vec, dot, f32, scaled, thinnest_axis
 
 BEHIND = -0.1  # the cosine, between a face's normal and the way to the sensor, below which another face is seen
 UNKNOWN, SPARSE, FLAT, ROUGH, SLICED = range(5)  # a cell's neighbourhood; a sliced one shows only the scan's rings
@@ -116,6 +117,14 @@ def list_entries_near(cells: Cells, middle: Key, reach: int, found: np.ndarray, 
 
 
 @subroutine
+def prefetch_near(cells: Cells, middle: Key, reach: int) -> None:
+    """What `list_entries_near` will read, as far as two opposite corners tell."""
+    for step in (-reach, reach):
+        block = find_block(cells.blocks, (middle[0] + step) >> 3, (middle[1] + step) >> 3, middle[2] >> 3)
+        prefetch(cells.occupied, BLOCK_EDGE * block)
+
+
+@subroutine
 def look_up_entries(cells: Cells, found: np.ndarray, size: int) -> None:
     """The first `size` entries of `pages` become their records' indices."""
     for n in range(size):
@@ -168,8 +177,9 @@ def normal_of(cell: Cell) -> Vec:
 @subroutine
 def seen_along(cell: Cell, normal: Vec) -> tuple[float, float]:
     """Means over a cell's points: the level range, and the move along a normal per rad/s of twist."""
-    bearing, distance = unit((np.float64(cell.view_x), np.float64(cell.view_y), 0.0)), cell.range / cell.count
-    return distance, cross(normal, bearing)[2] * distance * cell.time / cell.count
+    x, y, distance = cell.view_x, cell.view_y, cell.range / cell.count
+    swing = (f32(normal[0]) * y - f32(normal[1]) * x) / (np.sqrt(x * x + y * y + f32(1e-30)) * cell.count)
+    return distance, swing * distance * cell.time
 
 
 @subroutine

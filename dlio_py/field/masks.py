@@ -147,11 +147,15 @@ def level_at(masks: Masks, x: int, y: int, z: int) -> int:
 
 
 @subroutine
-def prefetch_masks(masks: Masks, block: int, cell: Key) -> None:
-    """Those of a cell in a block, and of the cells above and below it."""
+def prefetch_mask(masks: Masks, block: int, x: int, y: int, z: int) -> None:
     words = masks.words.shape[1]
-    for k in range(-2, 3):
-        prefetch(masks.words, block * words + (place_in_block(cell[0], cell[1], cell[2] + k) * words >> 9))
+    prefetch(masks.words, block * words + (place_in_block(x, y, z) * words >> 9))
+
+
+@subroutine
+def is_in_reach(masks: Masks, block: int, cell: Key) -> bool:
+    """Whether a cell, which lies in `block`, has a surface within the truncation distance."""
+    return _level_in(masks, block, cell) < len(masks.distances) - 1
 
 
 @subroutine

@@ -19,6 +19,7 @@ from dlio_py.field.cells import (
     look_up_entries,
     mean_of,
     normal_of,
+    prefetch_near,
     prefetch_record,
     seen_along,
     view_of,
@@ -78,12 +79,17 @@ def _offset_to(cells: Cells, cell: Cell, other: Cell) -> Vec:
 
 
 @subroutine
+def _is_seen_from(cell: Cell, side: Vec) -> bool:
+    return dot(side, (cell.view_x, cell.view_y, cell.view_z)) >= 0.0
+
+
+@subroutine
 def _is_on(cells: Cells, other: Cell, step: Vec, normal: Vec, offset: float) -> bool:
     """Whether a neighbour lies on a plane and was seen from its front. A zero normal takes all."""
     if dot(normal, normal) == 0.0:
         return True
     is_near = _spread(other, normal, offset - dot(normal, step)) <= (ON_PLANE * cells.noise) ** 2
-    return is_near and dot(normal, view_of(other)) >= 0.0
+    return is_near & _is_seen_from(other, normal)
 
 
 @subroutine
@@ -140,7 +146,7 @@ def _tilt(
 
 @subroutine
 def _facing(normal: Vec, cell: Cell) -> Vec:
-    return scaled(normal, 1.0 if dot(normal, view_of(cell)) >= 0.0 else -1.0)
+    return scaled(normal, 1.0 if _is_seen_from(cell, normal) else -1.0)
 
 
 @subroutine
@@ -178,13 +184,12 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         return SLICED
     tilt = _tilt(cells, cell, found, size, (count, mean, covariance), thickness, width)
     _keep(cell, normal, offset, max(thickness, own_spread) + 3 * clean / count, tilt)
-    cell.plane_range = cell.plane_twist = 0.0
+    ranges = twists = 0.0
     for n in range(size):
-        if found[MAX_NEIGHBOURS + 1 + n]:
-            other = cells.records[u64(found[n])]
-            distance, twist = seen_along(other, normal)
-            cell.plane_range += distance * other.count / count
-            cell.plane_twist += twist * other.count / count
+        other = cells.records[u64(found[n])]
+        (distance, twist), weight = seen_along(other, normal), other.count * found[MAX_NEIGHBOURS + 1 + n]
+        ranges, twists = ranges + distance * weight, twists + twist * weight
+    cell.plane_range, cell.plane_twist = ranges / count, twists / count
     if thickness < clean:
         _share(cells, cell, found, size, thickness + 6 * clean / count)
     return FLAT
@@ -204,7 +209,7 @@ def _share(cells: Cells, cell: Cell, found: np.ndarray, size: int, variance: flo
     for n in range(size):
         other = cells.records[u64(found[n])]
         steps = float(other.i - cell.i), float(other.j - cell.j), float(other.k - cell.k)
-        if other.refit_count == 0 and dot(steps, steps) < SHARED_WITHIN**2 and dot(normal, view_of(other)) > 0.0:
+        if (other.refit_count == 0) & (dot(steps, steps) < SHARED_WITHIN**2) & _is_seen_from(other, normal):
             offset = cell.offset - dot(normal, steps) * cells.cell_size
             spread = _spread(other, normal, offset)
             if spread < (CLEAN * cells.noise) ** 2:
@@ -261,6 +266,8 @@ def refresh_planes(cells: Cells, indices: np.ndarray, found: np.ndarray, stride:
         cell.refit_count = max(cell.refit_count, 1) - 1
     for reach in (1, 2, WIDEST):
         done = sparse = 0
+        for i in due[:count]:
+            prefetch_near(cells, key_of(cells.records[u64(indices[i])]), reach)
         while done < count:
             size = 0
             while size < min(GROUP, count - done) and ends[size] < GROUP_CELLS:

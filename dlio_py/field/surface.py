@@ -193,8 +193,11 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
     return found
 
 
-def _no_bits(blocks: int) -> np.ndarray:
-    return pool(blocks, BLOCK_EDGE, np.uint64, np.zeros)
+def _no_bits(blocks: int, small: bool) -> np.ndarray:
+    bits = pool(blocks, BLOCK_EDGE, np.uint64, small)
+    if small:
+        bits.fill(0)
+    return bits
 
 
 @kernel
@@ -215,11 +218,11 @@ class SurfaceCells:
     """The surface cells of a map. A record's index holds until that record is removed."""
 
     def __init__(self, cell_size: float, small: bool = False, noise: float = ScanConfig.range_noise) -> None:
-        self.cell_size, self._noise = float(cell_size), float(noise)
+        self.cell_size, self._noise, self._small = float(cell_size), float(noise), small
         self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
-        self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL)[:, 0]
-        self._occupied = _no_bits(len(self.store.payload))
-        self._free, self._counts = free_stack(len(self._records)), np.zeros(3, np.int64)
+        self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL, small)[:, 0]
+        self._occupied = _no_bits(len(self.store.payload), small)
+        self._free, self._counts = free_stack(len(self._records), small), np.zeros(3, np.int64)
         self.fresh_indices = np.empty(0, np.int32)  # the records that the last `insert` began
 
     def __len__(self) -> int:
@@ -278,9 +281,9 @@ class SurfaceCells:
         if len(self) + 2 * BATCH < len(self._records):
             self.store.grow()
             if len(known := self._occupied) < len(self.store.payload):
-                self._occupied = _no_bits(len(self.store.payload))
+                self._occupied = _no_bits(len(self.store.payload), self._small)
                 self._occupied[: len(known)] = known
             return
-        records = pool(2 * len(self._records), 1, CELL)[:, 0]
+        records = pool(2 * len(self._records), 1, CELL, self._small)[:, 0]
         records[: len(self._records)] = self._records
         self._records, self._free = records, np.concatenate([self._free, np.zeros_like(self._free)])

@@ -105,11 +105,9 @@ class Texture:
         self.spacing, self.store = spacing, BlockStore(2 * BLOCK_CELLS, np.float32, small=True)
 
     def add(self, cloud: Cloud) -> None:
-        records, done = cloud.records, 0
-        while (done := direct(_splat)(self.store.blocks, self.store.payload, self.spacing, records, done)) < len(
-            records
-        ):
-            self.store.grow()
+        store, records, done = self.store, cloud.records, 0
+        while (done := direct(_splat)(store.blocks, store.payload, self.spacing, records, done)) < len(records):
+            store.grow()
 
     def keep_near(self, center: np.ndarray, radius: float) -> None:
         self.store.keep_near(center / self.spacing, radius / self.spacing)

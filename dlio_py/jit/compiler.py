@@ -38,7 +38,7 @@ def direct(function: F) -> F:
     as in the tests, the search is made, and a second set of types is an error.
     """
     if (entry := _entries.get(function)) is not None:
-        return cast(F, entry)
+        return entry  # type: ignore[no-any-return]
     signatures = getattr(function, "signatures", ())
     if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
         if len(signatures) > 1 and len({str(types).replace("readonly ", "") for types in signatures}) > 1:

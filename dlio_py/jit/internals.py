@@ -57,7 +57,7 @@ HAS_CACHE = (
 
 # For `intrinsics.py`. Else those of `plain.py` are used.
 HAS_ARRAYS = (
-    _has("core.cgutils", "unpack_tuple pack_array get_or_insert_function memset true_bit")
+    _has("core.cgutils", "unpack_tuple pack_array get_or_insert_function memset true_bit alloca_once_value for_range")
     and _has("core.cpu:CPUContext", "make_array get_dummy_value get_abi_sizeof get_data_type get_constant")
     and _defines("np.arrayobj", "make_array")
     and _defines("np.arrayobj", "populate_array", "array data shape strides itemsize meminfo")

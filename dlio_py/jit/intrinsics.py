@@ -25,6 +25,13 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
     return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
 
 
+def _spread(builder: Any, value: Any) -> Any:
+    """A vector with the value in each lane."""
+    empty, lane = ir.VectorType(value.type, LINE_WORDS)(None), ir.IntType(32)
+    everywhere = ir.VectorType(lane, LINE_WORDS)(None)
+    return builder.shuffle_vector(builder.insert_element(empty, value, lane(0)), empty, everywhere)
+
+
 def _and_line(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         line = ir.VectorType(ir.IntType(64), LINE_WORDS)
@@ -40,14 +47,35 @@ def _mix_lines(_: Any, table: Any, at: Any, weights: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         line, lane = ir.VectorType(ir.DoubleType(), LINE_WORDS), ir.IntType(32)
         lines = _address(context, builder, table, args[0], args[1], line)
-        total, everywhere = builder.load(lines, align=8), ir.VectorType(lane, LINE_WORDS)(None)
+        total = builder.load(lines, align=8)
         for n, weight in enumerate(cgutils.unpack_tuple(builder, args[2]), 1):
-            factor = builder.shuffle_vector(builder.insert_element(line(None), weight, lane(0)), line(None), everywhere)
+            factor = _spread(builder, weight)
             term = builder.fmul(factor, builder.load(builder.gep(lines, [lane(n)]), align=8), flags=["contract"])
             total = builder.fadd(total, term, flags=["contract"])
         return cgutils.pack_array(builder, [builder.extract_element(total, lane(n)) for n in range(LINE_WORDS)])
 
     return types.UniTuple(types.float64, LINE_WORDS)(table, types.int64, weights), generate
+
+
+def _add_lines(_: Any, out: Any, at: Any, skip: Any, table: Any, first: Any, starts: Any, weights: Any, n: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        line, word = ir.VectorType(ir.DoubleType(), LINE_WORDS), ir.IntType(64)
+        total = cgutils.alloca_once_value(builder, line(None))
+        with cgutils.for_range(builder, args[7]) as loop:
+            start = builder.add(args[4], builder.load(_address(context, builder, starts, args[5], loop.index, word)))
+            weight = builder.load(_address(context, builder, weights, args[6], loop.index, line.element))
+            term = builder.load(_address(context, builder, table, args[3], start, line), align=8)
+            term = builder.fmul(_spread(builder, weight), term, flags=["contract"])
+            builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
+        lanes = ir.VectorType(word, LINE_WORDS)([word(lane) for lane in range(LINE_WORDS)])
+        more = builder.select(
+            builder.icmp_signed("<", lanes, _spread(builder, args[2])), line(None), builder.load(total)
+        )
+        into = _address(context, builder, out, args[0], args[1], line)
+        builder.store(builder.fadd(builder.load(into, align=8), more), into, align=8)
+        return context.get_dummy_value()
+
+    return types.void(out, types.int64, types.int64, table, types.int64, starts, weights, types.int64), generate
 
 
 def _popcount(_: Any, word: Any) -> Any:
@@ -105,6 +133,8 @@ def _either(instructions: Any, words: Any) -> Any:
 and_line = _either(_and_line, plain.and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors
 # Of the lines of eight float64 from table.flat[at] on: the first, plus each of the next times its weight.
 mix_lines = _either(_mix_lines, plain.mix_lines)
+# To out.flat[at : at + 8], but for its first `skip`: the sum of n weights times table.flat[first + start :][:8].
+add_lines = _either(_add_lines, plain.add_lines)
 popcount = _either(_popcount, plain.popcount)
 trailing_zeros = _either(_trailing_zeros, plain.trailing_zeros)  # of a word that is not zero
 prefetch = _either(_prefetch, plain.prefetch)  # start loading the cache line of array.flat[index]

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dlio_py.jit.compiler import routine, subroutine
-from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.intrinsics import LINE_WORDS, add_lines, scratch
 from dlio_py.jit.vectors import Rows
 
 SWEEPS = 4  # of Jacobi rotations: enough for 6x6, as the method converges quadratically
@@ -33,13 +33,21 @@ def eliminate(table: np.ndarray) -> None:
 
 @routine
 def add_product(A: np.ndarray, B: np.ndarray, factor: float, out: np.ndarray) -> None:
-    """out += factor A B. Zeros in A cost next to nothing, and Jacobians are mostly zeros."""
+    """out += factor A B, of C-contiguous arrays. Zeros in A cost next to nothing, and Jacobians are mostly zeros."""
+    starts, entries, width = scratch((len(B) + 1,), np.int64), scratch((len(B) + 1,), np.float64), B.shape[1]
     for a in range(len(A)):
+        count = 0
         for k in range(len(B)):
-            entry = factor * A[a, k]
-            if entry != 0.0:
-                for b in range(B.shape[1]):
-                    out[a, b] += entry * B[k, b]
+            starts[np.uint64(count)], entries[np.uint64(count)] = k * width, factor * A[a, k]
+            count += A[a, k] != 0.0
+        if width >= LINE_WORDS:
+            for b in range(0, width if count else 0, LINE_WORDS):
+                first = min(b, width - LINE_WORDS)  # the last line overlaps the one before
+                add_lines(out, a * width + first, b - first, B, first, starts, entries, count)
+        else:
+            for n in range(count):
+                for b in range(width):
+                    out[a, b] += entries[n] * B.flat[starts[n] + b]
 
 
 @routine

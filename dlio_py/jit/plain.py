@@ -21,6 +21,14 @@ def mix_lines(table: np.ndarray, at: int, weights: tuple[float, ...]) -> tuple[f
     return total[0], total[1], total[2], total[3], total[4], total[5], total[6], total[7]
 
 
+def add_lines(
+    out: np.ndarray, at: int, skip: int, table: np.ndarray, first: int, starts: np.ndarray, weights: np.ndarray, n: int
+) -> None:
+    for lane in range(skip, 8):
+        for k in range(n):
+            out.flat[np.int64(at) + lane] += weights[k] * table.flat[np.int64(first) + starts[k] + lane]
+
+
 def popcount(word: int) -> int:
     rest, count = np.uint64(word), 0
     while rest:

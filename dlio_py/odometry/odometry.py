@@ -134,10 +134,9 @@ class ScanOdometry:
         return initialize(state) if is_retimed else state
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
-        motion, last = self._filter.clones.motion_covariance(self.state), self._last
+        last = self._last
         drag = 0.0 if last is None else tuning.ROUGH_DRAG * last.looseness * last.result.scores.roughness**2
-        for k in range(POSITION.start, POSITION.stop):
-            motion[k, k] += drag**2
+        motion = self._filter.clones.motion_covariance(self._filter.state, drag)
         if (ambiguity := self._velocity.ambiguity(state)) is not None:
             seconds = min((state.stamp_ns - self._first_ns) * 1e-9, tuning.HORIZON)
             motion[POSITION, POSITION] += ambiguity * seconds**2

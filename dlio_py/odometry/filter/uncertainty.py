@@ -47,14 +47,19 @@ class PoseClones:
         """The state's error becomes `transition` times itself."""
         direct(_follow)(transition, self.cross)
 
-    def motion_covariance(self, state: State) -> np.ndarray:
-        """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since."""
+    def motion_covariance(self, state: State, drag: float = 0.0) -> np.ndarray:
+        """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since.
+
+        `drag` is a further standard deviation of the shift.
+        """
         clones, motion = self._clones, np.zeros((6, 6))
         while len(clones) > 1 and state.stamp_ns - clones[1].stamp_ns >= HORIZON_NS - SPACING_NS // 2:
             clones.popleft()
         # Without a clone, `cross` is zero too.
         then = clones[0] if clones else _Clone(0, 0, state.values, np.zeros((6, 6)), self.ambiguity)
-        direct(_motion_covariance)(state.rotation, state.values, state.covariance, self.cross, then, motion)
+        direct(_motion_covariance)(
+            state.rotation, state.values, state.covariance, self.cross, then, float(drag), motion
+        )
         return motion if then.ambiguity is self.ambiguity else motion + self.ambiguity - then.ambiguity
 
 
@@ -92,13 +97,19 @@ def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone
 
 @kernel
 def _motion_covariance(
-    rotation: np.ndarray, values: np.ndarray, P: np.ndarray, cross: np.ndarray, then: _Clone, motion: np.ndarray
+    rotation: np.ndarray,
+    values: np.ndarray,
+    P: np.ndarray,
+    cross: np.ndarray,
+    then: _Clone,
+    drag: float,
+    motion: np.ndarray,
 ) -> None:
     jacobian, columns = scratch((6, SIZE), np.float64), scratch((6, cross.shape[1]), np.float64)
     A = scratch((6, 6), np.float64)
     _set_jacobian(rotation, jacobian)
     for k in range(6):
-        A[k, k] = 1.0
+        A[k, k], motion[k, k] = 1.0, drag**2 * (k >= AT_POSITION)
     way = add_scaled(part(then.values, AT_POSITION), part(values, AT_POSITION), -1.0)
     set_block(A, AT_POSITION, AT_ATTITUDE, skew_of(way))
     add_sandwich(jacobian, P, 1.0, motion)

@@ -85,7 +85,9 @@ class Initializer:
             trial = self._follow(guess, _REFINE)
             last, guess = guess, self._explain(guess, trial, last=True)
             moves = np.abs(guess - last)
-            is_same = moves[TIME_OFFSET] < tuning.NOTABLE_OFFSET and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
+            # Without turns, the time offset only wanders, and another trial would let it wander on.
+            noise = tuning.ROBUST_SIGMAS * trial.states[-1].time_offset_sigma
+            is_same = moves[TIME_OFFSET] < max(tuning.NOTABLE_OFFSET, noise) and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
             if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
                 break  # else the trial's sweeps were bent by the wrong guess
         assert trial is not None

@@ -77,7 +77,7 @@ class Workspace(NamedTuple):
     @classmethod
     def for_points(cls, count: int) -> Workspace:
         size, columns = count + 2 * MOST_ADDED, 3 * count + 4 * MOST_ADDED
-        rows = pool(TABLE_ROWS, columns + 31 & ~31 | 16, np.float32)  # its rows must not share cache sets
+        rows = pool(TABLE_ROWS, columns + 31 & ~31 | 16, np.float32, True)  # its rows must not share cache sets
         points = np.empty((count + MOST_ADDED, COLUMNS)), np.empty((size, COLUMNS)), np.zeros(size, np.int64)
         return cls(*points, neighbour_buffer(), rows, Directions.empty(), np.empty((12, 12)))
 

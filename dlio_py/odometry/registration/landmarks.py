@@ -125,13 +125,15 @@ def _speaks(
     if not (may_stand or cell.shape == FLAT or cell.refit_count == 0):
         cell.refit_count -= is_confirmed
         return False
+    is_due = is_confirmed
     for k in range(len(weak) if is_confirmed or may_stand else 0):
         way = unit(_move_of(weak, k, lever))
         if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
             continue
-        if is_confirmed:
-            if cell.shape == FLAT and cell.tag > view.parallax_tag:  # it may be the scan's pattern, fitted too early
-                cell.refit_count = 0
+        if is_due:
+            if cell.shape == FLAT and cell.tag > view.parallax_tag:
+                cell.refit_count = 0  # it may be the scan's pattern, fitted too early
+            is_due = False
             refresh_plane(cells, cell, neighbours, WIDEST if is_upright else 1)
         if cell.shape == FLAT:
             least = evidence.significant * (cell.tilt + pattern_tilt(cell, ray, view.parallax_tag))

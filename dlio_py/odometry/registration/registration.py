@@ -112,7 +112,7 @@ class Registration:
         state = direct(iterate)(task, work, NO_TEXTURE, wanted, IterationState(plain), solution, rotation)
         if spare and state.is_paused:
             photometer, texture = spare.photometer, NO_TEXTURE
-            more = spare.more_points() if photometer or state.weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
+            more = spare.more_points() if state.weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
             points = Cloud(np.empty(more.records.shape), np.empty(more.origins.shape))
             met = np.empty(len(more.records), np.int64)
             size = direct(add_landmarks)(task, work, wanted, state.annealing, solution.change, more, points, met)

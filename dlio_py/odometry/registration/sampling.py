@@ -118,9 +118,12 @@ def _squared_worth(points: np.ndarray, i: int, limits: Limits) -> float:
 @subroutine
 def _gain(points: np.ndarray, limits: Limits, share: float, seed: int) -> float:
     """The chance of being kept per metre of worth, at which about this share of the points is."""
-    worths, gain = scratch((PROBES,), np.float64), 1e-3
+    worths, probes, gain = scratch((PROBES,), np.float64), scratch((PROBES,), np.int64), 1e-3
     for n in range(PROBES):
-        square = _squared_worth(points, u64((n + dice(n, seed)[0]) * len(points) / PROBES), limits)
+        probes[n] = int((n + dice(n, seed)[0]) * len(points) / PROBES)
+        prefetch(points, 3 * probes[n])
+    for n in range(PROBES):
+        square = _squared_worth(points, u64(probes[n]), limits)
         worths[n] = np.sqrt(square) if square > 0.0 else 0.0
     for _ in range(5):
         kept = 1e-9
@@ -147,7 +150,6 @@ def _sample(
     Each has a chance that rises with its worth. A larger scan costs no more.
     """
     knots, chosen, chances = scratch(KNOTS, np.float64), scratch((BATCH,), np.uint32), scratch((BATCH,), np.float32)
-    is_kept = scratch((BATCH,), np.int32)
     write_knots(scan, correction, motion, pose, knots)
     set_row(cloud.origins, scan.lidar, row(knots[0], 0))
     looks = min(len(scan.points), LOOKS * wanted)
@@ -161,9 +163,11 @@ def _sample(
             chances[n] = (np.float32(chance) * np.float32(1 / gain)) ** 2
         for n in range(size):
             prefetch(scan.points, 3 * np.int64(chosen[u64(min(n + AHEAD, size - 1))]))
-            is_kept[n] = _squared_worth(scan.points, chosen[n], limits) > chances[n]
-        for n in range(size):
-            chosen[u64(kept)], kept = chosen[n], kept + is_kept[n]
+            i = chosen[u64(kept)] = chosen[n]
+            kept += _squared_worth(scan.points, i, limits) > chances[n]
+        for i in chosen[:kept]:
+            prefetch(scan.offsets, np.int64(i))
+            prefetch(scan.intensity, np.int64(i))
         count = deskew(scan, chosen[:kept], limits, knots, motion.span, cloud.records, count)
     return count
 
