@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from dlio_py.field.blocks import BLOCK_CELLS, Key, find_block, place_in_block, prefetch_slot, u64
-from dlio_py.field.cells import Cells, normal_of, prefetch_record, seen_from_behind
+from dlio_py.field.blocks import Key, find_block, prefetch_slot, u64
+from dlio_py.field.cells import Cells, entry_at, index_at, normal_of, prefetch_record, seen_from_behind, slice_at
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_or_nowhere, descend, is_in_reach, prefetch_mask
 from dlio_py.field.planes import WIDEST, refresh_plane, refresh_planes
@@ -18,16 +18,23 @@ BATCH = 128  # points whose cells are fetched from memory together
 
 
 @subroutine
-def _page_entry(cells: Cells, key: Key) -> int:
-    entry = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3) * BLOCK_CELLS + place_in_block(*key)
+def _slice_of(cells: Cells, key: Key) -> int:
+    at = slice_at(find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3), key[2])
+    prefetch(cells.slices, at)
+    return at
+
+
+@subroutine
+def _entry_in(cells: Cells, at: int, x: int, y: int) -> int:
+    entry = entry_at(cells, at, x, y)
     prefetch(cells.pages, entry)
     return entry
 
 
 @subroutine
 def _record_at(cells: Cells, entry: int) -> int:
-    index = cells.pages[u64(entry >> 9), entry & 511]
-    prefetch_record(cells, np.int64(index))  # type: ignore[arg-type]
+    index = index_at(cells, entry)
+    prefetch_record(cells, index)
     return index
 
 
@@ -41,7 +48,9 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray
             x, y, z = keys[n, 0], keys[n, 1], keys[n, 2] = cell_or_nowhere(row(batch, n), cells.cell_size)
             prefetch_slot(cells.blocks, x >> 3, y >> 3, z >> 3)
         for n in range(len(batch)):
-            own[n] = _page_entry(cells, (keys[n, 0], keys[n, 1], keys[n, 2]))
+            own[n] = _slice_of(cells, (keys[n, 0], keys[n, 1], keys[n, 2]))
+        for n in range(len(batch)):
+            own[n] = _entry_in(cells, own[n], keys[n, 0], keys[n, 1])
         for n in range(len(batch)):
             own[n], missed[u64(misses), 0] = _record_at(cells, own[n]), n
             misses += own[n] == 0
@@ -64,7 +73,10 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray
         for m in range(near):
             n = u64(missed[m, 0])
             key = descend(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]), row(batch, np.int64(n)))  # type: ignore[arg-type]
-            own[n] = _page_entry(cells, key)
+            keys[n, 0], keys[n, 1], own[n] = key[0], key[1], _slice_of(cells, key)
+        for m in range(near):
+            n = u64(missed[m, 0])
+            own[n] = _entry_in(cells, own[n], keys[n, 0], keys[n, 1])
         for m in range(near):
             own[u64(missed[m, 0])] = _record_at(cells, own[u64(missed[m, 0])])
 

@@ -47,6 +47,13 @@ def free_stack(rows: int, small: bool) -> np.ndarray:
     return pool(rows, 1, np.int32, small)[:, 0]
 
 
+def doubled(rows: np.ndarray, small: bool) -> np.ndarray:
+    """A pool or a free stack, with room for as many rows again."""
+    larger = pool(2 * len(rows), rows[0].size, rows.dtype, small).reshape(-1, *rows.shape[1:])
+    larger[: len(rows)].view(np.uint8)[:] = rows.view(np.uint8)
+    return larger
+
+
 @subroutine
 def take(free: np.ndarray, counts: np.ndarray) -> int:
     """Hand out an unused row of a pool."""
@@ -192,9 +199,10 @@ class BlockStore:
             self.blocks = Blocks(np.zeros(2 * len(slots), SLOT), free, counts)
             _rehash(slots, self.blocks.slots)
             return
-        payload = pool(2 * len(free), self.payload.shape[1], self.payload.dtype, self._small)
-        payload[: len(free)] = self.payload
-        self.payload, self.blocks = payload, Blocks(slots, np.concatenate([free, np.zeros_like(free)]), counts)
+        self.payload, self.blocks = (
+            doubled(self.payload, self._small),
+            Blocks(slots, doubled(free, self._small), counts),
+        )
 
     def keep_near(self, center: np.ndarray, radius: float) -> None:
         """Drop the blocks whose middle is farther from `center` than `radius`, both in cells."""

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlio_py.field.blocks import (
-    BLOCK_CELLS,
     BLOCK_EDGE,
     Blocks,
     Key,
     block_beside,
     find_block,
+    give_back,
     place_in_block,
+    take,
     u64,
 )
 from dlio_py.jit.compiler import kernel, subroutine
@@ -42,13 +43,17 @@ CELL = np.dtype(
     + [(name, "f4") for name in ("plane_range", "plane_twist")]  # `seen_along`, over that whole plane
     + [("confirmed", "u8")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
 )
+BITS, PAGE = range(2)
+SLICE_CELLS = BLOCK_EDGE**2
 Cell = Any  # one CELL record, inside a kernel
 
 
 class Cells(NamedTuple):
     blocks: Blocks
-    pages: np.ndarray  # int32 (block, place in block) -> index into `records`, or 0
-    occupied: np.ndarray  # uint64 (block, z in block): a bit for each entry of `pages` that is not 0, in one cache line
+    slices: np.ndarray  # uint64 (block, 2 z + BITS or PAGE): for each height in a block, its 64 cells' bits and page
+    pages: np.ndarray  # int32 (page, cell of a slice) -> index into `records`, or 0. Empty slices share page 0
+    free_pages: np.ndarray
+    page_counts: np.ndarray
     records: np.ndarray  # CELL; record 0 stays empty
     free: np.ndarray
     counts: np.ndarray
@@ -57,23 +62,52 @@ class Cells(NamedTuple):
 
 
 @subroutine
-def find_cell(cells: Cells, x: int, y: int, z: int) -> int:
-    return np.int64(cells.pages[u64(find_block(cells.blocks, x >> 3, y >> 3, z >> 3)), place_in_block(x, y, z)])  # type: ignore[return-value]
+def slice_at(block: int, z: int) -> int:
+    """Its first word in `slices`, counted as if that were flat."""
+    return 2 * (BLOCK_EDGE * block + (z & 7))
 
 
 @subroutine
-def set_page(cells: Cells, block: int, place: int, index: int) -> None:
-    bit, word = u64(1) << u64(place & 63), cells.occupied[block, place >> 6]
-    cells.pages[block, place], cells.occupied[block, place >> 6] = index, word | bit if index else word & ~bit
+def slice_word(cells: Cells, at: int, which: int) -> int:
+    return cells.slices[u64(at >> 4), (at & 14) + which]
+
+
+@subroutine
+def entry_at(cells: Cells, at: int, x: int, y: int) -> int:
+    """A cell's place in `pages`, counted likewise, from that of its slice."""
+    return SLICE_CELLS * np.int64(slice_word(cells, at, PAGE)) + place_in_block(x, y, 0)  # type: ignore[return-value]
+
+
+@subroutine
+def index_at(cells: Cells, entry: int) -> int:
+    return np.int64(cells.pages[u64(entry >> 6), entry & 63])  # type: ignore[return-value]
+
+
+@subroutine
+def find_cell(cells: Cells, x: int, y: int, z: int) -> int:
+    return index_at(cells, entry_at(cells, slice_at(find_block(cells.blocks, x >> 3, y >> 3, z >> 3), z), x, y))
+
+
+@subroutine
+def set_cell(cells: Cells, at: int, x: int, y: int, index: int) -> None:
+    """In the slice that begins `at`. It has a page for as long as it has a cell."""
+    words, place = cells.slices[u64(at >> 4)], place_in_block(x, y, 0)
+    bits, page, bit = words[(at & 14) + BITS], np.int64(words[(at & 14) + PAGE]), u64(1) << u64(place)
+    if page == 0:
+        page = take(cells.free_pages, cells.page_counts)  # type: ignore[assignment]
+        for n in range(SLICE_CELLS):
+            cells.pages[u64(page), n] = 0
+    cells.pages[u64(page), place], bits = index, bits | bit if index else bits & ~bit
+    if bits == 0:
+        give_back(cells.free_pages, cells.page_counts, page)  # type: ignore[arg-type]
+    words[(at & 14) + BITS], words[(at & 14) + PAGE] = bits, page * (bits != 0)
 
 
 @subroutine
 def is_occupied(cells: Cells, block: int, known: Key, key: Key) -> bool:
     """Of a cell near a known one, which lies in `block`."""
-    place = place_in_block(*key)
-    return (cells.occupied[u64(block_beside(cells.blocks, block, known, key)), place >> 6] >> u64(place & 63)) & u64(
-        1
-    ) != 0
+    bits = slice_word(cells, slice_at(block_beside(cells.blocks, block, known, key), key[2]), BITS)
+    return (bits >> u64(place_in_block(key[0], key[1], 0))) & u64(1) != 0
 
 
 @subroutine
@@ -102,9 +136,9 @@ def list_entries_near(cells: Cells, middle: Key, reach: int, found: np.ndarray, 
             low = find_block(cells.blocks, bx, by, (z - reach) >> 3)
             high = find_block(cells.blocks, bx, by, (z + reach) >> 3)
             for k in range((z - reach) & 7, ((z - reach) & 7) + 2 * reach + 1):
-                block = low if k < 8 else high
-                bits = cells.occupied[u64(block), k & 7] & u64((1 << right) - (1 << left)) * rows
-                words[u64(count)], entries[u64(count)] = bits, block * BLOCK_CELLS + 64 * (k & 7)
+                own = slice_at(low if k < 8 else high, k)
+                bits = slice_word(cells, own, BITS) & u64((1 << right) - (1 << left)) * rows
+                words[u64(count)], entries[u64(count)] = bits, entry_at(cells, own, 0, 0)
                 count, end = count + (bits != 0), end + popcount(bits)
     at, bits = 0, words[0]
     for n in range(size, end):
@@ -120,15 +154,15 @@ def list_entries_near(cells: Cells, middle: Key, reach: int, found: np.ndarray, 
 def prefetch_near(cells: Cells, middle: Key, reach: int) -> None:
     """What `list_entries_near` will read, as far as two opposite corners tell."""
     for step in (-reach, reach):
-        block = find_block(cells.blocks, (middle[0] + step) >> 3, (middle[1] + step) >> 3, middle[2] >> 3)
-        prefetch(cells.occupied, BLOCK_EDGE * block)
+        block = find_block(cells.blocks, (middle[0] + step) >> 3, (middle[1] + step) >> 3, (middle[2] + step) >> 3)
+        prefetch(cells.slices, slice_at(block, middle[2] + step))
 
 
 @subroutine
 def look_up_entries(cells: Cells, found: np.ndarray, size: int) -> None:
     """The first `size` entries of `pages` become their records' indices."""
     for n in range(size):
-        found[n] = cells.pages[u64(found[n] >> 9), found[n] & 511]
+        found[n] = index_at(cells, found[n])
         prefetch(cells.records, found[n])
 
 

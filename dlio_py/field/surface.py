@@ -18,27 +18,33 @@ from dlio_py.field.blocks import (
     BlockStore,
     Key,
     claim_block,
+    doubled,
     find_block,
     free_stack,
     give_back,
     has_room,
-    place_in_block,
     pool,
     prefetch_slot,
     take,
     u64,
 )
 from dlio_py.field.cells import (
+    BITS,
     CELL,
+    SLICE_CELLS,
     Cell,
     Cells,
     center_of,
+    entry_at,
+    index_at,
     is_other_face,
     key_of,
     mean_of,
     prefetch_record,
     seen_from_behind,
-    set_page,
+    set_cell,
+    slice_at,
+    slice_word,
 )
 from dlio_py.field.cloud import INTENSITY, TIME, Cloud, middle_of, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
@@ -78,7 +84,8 @@ def _add_point(cell: Cell, point: Vec, view: Vec, intensity: float, cell_size: f
 
 @subroutine
 def _has_room(cells: Cells, more: int) -> bool:
-    return has_room(cells.blocks, more) and cells.counts[USED] + more < len(cells.records)
+    has_pages = cells.page_counts[USED] + more < len(cells.pages)
+    return has_room(cells.blocks, more) and has_pages and cells.counts[USED] + more < len(cells.records)
 
 
 @kernel
@@ -96,18 +103,21 @@ def _insert(
             prefetch_slot(cells.blocks, x >> 3, y >> 3, z >> 3)
         for n in range(len(batch.records)):
             x, y, z = keys[n, 0], keys[n, 1], keys[n, 2]
-            block = 0 if x == NOWHERE else claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3)
-            places[n] = block * BLOCK_CELLS + place_in_block(x, y, z)
-            prefetch(cells.pages, places[n])
+            block = 0 if x == NOWHERE else claim_block(cells.blocks, cells.slices, x >> 3, y >> 3, z >> 3)
+            places[n] = slice_at(block, z)
+            prefetch(cells.slices, places[n])
         for n in range(len(batch.records)):
-            block, place = u64(places[n] >> 9), places[n] & 511
-            if cells.pages[block, place] == 0 and block != 0:
-                key = fresh[found, 0], fresh[found, 1], fresh[found, 2] = keys[n, 0], keys[n, 1], keys[n, 2]
-                indices[found] = index = _new_record(cells, key, tag)
-                set_page(cells, np.int64(block), place, index)  # type: ignore[arg-type]
+            prefetch(cells.pages, entry_at(cells, places[n], keys[n, 0], keys[n, 1]))
+        for n in range(len(batch.records)):
+            x, y, z = keys[n, 0], keys[n, 1], keys[n, 2]
+            index = index_at(cells, entry_at(cells, places[n], x, y))
+            if index == 0 and x != NOWHERE:
+                fresh[found, 0], fresh[found, 1], fresh[found, 2] = x, y, z
+                indices[found] = index = _new_record(cells, (x, y, z), tag)
+                set_cell(cells, places[n], x, y, index)
                 found += 1
-            places[n] = cells.pages[block, place]
-            prefetch_record(cells, places[n])
+            places[n] = index
+            prefetch_record(cells, index)
         for n in range(len(batch.records)):
             if places[n] != 0:
                 _hit(cells, cells.records[u64(places[n])], batch, n, middle, tag)
@@ -140,14 +150,14 @@ def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
         if not given.count > 0:
             continue
         x, y, z = np.int64(given.i), np.int64(given.j), np.int64(given.k)
-        block, place = claim_block(cells.blocks, cells.pages, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
-        first = cells.records[cells.pages[block, place]]
+        at = slice_at(claim_block(cells.blocks, cells.slices, x >> 3, y >> 3, z >> 3), z)  # type: ignore[arg-type]
+        first = cells.records[index_at(cells, entry_at(cells, at, x, y))]  # type: ignore[arg-type]
         if first.count == 0 or (first.back_face == 0 and is_other_face(first, given)):
             index = take(cells.free, cells.counts)
             cells.records[index] = records[done - 1]
             cells.records[index].back_face, cells.records[index].confirmed = 0, 1
             if first.count == 0:
-                set_page(cells, block, place, index)
+                set_cell(cells, at, x, y, index)  # type: ignore[arg-type]
             else:
                 first.back_face = index
     return done
@@ -161,12 +171,13 @@ def _remove(cells: Cells, indices: np.ndarray, emptied: np.ndarray) -> int:
         cell = cells.records[index]
         if cell.count == 0:
             continue
-        x, y, z = np.int64(cell.i), np.int64(cell.j), np.int64(cell.k)
-        block, place = find_block(cells.blocks, x >> 3, y >> 3, z >> 3), place_in_block(x, y, z)  # type: ignore[arg-type]
-        if cells.pages[block, place] != index:
-            cells.records[cells.pages[block, place]].back_face = 0
+        x, y, z = key_of(cell)
+        at = slice_at(find_block(cells.blocks, x >> 3, y >> 3, z >> 3), z)
+        first = index_at(cells, entry_at(cells, at, x, y))
+        if first != index:
+            cells.records[first].back_face = 0
         else:
-            set_page(cells, block, place, np.int64(cell.back_face))  # type: ignore[arg-type]
+            set_cell(cells, at, x, y, np.int64(cell.back_face))  # type: ignore[arg-type]
             if cell.back_face == 0:
                 emptied[found, 0], emptied[found, 1], emptied[found, 2] = x, y, z
                 found += 1
@@ -181,9 +192,9 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
     for n in range(len(blocks)):
         block = find_block(cells.blocks, blocks[n, 0], blocks[n, 1], blocks[n, 2])
         for k in range(BLOCK_EDGE):
-            bits = cells.occupied[block, k]
+            bits, entry = slice_word(cells, slice_at(block, k), BITS), entry_at(cells, slice_at(block, k), 0, 0)
             while bits:
-                indices[found] = cells.pages[block, 64 * k + trailing_zeros(bits)]
+                indices[found] = index_at(cells, entry + trailing_zeros(bits))
                 prefetch_record(cells, indices[found])
                 found, bits = found + 1, bits & (bits - u64(1))
     for n in range(found):
@@ -191,13 +202,6 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
         if back_face != 0:
             indices[found], found = back_face, found + 1
     return found
-
-
-def _no_bits(blocks: int, small: bool) -> np.ndarray:
-    bits = pool(blocks, BLOCK_EDGE, np.uint64, small)
-    if small:
-        bits.fill(0)
-    return bits
 
 
 @kernel
@@ -219,10 +223,11 @@ class SurfaceCells:
 
     def __init__(self, cell_size: float, small: bool = False, noise: float = ScanConfig.range_noise) -> None:
         self.cell_size, self._noise, self._small = float(cell_size), float(noise), small
-        self.store = BlockStore(BLOCK_CELLS, np.int32, small=small)
-        self._records = pool((SMALL_BYTES if small else RESERVED_BYTES) // CELL.itemsize, 1, CELL, small)[:, 0]
-        self._occupied = _no_bits(len(self.store.payload), small)
-        self._free, self._counts = free_stack(len(self._records), small), np.zeros(3, np.int64)
+        size, self.store = SMALL_BYTES if small else RESERVED_BYTES, BlockStore(2 * BLOCK_EDGE, np.uint64, small=small)
+        self._records = pool(size // CELL.itemsize, 1, CELL, small)[:, 0]
+        self._pages = pool(size // (4 * SLICE_CELLS), SLICE_CELLS, np.int32, small)
+        self._free, self._free_pages = free_stack(len(self._records), small), free_stack(len(self._pages), small)
+        self._counts, self._page_counts = np.zeros((2, 3), np.int64)
         self.fresh_indices = np.empty(0, np.int32)  # the records that the last `insert` began
 
     def __len__(self) -> int:
@@ -231,8 +236,8 @@ class SurfaceCells:
     @cached_property
     def cells(self) -> Cells:
         """For kernels. It is made anew when a pool has grown."""
-        arrays = self.store.payload, self._occupied, self._records, self._free, self._counts
-        return Cells(self.store.blocks, *arrays, self.cell_size, self._noise)
+        pages, records = (self._pages, self._free_pages, self._page_counts), (self._records, self._free, self._counts)
+        return Cells(self.store.blocks, self.store.payload, *pages, *records, self.cell_size, self._noise)
 
     @property
     def records(self) -> np.ndarray:
@@ -278,12 +283,9 @@ class SurfaceCells:
 
     def _grow(self) -> None:
         del self.cells
-        if len(self) + 2 * BATCH < len(self._records):
+        if len(self) + 2 * BATCH >= len(self._records):
+            self._records, self._free = doubled(self._records, self._small), doubled(self._free, self._small)
+        elif self._page_counts[USED] + 2 * BATCH >= len(self._pages):
+            self._pages, self._free_pages = doubled(self._pages, self._small), doubled(self._free_pages, self._small)
+        else:
             self.store.grow()
-            if len(known := self._occupied) < len(self.store.payload):
-                self._occupied = _no_bits(len(self.store.payload), self._small)
-                self._occupied[: len(known)] = known
-            return
-        records = pool(2 * len(self._records), 1, CELL, self._small)[:, 0]
-        records[: len(self._records)] = self._records
-        self._records, self._free = records, np.concatenate([self._free, np.zeros_like(self._free)])
