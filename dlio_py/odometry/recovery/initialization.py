@@ -85,9 +85,7 @@ class Initializer:
             trial = self._follow(guess, _REFINE)
             last, guess = guess, self._explain(guess, trial, last=True)
             moves = np.abs(guess - last)
-            # Without turns, the time offset only wanders, and another trial would let it wander on.
-            noise = tuning.ROBUST_SIGMAS * trial.states[-1].time_offset_sigma
-            is_same = moves[TIME_OFFSET] < max(tuning.NOTABLE_OFFSET, noise) and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
+            is_same = moves[TIME_OFFSET] < tuning.NOTABLE_OFFSET and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
             if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
                 break  # else the trial's sweeps were bent by the wrong guess
         assert trial is not None
@@ -277,7 +275,9 @@ class Initializer:
         values, times = guess.copy(), self._times[: len(trial.states)]
         path = np.array([state.position for state in trial.states])
         if last:
-            values[TIME_OFFSET] = trial.states[-1].values[TIME_OFFSET]
+            # Without turns, the time offset only wanders. So its change counts as far as it stands out.
+            slip, sigma = trial.states[-1].values[TIME_OFFSET] - guess[TIME_OFFSET], trial.states[-1].time_offset_sigma
+            values[TIME_OFFSET] += slip * (abs(slip) > tuning.ROBUST_SIGMAS * sigma)
             values[GYRO_BIAS] = self._believable(trial.states[-1].values[GYRO_BIAS], guess[GRAVITY] / G)
         if len(trial.states) < 2:
             return values
