@@ -20,6 +20,8 @@ from inside import steps_of
 
 from dlio_py import load_config
 from dlio_py.common.log_once import LogOnce
+from dlio_py.jit.dispatch import Kernel
+from dlio_py.jit.signatures import loaded_signatures, read_signature
 from dlio_py.warmup import compile_kernels
 
 STAGES = {  # the modules of each one's kernels, or single kernels
@@ -50,7 +52,7 @@ def kernels() -> Iterator[tuple[Any, str, Any]]:
     """Each module that names a kernel of the engine or of the map, with that name and the kernel."""
     for module in [m for name, m in sys.modules.items() if re.match(r"dlio_py\.(odometry|field|mapping)", name)]:
         for name, value in list(vars(module).items()):
-            if isinstance(value, numba.core.dispatcher.Dispatcher) and value.targetoptions.get("nogil"):
+            if isinstance(value, Kernel):
                 yield module, name, value
 
 
@@ -101,10 +103,10 @@ def main() -> None:
         print(f"| {row} |", " | ".join(f"{column[row]:.2f}" for column in columns), "|")
     for module, name, kernel in found:
         setattr(module, name, kernel)
-    for kernel in dict.fromkeys(kernel for *_, kernel in found if args.assembly and kernel.signatures):
-        options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
-        fresh = numba.njit(kernel.signatures[:1], **options)(kernel.py_func)
-        wide = len(VECTOR.findall(fresh.inspect_asm(fresh.signatures[0])))
+    examples = dict(map(read_signature, loaded_signatures())) if args.assembly else {}
+    for kernel in dict.fromkeys(kernel for *_, kernel in found if kernel in examples):
+        kernel.dispatcher().compile(types := tuple(map(numba.typeof, examples[kernel])))
+        wide = len(VECTOR.findall(kernel.dispatcher().inspect_asm(types)))
         print(f"{stage_of(kernel)}: {kernel.__name__} has {wide} vector instructions")
 
 

@@ -12,7 +12,6 @@ from contextlib import AbstractContextManager, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import numba
 import numpy as np
 
 from dlio_py.common.geometry import rigid
@@ -23,8 +22,7 @@ from dlio_py.field.association import choose_faces, find_cells
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.jit.cache import cache_root, first_time, on_miss, save_errors
-from dlio_py.jit.internals import HAS_ARRAYS, HAS_CACHE
+from dlio_py.jit.cache import cache_root, on_miss, plain_kernels, save_errors
 from dlio_py.jit.pool import compile_called, compile_listed
 from dlio_py.jit.signatures import loaded_signatures
 from dlio_py.mapping.free_space import ObservedSpace
@@ -77,19 +75,12 @@ def compile_kernels(
             yield True
 
     if mesher or residual not in _warm:
-        if not (HAS_CACHE and HAS_ARRAYS):
-            log.info(
-                "compile.plain",
-                f"numba {numba.__version__} is not one that this release knows, so it is used in a plain and slower "
-                f"way. {_OTHER_NUMBA}",
-            )
         remedies = attempts()
-        if not HAS_CACHE:
-            with first_time(Path(__file__), residual + "-mesher" * mesher) as is_first:
-                while is_first and next(remedies, False):
-                    pass
         with on_miss(lambda: next(remedies, False)):
             call_every_kernel(residual, mesher)
+        if plain_kernels:
+            text = f"numba {sys.modules['numba'].__version__} is not one that this release knows, so it is used in a"
+            log.info("compile.plain", f"{text} plain and slower way. {_OTHER_NUMBA}")
         if save_errors:
             why = save_errors[0]
             fix = _OTHER_NUMBA if "numba" in why else "Make room there, or set NUMBA_CACHE_DIR to another folder."

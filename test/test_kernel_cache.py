@@ -9,12 +9,41 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
-from dlio_py.jit import cache
+from dlio_py.jit import cache, dispatch, loader
 
 SOURCE = "from dlio_py.jit.compiler import kernel\n\n@kernel\ndef total(values):\n    return values[0] + values[1]\n"
+CHECKED = """
+from typing import NamedTuple
+
+class Ends(NamedTuple):
+    first: float
+    last: float
+
+@kernel
+def ends(values):
+    if len(values) < 2:
+        raise ValueError("too short")
+    return Ends(values[0], values[-1])
+"""
+CALLS = """
+import sys, numpy as np
+from summing import ends, total
+x = np.arange(1.0, 4.0)
+print(total(x), total(x.astype(int)), total(x[::2]))
+print(ends(x))
+try:
+    ends(x[:1])
+except ValueError as error:
+    print(error)
+print("numba.np.arraymath" in sys.modules)
+total.dispatcher()
+import numba
+print(numba.njit(lambda x: 2 * total(x))(x), total(x))
+"""
 DAMAGE = {
     "emptied": lambda content: b"",
     "cut": lambda content: content[: len(content) // 2],
@@ -36,7 +65,7 @@ def start(tmp_path, monkeypatch):
         spec = importlib.util.spec_from_file_location("summing", tmp_path / "summing.py")
         spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
         assert module.total(np.array([1.0, 2.0])) == 3.0
-        return bool(module.total.stats.cache_hits)
+        return not module.total.dispatcher().signatures
 
     return start
 
@@ -76,23 +105,35 @@ def test_a_miss_on_any_thread_asks_for_remedies_until_one_fills_the_cache_and_a_
     assert remedies == ["unused"]
 
 
-@pytest.mark.parametrize(("step", "verb"), [("_rebuild", "load"), ("_reduce", "save")])
+@pytest.mark.parametrize(("step", "verb"), [("link", "load"), ("extract", "save")])
 def test_a_numba_that_fails_on_our_files_is_noted(start, monkeypatch, step, verb):
-    monkeypatch.setattr(f"numba.core.compiler.CompileResult.{step}", lambda: None)
+    monkeypatch.setattr(dispatch, step, lambda: None)
     assert not start() and not start()
     assert f"cannot {verb}" in cache.save_errors[0]
 
 
-def test_a_cached_kernel_runs_without_the_compiler_and_a_new_one_can_still_call_it(tmp_path):
-    (tmp_path / "summing.py").write_text(SOURCE)
-    call = "import sys, numba, numpy as np; from summing import total; x = np.arange(2.0); print(total(x), "
-    loaded = "'numba.np.arraymath' in sys.modules, numba.njit(lambda x: 2 * total(x))(x))"
+def test_code_that_needs_a_symbol_which_only_numba_has_is_not_kept():
+    allocating = numba.njit(lambda: np.empty(3).size)
+    assert allocating() == 3
+    with pytest.raises(LookupError, match="NRT_"):
+        loader.extract(allocating.overloads[()])
+
+
+def test_a_cached_kernel_tells_types_apart_raises_and_can_still_be_called_by_a_new_one(tmp_path):
+    (tmp_path / "summing.py").write_text(SOURCE + CHECKED)
     environment = os.environ | {
         "NUMBA_CACHE_DIR": str(tmp_path),
         "PYTHONPATH": f"{tmp_path}:{Path(__file__).parents[1]}",
     }
-    outputs = [subprocess.check_output([sys.executable, "-c", call + loaded], env=environment) for _ in range(2)]
-    assert [output.split() for output in outputs] == [[b"1.0", b"True", b"2.0"], [b"1.0", b"False", b"2.0"]]
+    command = [sys.executable, "-c", CALLS]
+    outputs = [subprocess.check_output(command, env=environment, text=True).splitlines() for _ in range(2)]
+    results = ["3.0 3 4.0", "Ends(first=1.0, last=3.0)", "too short"]
+    assert outputs == [[*results, "True", "6.0 3.0"], [*results, "False", "6.0 3.0"]]
+
+
+def test_a_kernel_refuses_what_no_signature_can_say():
+    with pytest.raises(TypeError, match="no list"):
+        dispatch.signature_of((np.zeros(1), (1, [2.0])))
 
 
 def test_a_module_that_is_imported_whole_counts_for_the_cache():

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
 import pytest
 
@@ -73,7 +74,8 @@ def test_a_line_gives_back_the_types_that_a_kernel_was_called_with(modules):
     any_kind(np.zeros(1, "u1, f8"), 0, True, None)  # a record without a name gets no line
     line = "inner.any_kind inner.Table ( inner.ROW:1C ( float64 int64 ) ) ( float32:2Fr boolean:1A ) boolean none"
     assert signatures.loaded_signatures() == [line]
-    assert signatures.read_signature(line) == (any_kind, any_kind.signatures[0])
+    found, arguments = signatures.read_signature(line)
+    assert found is any_kind and tuple(map(numba.typeof, arguments)) == any_kind.dispatcher().signatures[0]
 
 
 def test_the_longest_job_is_first_and_holds_the_kernels_that_it_calls(modules):

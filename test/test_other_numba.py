@@ -34,7 +34,7 @@ cache._PACKAGE = sys.argv[2]
 from dlio_py.caller import total
 words = np.full((2, 8), 0b10100, np.uint64)
 words[1] = 0b11100000110
-print(json.dumps([total(words, np.arange(32.0)), bool(total.stats.cache_hits)]))
+print(json.dumps([total(words, np.arange(32.0)), not total.dispatcher().stats.cache_misses]))
 """
 CALLER = """
 import numpy as np
@@ -52,7 +52,7 @@ def total(words, table):
 """
 CALLEE = "from dlio_py.jit.compiler import subroutine\n\n@subroutine\ndef offset(x):\n    return x + {}\n"
 RESULT = [2, 1, 2, 15 + 2 * 23 + 0.5 * 31]
-EVERYTHING = "FunctionCache populate_array get_call_template _nrt no_cfunc_wrapper _already_initialized"
+EVERYTHING = "_get_compiled_object populate_array get_call_template _nrt no_cfunc_wrapper _already_initialized"
 
 
 def run(names, code, *arguments, **environment):
@@ -83,11 +83,19 @@ def test_the_installed_numba_needs_no_stand_in(start, tmp_path):
 def test_another_numba_uses_its_own_cache_and_sees_a_change_in_another_file(start, tmp_path):
     assert [start(EVERYTHING, offset) for offset in (1, 1, 2)] == [False, True, False]
     assert len(list(tmp_path.glob("cache/**/*.nbi"))) == 2
-    assert not list(tmp_path.rglob("*.kernel")) and not list(tmp_path.glob("source/**/*.nbi"))
+    assert not [file for file in tmp_path.rglob("*.kernel") if file.stat().st_size > 100]  # they hold no code
+    assert not list(tmp_path.glob("source/**/*.nbi"))
+
+
+def test_without_a_part_of_numbas_c_code_its_dispatcher_and_its_cache_are_used(start, tmp_path):
+    before = "import numba; del numba._dispatcher.compute_fingerprint"
+    assert [start("", 1, before) for _ in range(2)] == [False, True] and list(tmp_path.glob("cache/**/*.nbi"))
 
 
 def test_another_numba_is_also_given_its_first_start_by_other_processes(tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text(RENAMING.replace("sys.argv[1]", "'_cache_file'"))  # for the workers too
+    (tmp_path / "sitecustomize.py").write_text(
+        RENAMING.replace("sys.argv[1]", "'_get_compiled_object'")
+    )  # for the workers too
     monkeypatch.setenv("PYTHONPATH", f"{tmp_path}{os.pathsep}{os.environ['PYTHONPATH']}")
     assert first_start(tmp_path, []) == ["unlisted", "compiled here: False"] and list(tmp_path.rglob("*.nbi"))
     assert first_start(tmp_path, []) == ["compiled here: False"]
@@ -95,7 +103,10 @@ def test_another_numba_is_also_given_its_first_start_by_other_processes(tmp_path
 
 @pytest.mark.parametrize(
     ("names", "before"),
-    [("_cache_file", "from dlio_py.jit import cache; cache.cache_root = lambda: None"), ("_cache_file CACHE_DIR", "")],
+    [
+        ("_get_compiled_object", "from dlio_py.jit import cache; cache.cache_root = lambda: None"),
+        ("_get_compiled_object CACHE_DIR", ""),
+    ],
     ids=["no folder can be written", "numba ignores the folder"],
 )
 def test_without_a_safe_folder_nothing_is_cached(start, tmp_path, names, before):
@@ -105,10 +116,10 @@ def test_without_a_safe_folder_nothing_is_cached(start, tmp_path, names, before)
 @pytest.mark.parametrize(
     ("name", "left"),
     [
-        ("_locator_classes", [False, True]),
-        ("_get_module_for_linking", [False, True]),
+        ("set_env", [False, True]),
+        ("env_name", [False, True]),
         ("llvm_cpython_wrapper_name", [False, True]),
-        ("_getvalue", [True, False]),
+        ("_getvalue", [False, False]),
     ],
 )
 def test_one_changed_name_switches_off_only_what_rests_on_it(name, left):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from dlio_py import Map, Odometry, load_config, run, warmup
+from dlio_py.jit.compiler import kernels
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import straight
@@ -17,11 +18,7 @@ from dlio_py.sim.world import corridor, room
 
 
 def loaded_kernels():
-    from numba.core.dispatcher import Dispatcher
-
-    modules = [module for name, module in sys.modules.items() if name.startswith("dlio_py.")]
-    functions = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
-    return {(function.py_func.__qualname__, signature) for function in functions for signature in function.overloads}
+    return {(kernel.py_func.__qualname__, signature) for kernel in kernels for signature in kernel.signatures}
 
 
 def feed(recording, overrides):

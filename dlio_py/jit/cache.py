@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept, and how they are loaded.
+"""Where compiled kernels are kept.
 
 numba's own cache misses a change to a callee in another file, and wants to write beside the source. Here each
 module's kernels are cached in the user's cache folder, under a digest of the module and all that it imports.
@@ -13,6 +13,7 @@ import os
 import pickle
 import re
 import stat
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -20,40 +21,30 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 
 from dlio_py.common.atomic import replacing
 from dlio_py.common.errors import DlioError
-from dlio_py.jit.internals import HAS_CACHE
-
-if HAS_CACHE:
-    from numba.core.serialize import dumps
-
-    from dlio_py.jit.loader import KernelCache
+from dlio_py.jit.dispatch import Kernel
+from dlio_py.jit.loader import numba_release, processor
 
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"\nfrom dlio_py\.([\w.]+) import ([\w, ]*)")
 save_errors: list[str] = []  # why kernels that this process compiled are not in the cache
+plain_kernels: list[str] = []  # those that go through numba's own cache
 _remedies: list[Callable[[], bool]] = []
 
 
 def cached(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """The kernel that `make`, which takes numba's options, makes of `function`: cached, if that can be done safely."""
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return make()
-    folder = _folder_name(Path(function.__code__.co_filename))
-    if HAS_CACHE:
-        with suppress(AttributeError, TypeError, RuntimeError):
-            kernel = make()
-            kernel._cache = KernelCache(function, lambda name: _CheckedFiles(Path(folder, name)), save_errors.append)
-            return kernel
-    return _in_numbas_cache(make, folder) or make()
+    return Kernel(function, functools.partial(_dispatcher, make, function), _CheckedFiles(function))
 
 
 @contextmanager
 def on_miss(remedy: Callable[[], bool]) -> Iterator[None]:
-    """Within the block, on any thread, `remedy` is called before a kernel is compiled. numba's own cache does not.
+    """Within the block, on any thread, `remedy` is called before a kernel is compiled.
 
     If it returns True, the cache is asked again.
     """
@@ -64,19 +55,19 @@ def on_miss(remedy: Callable[[], bool]) -> Iterator[None]:
         _remedies.remove(remedy)
 
 
-@contextmanager
-def first_time(source: Path, purpose: str) -> Iterator[bool]:
-    """Whether the block has yet to succeed for `source` as it now is. This stands in for `on_miss` in numba's cache."""
-    root = cache_root()
-    mark = root and root / f"{_folder_name(source)}.{purpose}"
-    yield not (mark and mark.exists())
-    with suppress(OSError):
-        if mark:
-            mark.touch()
+def _dispatcher(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
+    from dlio_py.jit.internals import HAS_CACHE
+
+    if HAS_CACHE:
+        return make()
+    plain_kernels.append(function.__name__)
+    return _in_numbas_cache(make, _folder_name(function.__code__.co_filename)) or make()
 
 
 def _in_numbas_cache(make: Callable[..., Any], folder: str) -> Any:
     """None if numba would keep the kernel anywhere but in `folder`, whose name alone guards against stale callees."""
+    import numba
+
     if (root := cache_root()) is None:
         return None
     config: Any = numba.config
@@ -93,34 +84,39 @@ def _in_numbas_cache(make: Callable[..., Any], folder: str) -> Any:
 class _CheckedFiles:
     """Keeps a file for each signature: a SHA-256, then the pickled code. A file that fails it is compiled anew."""
 
-    def __init__(self, stem: Path) -> None:
-        self._stem = stem  # within a cache
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._code = function.__code__
 
-    def load(self, key: object) -> Any:
-        while (data := self._read(key)) is None and any(remedy() for remedy in tuple(_remedies)):
+    def load(self, signature: str) -> tuple | None:
+        while (code := self._read(signature)) is None and any(remedy() for remedy in tuple(_remedies)):
             pass
-        return data
+        return code
 
-    def _read(self, key: object) -> Any:
+    def _read(self, signature: str) -> tuple | None:
         for root in filter(None, (cache_root(), *_read_only_roots())):
-            with suppress(OSError):
-                content = (root / self._path(key)).read_bytes()
-                if content[:32] == hashlib.sha256(content[32:]).digest():
-                    return pickle.loads(content[32:])
+            with suppress(OSError), open(f"{root}/{self._path(signature)}", "rb") as file:
+                checksum, content = file.read(32), file.read()
+                if checksum == hashlib.sha256(content).digest():
+                    return pickle.loads(content)  # type: ignore[no-any-return]
         return None
 
-    def save(self, key: object, data: object) -> None:
+    def save(self, signature: str, code: tuple) -> None:
         if (root := cache_root()) is None:
             return
-        content = dumps(data)
+        content = pickle.dumps(code)
         try:
-            with replacing(root / self._path(key)) as file:
+            with replacing(root / self._path(signature)) as file:
                 file.write(hashlib.sha256(content).digest() + content)
         except DlioError as error:
-            raise error.__context__ or OSError(str(error)) from None
+            self.complain(getattr(error.__context__, "strerror", None) or str(error))
 
-    def _path(self, key: object) -> Path:
-        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.kernel")
+    def complain(self, why: str) -> None:
+        save_errors.append(why)
+
+    def _path(self, signature: str) -> str:
+        """Within a cache."""
+        code, key = self._code, hashlib.sha256(f"{signature} {processor()}".encode()).hexdigest()[:16]
+        return f"{_folder_name(code.co_filename)}/{code.co_name}-{code.co_firstlineno}.{key}.kernel"
 
 
 def _usual_roots() -> list[Path]:
@@ -157,14 +153,14 @@ def cache_root() -> Path | None:
 
 
 @functools.cache
-def _folder_name(source: Path) -> str:
-    digest = hashlib.sha256(f"{numba.__version__} {np.__version__} {os.environ.get('NUMBA_BOUNDSCHECK')}".encode())
-    sources = [str(source)]
+def _folder_name(source: str) -> str:
+    tools = f"{sys.implementation.cache_tag} {np.__version__} {os.environ.get('NUMBA_BOUNDSCHECK')}"
+    digest, sources = hashlib.sha256(numba_release() + tools.encode()), [source]
     for path in sources:
         checksum, imported = _read_source(path)
         digest.update(checksum)
         sources.extend(other for other in imported if other not in sources)
-    return f"{source.stem}-{digest.hexdigest()[:16]}"
+    return f"{Path(source).stem}-{digest.hexdigest()[:16]}"
 
 
 @functools.cache

@@ -1,6 +1,6 @@
 """Which of numba's internals are still as this package knows them. What rests on one that is not has a plain stand-in.
 
-The check reads the names in numba's own code, and compiles nothing, so that no start is the slower for it.
+The check reads the names in numba's own code, and compiles nothing.
 """
 
 from __future__ import annotations
@@ -9,6 +9,8 @@ import importlib.util
 import inspect
 import pkgutil
 from typing import Any
+
+from dlio_py.jit.loader import PARTS
 
 
 def _find(path: str) -> Any:
@@ -39,22 +41,6 @@ def _defines(module: str, function: str, parameters: str = "") -> bool:
         return False
 
 
-# For `loader.py`. Else kernels go into numba's own cache.
-HAS_CACHE = (
-    _has("core.serialize", "dumps")
-    and _has("core.caching:FunctionCache._impl_class", "_locator_classes filename_base")
-    and _is_function("core.dispatcher:Dispatcher.compile", using="_cache load_overload save_overload")
-    and _is_function("core.caching:FunctionCache.__init__", "self py_func", "_impl_class _impl _cache_file")
-    and _is_function("core.caching:FunctionCache.load_overload", "self sig target_context", "refresh")
-    and _is_function("core.caching:FunctionCache._load_overload", using="_cache_file load rebuild")
-    and _is_function("core.caching:FunctionCache._save_overload", using="_cache_file save")
-    and _is_function("core.caching:FunctionCache._impl_class.rebuild", "self target_context payload")
-    and _is_function("core.compiler:CompileResult._rebuild", "cls target_context libdata fndesc")
-    and _is_function("core.codegen:JITCodeLibrary._unserialize", using="parse_bitcode _load_defined_symbols")
-    and _is_function("core.codegen:JITCodeLibrary.finalize", using="_get_module_for_linking")
-    and _is_function("core.cpu:CPUContext.get_executable", "self library fndesc env", "llvm_cpython_wrapper_name")
-)
-
 # For `intrinsics.py`. Else those of `plain.py` are used.
 HAS_ARRAYS = (
     _has("core.cgutils", "unpack_tuple pack_array get_or_insert_function memset true_bit")
@@ -74,3 +60,17 @@ HAS_TEMPLATES = _is_function("core.types:Dispatcher.get_call_type", using="get_c
 def has_option(name: str) -> bool:
     """Whether `numba.njit` takes it. Those that are asked for only save time."""
     return _has("core.cpu:CPUTargetOptions", name)
+
+
+# For `loader.py`, which provides neither numba's runtime nor Intel's vector library. Else numba's own cache is used.
+HAS_CACHE = (
+    PARTS is not None
+    and HAS_ARRAYS
+    and has_option("_nrt")
+    and not _find("core.config:USING_SVML")
+    and _has("core.compiler:CompileResult", "library fndesc environment")
+    and _has("core.funcdesc:FunctionDescriptor", "llvm_cpython_wrapper_name env_name")
+    and _is_function("core.codegen:JITCodeLibrary.serialize_using_object_code", using="_get_compiled_object as_bitcode")
+    and _is_function("core.cpu:CPUContext.get_executable", using="llvm_cpython_wrapper_name make_function set_env")
+    and _is_function("core.serialize:_numba_unpickle", "address bytedata hashed", "loads")
+)

@@ -93,7 +93,7 @@ def _add_with_callees(compiled: Any, reached: set[Any]) -> None:
     values = [compiled.py_func.__globals__.get(name) for name in names]
     values += [vars(module).get(name) for module in values if isinstance(module, ModuleType) for name in names]
     for value in values:
-        if type(value) is type(compiled) and value not in reached:
+        if hasattr(value, "py_func") and value not in reached:
             _add_with_callees(value, reached)
 
 

@@ -9,18 +9,16 @@ it has one. Kernels, classes and record types go by their names in this package.
 from __future__ import annotations
 
 import pkgutil
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
 
-import numba
 import numpy as np
-from numba import types
 
 from dlio_py.jit.compiler import kernels
-
-_PREFIX = "dlio_py."
+from dlio_py.jit.dispatch import PREFIX, element_of, name_of, signature_of
 
 
 def loaded_signatures() -> list[str]:
@@ -29,58 +27,53 @@ def loaded_signatures() -> list[str]:
     for kernel in kernels:
         for signature in kernel.signatures:
             with suppress(LookupError):
-                line = " ".join([_name_of(kernel.py_func), *map(_text_of, signature)])
-                if read_signature(line) == (kernel, signature):
+                line = " ".join([name_of(kernel), *re.sub(r"#\w+", _record_name, signature).split()])
+                found, arguments = read_signature(line)
+                if found is kernel and signature_of(arguments) == signature:
                     lines.append(line)
     return sorted(lines)
 
 
 def read_signature(line: str) -> tuple[Any, tuple[Any, ...]]:
-    """The kernel and its arguments' types. Raises LookupError if the line names what is no longer there."""
+    """The kernel, and arguments of those types. Raises LookupError if the line names what is no longer there."""
     name, *words = line.split()
-    return find(name), tuple(_read_types(iter(words)))
+    return find(name), tuple(_read_values(iter(words)))
 
 
 def find(name: str) -> Any:
     try:
-        return pkgutil.resolve_name(_PREFIX + ":".join(name.rsplit(".", 1))) if "." in name else getattr(types, name)
-    except (ImportError, AttributeError, ValueError):
+        if "." in name:
+            return pkgutil.resolve_name(PREFIX + ":".join(name.rsplit(".", 1)))
+        return None if name == "none" else np.dtype("bool" if name == "boolean" else name)
+    except (ImportError, AttributeError, ValueError, TypeError):
         raise LookupError(name) from None
 
 
-def _read_types(words: Iterator[str]) -> Iterator[Any]:
+def _read_values(words: Iterator[str]) -> Iterator[Any]:
     for word in words:
         if word == ")":
             return
-        if word == "(":
-            yield types.BaseTuple.from_types(list(_read_types(words)))
-            continue
         name, _, shape = word.partition(":")
-        kind = numba.from_dtype(found) if isinstance(found := find(name), np.dtype) else found
-        if isinstance(kind, type) and next(words, "") == "(":
-            kind = types.BaseTuple.from_types(list(_read_types(words)), kind)
-        yield types.Array(kind, int(shape[0]), shape[1], readonly=shape.endswith("r")) if shape else kind
+        if word == "(":
+            yield tuple(_read_values(words))
+        elif isinstance(kind := find(name), np.dtype):
+            yield _array(kind, shape) if shape else np.zeros(1, kind)[0]
+        elif isinstance(kind, type) and next(words, "") == "(":
+            yield kind(*_read_values(words))
+        else:
+            yield kind
 
 
-def _text_of(kind: Any) -> str:
-    if isinstance(kind, types.Array):
-        return f"{_text_of(kind.dtype)}:{kind.ndim}{kind.layout}{'' if kind.mutable else 'r'}"
-    if isinstance(kind, types.BaseTuple):
-        owner = [_name_of(kind.instance_class)] if isinstance(kind, types.BaseNamedTuple) else []
-        return " ".join([*owner, "(", *map(_text_of, kind), ")"])
-    if isinstance(kind, types.Record):
-        return _record_name(kind)
-    return "boolean" if kind == types.boolean else str(kind)
+def _array(element: np.dtype, shape: str) -> np.ndarray:
+    array = np.zeros((4,) * int(shape[0]), element, "F" if "F" in shape else "C")
+    array.flags.writeable = not shape.endswith("r")
+    return array[..., ::2] if "A" in shape else array
 
 
-def _name_of(value: Any) -> str:
-    return f"{value.__module__.removeprefix(_PREFIX)}.{value.__name__}"
-
-
-def _record_name(kind: Any) -> str:
+def _record_name(digest: re.Match[str]) -> str:
     """A module is listed after those that it imports, so the first to have the type is the one that defines it."""
     for path, module in list(sys.modules.items()):
-        for name, value in vars(module).items() if path.startswith(_PREFIX) else ():
-            if isinstance(value, np.dtype) and value == kind.dtype:
-                return f"{path.removeprefix(_PREFIX)}.{name}"
-    raise LookupError(kind)
+        for name, value in vars(module).items() if path.startswith(PREFIX) else ():
+            if isinstance(value, np.dtype) and element_of(value) == digest[0]:
+                return f"{path.removeprefix(PREFIX)}.{name}"
+    raise LookupError(digest[0])

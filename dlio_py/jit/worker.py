@@ -19,8 +19,8 @@ def serve() -> None:
 
     while not cache.save_errors:
         with suppress(Exception):  # the line is out of date, or the kernel's caller will be shown the error
-            kernel, signature = signatures.read_signature(lines.get())
-            kernel.compile(signature)
+            kernel, arguments = signatures.read_signature(lines.get())
+            kernel.load(arguments)
         os.write(1, b"\0")
         _collect()
     os._exit(1)
