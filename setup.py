@@ -60,5 +60,5 @@ setup(
             "types-tqdm",
         ],
     },
-    entry_points={"console_scripts": ["dlio = dlio_py.cli.main:main", "dlio_node = dlio_py.ros.main:main"]},
+    entry_points={"console_scripts": ["dlio = dlio_py.cli.main:launch", "dlio_node = dlio_py.ros.main:main"]},
 )

@@ -1,8 +1,6 @@
 """`python -m dlio_py` is the `dlio` command."""
 
-import sys
-
-from dlio_py.cli.main import main
+from dlio_py.cli.main import launch
 
 if __name__ == "__main__":
-    sys.exit(main())
+    launch()

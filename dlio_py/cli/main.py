@@ -12,8 +12,9 @@ import importlib
 import os
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from dlio_py.cli.console import Console
 from dlio_py.cli.unused import (
@@ -46,6 +47,22 @@ _EXPORTS = {
     "plan": "plan.png, a floor plan cut from the dense cloud; needs the scans",
     "scans": "scans/, a PCD for each scan, with their poses; needs the scans",
 }
+
+
+def launch() -> NoReturn:
+    """`main` as a whole process. That ends without taking its modules apart, which the system does faster."""
+    statuses: list[int] = []
+    atexit.register(_leave, statuses)  # now, so that it comes after the libraries' own handlers
+    statuses.append(main())
+    sys.exit(statuses[0])
+
+
+def _leave(statuses: list[int]) -> None:
+    with suppress(OSError, ValueError, AttributeError):  # Python's own exit then says what is wrong
+        sys.stdout.flush()
+        sys.stderr.flush()
+        if statuses:
+            os._exit(statuses[0])
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -200,12 +217,6 @@ def _load_quickly(module: str) -> None:
         gc.enable()
     gc.set_threshold(_GC_THRESHOLD)
     keep_freed_memory()
-    atexit.register(_exit_quickly)
-
-
-def _exit_quickly() -> None:
-    if "velodyne_decoder" not in sys.modules:  # which would report its frozen objects as leaked
-        gc.freeze()
 
 
 def _read_config(arguments: argparse.Namespace, overrides: dict[str, str] | None = None) -> Config:
