@@ -15,19 +15,18 @@ from dlio_py.sensors.cleaning import Cleaner, CleanSamples, CleanScans
 from dlio_py.sensors.clocks import Aligner, Clock, Timeline, check_against_host
 from dlio_py.sensors.discovery import Selection, wants_imu
 from dlio_py.sensors.drift import FASTEST_SLEW, Drift
+from dlio_py.sensors.facts import count_messages, describe_lidar, describe_stream
 from dlio_py.sensors.frames import StaticTree
-from dlio_py.sensors.headers import SECOND, stamp_of
-from dlio_py.sensors.imu import ImuStream
+from dlio_py.sensors.headers import stamp_of
 from dlio_py.sensors.lidar import LidarStream
 from dlio_py.sensors.measurements import Event, ImuSample, Restart, Scan, Timing, WheelSample
-from dlio_py.sensors.rig import Placement, Rig, Sensor, describe_mount
+from dlio_py.sensors.rig import Placement, Rig
 from dlio_py.sensors.stamps import Stamped
+from dlio_py.sensors.start import FIRST_IMU_WAIT_NS, RigStarter, sensor_of
 from dlio_py.sensors.synchronizer import Synchronizer
 from dlio_py.sensors.wheels import WheelStream
 from dlio_py.sensors.world_frame import WorldFrameCheck
 
-FIRST_IMU_WAIT_NS = 5 * SECOND  # drivers that are launched together begin within this
-_FIRST_LIDAR_WAIT_NS = SECOND  # for the other LiDARs
 _UNPLACED = np.eye(4)  # poses are filled in on release, as an IMU that joins moves them
 _sample: Callable[[tuple], ImuSample] = partial(tuple.__new__, ImuSample)  # twice as fast as its constructor
 
@@ -54,7 +53,7 @@ class Frontend:
         for name in selection.lidars:
             self._open_lidar(self.cleaner.state_of(name))
         self._aligner = Aligner(list(self._clocks.values()), [self._imu_clock, self._wheel_clock], self._step_back, log)
-        self._arrivals: tuple[int, int] | None = None  # of the first and the latest cloud
+        self._starter = RigStarter(config, selection.imu, self._placement, self._sync, log)
         self._events: list[Event] = []
         self._sweeps = self._samples = self._restarts = self._unplaced = self._wheel_samples = 0
 
@@ -95,7 +94,7 @@ class Frontend:
 
     def add_cloud(self, topic: str, message: Any, arrival_ns: int) -> list[Event]:
         """A driver's message, or what `cleaner` has made of one."""
-        self._arrivals = (arrival_ns if self._arrivals is None else self._arrivals[0], arrival_ns)
+        self._starter.note_cloud(arrival_ns)
         for scans in message if type(message) is list else self.cleaner.add_cloud(topic, message, arrival_ns):
             if (name := scans.name) not in self._lidars:
                 self._add_lidar(scans)
@@ -179,16 +178,8 @@ class Frontend:
 
     @property
     def counts(self) -> dict[str, int]:
-        lidars, imu = self.cleaner.lidars.values(), self.cleaner.imu
-        unordered = sum(lidar.order.dropped + lidar.repeated for lidar in lidars)
-        return {
-            "clouds": sum(lidar.messages for lidar in lidars),
-            "malformed_clouds": sum(lidar.malformed for lidar in lidars),
-            "empty_clouds": sum(lidar.empty for lidar in lidars),
-            "dropped_clouds": unordered + self._sync.dropped_scans + self._unplaced + self.cleaner.topics.strays,
-            "sweeps": self._sweeps,
-            "imu_messages": imu.messages,
-            "dropped_imu_messages": imu.dropped + self._sync.dropped_samples,
+        dropped = self._sync.dropped_scans + self._unplaced, self._sync.dropped_samples
+        return count_messages(self.cleaner, *dropped, self._sweeps) | {
             "imu_samples": self._samples,
             "restarts": self._restarts,
             "wheel_samples": self._wheel_samples,
@@ -196,25 +187,20 @@ class Frontend:
 
     def describe(self) -> dict[str, Any]:
         """What was found, as plain data."""
-        stream = self.cleaner.imu
-        imu = _describe(self._selection.imu, stream, self._imu_clock) | {
+        stream, lidars, wheels = self.cleaner.imu, self.cleaner.lidars, self._config.wheels.topic
+        imu = describe_stream(self._selection.imu, stream, self._imu_clock) | {
             "accel_unit": stream.accel_unit or None,
             "gyro_unit": self._config.imu.gyro_unit,
             "used": self.uses_imu,
         }
         return {
-            "lidars": {name: self._describe_lidar(name) for name in self._lidars},
+            "lidars": {
+                name: describe_lidar(name, lidars[name], clock, self._placement) for name, clock in self._clocks.items()
+            },
             "imu": imu if self._selection.imu or stream.messages else None,
-            "wheels": _describe(wheels, self._wheels, self._wheel_clock)
-            if (wheels := self._config.wheels.topic)
-            else None,
+            "wheels": describe_stream(wheels, self._wheels, self._wheel_clock) if wheels else None,
             "base_frame": self.rig and self.rig.base_frame,
         }
-
-    def _describe_lidar(self, name: str) -> dict[str, Any]:
-        lidar, mount = self.cleaner.lidars[name], describe_mount(self._placement.mounts.get(name))
-        own = {"point_times": lidar.convention or None, "mount_moves": self._placement.moves(name)}
-        return _describe(lidar.topic, lidar, self._clocks[name]) | own | mount
 
     def _add_lidar(self, lidar: CleanScans) -> None:
         self._open_lidar(lidar)
@@ -242,7 +228,7 @@ class Frontend:
 
     def _queue_scan(self, name: str, item: Stamped, shift_ns: int) -> None:
         is_new = self.rig is not None and name not in self._placement.mounts
-        if is_new and not self._placement.add_lidar(self._sensor(name)):
+        if is_new and not self._placement.add_lidar(sensor_of(self._lidars[name])):
             self._unplaced += 1
             return
         if self.timeline.began_ns is None:
@@ -255,46 +241,9 @@ class Frontend:
             text = f"No message has come on {self._config.wheels.topic}, so the wheels are not used yet."
             self._log.warn("wheels.silent", f"{text} Check their driver, and `wheels.topic`.")
 
-    def _sensor(self, name: str) -> Sensor:
-        lidar = self._lidars[name]
-        return Sensor(name, lidar.topic, lidar.frame or "", lidar.is_guest)
-
     def _try_to_start(self, final: bool) -> None:
-        """Fix the rig once every sensor has been heard and aligned, or has had its time."""
-        heard = [self._sensor(name) for name, lidar in self._lidars.items() if lidar.frame is not None]
-        if self.rig is not None or not heard:
-            return
-        final = final or self._sync.is_full
-        overdue = final or self._sync.span_ns > _FIRST_LIDAR_WAIT_NS
-        expects_imu = self._selection.imu is not None or self._imu.frame is not None
-        awaits_imu = expects_imu and not (
-            self._imu_clock.settled or final or self._imu.is_useless or self._imu_is_overdue()
-        )
-        if (awaits_imu and self._imu.frame is None) or (heard[0].name != next(iter(self._lidars)) and not overdue):
-            return
-        ready = not awaits_imu and (overdue or all(clock.settled for clock in self._clocks.values()))
-        imu_frame = self._imu.frame if awaits_imu or self._imu_clock.settled else None
-        self._placement.start(heard, imu_frame, commit=ready and self._sync.has_scans)
-        if self.rig is not None:
-            for name in self._lidars.keys() - self._placement.mounts.keys():
-                self._sync.forget(name)
-            if imu_frame is None:
-                self._announce_lidar_only()
-
-    def _imu_is_overdue(self) -> bool:
-        waited_ns = 0 if self._arrivals is None else self._arrivals[1] - self._arrivals[0]
-        span_ns = self._sync.span_ns  # a second of scans at least, as the host's clock may just have been set
-        return span_ns > FIRST_IMU_WAIT_NS or (waited_ns > FIRST_IMU_WAIT_NS and span_ns > SECOND)
-
-    def _announce_lidar_only(self) -> None:
-        if not wants_imu(self._config):
-            self._log.info("imu.none", "Running LiDAR-only, as `imu.topic` is none.")
-            return
-        if self._imu.is_useless:
-            return  # the reason has been given
-        cause = f"No usable sample has come on {self._selection.imu}" if self._selection.imu else "There is no IMU"
-        fix = "Check the IMU's driver or table, or set `imu.topic` (to none, if there is no IMU)."
-        self._log.warn("imu.none", f"{cause}: running LiDAR-only, which is less accurate in fast turns. {fix}")
+        if self.rig is None:
+            self._starter.attempt(self._lidars, self._clocks.values(), self._imu, self._imu_clock, final)
 
     def _step_back(self, clock: Clock, scan: Stamped) -> None:
         stamp_ns = scan.stamp_ns + clock.shift_ns
@@ -353,17 +302,3 @@ class Frontend:
         text = f"TF does not connect the wheels' frame '{frame}' to '{rig.base_frame}', so they are taken as the same."
         self._log.warn("rig.wheels", f"{text} Publish that transform on /tf_static.")
         return rig.T_imu_base
-
-
-def _describe(topic: str | None, stream: ImuStream | LidarStream | WheelStream, clock: Clock) -> dict[str, Any]:
-    order = stream.order
-    return {
-        "topic": topic,
-        "frame": stream.frame,
-        "messages": stream.messages,
-        "rate_hz": SECOND / stream.period_ns if order.period_ns else None,
-        "gaps": order.gaps,
-        "longest_gap_s": order.longest_gap_ns / SECOND,
-        "jumps": order.jumps,
-        "clock_shift_s": clock.shift_ns / SECOND,
-    }

@@ -11,8 +11,8 @@ from dlio_py.config.schema import Config
 from dlio_py.ros.inputs.subscriptions import Delivery, Kind
 from dlio_py.sensors.discovery import Selection, Topic, choose_topics, is_imu_type, name_for, wants_imu
 from dlio_py.sensors.frames import StaticTree
-from dlio_py.sensors.frontend import FIRST_IMU_WAIT_NS
 from dlio_py.sensors.headers import SECOND, stamp_of
+from dlio_py.sensors.start import FIRST_IMU_WAIT_NS
 
 _SAMPLES = {Kind.CLOUD: 3, Kind.IMU: 3}  # messages by which a topic is judged
 _SILENT_TOPIC_WAIT_NS = SECOND  # the slowest LiDARs send once a second
