@@ -148,3 +148,22 @@ def start(settings=None, tree=None, lidars=None, imu_topic="/imu"):
 
 def run(*logs, **options):
     return start(**options).feed(by_arrival(*logs)).flush()
+
+
+TWO = {"main": "/points", "rear": "/rear"}
+
+
+def rear_log(seconds, shift=0):
+    return lidar_log(seconds, lambda end: velodyne(end + shift, frame="rear"), "/rear", phase_ms=37)
+
+
+def assert_in_order(result):
+    newest = {}
+    for event in result.events:
+        if isinstance(event, Restart):
+            newest = {}
+            continue
+        stamp = event.stamp_ns if isinstance(event, ImuSample) else event[0].end_ns
+        assert stamp > newest.get(type(event), -np.inf)
+        newest[type(event)] = stamp
+        assert isinstance(event, ImuSample) or all(scan.end_ns <= stamp for scan in event)
