@@ -1,4 +1,4 @@
-"""What stands for a compiled function, so that numba is imported only when something must be compiled."""
+"""Stands in for numba's dispatcher, which is made only when something must be compiled."""
 
 from __future__ import annotations
 
@@ -44,8 +44,9 @@ class Kernel(Compiled):
 
     def __init__(self, function: Callable[..., Any], make: Callable[[], Any], store: Store) -> None:
         super().__init__(function, make)
-        self.signatures: dict[str, Callable[..., Any]] = {}
+        self.signatures: list[str] = []  # that are loaded
         self._store = store
+        self._overloads: dict[str, Callable[..., Any]] = {}
         self._entries: dict[object, Callable[..., Any]] = {}  # the same, by fingerprint
 
     def __call__(self, *arguments: Any) -> Any:
@@ -57,8 +58,13 @@ class Kernel(Compiled):
         with _loading:
             if signature not in self.signatures:
                 code = self._store.load(signature)
-                self.signatures[signature] = self._linked(code) or self._compiled(arguments, signature, code is None)
-            return self._entries.setdefault(_fingerprint(arguments), self.signatures[signature])
+                self._overloads[signature] = self._linked(code) or self._compiled(arguments, signature, code is None)
+                self.signatures.append(signature)
+            return self._entries.setdefault(_fingerprint(arguments), self._overloads[signature])
+
+    def get_overload(self, signature: str) -> Callable[..., Any]:
+        """The code for one of `signatures`. It trusts its caller with the types."""
+        return self._overloads[signature]
 
     def _linked(self, code: tuple | None) -> Callable[..., Any] | None:
         try:
