@@ -14,14 +14,14 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.audit import findings
 from dlio_py.odometry.audit.evidence import MeasuredPath, Observation
 from dlio_py.odometry.audit.imu_axes import AS_IS, find_convention
-from dlio_py.odometry.audit.verdict import Amendment, Verdict
+from dlio_py.odometry.audit.verdict import Amendment, ImuVerdict
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.state import ACCEL_BIAS, GRAVITY, VELOCITY, G, State
 
 
 class AccelAudit:
     def __init__(
-        self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, path: MeasuredPath, verdict: Verdict, up: np.ndarray
+        self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, path: MeasuredPath, verdict: ImuVerdict, up: np.ndarray
     ) -> None:
         self._config, self._imu, self._log, self._path, self._verdict = config, imu, log, path, verdict
         self._up = up  # the base's, in the IMU frame

@@ -20,7 +20,7 @@ from dlio_py.odometry.audit.clock_audit import ClockAudit
 from dlio_py.odometry.audit.evidence import MeasuredPath, Observation
 from dlio_py.odometry.audit.gyro import rms
 from dlio_py.odometry.audit.gyro_audit import GyroAudit, new_gravity
-from dlio_py.odometry.audit.verdict import Amendment, Verdict
+from dlio_py.odometry.audit.verdict import Amendment, ImuVerdict
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.state import ACCEL_BIAS, Reset, State
 
@@ -30,7 +30,7 @@ __all__ = ["Amendment", "Audit", "Observation", "new_gravity"]
 class Audit:
     def __init__(self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, T_imu_base: np.ndarray) -> None:
         self._config, self._imu, self._log = config, imu, log
-        self._path, self._verdict = MeasuredPath(imu), Verdict(config)
+        self._path, self._verdict = MeasuredPath(imu), ImuVerdict(config)
         shared = config, imu, log, self._path, self._verdict
         self._gyro, self._accel = GyroAudit(*shared), AccelAudit(*shared, T_imu_base[:3, 2])
         self._clocks = ClockAudit(log)

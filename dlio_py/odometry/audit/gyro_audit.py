@@ -14,14 +14,16 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.audit import findings
 from dlio_py.odometry.audit.evidence import MeasuredPath, Observation
 from dlio_py.odometry.audit.gyro import DEGREE, Calibration, steady_excess
-from dlio_py.odometry.audit.verdict import Amendment, Verdict
+from dlio_py.odometry.audit.verdict import Amendment, ImuVerdict
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.state import ACCEL_BIAS, GRAVITY, GYRO_BIAS, MAP_TURN, TIME_OFFSET, G, Reset, State
 from dlio_py.sensors.measurements import Scan
 
 
 class GyroAudit:
-    def __init__(self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, path: MeasuredPath, verdict: Verdict) -> None:
+    def __init__(
+        self, config: ImuConfig, imu: ImuBuffer, log: LogOnce, path: MeasuredPath, verdict: ImuVerdict
+    ) -> None:
         self._config, self._imu, self._log, self._path, self._verdict = config, imu, log, path, verdict
         self._knows_unit = False  # whether a turn has shown it: at rest it is a presumption
         self._found: Calibration | None = None  # the latest

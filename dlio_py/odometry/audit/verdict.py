@@ -18,7 +18,7 @@ class Amendment(NamedTuple):
     levelling: np.ndarray | None = None  # the turn that takes this run's odom into a level one
 
 
-class Verdict:
+class ImuVerdict:
     def __init__(self, config: ImuConfig) -> None:
         self.trusts_imu = True
         self.amendment: Amendment | None = None
