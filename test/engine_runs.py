@@ -19,7 +19,7 @@ def track(recording, overrides=None, imu=None, scans=None, T_imu_base=None, whee
     samples = list(recording.imu if imu is None else imu)[::-1]
     for scan in [scan.as_scan() for scan in recording.scans] if scans is None else scans:
         while samples and samples[-1].stamp_ns < scan.end_ns + 0.3e9:
-            engine.add_imu(samples.pop())
+            engine.add_imu([samples.pop()])
         steps += engine.add_sweep((scan,), np.eye(4) if T_imu_base is None else T_imu_base)
     steps += engine.flush()
     estimates = [step.estimate for step in steps]

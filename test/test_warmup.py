@@ -67,6 +67,13 @@ def test_the_list_of_kernels_is_up_to_date(tmp_path):
     assert warmup.LIST.read_text().splitlines() == (tmp_path / "list").read_text().splitlines(), "run `make kernels`"
 
 
+def test_a_run_with_all_its_kernels_cached_does_not_import_numba(tmp_path):
+    arguments = ["run", str(write_bag(tmp_path / "bag", messages(simulate(1.5)))), "-o", str(tmp_path / "out")]
+    code = f"import sys; from dlio_py.cli.main import main; print(main({arguments}), 'numba' in sys.modules)"
+    with in_new_process(code) as child:
+        assert child.communicate()[0].splitlines()[-1] == "0 False"
+
+
 def test_the_first_start_says_so_before_it_compiles(tmp_path):
     bag = write_bag(tmp_path / "bag", messages(simulate(0.5)))
     code = f"from dlio_py.cli.main import main; main(['run', {str(bag)!r}, '-o', {str(tmp_path / 'out')!r}])"

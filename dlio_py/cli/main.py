@@ -29,7 +29,7 @@ from dlio_py.common import extras
 from dlio_py.common.errors import DlioError, IncompleteError, NotLocalizedError
 from dlio_py.common.heap import keep_freed_memory
 from dlio_py.common.keeping import spare
-from dlio_py.jit.startup import defer, load_numba
+from dlio_py.jit.startup import defer
 from dlio_py.tools.interrupts import Interrupts
 
 if TYPE_CHECKING:
@@ -203,12 +203,11 @@ def _run_bag(
 
 
 def _load_quickly(module: str) -> None:
-    """Import a module, and numba with it. What an import makes is never garbage, so the collector skips it."""
+    """Import a module. What an import makes is never garbage, so the collector skips it."""
     if module in sys.modules:
         return
     gc.disable()
     try:
-        load_numba()
         for name in ("PIL.Image", "PIL.ImageDraw", "PIL.ImageFont"):  # until the map has given its memory back
             defer(name)
         importlib.import_module(module)

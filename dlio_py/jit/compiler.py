@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import functools
+import os
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, overload
 
-import numba
-
 from dlio_py.jit.cache import cached
-from dlio_py.jit.internals import HAS_ARRAYS, HAS_TEMPLATES, has_option
+from dlio_py.jit.dispatch import Compiled, Kernel
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
-_OPTIONS = set(filter(has_option, ("_nrt", "forceinline", "no_cfunc_wrapper", "no_cpython_wrapper")))
 kernels: list[Any] = []  # of the modules that are imported
+_CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
 _entries: dict[Any, Any] = {}
 
 
@@ -39,33 +39,37 @@ def direct(function: F) -> F:
     """
     if (entry := _entries.get(function)) is not None:
         return entry  # type: ignore[no-any-return]
-    signatures = getattr(function, "signatures", ())
-    if numba.config.BOUNDSCHECK:  # type: ignore[attr-defined]
-        if len(signatures) > 1 and len({str(types).replace("readonly ", "") for types in signatures}) > 1:
+    signatures: list[str] = getattr(function, "signatures", [])
+    if _CHECKS_BOUNDS:
+        if len(signatures) > 1 and len({re.sub(r"(:\d[CFA])r", r"\1", types) for types in signatures}) > 1:
             raise TypeError(f"{function.__name__} is called directly, but with several types: {signatures}")
-    elif len(signatures) == 1 and hasattr(function, "get_overload"):
+    elif len(signatures) == 1 and isinstance(function, Kernel):
         _entries[function] = function.get_overload(signatures[0])
     return function
 
 
 def subroutine(function: F) -> F:
     """Compile a function that only kernels call. It has no Python entry point, which halves its compile time."""
-    return cast(F, _dispatcher(function, is_inlined=True))
+    return cast(F, Compiled(function, functools.partial(_dispatcher, function, is_inlined=True)))
 
 
 def routine(function: F) -> F:
     """A subroutine that is called rather than copied into its callers: for loops that are used in many places."""
-    return cast(F, _dispatcher(function))
+    return cast(F, Compiled(function, functools.partial(_dispatcher, function)))
 
 
 def _dispatcher(
     function: Callable[..., Any], exact: bool = False, is_kernel: bool = False, is_inlined: bool = False, **plain: bool
 ) -> Any:
+    import numba
+
+    from dlio_py.jit.internals import HAS_ARRAYS, HAS_TEMPLATES, has_option
+
     # An option that is left out would be that of whichever caller is compiled first.
     wanted = {"no_cfunc_wrapper": True, "no_cpython_wrapper": not is_kernel, "forceinline": is_inlined}
     # Without numba's runtime, passing arrays between functions costs no reference counting. `plain.py` needs it.
     wanted["_nrt"] = not HAS_ARRAYS
-    options = {name: value for name, value in wanted.items() if name in _OPTIONS} | plain | {"nogil": is_kernel}
+    options = {name: value for name, value in wanted.items() if has_option(name)} | plain | {"nogil": is_kernel}
     dispatcher: Any = numba.njit(function, fastmath=not exact and _FAST_MATH, error_model="numpy", **options)  # type: ignore[call-overload]
     if HAS_TEMPLATES and dispatcher is not function:
         # numba would compile a callee anew for each integer constant that it is given.

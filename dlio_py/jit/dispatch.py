@@ -28,7 +28,7 @@ class Store(Protocol):
 
 
 class Compiled:
-    """A function that kernels can call. `make` gives numba's dispatcher of it."""
+    """A function that kernels can call. `make` gives numba's dispatcher of it, or an intrinsic's type."""
 
     def __init__(self, function: Callable[..., Any], make: Callable[[], Any]) -> None:
         self.py_func, self._make = function, functools.cache(make)
@@ -92,9 +92,13 @@ class Kernel(Compiled):
 
 @functools.cache
 def _introduce_to_numba() -> None:
+    from numba import types
     from numba.extending import typeof_impl
 
-    typeof_impl.register(Compiled, lambda compiled, context: typeof_impl(compiled.dispatcher(), context))
+    @typeof_impl.register(Compiled)
+    def _(compiled: Compiled, context: Any) -> Any:
+        made = compiled.dispatcher()
+        return made if isinstance(made, types.Type) else typeof_impl(made, context)
 
 
 def signature_of(arguments: tuple) -> str:

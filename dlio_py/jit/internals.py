@@ -45,6 +45,7 @@ def _defines(module: str, function: str, parameters: str = "") -> bool:
 HAS_ARRAYS = (
     _has("core.cgutils", "unpack_tuple pack_array get_or_insert_function memset true_bit alloca_once_value for_range")
     and _has("core.cpu:CPUContext", "make_array get_dummy_value get_abi_sizeof get_data_type get_constant")
+    and _has("core.registry:cpu_target.typing_context", "refresh resolve_value_type")
     and _defines("np.arrayobj", "make_array")
     and _defines("np.arrayobj", "populate_array", "array data shape strides itemsize meminfo")
     and _is_function("core.cgutils:memset", "builder ptr size value")

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import importlib
 from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from dlio_py.jit import plain
 from dlio_py.jit.compiler import subroutine
-from dlio_py.jit.internals import HAS_ARRAYS
+from dlio_py.jit.dispatch import Compiled
 
-if HAS_ARRAYS:
-    from numba.core import cgutils
+
+class _Module:
+    """One that is imported only when a kernel is compiled."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(importlib.import_module(self._name), name)
+
+
+ir, types, cgutils = map(_Module, ("llvmlite.ir", "numba.core.types", "numba.core.cgutils"))
 
 LINE_BYTES = 64  # of a cache line
 LINE_WORDS = 8  # the 64-bit words in one
@@ -127,7 +134,20 @@ def _scratch(_: Any, shape: Any, dtype: Any) -> Any:
 
 
 def _either(instructions: Any, words: Any) -> Any:
-    return intrinsic(instructions) if HAS_ARRAYS else subroutine(words)
+    def make() -> Any:
+        from numba.extending import intrinsic
+
+        from dlio_py.jit.internals import HAS_ARRAYS
+
+        if not HAS_ARRAYS:
+            return subroutine(words)
+        from numba.core.registry import cpu_target
+
+        made, context = intrinsic(instructions), cpu_target.typing_context
+        context.refresh()
+        return context.resolve_value_type(made)
+
+    return Compiled(instructions, make)
 
 
 and_line = _either(_and_line, plain.and_line)  # target.flat[at : at + 8] &= source.flat[start : start + 8], as vectors

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any
 
 from dlio_py.common.capacity import free_memory, usable_cores
+from dlio_py.jit.dispatch import Compiled
 from dlio_py.jit.signatures import find
 
 _WORKER_BYTES = 400 << 20  # what one takes, and a margin
@@ -93,7 +94,7 @@ def _add_with_callees(compiled: Any, reached: set[Any]) -> None:
     values = [compiled.py_func.__globals__.get(name) for name in names]
     values += [vars(module).get(name) for module in values if isinstance(module, ModuleType) for name in names]
     for value in values:
-        if hasattr(value, "py_func") and value not in reached:
+        if isinstance(value, Compiled) and value not in reached:
             _add_with_callees(value, reached)
 
 

@@ -1,4 +1,4 @@
-"""Imports numba without what it loads for other programs. Only for a process of our own."""
+"""Imports libraries without what they load for other programs. Only for a process of our own."""
 
 from __future__ import annotations
 

@@ -40,9 +40,6 @@ def _spin(stopping: threading.Event) -> int:
     import rclpy
     from rclpy.signals import SignalHandlerOptions
 
-    from dlio_py.jit.startup import load_numba
-
-    load_numba()
     from dlio_py.ros.node import DlioNode
 
     try:
