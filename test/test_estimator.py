@@ -101,7 +101,7 @@ def test_residual_jacobians_match_finite_differences(kind):
     cloud = Cloud.of(points[np.abs(points).max(1).argsort()[:50]] + 4 * normal + rng.normal(0, 0.1, (50, 3)), (0, 0, 0))
     cloud.records[:, TIME] = rng.uniform(-0.1, 0, 50)
     cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
-    association.find_cells(cells, masks, cloud.records, found)
+    association.find_cells(cells, masks, cloud.records, True, found)
     association.choose_faces(cells, cloud, neighbour_buffer(), found, 1)
 
     def rows_at(change):
@@ -135,7 +135,7 @@ def test_the_error_of_a_whole_ring_makes_no_outlier():
     def weight(sigmas):
         cloud = Cloud.of(np.array([[40.1, 0.1, -1.9 + sigmas * tuning.RING_FACTOR * bearing_noise * 40]]), np.zeros(3))
         found, rows = np.zeros(1, np.int64), np.zeros((degeneracy.TABLE_ROWS, 16), np.float32)
-        association.find_cells(local.surface.cells, local.field.masks, cloud.records, found)
+        association.find_cells(local.surface.cells, local.field.masks, cloud.records, True, found)
         association.choose_faces(local.surface.cells, cloud, neighbour_buffer(), found, 1)
         view = residuals.Viewpoint((0.0, 0.0, 0.0), 0.0, EYE, bearing_noise, 0, 0.0)
         assert residuals.surface_rows(local.surface.cells, cloud, found, 1, view, rows, 0).rows == 1
@@ -266,7 +266,7 @@ def test_walking_down_the_masks_finds_the_nearest_cell():
     local.insert(Cloud.of(rng.uniform(-3, 3, (150, 3)), np.zeros(3)))
     queries, found = rng.integers(-12, 12, (3000, 3)), np.zeros(3000, np.int64)
     cells, masks = local.surface.cells, local.field.masks
-    association.find_cells(cells, masks, (queries + 0.5) * 0.25, found)
+    association.find_cells(cells, masks, (queries + 0.5) * 0.25, True, found)
     coordinates = coordinates_of(local.surface.records)
     nearest = cKDTree(coordinates[1:]).query(queries)[0]
     np.testing.assert_array_equal(found > 0, nearest < 3)

@@ -39,8 +39,11 @@ def _record_at(cells: Cells, entry: int) -> int:
 
 
 @kernel
-def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray) -> None:
-    """The record nearest to each point, or 0. It works in short passes, so that each one's cache misses overlap."""
+def find_cells(cells: Cells, masks: Masks, points: np.ndarray, walks: bool, found: np.ndarray) -> None:
+    """The record nearest to each point, or 0; unless it `walks`, that of the point's own cell.
+
+    It works in short passes, so that each one's cache misses overlap.
+    """
     keys, missed = scratch((BATCH, 3), np.int64), scratch((BATCH, 2), np.int64)  # a point, and its block of masks
     for first in range(0, len(points), BATCH):
         batch, own, misses = points[first : first + BATCH], found[first : first + BATCH], 0
@@ -53,7 +56,7 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, found: np.ndarray
             own[n] = _entry_in(cells, own[n], keys[n, 0], keys[n, 1])
         for n in range(len(batch)):
             own[n], missed[u64(misses), 0] = _record_at(cells, own[n]), n
-            misses += own[n] == 0
+            misses += (own[n] == 0) & walks
         for m in range(misses):
             n = u64(missed[m, 0])
             prefetch_slot(masks.blocks, keys[n, 0] >> 3, keys[n, 1] >> 3, keys[n, 2] >> 3)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import prefetch
+from dlio_py.jit.intrinsics import prefetch, scratch
 
 BLOCK_EDGE = 8
 BLOCK_CELLS = BLOCK_EDGE**3
@@ -159,9 +159,23 @@ def _list_far(slots: np.ndarray, center: tuple[float, float, float], radius: flo
     for i in range(len(slots)):
         slot = slots[i]
         is_far = (slot.x + 0.5 - x) ** 2 + (slot.y + 0.5 - y) ** 2 + (slot.z + 0.5 - z) ** 2 > radius * radius
-        if is_far * slot.block != 0:
-            far[count, 0], far[count, 1], far[count, 2] = slot.x, slot.y, slot.z
-            count += 1
+        far[u64(count), 0] = i
+        count += is_far & (slot.block != 0)
+    for n in range(count):
+        slot = slots[far[n, 0]]
+        far[n, 0], far[n, 1], far[n, 2] = slot.x, slot.y, slot.z
+    return count
+
+
+@kernel
+def _list_squares(slots: np.ndarray, shift: int, squares: np.ndarray) -> int:
+    """Each at least once: a small table of the latest ones holds most repeats back."""
+    count, latest = 0, scratch((1024,), np.int64)
+    for slot in slots:
+        x, y = np.int64(slot.x) >> shift, np.int64(slot.y) >> shift
+        at, key = u64((x & 31) << 5 | y & 31), ((x << 31) + y) * 2 + 1
+        if (slot.block != 0) & (latest[at] != key):
+            squares[count, 0], squares[count, 1], latest[at], count = x, y, key, count + 1
     return count
 
 
@@ -212,6 +226,11 @@ class BlockStore:
         """Every block's coordinates, (N, 3), and its payload row."""
         table = self.blocks.slots.view(np.int32).reshape(-1, 4).compress(self.blocks.slots["block"] != 0, axis=0)
         return table[:, :3], table[:, 3]
+
+    def columns(self, shift: int) -> set[tuple[int, int]]:
+        """The x and y of the squares, 2^shift blocks wide, that hold any."""
+        squares = np.empty((len(self) + 1, 2), np.int64)
+        return set(map(tuple, squares[: _list_squares(self.blocks.slots, shift, squares)].tolist()))
 
     def far_from(self, center: np.ndarray, radius: float) -> np.ndarray:
         """The (N, 3) blocks that `keep_near` would drop."""

@@ -31,6 +31,7 @@ from dlio_py.field.blocks import (
 from dlio_py.field.cells import (
     BITS,
     CELL,
+    PAGE,
     SLICE_CELLS,
     Cell,
     Cells,
@@ -40,6 +41,7 @@ from dlio_py.field.cells import (
     is_other_face,
     key_of,
     mean_of,
+    normal_of,
     prefetch_record,
     seen_from_behind,
     set_cell,
@@ -50,7 +52,7 @@ from dlio_py.field.cloud import INTENSITY, TIME, Cloud, middle_of, to_lidar
 from dlio_py.field.masks import NOWHERE, cell_or_nowhere
 from dlio_py.jit.compiler import direct, kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch, trailing_zeros
-from dlio_py.jit.vectors import Vec, add_scaled, dot, row, scaled, set_row
+from dlio_py.jit.vectors import Vec, add_scaled, dot, row, set_row, unit
 
 MAX_COUNT = 100  # a cell is settled by then, and a drifting pose must not drag it along
 f32: Any = np.float32
@@ -128,17 +130,18 @@ def _insert(
 @subroutine
 def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, middle: float, tag: int) -> None:
     ray = to_lidar(cloud, n)
-    distance = np.sqrt(dot(ray, ray) + 1e-300)
-    view = scaled(ray, 1 / distance)
-    if seen_from_behind(cell, view):
+    if dot(normal_of(cell), ray) < 0 and seen_from_behind(cell, unit(ray)):
         if cell.back_face == 0:
             cell.back_face = _new_record(cells, key_of(cell), tag)
         cell = cells.records[cell.back_face]
     cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
     cell.confirmed |= u64(cell.tag != tag)
     if cell.count < MAX_COUNT:
+        x, y, z = f32(ray[0]), f32(ray[1]), f32(ray[2])
+        scale = f32(1.0) / np.sqrt(x * x + y * y + z * z + f32(1e-30))
+        view = x * scale, y * scale, z * scale
         _add_point(cell, row(cloud.records, n), view, cloud.records[n, INTENSITY], cells.cell_size)
-        cell.range += f32(np.sqrt(ray[0] ** 2 + ray[1] ** 2))
+        cell.range += np.sqrt(x * x + y * y)
         cell.time += f32(cloud.records[n, TIME] - middle)
 
 
@@ -195,13 +198,29 @@ def _list_blocks(cells: Cells, blocks: np.ndarray, indices: np.ndarray) -> int:
             bits, entry = slice_word(cells, slice_at(block, k), BITS), entry_at(cells, slice_at(block, k), 0, 0)
             while bits:
                 indices[found] = index_at(cells, entry + trailing_zeros(bits))
-                prefetch_record(cells, indices[found])
+                prefetch(cells.records, indices[found])
                 found, bits = found + 1, bits & (bits - u64(1))
     for n in range(found):
         back_face = cells.records[indices[n]].back_face
         if back_face != 0:
             indices[found], found = back_face, found + 1
     return found
+
+
+@kernel
+def _evict(cells: Cells, blocks: np.ndarray, indices: np.ndarray, leaving: np.ndarray) -> None:
+    """Free whole blocks' pages, and their records, which are at `indices` and are copied to `leaving`."""
+    for n in range(len(blocks)):
+        block = find_block(cells.blocks, blocks[n, 0], blocks[n, 1], blocks[n, 2])
+        for k in range(BLOCK_EDGE):
+            page = np.int64(slice_word(cells, slice_at(block, k), PAGE))
+            if page != 0:
+                give_back(cells.free_pages, cells.page_counts, page)  # type: ignore[arg-type]
+    for n in range(len(indices)):
+        prefetch_record(cells, indices[min(n + 8, len(indices) - 1)])
+        leaving[n] = cells.records[indices[n]]
+        cells.records[indices[n]].count = 0
+        give_back(cells.free, cells.counts, indices[n])
 
 
 @kernel
@@ -266,6 +285,13 @@ class SurfaceCells:
         """Free these records, and return the cells that are surface no more."""
         emptied = np.empty((len(indices), 3), np.int64)
         return emptied[: _remove(self.cells, np.ascontiguousarray(indices, np.int64), emptied)]
+
+    def evict(self, blocks: np.ndarray) -> np.ndarray:
+        """Forget these distinct (N, 3) blocks, and return their records."""
+        indices = self.in_blocks(blocks)
+        _evict(self.cells, blocks, indices, leaving := np.empty(len(indices), CELL))
+        self.store.drop(blocks)
+        return leaving
 
     def in_blocks(self, blocks: np.ndarray) -> np.ndarray:
         """The indices of the records in these (N, 3) blocks."""

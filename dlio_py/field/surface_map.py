@@ -60,10 +60,7 @@ class SurfaceMap:
     def keep_near(self, center: np.ndarray, radius: float) -> np.ndarray:
         """Forget the blocks farther than `radius` from `center`, and return a copy of their records."""
         center, radius = np.asarray(center) / self.cell_size, radius / self.cell_size
-        indices = self.surface.in_blocks(far := self.surface.store.far_from(center, radius))
-        leaving = self.surface.records.take(indices)
-        self.surface.remove(indices)
-        self.surface.store.drop(far)
+        leaving = self.surface.evict(self.surface.store.far_from(center, radius))
         # The masks stay a little longer, so that every remaining cell keeps its whole stamp.
         self.field.store.keep_near(center, radius + 2 * (BLOCK_EDGE + self.field.reach))
         return leaving

@@ -166,7 +166,7 @@ class LiveMap(_SplitMap):
 
     def window_keys(self) -> set[Key]:
         """The tiles that have surface in the window."""
-        return set(self._window(SURFACE))
+        return self.surface.store.columns(3 + self.shift)
 
     def in_window(self, layer: int, key: Key) -> np.ndarray:
         members = self._window(layer).get(key)

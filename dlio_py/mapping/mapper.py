@@ -103,7 +103,7 @@ class Mapper:
         While tracking, registration has fitted them.
         """
         surfaces, found = self._local.surfaces, np.empty(len(cloud.records), np.int64)
-        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, found)
+        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, True, found)
         before = np.array([surfaces.surface.records[f"view_{axis}"][found] for axis in "xyz"])
         now = (cloud.origins[cloud.lidar] - cloud.points).T
         turned = np.flatnonzero((before * now).sum(0) < OTHER_SIDE * np.sqrt((before**2).sum(0) * (now**2).sum(0)))
@@ -135,9 +135,10 @@ class Mapper:
         since_ns = estimate.stamp_ns - self._looked[0]
         if since_ns < CALM_LOOK_NS and next(self._stages, False):
             return
-        is_calm = self._removed <= CALM_REMOVED and math.dist(estimate.pose[:3, 3], self._looked[1]) <= CALM_TRAVEL
-        if self._unseen is not None and since_ns >= (CALM_LOOK_NS if is_calm else LOOK_NS):
-            self._begin_look(step)
+        if self._unseen is not None and since_ns >= LOOK_NS:
+            travel = math.dist(estimate.pose[:3, 3].tolist(), self._looked[1])
+            if since_ns >= CALM_LOOK_NS or self._removed > CALM_REMOVED or travel > CALM_TRAVEL:
+                self._begin_look(step)
         if not next(self._stages, False):
             self._renew()
 

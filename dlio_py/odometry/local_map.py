@@ -29,7 +29,7 @@ class LocalMap:
     ) -> None:
         self._config, self._noise, self._is_tracked_by_planes = config, noise, is_tracked_by_planes
         self._is_too_fine = config.cell_size < tuning.FINEST_TRACKED and is_tracked_by_planes
-        self._born_ns, self._center = 0, np.zeros(3)
+        self._born_ns, self._center = 0, [0.0, 0.0, 0.0]
         self._keyframe: State | None = None
         self._begin()
 
@@ -37,7 +37,7 @@ class LocalMap:
         """A sure prediction bridges a few scans, and then a few dense keyframes beat many thin ones."""
         if (last := self._keyframe) is None:
             return True
-        config, metres = self._config, math.dist(state.position, last.position)
+        config, metres = self._config, math.dist(state.position.tolist(), last.position.tolist())
         seconds, turn = (state.stamp_ns - last.stamp_ns) * 1e-9, angle_between(state.rotation, last.rotation)
         if is_weak and metres > tuning.BASELINE / 2:  # landmarks are rare, and each must be seen twice
             return True
@@ -50,23 +50,29 @@ class LocalMap:
     def add_keyframe(self, cloud: Cloud, state: State, tag: int) -> tuple[MapChange, float]:
         """Also returns the metres since the last keyframe."""
         if self._keyframe is None:
-            self._born_ns, self._center = state.stamp_ns, state.position
+            self._born_ns, self._center = state.stamp_ns, state.position.tolist()
         last, self._keyframe, change = self._keyframe or state, state, self.insert(cloud, tag)
         novelty = len(change.fresh) / max(len(cloud.records), 1)
         self.turnover = min(tuning.TURNOVER * novelty, tuning.MOST_TURNOVER)
         return change, math.dist(state.position, last.position)
 
     def insert(self, cloud: Cloud, tag: int) -> MapChange:
-        """Add points, and move the window to their LiDAR if it is due."""
-        position, radius, forgotten = cloud.origins[0], self._config.window_radius, NO_CHANGE.forgotten
-        if math.dist(position, self._center) > tuning.WINDOW_STEP * radius:
-            self._center, forgotten = position, self.surfaces.keep_near(position, radius)
-            if self._is_too_fine:
-                self.tracked.keep_near(position, radius)
+        """Add points, and move the window to their LiDAR if that is overdue."""
+        forgotten = self.move_window(cloud.origins[0], 1.5).forgotten
         if self._is_too_fine:
             self.tracked.insert(cloud, tag)
         fresh = self.surfaces.insert(cloud, tag)
         return MapChange(True, fresh, forgotten, False, self.surfaces.surface.fresh_indices)
+
+    def move_window(self, position: np.ndarray, steps: float = 1.0) -> MapChange:
+        """If it lags by so many steps. Scans that are no keyframes have more time for that."""
+        radius = self._config.window_radius
+        if math.dist(position.tolist(), self._center) <= steps * tuning.WINDOW_STEP * radius:
+            return NO_CHANGE
+        self._center = position.tolist()
+        if self._is_too_fine:
+            self.tracked.keep_near(position, radius)
+        return NO_CHANGE._replace(forgotten=self.surfaces.keep_near(position, radius))
 
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records that were seen through. Returns the cells that are surface no more."""

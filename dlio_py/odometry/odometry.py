@@ -221,9 +221,10 @@ class ScanOdometry:
         if decision.is_lost and (recent := self._recovery.give_up()):
             self._begin_anew(recent)
             return pose, partial(placed, sample.cloud, pose), self._map.start_anew()
-        is_held = decision.is_lost or self._elevator.riding
-        if is_held or not self._map.is_keyframe_due(state, result.needs_texture, looseness):
+        if decision.is_lost or self._elevator.riding:
             return pose, partial(placed, sample.cloud, pose), NO_CHANGE
+        if not self._map.is_keyframe_due(state, result.needs_texture, looseness):
+            return pose, partial(placed, sample.cloud, pose), self._map.move_window(state.position)
         # New ground is laid down where the gyro and gravity put it, which steers the map back.
         steered = self._map.turnover * state.uses_imu
         x, y, z = (-steered * state.values[layout.MAP_TURN]).tolist()

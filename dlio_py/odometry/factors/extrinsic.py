@@ -102,11 +102,11 @@ class Refinement:
     def report(self, state: State, mounts: dict[str, np.ndarray]) -> None:
         """It is said once, so only when it is known well."""
         self._count += 1
-        if self._count % (2 * tuning.FEWEST_SCANS) or not self.is_known:
+        if self._count % (2 * tuning.FEWEST_SCANS) or not self.is_known or not is_clearly_wrong(state):
             return
         for name, T_given in mounts.items():
             found = extrinsic_of(state, T_given, self.fixed)
-            if found.is_clearly_wrong and found.sigma_m < tuning.FAIR_MOUNT[1]:
+            if found.sigma_m < tuning.FAIR_MOUNT[1]:
                 self._log.advise(
                     "imu.rotation",
                     f"The extrinsic of LiDAR {name} is off by {found.change_deg:.1f} deg and "

@@ -59,6 +59,10 @@ class State:
     covariance: np.ndarray
     derivative: np.ndarray | None = None  # dx/dt under the IMU's readings; None if no IMU led here
 
+    def __post_init__(self) -> None:
+        if not (self.rotation.flags.c_contiguous and self.covariance.flags.c_contiguous):  # as `direct` kernels ask
+            vars(self).update(rotation=self.rotation.copy(), covariance=self.covariance.copy())
+
     @property
     def uses_imu(self) -> bool:
         return self.derivative is not None
@@ -136,7 +140,7 @@ class State:
 
 def turned(rotation: np.ndarray, turn: Vec) -> np.ndarray:
     """exp(turn) @ rotation."""
-    _turn(rotation, turn, result := np.empty((3, 3)))
+    direct(_turn)(np.ascontiguousarray(rotation), turn, result := np.empty((3, 3)))
     return result
 
 

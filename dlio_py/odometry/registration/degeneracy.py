@@ -139,11 +139,12 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
         slopes = spurious = rough = facing = f32(0.0)
         for n in range(count):  # together
             said, is_plane = along[n] * along[n], f32(1.0) if kind[n] <= f32(FRESH_PLANE) else f32(0.0)
-            rest = is_plane * (f32(1.0) - real[n]) * chance(f32(SLOPE_TILT), tilt[n])
+            sharp = chance(f32(SLOPE_TILT), tilt[n])
+            rest = is_plane * (f32(1.0) - real[n]) * sharp
             slopes, spurious = slopes + rest * said, spurious + rest * tilt[n] * move[n]
             share = said / (root[n] * root[n] + f32(1e-9))  # of one point
             rough += share * (f32(1.0) - f32(PATTERN_SHARE) * tilt[n]) if kind[n] == f32(DISTRIBUTION) else f32(0.0)
-            facing += is_plane * real[n] * share
+            facing, move[n] = facing + is_plane * real[n] * share, sharp
         of_slopes = f32(chance(slopes, evidence.slopes * spurious))
         of_rough = f32(chance(rough**2, (evidence.edges * points) ** 2))
         of_fresh, total = f32(chance(facing**2, evidence.confirming**2)), f32(0.0)
@@ -151,7 +152,7 @@ def weigh_rows(rows: np.ndarray, count: int, points: int, directions: Directions
         for n in range(count):
             alone = real[n] * (of_confirmed if kind[n] == f32(PLANE) else f32(1.0))
             alone *= of_fresh if kind[n] == f32(FRESH_PLANE) else f32(1.0)
-            slope = of_slopes * chance(f32(SLOPE_TILT), tilt[n])
+            slope = of_slopes * move[n]  # by now, how sharp the normal is
             share = alone + (f32(1.0) - real[n]) * (slope if kind[n] <= f32(FRESH_PLANE) else f32(0.0))
             share = of_rough if kind[n] == f32(DISTRIBUTION) else share
             real[n] = f32(1.0) if kind[n] == f32(LANDMARK) else share

@@ -39,6 +39,7 @@ from dlio_py.odometry.tuning import (
     MOST_ADDED,
     MOST_EFFORT,
     OPEN_SIGMA,
+    TYPICAL_RANGE,
 )
 
 
@@ -123,12 +124,12 @@ def iterate(
     wanted: float,
     progress: IterationState,
     solution: Solution,
-    rotation: np.ndarray,
 ) -> IterationState:
-    """Steps against the same prior, which leave the pose's `rotation`. It pauses under the `wanted` information."""
+    """Steps against the same prior. It pauses under the `wanted` information."""
     size, iteration, is_paused, is_stale, is_open, moved, annealing, weakest, gain, reach, count, scores, nis = progress
     cells, rows, directions, found = task.cells, work.rows, work.directions, work.found[:size]
     H, gradient = scratch((12, 12), np.float64), scratch((12,), np.float64)
+    rotation = scratch((3, 3), np.float64)
     identity, map_sigmas = scratch((12, 12), np.float64), scratch((2,), np.float64)
     for k in range(12):
         identity[k, k] = 1.0
@@ -153,7 +154,7 @@ def iterate(
                 scores = field_rows(task.masks, points.records, view.imu, rows)
             else:
                 if is_stale:
-                    find_cells(cells, task.masks, points.records, found)
+                    find_cells(cells, task.masks, points.records, True, found)
                     choose_faces(cells, points, work.neighbours, found, task.wide_fit_stride)
                 scores = surface_rows(cells, points, found, task.plain, view, rows, 0)
             count = scores.rows
@@ -208,7 +209,10 @@ def add_landmarks(
             weak[ways, axis] = directions.motions[k, axis]
         ways += directions.information[k] < wanted
     place(spare, pose, points)
-    find_cells(task.cells, task.masks, points.records, met)
+    # Where the prior puts a point within half a cell, enough of them meet a landmark without a walk down the field.
+    P = task.covariance
+    doubt = TYPICAL_RANGE**2 * max(P[0, 0], P[1, 1], P[2, 2]) + max(P[3, 3], P[4, 4], P[5, 5])
+    find_cells(task.cells, task.masks, points.records, doubt > (task.cells.cell_size / 2) ** 2, met)
     query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing, 0.0), task.evidence)
     count = choose_informative(task.cells, task.masks, points, met, query, work.neighbours, chosen)
     for n in range(count):

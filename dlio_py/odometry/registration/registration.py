@@ -107,9 +107,9 @@ class Registration:
         if len(self._work.records) < plain + tuning.MOST_ADDED:
             self._work = Workspace.for_points(plain + plain // 2)
         work, task, solution = self._work, self._task(cloud, prior, surfaces, start), Solution.at(start)
-        work.records[:plain], rotation = cloud.records, np.empty((3, 3))
+        work.records[:plain] = cloud.records
         wanted = tuning.WANTED_SIGMA**-2 if spare else 0.0
-        state = direct(iterate)(task, work, NO_TEXTURE, wanted, IterationState(plain), solution, rotation)
+        state = direct(iterate)(task, work, NO_TEXTURE, wanted, IterationState(plain), solution)
         if spare and state.is_paused:
             photometer, texture = spare.photometer, NO_TEXTURE
             more = spare.more_points() if state.weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
@@ -117,15 +117,15 @@ class Registration:
             met = np.empty(len(more.records), np.int64)
             size = direct(add_landmarks)(task, work, wanted, state.annealing, solution.change, more, points, met)
             if photometer and (patches := photometer.patches(more, points, task.cells, met)):
-                texture = photometer.with_gradient(patches, _pose_of(prior, solution.change, rotation))
-            state = direct(iterate)(task, work, texture, 0.0, IterationState(size, *state[1:]), solution, rotation)
+                texture = photometer.with_gradient(patches, sweep_pose(*prior[:2], solution.change))
+            state = direct(iterate)(task, work, texture, 0.0, IterationState(size, *state[1:]), solution)
             gain = state.gain
         self._last, scores, sigma = state, state.scores, max(state.weakest, 1e-6) ** -0.5
         is_well_matched = scores.matched > tuning.WELL_MATCHED * plain and sigma < tuning.TEXTURE_SIGMA
         self._wide_fit_stride, open_ = 4 if is_well_matched else 1, _NONE_OPEN
         if min(work.directions.information.tolist()) < tuning.OPEN_SIGMA**-2:
             open_ = work.directions.motions[work.directions.information < tuning.OPEN_SIGMA**-2]
-        scale, pose = tuning.FIELD_NIS_SCALE if self._field_only else 1.0, _pose_of(prior, solution.change, rotation)
+        scale, pose = tuning.FIELD_NIS_SCALE if self._field_only else 1.0, sweep_pose(*prior[:2], solution.change)
         nis = state.nis[0] / scale, state.nis[1] / scale
         return RegistrationResult(pose, *solution, nis, open_, sigma, gain, scores, state.reach, patches)
 
@@ -158,8 +158,3 @@ class Registration:
             tuning.MAP_RATE_SIGMAS,
             tuning.OPEN_JITTER,
         )
-
-
-def _pose_of(prior: Prior, change: np.ndarray, rotation: np.ndarray) -> SweepPose:
-    (_, _, _, dx, dy, dz, a, b, c, u, v, w), (x, y, z) = change.tolist(), prior.position.tolist()
-    return SweepPose(rotation, (x + dx, y + dy, z + dz), (a, b, c), (u, v, w))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, ScanA
 from dlio_py.sensors.measurements import Sweep
 from dlio_py.sensors.point_times import MAX_SWEEP
 
+f32: Any = np.float32
+u32: Any = np.uint32
 LOOKS = 2  # points looked at for each one that is wanted
 _NO_INTENSITY = np.empty(0, np.float32)
 BATCH = 512  # points that are looked at before the kept ones are deskewed
@@ -101,10 +103,12 @@ def _earliest(offsets: np.ndarray) -> float:
 
 @subroutine
 def dice(i: int, seed: int) -> tuple[float, float]:
-    """Two repeatable random numbers in [0, 1)."""
-    bits = wrapping_product(i + seed, 0x2545F4914F6CDD1D)
-    bits = wrapping_product(bits ^ (bits >> 29), 0x5851F42D4C957F2D)
-    return ((bits >> 48) & 0xFFFF) / 65536.0, ((bits >> 32) & 0xFFFF) / 65536.0
+    """Two repeatable random float32 in [0, 1). It reckons in 32 bits, of which a vector holds twice as many."""
+    bits = u32(u32(i) + u32(wrapping_product(seed, 0x2545F4914F6CDD1D) >> 32))
+    bits = u32(u32(bits ^ (bits >> u32(16))) * u32(0x7FEB352D))
+    bits = u32(u32(bits ^ (bits >> u32(15))) * u32(0x846CA68B))
+    bits = u32(bits ^ (bits >> u32(16)))
+    return f32(np.int32(bits >> u32(16))) * f32(2**-16), f32(np.int32(bits & u32(0xFFFF))) * f32(2**-16)
 
 
 @subroutine
@@ -157,10 +161,12 @@ def _sample(
     gain = _gain(scan.points, limits, wanted / looks, seed) if looks > wanted else 1e9
     for first in range(0, looks, BATCH):
         size, kept = min(BATCH, looks - first), 0
+        start, steps = int(first * stride), f32(stride)
+        rest, last = f32(first * stride - start), np.int32(len(scan.points) - 1 - start)
         for n in range(size):
             jitter, chance = dice(first + n, seed)
-            chosen[n] = int((first + n) * stride + jitter * (stride - 1.0))
-            chances[n] = (np.float32(chance) * np.float32(1 / gain)) ** 2
+            chosen[n] = start + min(np.int32(rest + f32(np.int32(n)) * steps + jitter * (steps - f32(1.0))), last)
+            chances[n] = (chance * f32(1 / gain)) ** 2
         for n in range(size):
             prefetch(scan.points, 3 * np.int64(chosen[u64(min(n + AHEAD, size - 1))]))
             i = chosen[u64(kept)] = chosen[n]
