@@ -39,6 +39,7 @@ from dlio_py.odometry.tuning import (
     MOST_ADDED,
     MOST_EFFORT,
     OPEN_SIGMA,
+    TEXTURE_SIGMA,
     TYPICAL_RANGE,
 )
 
@@ -204,15 +205,17 @@ def add_landmarks(
     """
     pose, directions = _pose_at(task, change, scratch((3, 3), np.float64)), work.directions
     weak, chosen, ways = scratch((6, 6), np.float64), scratch((MOST_ADDED,), np.int64), 0
+    is_scarce = False
     for k in range(6):
         for axis in range(6):
             weak[ways, axis] = directions.motions[k, axis]
         ways += directions.information[k] < wanted
+        is_scarce |= directions.information[k] < TEXTURE_SIGMA**-2
     place(spare, pose, points)
-    # Where the prior puts a point within half a cell, enough of them meet a landmark without a walk down the field.
+    # Enough of them meet a landmark in their own cells, unless landmarks are scarce or the prior is off by half a cell.
     P = task.covariance
     doubt = TYPICAL_RANGE**2 * max(P[0, 0], P[1, 1], P[2, 2]) + max(P[3, 3], P[4, 4], P[5, 5])
-    find_cells(task.cells, task.masks, points.records, doubt > (task.cells.cell_size / 2) ** 2, met)
+    find_cells(task.cells, task.masks, points.records, is_scarce or doubt > (task.cells.cell_size / 2) ** 2, met)
     query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing, 0.0), task.evidence)
     count = choose_informative(task.cells, task.masks, points, met, query, work.neighbours, chosen)
     for n in range(count):
