@@ -28,7 +28,7 @@ from dlio_py.odometry.filter.state import POSITION, G, Reset, State, turned
 from dlio_py.odometry.local_map import NO_CHANGE, LocalMap
 from dlio_py.odometry.recovery.hypotheses import Decision, Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
-from dlio_py.odometry.recovery.point_times import PointTimes, Trial
+from dlio_py.odometry.recovery.point_times import PointTimes, Trial, for_trial
 from dlio_py.odometry.recovery.stated_times import StatedTimes
 from dlio_py.odometry.recovery.trial_run import inlier_ratio
 from dlio_py.odometry.recovery.velocity import VelocityCheck
@@ -129,7 +129,7 @@ class ScanOdometry:
             return state
 
         state = initialize()
-        is_retimed = self._point_times.compare(self._trial(), state, sweeps[: tuning.TRIAL_SWEEPS])
+        is_retimed = self._point_times.compare(self._trial(), state, for_trial(state, sweeps))
         is_retimed |= self.stated_times.begin(self._trial, state, sweeps)
         return initialize(state) if is_retimed else state
 

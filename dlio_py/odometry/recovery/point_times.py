@@ -122,3 +122,14 @@ def moves_enough(state: State) -> bool:
     """Whether the hypotheses differ: a typical point must move during a sweep."""
     speed = math.hypot(*state.values[VELOCITY]) + tuning.TYPICAL_RANGE * math.hypot(*state.values[RATE])
     return tuning.USUAL_PERIOD * speed >= tuning.TELLING_SKEW
+
+
+def trial_spacing(state: State) -> float:
+    """Seconds between a trial's sweeps. A vehicle's are all skewed alike, which shows only as it passes things."""
+    return (tuning.HORIZON - tuning.USUAL_PERIOD) / 2 * (math.hypot(*state.values[VELOCITY]) > tuning.CRUISING)
+
+
+def for_trial(first: State, sweeps: Sequence[Sweep]) -> Sequence[Sweep]:
+    """Of the start's sweeps, those that tell most."""
+    stride = max((len(sweeps) - 1) // (tuning.TRIAL_SWEEPS - 1), 1) if trial_spacing(first) else 1
+    return sweeps[::stride][: tuning.TRIAL_SWEEPS]

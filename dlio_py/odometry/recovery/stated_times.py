@@ -13,8 +13,8 @@ import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import TIME_OFFSET, VELOCITY, State
-from dlio_py.odometry.recovery.point_times import Trial, moves_enough
+from dlio_py.odometry.filter.state import TIME_OFFSET, State
+from dlio_py.odometry.recovery.point_times import Trial, for_trial, moves_enough, trial_spacing
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.cloud import spread_indices
 from dlio_py.sensors.measurements import Scan, Sweep
@@ -41,7 +41,7 @@ class StatedTimes:
         if state.stamp_ns < self._next_ns or not self._undecided(sweep) or not moves_enough(state):
             self._recent.clear()
             return False
-        if self._recent and (state.stamp_ns - self._recent[-1][0].stamp_ns) * 1e-9 < _spacing(self._recent[0][0]):
+        if self._recent and (state.stamp_ns - self._recent[-1][0].stamp_ns) * 1e-9 < trial_spacing(self._recent[0][0]):
             return False
         self._recent.append((state, sweep))
         if len(self._recent) < tuning.TRIAL_SWEEPS:
@@ -51,8 +51,7 @@ class StatedTimes:
 
     def begin(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
         """Like `watch`, for all the sweeps of the start."""
-        stride = max((len(sweeps) - 1) // (tuning.TRIAL_SWEEPS - 1), 1) if _spacing(first) else 1
-        return self._compare(trials, first, sweeps[::stride][: tuning.TRIAL_SWEEPS])
+        return self._compare(trials, first, for_trial(first, sweeps))
 
     def _compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
         """`first` is the state at the first sweep."""
@@ -123,11 +122,6 @@ class StatedTimes:
                 f"instant. If it moves later and its clouds are raw, set `lidars.{name}.point_times: field`."
             )
         self._log.fault(f"timing.{'standing' if stands else 'deskewed'}:{name}", f"LiDAR '{name}': {text}")
-
-
-def _spacing(state: State) -> float:
-    """Seconds between a trial's sweeps. A vehicle's are all skewed alike, which shows only as it passes things."""
-    return (tuning.HORIZON - tuning.USUAL_PERIOD) / 2 * (math.hypot(*state.values[VELOCITY]) > tuning.CRUISING)
 
 
 def _stand_still(sweeps: Sequence[Sweep]) -> bool:
