@@ -68,7 +68,7 @@ def vector_from_rotation(R: np.ndarray) -> np.ndarray:
 
 
 def angle_between(R_a: np.ndarray, R_b: np.ndarray) -> float:
-    return math.acos(min(1.0, max(-1.0, (float(np.vdot(R_a, R_b)) - 1) / 2)))
+    return math.acos(min(1.0, max(-1.0, (float(R_a.ravel().dot(R_b.ravel())) - 1) / 2)))
 
 
 def yaw_of(R: np.ndarray) -> float:

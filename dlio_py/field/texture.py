@@ -9,7 +9,6 @@ from dlio_py.field.blocks import (
     Blocks,
     BlockStore,
     Key,
-    block_beside,
     claim_block,
     find_block,
     has_room,
@@ -44,6 +43,12 @@ def _corner(low: Key, place: Vec, i: int, j: int, k: int) -> tuple[Key, float, V
 
 
 @subroutine
+def _is_in_one_block(low: Key) -> bool:
+    """Two in three sets of eight nodes are. One test for all spares the branches of seven."""
+    return is_same_block(low, (low[0] + 1, low[1] + 1, low[2] + 1))
+
+
+@subroutine
 def prefetch_nodes(blocks: Blocks, nodes: np.ndarray, spacing: float, records: np.ndarray, n: int) -> None:
     """Those of the point that comes some way after the nth."""
     x, y, z = cell_of(row(records, min(n + AHEAD, len(records) - 1)), spacing)
@@ -60,33 +65,49 @@ def _splat(blocks: Blocks, nodes: np.ndarray, spacing: float, records: np.ndarra
             return n
         prefetch_nodes(blocks, nodes, spacing, records, n)
         (low, place), value = _locate(row(records, n), spacing), records[n, INTENSITY]
-        home = claim_block(blocks, nodes, low[0] >> 3, low[1] >> 3, low[2] >> 3)
-        for k in range(2):
-            for j in range(2):
-                for i in range(2):
-                    (x, y, z), weight, _ = _corner(low, place, i, j, k)
-                    block = (
-                        home if is_same_block(low, (x, y, z)) else claim_block(blocks, nodes, x >> 3, y >> 3, z >> 3)
-                    )
-                    node, at = nodes[u64(block)], 2 * place_in_block(x, y, z)
-                    weight *= node[at + WEIGHT] < SETTLED
-                    node[at + SUM] += np.float32(weight * value)
-                    node[at + WEIGHT] += np.float32(weight)
+        if _is_in_one_block(low):
+            _add_to_nodes(blocks, nodes, low, place, value, True)
+        else:
+            _add_to_nodes(blocks, nodes, low, place, value, False)
     return len(records)
+
+
+@subroutine
+def _add_to_nodes(blocks: Blocks, nodes: np.ndarray, low: Key, place: Vec, value: float, is_one: bool) -> None:
+    home = claim_block(blocks, nodes, low[0] >> 3, low[1] >> 3, low[2] >> 3)
+    for k in range(2):
+        for j in range(2):
+            for i in range(2):
+                (x, y, z), weight, _ = _corner(low, place, i, j, k)
+                block = home if is_one else claim_block(blocks, nodes, x >> 3, y >> 3, z >> 3)
+                node, at = nodes[u64(block)], 2 * place_in_block(x, y, z)
+                weight *= node[at + WEIGHT] < SETTLED
+                node[at + SUM] += np.float32(weight * value)
+                node[at + WEIGHT] += np.float32(weight)
 
 
 @subroutine
 def read_texture(blocks: Blocks, nodes: np.ndarray, spacing: float, point: Vec) -> tuple[float, Vec, float]:
     """The value at a point, its gradient, and the harmonic mean of the weights of the nodes that give it."""
+    low, place = _locate(point, spacing)
+    if _is_in_one_block(low):
+        return _read_nodes(blocks, nodes, spacing, low, place, True)
+    return _read_nodes(blocks, nodes, spacing, low, place, False)
+
+
+@subroutine
+def _read_nodes(
+    blocks: Blocks, nodes: np.ndarray, spacing: float, low: Key, place: Vec, is_one: bool
+) -> tuple[float, Vec, float]:
     total = shares = variance = 0.0
     total_slope = shares_slope = (0.0, 0.0, 0.0)
-    low, place = _locate(point, spacing)
     home = find_block(blocks, low[0] >> 3, low[1] >> 3, low[2] >> 3)
     for k in range(2):
         for j in range(2):
             for i in range(2):
                 key, share, slope = _corner(low, place, i, j, k)
-                node, at = nodes[u64(block_beside(blocks, home, low, key))], 2 * place_in_block(*key)
+                block = home if is_one else find_block(blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3)
+                node, at = nodes[u64(block)], 2 * place_in_block(*key)
                 # A node is trusted by weight / (weight + 1). One division serves that and the variance.
                 weight = node[at + WEIGHT] + 1e-6
                 inverse = 1.0 / ((weight + 1.0) * (weight + 0.1))

@@ -48,19 +48,17 @@ class AccelAudit:
         if not (state.uses_imu and state.knows_gravity and first.uses_imu and is_calm) or self._verdict.is_amended:
             return
         bias, (x, y, z) = state.values[ACCEL_BIAS], state.values[GRAVITY].tolist()
-        lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(state.covariance[GRAVITY, GRAVITY].trace())) / G
-        if (
-            len(self._path.poses) == tuning.KEPT_POSES
-            and not seen.knows_extrinsic
-            and math.hypot(*bias) > 3 * tuning.TILTING_BIAS
-        ):
-            self._log.warn("imu.not_gravity", findings.not_gravity(math.hypot(*bias)))
+        size, variance = math.hypot(*bias.tolist()), sum(state.covariance.diagonal()[GRAVITY].tolist())
+        lean, sigma = math.atan2(math.hypot(x, y), -z), math.sqrt(abs(variance)) / G
+        if len(self._path.poses) == tuning.KEPT_POSES and not seen.knows_extrinsic and size > 3 * tuning.TILTING_BIAS:
+            self._log.warn("imu.not_gravity", findings.not_gravity(size))
         if sigma > tuning.LEANING / 5:
             return
         self._verdict.was_level |= lean < 2 * tuning.LEANING
         if self._log.faults:
             return  # they may lean odom too
-        if seen.knows_extrinsic and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS:
+        is_biased = seen.knows_extrinsic and size > tuning.TILTING_BIAS
+        if is_biased and math.hypot(*state.rotation[:2] @ bias) > tuning.TILTING_BIAS:
             whole = tuple((bias + (self._config.accel_bias or 0.0)).round(2).tolist())
             self._verdict.amendment = Amendment(replace(self._config, accel_bias=whole), False)
             self._log.warn("imu.accel_bias", findings.accel_bias(whole))

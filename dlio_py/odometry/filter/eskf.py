@@ -11,7 +11,7 @@ import numpy as np
 from dlio_py.config.schema import ImuConfig
 from dlio_py.jit.compiler import direct, kernel, routine
 from dlio_py.jit.intrinsics import scratch
-from dlio_py.jit.linalg import add_product, add_sandwich, eliminate
+from dlio_py.jit.linalg import add_product, eliminate, transpose
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.map_drift import after_keyframe
@@ -150,14 +150,15 @@ def _update(measurement: Measurement, P: np.ndarray, cross: np.ndarray, error: n
     shared, prior = scratch((size, SIZE), np.float64), scratch((size, size), np.float64)
     gain, pulls = scratch((size, size), np.float64), scratch((size,), np.float64)
     K, seen = scratch((SIZE, size), np.float64), scratch((size, cross.shape[1]), np.float64)
+    turned = scratch((SIZE, size), np.float64)
     add_product(jacobian, P, 1.0, shared)
-    add_sandwich(jacobian, P, 1.0, prior)
+    transpose(shared, turned)
+    add_product(jacobian, turned, 1.0, prior)
     solve(information, vector, prior, gain, pulls)
-    for a in range(SIZE):
-        for k in range(size):
+    add_product(turned, gain, 1.0, K)
+    for k in range(size):
+        for a in range(SIZE):
             error[a] += shared[k, a] * pulls[k]
-            for b in range(size):
-                K[a, b] += shared[k, a] * gain[k, b]
     add_product(K, shared, -1.0, P)
     for a in range(SIZE):
         for b in range(a):

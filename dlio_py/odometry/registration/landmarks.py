@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.blocks import Key, find_block, u64
+from dlio_py.field.blocks import Key, find_block, place_in_block, u64
 from dlio_py.field.cells import (
     BEHIND,
+    BITS,
     FLAT,
     Cell,
     Cells,
@@ -22,6 +23,9 @@ from dlio_py.field.cells import (
     key_of,
     mean_of,
     normal_of,
+    prefetch_near,
+    slice_at,
+    slice_word,
 )
 from dlio_py.field.cloud import Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_of, level_at
@@ -66,12 +70,15 @@ def _stands_free(masks: Masks, middle: Vec, way: Vec) -> bool:
 
 
 @subroutine
-def _is_upright(cells: Cells, block: int, key: Key) -> bool:
+def _is_upright(cells: Cells, key: Key) -> bool:
     """Whether there is surface well above or below a cell."""
-    is_upright = False
+    (x, y, z), bits = key, u64(0)
+    low = find_block(cells.blocks, x >> 3, y >> 3, (z + COLUMN[0]) >> 3)
+    high = find_block(cells.blocks, x >> 3, y >> 3, (z + COLUMN[-1]) >> 3)
     for steps in COLUMN:
-        is_upright |= is_occupied(cells, block, key, (key[0], key[1], key[2] + steps))
-    return is_upright
+        block = low if (z + steps) >> 3 == (z + COLUMN[0]) >> 3 else high
+        bits |= slice_word(cells, slice_at(block, z + steps), BITS)
+    return (bits >> u64(place_in_block(x, y, 0))) & u64(1) != 0
 
 
 @subroutine
@@ -118,14 +125,13 @@ def _speaks(
 ) -> bool:
     """Its plane is fitted last, as that costs most."""
     (weak, view, evidence), key = search, key_of(cell)
-    block = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3)
-    is_upright, is_confirmed = _is_upright(cells, block, key), _is_confirmed(cell, evidence)
+    is_upright, is_confirmed = _is_upright(cells, key), _is_confirmed(cell, evidence)
     may_stand = is_upright and cell.tag <= view.parallax_tag
-    middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
     if not (may_stand or cell.shape == FLAT or cell.refit_count == 0):
         cell.refit_count -= is_confirmed
         return False
-    is_due = is_confirmed
+    block, is_due = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3), is_confirmed
+    middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
     for k in range(len(weak) if is_confirmed or may_stand else 0):
         way = unit(_move_of(weak, k, lever))
         if not _may_speak(cell, way, evidence) or not _has_a_free_side(cells, block, key, middle, way):
@@ -165,6 +171,8 @@ def choose_informative(
             is_due = _is_candidate(cells.records[u64(index)], lever, to_lidar(cloud, i), search)
             is_due &= (index != 0) & (examined[slot] != index)
             examined[slot], size = examined[slot] + is_due * (index - examined[slot]), size + is_due
+        for i in candidates[:size]:
+            prefetch_near(cells, key_of(cells.records[u64(found[i])]), COLUMN[-1])
         for i in candidates[:size]:
             index, lever = np.int32(found[i]), add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
             cell, ray = cells.records[u64(index)], to_lidar(cloud, i)
