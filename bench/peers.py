@@ -93,19 +93,20 @@ def main(peer: str, folder: Path, out: Path) -> None:
     info = json.loads((folder / "info.json").read_text())
     imu_from_lidar = np.eye(4)
     imu_from_lidar[:3, :3], imu_from_lidar[:3, 3] = Rotation.from_quat(info["quat"]).as_matrix(), info["xyz"]
-    step, rows, seconds = PEERS[peer](imu_from_lidar, info), [], 0.0
+    step, rows, seconds, cpu_seconds = PEERS[peer](imu_from_lidar, info), [], 0.0, 0.0
     for points, times, imu in bagio.read(folder, info):
         if info["imu"] and not len(imu):
             continue
-        started = time.perf_counter()
+        started, cpu_before = time.perf_counter(), time.process_time()
         result = step(points, times, imu)
         seconds += time.perf_counter() - started
+        cpu_seconds += time.process_time() - cpu_before
         if result is not None:
             stamp, pose = result
             rows.append([stamp, *pose[:3, 3], *Rotation.from_matrix(pose[:3, :3]).as_quat()])
     out.mkdir(parents=True, exist_ok=True)
     np.savetxt(out / "trajectory.tum", rows, "%.6f")
-    (out / "summary.json").write_text(json.dumps({"compute_seconds": seconds}))
+    (out / "summary.json").write_text(json.dumps({"compute_seconds": seconds, "cpu_seconds": cpu_seconds}))
 
 
 if __name__ == "__main__":

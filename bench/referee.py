@@ -162,7 +162,7 @@ def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
         watchdog.start()
         _, status, usage = os.wait4(child.pid, 0)
         watchdog.cancel()
-        result = {"ate_m": float("inf"), "tilt_deg": float("inf"), "ms_per_scan": float("inf"), "step_m": float("inf"), "wrong": 1.0, "silent": 1.0, "wall_s": time.perf_counter() - started,
+        result = {"ate_m": float("inf"), "tilt_deg": float("inf"), "ms_per_scan": float("inf"), "cpu_ms_per_scan": float("inf"), "step_m": float("inf"), "wrong": 1.0, "silent": 1.0, "wall_s": time.perf_counter() - started,
                   "cpu_s": usage.ru_utime + usage.ru_stime, "peak_mb": usage.ru_maxrss / 1024}  # fmt: skip
         if status or not all((out / name).exists() for name in ("trajectory.tum", "summary.json")):
             log.seek(0)
@@ -171,6 +171,7 @@ def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
         estimate = np.loadtxt(out / "trajectory.tum", ndmin=2)
         summary = json.loads((out / "summary.json").read_text())
         result["ms_per_scan"] = 1000 * summary["compute_seconds"] / scans
+        result["cpu_ms_per_scan"] = 1000 * summary.get("cpu_seconds", summary["compute_seconds"]) / scans  # on all threads; dlio has one
         result |= {key: summary[key] for key in ("health", "warnings") if key in summary}  # what it said of itself
         if len(estimate) >= 0.9 * scans:
             truth = np.loadtxt(folder / "truth.tum")

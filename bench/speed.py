@@ -1,5 +1,6 @@
 """Time and memory beside rko-lio, the fastest peer: medians of three runs, in which the two take turns.
 
+Compute is the time on the clock, in which rko-lio works on several cores. *On all threads* counts its CPU time.
 The KITTI drives join in when REFEREE_RECORDED names a folder that holds them.
 """
 
@@ -14,7 +15,7 @@ import referee
 from run import geometric_mean, measure
 
 YARDSTICK = "rko-lio"
-FIGURES = "ms_per_scan", "wall_s", "peak_mb"
+FIGURES = "ms_per_scan", "cpu_ms_per_scan", "wall_s", "peak_mb"
 KITTI = [name for name in referee.RECORDED if name.startswith("kitti")]
 
 
@@ -32,14 +33,13 @@ def main() -> None:
         ]
     if args.json:
         args.json.write_text(json.dumps(runs))
-    print(
-        f"\n| Sequence | ms per scan | {YARDSTICK} | Times less | Command, s | {YARDSTICK} | MB |\n" + "|---" * 7 + "|"
-    )
+    columns = f"ms per scan | {YARDSTICK} | Times less | On all threads | Command, s | {YARDSTICK} | MB"
+    print(f"\n| Sequence | {columns} |\n" + "|---" * 8 + "|")
     for name, rows in runs.items():
         ours, theirs = (np.median([[row[system][key] for key in FIGURES] for row in rows], 0) for system in systems)
         gain = theirs / ours
-        compute = f"{ours[0]:.2f} | {theirs[0]:.1f} | {gain[0]:.1f}"
-        print(f"| `{name}` | {compute} | {ours[1]:.2f} | {theirs[1]:.2f} | {ours[2]:.0f} |")
+        compute = f"{ours[0]:.2f} | {theirs[0]:.1f} | {gain[0]:.1f} | {gain[1]:.1f}"
+        print(f"| `{name}` | {compute} | {ours[2]:.2f} | {theirs[2]:.2f} | {ours[3]:.0f} |")
         if np.isfinite(gain).all():
             gains[name] = gain
     for title, names in (
@@ -49,8 +49,8 @@ def main() -> None:
         ("KITTI", KITTI),
     ):
         if rows := [gains[name] for name in names if name in gains]:
-            compute, command = (geometric_mean([row[n] for row in rows]) for n in (0, 1))
-            print(f"{title}: {compute:.2f} times less compute, and a command that is {command:.2f} times as fast")
+            compute, cpu, command = (geometric_mean([row[n] for row in rows]) for n in range(3))
+            print(f"{title}: {compute:.2f} times less compute, {cpu:.2f} on all threads; the command {command:.2f}")
 
 
 if __name__ == "__main__":

@@ -251,6 +251,6 @@ def test_scans_that_coincide_are_not_called_deskewed(monkeypatch, stands):
         (Scan("main", n * 10**8, points + (0.002 if stands else 0.1) * n, offsets, np.eye(4), None, None, -0.1),)
         for n in range(4)
     ]
-    times = stated_times.StatedTimes(log := LogOnce.unheard())
+    times = stated_times.StatedTimes(log := LogOnce.unheard(), lambda *_: [])
     assert times.begin(None, State(0, np.eye(3), values, np.eye(SIZE)), sweeps)
     assert ("deskewed already" in log.warnings[0]) is not stands

@@ -82,7 +82,7 @@ def test_the_graph_gets_the_whole_covariance_and_the_estimated_gravity():
         replace(
             s,
             estimate=replace(s.estimate, covariance=covariance),
-            inertial=replace(s.inertial, gravity=-9.8 * up, uses_imu=True),
+            inertial=s.inertial._replace(gravity=-9.8 * up, uses_imu=True),
         )
         for s in steps_along(TOWN, RING[:40])
     ]

@@ -30,7 +30,7 @@ from dlio_py.odometry.recovery.hypotheses import Decision, Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
 from dlio_py.odometry.recovery.point_times import PointTimes, Trial, for_trial
 from dlio_py.odometry.recovery.stated_times import StatedTimes
-from dlio_py.odometry.recovery.trial_run import inlier_ratio
+from dlio_py.odometry.recovery.trial_run import gyro_misses, inlier_ratio
 from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.carrier import Carrier
 from dlio_py.odometry.registration.deskew import SweepPose, limits_of, placed, sweep_pose
@@ -62,7 +62,7 @@ class ScanOdometry:
         self._mounts: dict[str, np.ndarray] = {}  # each LiDAR's T_imu_lidar
         self._tracker, self._recovery = Tracker(config, self._limits), recovery
         self._point_times, self._velocity = PointTimes(log), VelocityCheck(log)
-        self.stated_times = StatedTimes(log)
+        self.stated_times = StatedTimes(log, lambda *trial: gyro_misses(self._config, self._limits, imu, *trial))
         self.audit, self._elevator = Audit(config.imu, imu, log, T_imu_base), Elevator(imu, log)
         self._refinement = Refinement(config.imu.estimate_extrinsic, log)
         state = self._first_state(first)

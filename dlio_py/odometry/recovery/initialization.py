@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -225,8 +224,7 @@ class Initializer:
             trial.follow(rigid, _TURNS.slip * elapsed)
         if np.median([np.linalg.eigvalsh(r.information[:3, :3])[0] for r in trial.results[1:]]) < tuning.SEEN_TURN**-2:
             return None
-        turns = [vector_from_rotation(a.rotation.T @ b.rotation) for a, b in pairwise(trial.states)]
-        return np.array(turns) / np.diff(self._times)[:, None]
+        return trial.rates(self._times)
 
     def _at_rest(self) -> np.ndarray:
         values, seconds = np.zeros(SIZE), max(self._times[-1], tuning.USUAL_PERIOD)

@@ -21,14 +21,17 @@ from dlio_py.sensors.measurements import Scan, Sweep
 from dlio_py.sensors.senders import own_topics
 
 Trials = Callable[[bool], Trial]  # with the IMU, or without
+GyroMisses = Callable[[State, Sequence[Scan], Sequence[float]], list[float]]  # as `trial_run.gyro_misses`
+_SHARES = -1.0, -0.5, 0.0  # of a sweep from its end: where drivers deskew to
 _SAME_PLACE, _MOST_POINTS = 0.05, 0.95  # m, a few times a LiDAR's noise; and the share that a passer-by leaves
 
 
 class StatedTimes:
-    def __init__(self, log: LogOnce) -> None:
+    def __init__(self, log: LogOnce, gyro_misses: GyroMisses) -> None:
         self.instants: dict[str, float] = {}  # of each LiDAR that deskews: s from its stamps to when its points hold
         self.are_settled = False  # whether the gyro has shown those instants, or cannot
-        self._log = log
+        self._log, self._gyro_misses = log, gyro_misses
+        self._shown: set[str] = set()  # the LiDARs whose instants the trial's own turns have shown
         self._evidence: dict[str, float] = {}  # for that hypothesis
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = self._clear_scans = 0
@@ -71,7 +74,7 @@ class StatedTimes:
             lead = leads[best] if name in best else min(leads[name,], 0.0)
             self._evidence[name] = tuning.TIMING_MEMORY * self._evidence.get(name, 0.0) + lead
             if self._evidence[name] > tuning.STATED_MARGIN:
-                self.instants[name] = 0.0
+                self.instants[name] = self._instant_of(name, first, sweeps)
                 self._report(name, _stand_still(sweeps))
         self._trials += 1
         is_suspect = max(self._evidence.values(), default=0.0) > tuning.TIMING_MARGIN
@@ -79,20 +82,34 @@ class StatedTimes:
         self._next_ns = sweeps[-1][0].end_ns + round(pause * 1e9)
         return len(self.instants) > known
 
+    def _instant_of(self, name: str, first: State, sweeps: Sequence[Sweep]) -> float:
+        """The one at which the gyro clearly fits best. Else the stamp's, until the filter's time offset tells."""
+        scans = [next((scan for scan in sweep if scan.lidar == name), None) for sweep in sweeps]
+        own = [scan for scan in scans if scan is not None and scan.stamp_offset is not None]
+        if len(own) < len(sweeps):
+            return 0.0
+        offsets = [share * span_of((own[0],)) for share in _SHARES]
+        ranked = sorted(zip(self._gyro_misses(first, own, offsets), offsets, strict=False))
+        if not ranked or tuning.ALIKE * ranked[0][0] + tuning.RATE_NOISE > ranked[1][0]:
+            return 0.0
+        self._shown.add(name)
+        instant = ranked[0][1] - (own[0].stamp_offset or 0.0)
+        return instant if abs(instant) > -offsets[0] / 3 else 0.0
+
     def misplaced(self, state: State, scan: Scan) -> float:
         """If the time offset shows that the points hold at the sweep's other end or middle: the seconds to there."""
         instant, offset = self.instants.get(scan.lidar), state.values.item(TIME_OFFSET)
         if instant is None or scan.stamp_offset is None:
             return 0.0
         span, sigma = span_of((scan,)), state.time_offset_sigma
-        shift = min(span * np.array([-1, -0.5, 0]) - scan.stamp_offset - instant, key=lambda s: abs(s - offset))
+        shift = min(span * np.array(_SHARES) - scan.stamp_offset - instant, key=lambda s: abs(s - offset))
         is_clear = abs(shift - offset) + 3 * sigma < span / 6
         self._clear_scans = self._clear_scans + 1 if is_clear and abs(shift) < span / 3 else 0
-        self.are_settled |= self._clear_scans >= tuning.FEWEST_SCANS or not state.uses_imu
+        self.are_settled |= self._clear_scans >= tuning.FEWEST_SCANS or not state.uses_imu or scan.lidar in self._shown
         if self.are_settled and instant:
             text = f"the gyro shows that its deskewed points hold at {instant:+.3f} s from its stamps"
             self._log.warn(f"timing.instant:{scan.lidar}", f"LiDAR '{scan.lidar}': {text}, which is allowed for.")
-        if abs(shift) < span / 3 or not is_clear:
+        if abs(shift) < span / 3 or not is_clear or scan.lidar in self._shown:
             return 0.0
         self.instants[scan.lidar] += shift
         return float(shift)

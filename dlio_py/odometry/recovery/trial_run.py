@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
+from dlio_py.common.geometry import vector_from_rotation
 from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
+from dlio_py.odometry.audit.gyro import mean_rates, rms
 from dlio_py.odometry.filter.eskf import Filter
 from dlio_py.odometry.filter.imu import ImuBuffer
 from dlio_py.odometry.filter.state import State
@@ -15,7 +19,7 @@ from dlio_py.odometry.registration.deskew import Limits, placed, sweep_pose
 from dlio_py.odometry.registration.registration import Inliers, RegistrationResult
 from dlio_py.odometry.registration.sampling import Sample, span_of
 from dlio_py.odometry.registration.tracker import Tracker, coarse_map, search
-from dlio_py.sensors.measurements import Sweep
+from dlio_py.sensors.measurements import Scan, Sweep
 
 
 class TrialRun:
@@ -63,6 +67,11 @@ class TrialRun:
         """Of sweep n, about its own position, in the first one's axes once `level` has turned them."""
         return self._samples[n].resample(sweep_pose(level @ self.states[n].rotation, np.zeros(3)), wanted).records
 
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        """The turn rates between the sweeps, which end at these times, in the body's frame."""
+        turns = [vector_from_rotation(a.rotation.T @ b.rotation) for a, b in pairwise(self.states)]
+        return np.array(turns) / np.diff(times)[:, None]
+
     def inliers(self) -> Inliers:
         return self._tracker.registration.inliers()
 
@@ -74,3 +83,20 @@ def inlier_ratio(config: Config, limits: Limits, imu: ImuBuffer | None, first: S
     for sweep in sweeps:
         trial.follow(sweep)
     return trial.inlier_score / (sum(result.scores.matched for result in trial.results) + 1)
+
+
+def gyro_misses(
+    config: Config, limits: Limits, imu: ImuBuffer, first: State, scans: Sequence[Scan], offsets: Sequence[float]
+) -> list[float]:
+    """In rad/s: how far the gyro is from the turns between scans, if each is an instant so many seconds from its end.
+
+    It is empty without the readings.
+    """
+    ends = np.array([scan.end_ns - scans[-1].end_ns for scan in scans]) * 1e-9
+    if (window := imu.window(scans[-1].end_ns, -ends[0] - min(offsets))) is None:
+        return []
+    trial = TrialRun(config, limits, None, first.inflated(tuning.LOOSE), tuning.TRIAL_CELL)
+    for scan in scans:
+        trial.follow((replace(scan, offsets=np.zeros_like(scan.offsets)),))
+    (times, gyro, _), seen = window.samples, trial.rates(ends)
+    return [rms(mean_rates(times, gyro, ends[:-1] + offset, ends[1:] + offset) - seen) for offset in offsets]
