@@ -107,6 +107,12 @@ class Recovery:
         bend = attempt.prediction.bend * result.reach  # m. A bent sweep fits less well, even at the right pose
         expected = 1 - tuning.BENT_LOSS * bend / (bend + tuning.INLIER_DISTANCE)
         is_beside = overlap < expected * tuning.HOPELESS[0] and agreement < expected * tuning.HOPELESS[1]
+        if is_beside and max(result.nis) < tuning.CHI_SQUARE:
+            # Against a sure prediction, the points that are missing must be more than the draw of a few explains.
+            usual = result.scores.support / max(overlap, tuning.NO_OVERLAP)
+            is_beside = usual - result.scores.support > (1 - attempt.looseness) * tuning.ROBUST_SIGMAS * math.sqrt(
+                usual
+            )
         return is_beside or overlap < tuning.NO_OVERLAP or is_toppled or not math.isfinite(sum(result.nis))
 
     def _is_blind(self, sample: Sample) -> bool:

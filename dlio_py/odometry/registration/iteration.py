@@ -98,7 +98,7 @@ class IterationState(NamedTuple):
     gain: float = 0.0  # by which landmarks raised it
     reach: float = 0.0
     rows: int = 0
-    scores: Scores = Scores(0, 0, 0.0, 0.0, 0.0, 0.0)
+    scores: Scores = Scores(0, 0, 0.0, 0.0, 0.0, 0.0, 0.0)
     nis: tuple[float, float] = (0.0, 0.0)
 
 
@@ -178,9 +178,12 @@ def iterate(
         for k in range(2):
             map_sigmas[k] = task.map_rate_sigmas[k] * max(task.looseness, scores.roughness / 2)
         leaning = work.leaning if is_open else identity
-        turn, shift, turn_nis, shift_nis = take_step(H, gradient, leaning, map_sigmas, task.covariance, solution)
+        turn, shift, square, turn_nis, shift_nis = take_step(
+            H, gradient, leaning, map_sigmas, task.covariance, solution
+        )
         pose, step, nis = _pose_at(task, solution.change, rotation), shift + reach * turn, (turn_nis, shift_nis)
-        if not step >= CONVERGED / effort and math.sqrt(annealing * view.turn_variance) * reach < OPEN_SIGMA:
+        least = CONVERGED / (effort if square > 1 else 1.0)  # a step within the noise earns no more effort
+        if not step >= least and math.sqrt(annealing * view.turn_variance) * reach < OPEN_SIGMA:
             break
         iteration, moved, annealing = iteration + 1, moved + step, annealing / ANNEALING
     return IterationState(

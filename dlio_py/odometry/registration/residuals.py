@@ -74,6 +74,7 @@ class Scores(NamedTuple):
     # Level ground fits wherever a scan is put, so these two leave it out.
     overlap: float  # the share of all points that lie on the map
     agreement: float  # the share of those near it that do
+    support: float  # the number of those that do
 
 
 @subroutine
@@ -208,7 +209,7 @@ def surface_rows(
             ground += fit * (cell.shape == FLAT and cell.nz**2 > 0.5)
     few, fits = FEWEST_POINTS / 2, fits - ground  # as if so many more points fitted, so that a handful decide nothing
     overlap, agreement = (fits + few) / (plain - ground + few), (fits + few) / (near - ground + few)
-    return Scores(count, matched, inlier_score, rough / max(matched, 1), overlap, agreement)
+    return Scores(count, matched, inlier_score, rough / max(matched, 1), overlap, agreement, fits + few)
 
 
 @kernel
@@ -225,4 +226,5 @@ def field_rows(masks: Masks, points: np.ndarray, imu: Vec, rows: np.ndarray) -> 
                 rows[KIND, count], rows[WHEN, count], rows[TILT, count] = PLANE, points[i, TIME], 0.0
                 rows[FIT, count] = weight
                 count, inlier_score = count + 1, inlier_score + weight
-    return Scores(count, count, inlier_score, 0.0, inlier_score / max(len(points), 1), inlier_score / max(count, 1))
+    overlap, agreement = inlier_score / max(len(points), 1), inlier_score / max(count, 1)
+    return Scores(count, count, inlier_score, 0.0, overlap, agreement, inlier_score)

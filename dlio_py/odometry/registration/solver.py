@@ -10,7 +10,7 @@ import numpy as np
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import scratch
 from dlio_py.jit.linalg import add_sandwich, transpose
-from dlio_py.jit.vectors import add_scaled, dot, part
+from dlio_py.jit.vectors import dot, part
 from dlio_py.odometry.filter.eskf import solve
 from dlio_py.odometry.filter.state import AT_ATTITUDE, AT_POSITION
 
@@ -58,14 +58,15 @@ def take_step(
     map_sigmas: np.ndarray,
     prior: np.ndarray,
     solution: Solution,
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """From normal equations that were linearised at `solution.change`, and `keep_open`'s map of the unknowns.
 
-    Returns the step's turn and shift; and for each, the squared correction over its expected size.
+    Returns the step's turn and shift, and its square in the points' standard deviations; and for the turn and the
+    shift, the squared correction over its expected size.
     """
     change, information, vector, covariance = solution
     back, gain, pulls = scratch((12, 12), np.float64), scratch((12, 12), np.float64), scratch((12,), np.float64)
-    turn, shift = part(change, AT_ATTITUDE), part(change, AT_POSITION)
+    step, square = scratch((12,), np.float64), 0.0
     transpose(leaning, back)
     for a in range(12):
         for b in range(12):
@@ -81,11 +82,15 @@ def take_step(
     turn_size = abs(covariance[0, 0] + covariance[1, 1] + covariance[2, 2]) + 1e-18
     shift_size = abs(covariance[3, 3] + covariance[4, 4] + covariance[5, 5]) + 1e-18
     for a in range(12):
-        change[a] = 0.0
+        step[a], change[a] = -change[a], 0.0
         for b in range(12):
             change[a] += prior[a, b] * pulls[b]
             covariance[a, b] = prior[a, b] - covariance[a, b]
+        step[a] += change[a]
+    for a in range(12):
+        for b in range(12):
+            square += step[a] * information[a, b] * step[b]
     new_turn, new_shift = part(change, AT_ATTITUDE), part(change, AT_POSITION)
-    turn, shift = add_scaled(new_turn, turn, -1.0), add_scaled(new_shift, shift, -1.0)
+    turn, shift = part(step, AT_ATTITUDE), part(step, AT_POSITION)
     nis = dot(new_turn, new_turn) / turn_size, dot(new_shift, new_shift) / shift_size
-    return math.sqrt(dot(turn, turn)), math.sqrt(dot(shift, shift)), nis[0], nis[1]
+    return math.sqrt(dot(turn, turn)), math.sqrt(dot(shift, shift)), square, nis[0], nis[1]
