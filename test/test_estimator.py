@@ -32,6 +32,7 @@ from dlio_py.odometry.registration import degeneracy, residuals
 from dlio_py.odometry.registration.deskew import limits_of, placed, sweep_pose
 from dlio_py.odometry.registration.sampling import Sampler, sample_sweep
 from dlio_py.odometry.registration.solver import Solution, take_step
+from dlio_py.sensors.measurements import ImuSample
 
 READ_TEXTURE, EXPONENTIAL, ROUGH_ANGLE, ADD_SANDWICH = (
     kernel(function.py_func) for function in (read_texture, exponential, rough_angle, add_sandwich)
@@ -272,6 +273,8 @@ def test_walking_down_the_masks_finds_the_nearest_cell():
     np.testing.assert_array_equal(found > 0, nearest < 3)
     reached = np.linalg.norm(coordinates[found] - queries, axis=1)[found > 0]
     assert np.isclose(reached, nearest[found > 0]).mean() > 0.97
+    association.find_cells(cells, masks, (queries + 0.5) * 0.25, False, found)
+    np.testing.assert_array_equal(found > 0, nearest == 0)
 
 
 @pytest.mark.parametrize("size", [2.0, 200.0])
@@ -321,3 +324,24 @@ def test_a_sandwich_is_the_matrix_product(seed, rows, columns):
     A, root = rng.normal(size=(rows, columns)) * rng.integers(2, size=(rows, columns)), rng.normal(size=(columns, 3))
     ADD_SANDWICH(A, root @ root.T, -2.0, out := np.ones((rows, rows)))
     np.testing.assert_allclose(out, 1 - 2 * A @ root @ root.T @ A.T, atol=1e-9)
+
+
+@given(st.lists(st.lists(st.tuples(st.integers(-1, 9), st.sampled_from([1.0, 2.0, np.nan])), min_size=1), max_size=4))
+def test_imu_samples_go_in_together_as_they_do_one_by_one(batches):
+    together, singly, stamp_ns = ImuBuffer(), ImuBuffer(), 0
+    for batch in batches:
+        samples = [ImuSample(stamp_ns := stamp_ns + step, (x, 0.1, 0.2), (x, 0.3, 9.8)) for step, x in batch]
+        together.extend(samples)
+        for sample in samples:
+            singly.add(*sample)
+    np.testing.assert_array_equal(together.readings(stamp_ns, 1.0), singly.readings(stamp_ns, 1.0))
+    assert all(together.has_gyro(at) == singly.has_gyro(at) for at in range(stamp_ns + 1))
+    if len(rates := singly.readings(stamp_ns, 1.0)[:, :3]):
+        assert together.mean_rate(stamp_ns, 1.0) == pytest.approx(rates.mean(0))
+
+
+def test_a_state_holds_its_matrices_as_direct_calls_need_them():
+    R = geometry.rotation_from_vector((0.1, 0.2, 0.3))
+    state = layout.State(0, R.T, np.zeros(layout.SIZE), np.eye(2 * layout.SIZE)[::2, ::2])
+    np.testing.assert_array_equal(state.corrected(np.zeros(layout.SIZE), state.covariance).rotation, R.T)
+    assert state.covariance.flags.c_contiguous

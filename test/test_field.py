@@ -165,3 +165,27 @@ def test_dropping_blocks_hides_none_of_the_others(seed):
         listed = local.surface.in_blocks(local.surface.store.listing()[0])
         np.testing.assert_array_equal(np.sort(listed), np.flatnonzero(records["count"]))
         assert np.abs(local.field.query(centers(coordinates_of(records[listed])))[0]).max() < 1e-9
+
+
+@seeded
+@given(seeds, st.integers(0, 3))
+def test_the_squares_that_hold_blocks_are_those_of_the_cells(seed, shift):
+    local = SurfaceMap(SIZE, small=True)
+    local.insert(Cloud.of(np.random.default_rng(seed).uniform(-150, 150, (2000, 3)), (0, 0, 0)))
+    squares = coordinates_of(local.surface.records[1:])[:, :2] >> 3 + shift
+    assert local.surface.store.columns(shift) == set(map(tuple, squares.tolist()))
+
+
+@pytest.mark.parametrize("leaves_the_window", [False, True])
+def test_pages_are_given_back_with_their_last_cell_and_come_out_blank(leaves_the_window):
+    rng, local = np.random.default_rng(1), SurfaceMap(SIZE, small=True)
+    for _ in range(3):
+        cells = np.unique(rng.integers(-20, 20, (600, 3)), axis=0)
+        assert len(local.insert(Cloud.of(centers(cells), (0, 0, 9)))) == len(cells)
+        slices = len(np.unique(cells >> (3, 3, 0), axis=0))
+        assert local.surface.cells.page_counts[blocks.USED] == slices
+        if leaves_the_window:
+            local.keep_near(np.full(3, 99.0), 1.0)
+        else:
+            local.remove(np.flatnonzero(local.surface.records["count"]))
+        assert local.surface.cells.page_counts[blocks.USED] == len(local.surface) == 0

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pytest
 
-from dlio_py.jit import cache, dispatch, loader
+from dlio_py.jit import cache, compiler, dispatch, loader
 
 SOURCE = "from dlio_py.jit.compiler import kernel\n\n@kernel\ndef total(values):\n    return values[0] + values[1]\n"
 CHECKED = """
@@ -151,3 +151,16 @@ def test_a_cache_that_cannot_be_written_is_still_read_unless_anyone_could_have_c
     monkeypatch.setattr(cache, "_usual_roots", lambda: [tmp_path / "cache"])
     monkeypatch.setattr(cache, "_read_only_roots", cache._read_only_roots.__wrapped__)
     assert start() == is_used
+
+
+@pytest.mark.parametrize("checks", [False, True])
+def test_a_direct_call_gives_the_same_and_is_checked_with_the_bounds(monkeypatch, checks):
+    monkeypatch.setattr(compiler, "_CHECKS_BOUNDS", checks)
+    monkeypatch.setattr(compiler, "kernels", [])
+    total, values = compiler.kernel(lambda values: values[0] + values[1]), np.arange(1.0, 5.0)
+    assert [compiler.direct(total)(values) for _ in range(3)] == [3.0] * 3
+    assert (compiler.direct(total) is total) is checks
+    if checks:
+        assert compiler.direct(total)(values[::2]) == 4.0
+        with pytest.raises(TypeError, match="several types"):
+            compiler.direct(total)

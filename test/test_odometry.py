@@ -121,6 +121,7 @@ def test_the_window_follows_the_robot():
     kept = points_of(records[records["count"] > 0], 0.25)
     assert ate(recording, run) < 0.02 and np.linalg.norm(kept - run.poses[-1, :3, 3], axis=1).max() < 13
     assert sum(len(step.change.forgotten) for step in run.steps) > len(kept)
+    assert any(len(step.change.forgotten) and not step.change.is_keyframe for step in run.steps)
 
 
 def feed(odometry, recording, names=None):

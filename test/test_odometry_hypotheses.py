@@ -7,11 +7,19 @@ import pytest
 from engine_runs import final_error, sigmas, track
 from filter_states import advance, history, swung, true_state
 
+from dlio_py.common.log_once import LogOnce
+from dlio_py.config.loader import load_config
+from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
+from dlio_py.odometry.filter.state import VELOCITY, Reset
+from dlio_py.odometry.recovery.hypotheses import Recovery
+from dlio_py.odometry.recovery.initialization import Initializer
+from dlio_py.odometry.recovery.point_times import for_trial
 from dlio_py.odometry.recovery.scorer import ambiguity, margin
 from dlio_py.odometry.registration import degeneracy, residuals
+from dlio_py.odometry.registration.deskew import limits_of
 from dlio_py.odometry.registration.registration import Inliers
-from dlio_py.odometry.registration.tracker import prior_of
+from dlio_py.odometry.registration.tracker import Tracker, prior_of
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import straight, wander
 from dlio_py.sim.recording import simulate
@@ -105,3 +113,64 @@ def test_a_useless_imu_gets_the_keyframes_of_none():
     runs = track(recording), track(recording, {"imu.gyro_noise": 0.1, "imu.accel_noise": 2.0}), track(recording, imu=[])
     sure, useless, none = (sum(step.change.is_keyframe for step in run.steps) for run in runs)
     assert useless == pytest.approx(none, abs=2) and sure < 0.8 * none
+
+
+class Rivals:
+    """A tracker whose every rival is the first attempt again. It notes where each was to start."""
+
+    def __init__(self, attempt):
+        self.attempt, self.starts, self.registration, self.sampler = attempt, [], self, self
+
+    def register(self, sample, prediction, surfaces, start):
+        self.starts.append(start)
+        return self.attempt
+
+    def select(self, sweep, prediction):
+        return self.attempt.sample
+
+    def inliers(self):
+        return facing_x(np.ones((1, 3)))
+
+
+def decided(grade, support, nis=0.1, looseness=0.0):
+    """Whether a scan with this share of the usual fit is refused, and whether a coarse search was made for it."""
+    recording, config = swung(), load_config()
+    scan, state = recording.scans[3].as_scan(), true_state(recording, recording.scans[2].end_ns)
+    prediction, surfaces = advance(history(recording), state, scan.end_ns), SurfaceMap(0.25, small=True)
+    tracker, recovery = Tracker(config, limits_of(config, np.eye(4))), Recovery(config, LogOnce.unheard())
+    sample = tracker.sampler.select((scan,), prediction)
+    surfaces.insert(tracker.for_mapping(sample, prior_of(prediction).pose, surfaces))
+    usual = tracker.register(sample, prediction, surfaces)
+    for _ in range(2):
+        recovery.learn(usual, state)
+    scores = usual.result.scores
+    scores = scores._replace(overlap=grade * scores.overlap, agreement=grade * scores.agreement, support=support)
+    first = usual._replace(result=usual.result._replace(scores=scores, nis=(nis, nis)), looseness=looseness)
+    is_lost = recovery.decide(first, rivals := Rivals(first), surfaces).is_lost
+    return is_lost, any(start is not None for start in rivals.starts)
+
+
+def test_a_scan_that_bears_a_sure_prediction_out_is_not_refused_for_the_draw_of_a_few_points():
+    assert not decided(0.66, support=40)[0]
+    assert decided(0.66, support=300)[0] and decided(0.3, support=18)[0]
+    assert decided(0.66, support=40, looseness=1.0)[0] and decided(0.66, support=40, nis=30.0)[0]
+
+
+def test_the_coarse_search_is_spared_only_where_a_sure_prediction_is_borne_out():
+    assert decided(0.8, support=300) == (False, False)
+    assert decided(0.8, support=300, nis=30.0)[1] and decided(0.8, support=300, looseness=1.0)[1]
+    assert decided(0.5, support=300)[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_start_at_rest_takes_no_time_offset_from_its_trial(seed):
+    recording = simulate(1.2, motion=straight((0, 0, 0), start=(0, 0, 1.5)), seed=seed)
+    config, scans = load_config(), [(scan.as_scan(),) for scan in recording.scans[:10]]
+    state = Initializer(config, limits_of(config, np.eye(4)), history(recording), scans).first_state()
+    assert state.imu_stamp_ns == state.stamp_ns
+
+
+@pytest.mark.parametrize(("speed", "expected"), [(1.0, [0, 1, 2, 3]), (12.0, [0, 3, 6, 9])])
+def test_a_vehicles_point_times_are_tried_on_sweeps_that_lie_apart(speed, expected):
+    state = true_state(swung(), swung().scans[0].end_ns).after(Reset(VELOCITY, (speed, 0, 0), 0.0))
+    assert for_trial(state, list(range(10))) == expected

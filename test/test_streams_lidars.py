@@ -1,13 +1,20 @@
 """Clouds that are not what they claim to be are mended or named, and sound ones that look alike are left alone."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 import sensor_messages as sm
 from faulty_streams import deskewed, is_free_of_advice, outcome, simulated_walk, with_readings
+from filter_states import history, true_state
 from routes import lined, planar
 
 from dlio_py import load_config, run
 from dlio_py.cli.main import main
 from dlio_py.common.geometry import transform
+from dlio_py.odometry import tuning
+from dlio_py.odometry.recovery.trial_run import gyro_misses
+from dlio_py.odometry.registration.deskew import limits_of
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.motion import straight, wander
@@ -92,3 +99,16 @@ def test_a_2d_laser_is_named_and_its_extrinsic_is_not_blamed(tmp_path, capsys):
     assert "2D laser" in said and is_free_of_advice(said) and main(["check", str(tmp_path / "bag")]) == 0
     assert "mend the fault above" in capsys.readouterr().out
     assert "2D" not in outcome(tmp_path / "thin", simulate(1.5, lidars=[Lidar(beams=4, elevation=(-1.6, 1.6))]))[2]
+
+
+@pytest.mark.parametrize("share", [0.0, 0.5, 1.0])
+def test_the_gyro_shows_the_instant_of_deskewed_clouds_unless_the_turn_is_steady(walk, share):
+    config, offsets = load_config(), [-0.1, -0.05, 0.0]
+    steady = simulate(4.0, motion=lambda t: (np.outer(t, (0.3, 0, 0)) + (0, 0, 1.5), np.outer(t, (0, 0, 0.5))))
+    for recording in (walk, steady):
+        scans = [scan.as_scan() for scan in deskewed(replace(recording, scans=recording.scans[30:34]), share).scans]
+        first = true_state(recording, scans[0].end_ns)
+        misses = gyro_misses(config, limits_of(config, np.eye(4)), history(recording), first, scans, offsets)
+        best, second, _ = sorted(misses)
+        assert (tuning.ALIKE * best + tuning.RATE_NOISE < second) is (recording is walk)
+        assert recording is steady or misses.index(best) == 2 * share

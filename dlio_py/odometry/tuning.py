@@ -47,7 +47,7 @@ MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s, m/s by which a map is deskewed
 # Sampling. Sizes are multiples of `registration.points`.
 PICKED_FROM = 3  # the registered points are spread over this many. Twice as many are searched for texture
 MAPPED = 9  # a keyframe adds this many, and the first, which must give planes all by itself, twice that
-WANTED_SIGMA = 0.0075  # m along the weakest direction, beyond which landmarks are searched for: under half the noise
+WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which landmarks are searched for: a third of the noise
 MOST_ADDED = 400  # landmarks, or points of texture: more hardly add to one direction
 USEFUL_GAIN = 1.5  # a search for them that raises the information by less is not repeated until the next keyframe
 SLICE_SECONDS = 0.04  # shorter sweeps are registered USUAL_PERIOD at a time
@@ -130,7 +130,7 @@ TILTING_BIAS = 0.3  # m/s^2 across gravity, from which a bias is worth configuri
 REST_ACCEL, REST_SPEED = 0.04, 0.01  # m/s^2 by which readings may differ from rest; m/s at which a resting robot sways
 
 # Intensity. Contrast is the logarithm of a ratio of intensities.
-TEXTURE_SIGMA = 0.012  # m along the weakest direction, beyond which intensity is used: what it can give
+TEXTURE_SIGMA = 2 * WANTED_SIGMA  # m along the weakest direction, beyond which intensity is used: what it can give
 TEXTURE_SPACING, TEXTURE_RANGE = 0.2, 15.0  # m between nodes, and m within which a LiDAR fills them
 DARK = 0.1  # of the mean intensity, added before the logarithm: darker returns are mostly noise
 RESPONSE_MEMORY = 0.97  # per scan: the response must change slowly, or the texture would not match it

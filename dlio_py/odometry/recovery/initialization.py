@@ -151,12 +151,15 @@ class Initializer:
         still = self._at_rest()
         coarse = self._follow(still, _COARSE)
         guess = self._explain(still, coarse)
-        # A corridor lets a coarse pass slide, but slowly. So without a clear shift, a slow guess has to beat rest.
-        order = -1 if math.hypot(*guess[VELOCITY]) > tuning.CRUISING else 1
-        rivals = self._searched(guess, coarse) or [(still, _CHECK), (guess, _CHECK)][::order]
-        if len(rivals) == 1:
+        if len(rivals := self._searched(guess, coarse)) == 1:
             return rivals[0][0]
+        is_searched, rivals = bool(rivals), rivals or [(still, _CHECK), (guess, _CHECK)]
         trials = [self._follow(*rival) for rival in rivals]
+        # A corridor lets a coarse pass slide. So without a clear shift, a guess has to beat rest, unless it is fast
+        # along a direction that its own trial sees.
+        seen = guess[VELOCITY] - _unseen(trials[-1].results[1:] or trials[-1].results) @ guess[VELOCITY]
+        if not is_searched and math.hypot(*seen) > tuning.CRUISING:
+            rivals, trials = rivals[::-1], trials[::-1]
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
             gap = np.r_[0, 0, 0, best[0][VELOCITY] - other[0][VELOCITY]] * tuning.SHORT_TRIAL
