@@ -171,7 +171,9 @@ def score(system: str, folder: Path, dlio: str, limit_s: float) -> dict:
         estimate = np.loadtxt(out / "trajectory.tum", ndmin=2)
         summary = json.loads((out / "summary.json").read_text())
         result["ms_per_scan"] = 1000 * summary["compute_seconds"] / scans
-        result["cpu_ms_per_scan"] = 1000 * summary.get("cpu_seconds", summary["compute_seconds"]) / scans  # on all threads; dlio has one
+        result["cpu_ms_per_scan"] = (
+            1000 * summary.get("cpu_seconds", summary["compute_seconds"]) / scans
+        )  # on all threads; dlio has one
         result |= {key: summary[key] for key in ("health", "warnings") if key in summary}  # what it said of itself
         if len(estimate) >= 0.9 * scans:
             truth = np.loadtxt(folder / "truth.tum")

@@ -23,7 +23,7 @@ from dlio_py.odometry.registration.tracker import Tracker, prior_of
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import straight, wander
 from dlio_py.sim.recording import simulate
-from dlio_py.sim.world import GROUND, Box, World, street
+from dlio_py.sim.world import GROUND, Box, World, corridor, street
 
 ALONG_X = np.eye(6)[3]
 ROAD_LIDAR = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
@@ -174,3 +174,25 @@ def test_a_start_at_rest_takes_no_time_offset_from_its_trial(seed):
 def test_a_vehicles_point_times_are_tried_on_sweeps_that_lie_apart(speed, expected):
     state = true_state(swung(), swung().scans[0].end_ns).after(Reset(VELOCITY, (speed, 0, 0), 0.0))
     assert for_trial(state, list(range(10))) == expected
+
+
+@pytest.mark.parametrize(("world", "speed"), [(corridor(), 0.0), (street(100), 8.0)])
+def test_a_fast_first_guess_that_no_shift_confirms_leads_only_along_what_its_trial_sees(monkeypatch, world, speed):
+    def swaying(times):
+        return np.c_[speed * times, 0 * times, 1.5 + 0 * times], 0.02 * np.sin(np.outer(times, (7.0, 9.0, 5.0)))
+
+    def slid(self, guess, trial, last=False):
+        values = explain(self, guess, trial, last)
+        if not explained:  # the coarse pass
+            values[VELOCITY] = 8.0, 0.0, 0.0
+        explained.append(trial)
+        return values
+
+    explain, explained = Initializer._explain, []
+    monkeypatch.setattr(Initializer, "_explain", slid)
+    monkeypatch.setattr(Initializer, "_searched", lambda *_: [])
+    monkeypatch.setattr(Initializer, "_calibrate_gyro", lambda _: None)
+    recording, config = simulate(1.2, world, swaying, [replace(ROAD_LIDAR, max_range=30.0)]), load_config()
+    scans = [(scan.as_scan(),) for scan in recording.scans[:10]]
+    state = Initializer(config, limits_of(config, np.eye(4)), history(recording), scans).first_state()
+    assert np.linalg.norm(state.values[VELOCITY]) == pytest.approx(speed, abs=0.5)

@@ -94,7 +94,9 @@ class Initializer:
         speed = math.hypot(*state.values[VELOCITY])
         is_proven = self._feels_rest and speed < tuning.DISTINCT_SPEED
         is_slow = tuning.DISTINCT_SPEED < speed < tuning.CRUISING
-        is_proven |= self._has_clear_shift and (not is_slow or share > tuning.TRAFFIC_SHARE / 20)
+        latest = range(len(trial.results))[: -tuning.TRIAL_SWEEPS : -1]  # one alone may have drawn none of that part
+        shares = (weakest_support(trial.results[n], trial.inliers(n))[1] for n in latest)
+        is_proven |= self._has_clear_shift and (not is_slow or any(s > tuning.TRAFFIC_SHARE / 20 for s in shares))
         is_proven |= share > tuning.TRAFFIC_SHARE + tuning.PROOF
         self.unproven = None if is_proven else state.rotation @ axis
         return state

@@ -30,6 +30,7 @@ class TrialRun:
         self._tracker, self._map = Tracker(config, limits, cell_size), coarse_map(config, cell_size)
         self.states: list[State] = []
         self._samples: list[Sample] = []
+        self._inliers: list[Inliers] = []
         self.results: list[RegistrationResult] = []
 
     @property
@@ -55,6 +56,7 @@ class TrialRun:
         self._filter.adapt_noise(attempt.result.nis)
         self.states.append(self._filter.state)
         self.results.append(attempt.result)
+        self._inliers.append(self._tracker.registration.inliers())
         self._samples.append(sample)
 
     def _map_last(self) -> None:
@@ -72,8 +74,8 @@ class TrialRun:
         turns = [vector_from_rotation(a.rotation.T @ b.rotation) for a, b in pairwise(self.states)]
         return np.array(turns) / np.diff(times)[:, None]
 
-    def inliers(self) -> Inliers:
-        return self._tracker.registration.inliers()
+    def inliers(self, n: int = -1) -> Inliers:
+        return self._inliers[n]
 
 
 def inlier_ratio(config: Config, limits: Limits, imu: ImuBuffer | None, first: State, sweeps: Sequence[Sweep]) -> float:
