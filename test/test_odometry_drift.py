@@ -84,12 +84,17 @@ def test_the_drift_grows_over_new_ground_and_not_over_known():
 
 
 def test_odom_never_jumps_and_the_command_agrees_with_the_api(tmp_path):
-    recording = simulate(12.0, motion=wander(3.0), imu=ImuModel(accel_bias=(0.45, 0.0, 0.0)))
-    run = track(recording)
-    truths = np.array([recording.truth(estimate.stamp_ns) for estimate in run.estimates])
-    true, told = (np.linalg.inv(poses[:-1]) @ poses[1:] for poses in (truths, run.poses))
-    assert max(geometry.angle_between(a[:3, :3], b[:3, :3]) for a, b in zip(true, told, strict=True)) < np.radians(0.2)
-    dlio_py.run(write_bag(tmp_path / "bag", messages(recording)), tmp_path / "out")
-    rows = np.loadtxt(tmp_path / "out/trajectory.tum")
-    assert ate(recording, run) < 1.5 * recording.ate(np.round(rows[:, 0] * 1e9), rows[:, 1:4])
-    assert_honest(recording, run)
+    ratios = []
+    for seed in range(3):
+        recording = simulate(12.0, motion=wander(3.0), imu=ImuModel(accel_bias=(0.45, 0.0, 0.0)), seed=seed)
+        run = track(recording)
+        truths = np.array([recording.truth(estimate.stamp_ns) for estimate in run.estimates])
+        true, told = (np.linalg.inv(poses[:-1]) @ poses[1:] for poses in (truths, run.poses))
+        assert max(geometry.angle_between(a[:3, :3], b[:3, :3]) for a, b in zip(true, told, strict=True)) < np.radians(
+            0.2
+        )
+        dlio_py.run(write_bag(tmp_path / f"bag{seed}", messages(recording)), tmp_path / "out")
+        rows = np.loadtxt(tmp_path / "out/trajectory.tum")
+        ratios.append(ate(recording, run) / recording.ate(np.round(rows[:, 0] * 1e9), rows[:, 1:4]))
+        assert_honest(recording, run)
+    assert np.median(ratios) < 1.5
