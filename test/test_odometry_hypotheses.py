@@ -23,7 +23,7 @@ from dlio_py.odometry.registration.tracker import Tracker, prior_of
 from dlio_py.sim.devices import Lidar
 from dlio_py.sim.motion import straight, wander
 from dlio_py.sim.recording import simulate
-from dlio_py.sim.world import GROUND, Box, World, corridor, street
+from dlio_py.sim.world import GROUND, Box, World, street
 
 ALONG_X = np.eye(6)[3]
 ROAD_LIDAR = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
@@ -176,7 +176,7 @@ def test_a_vehicles_point_times_are_tried_on_sweeps_that_lie_apart(speed, expect
     assert for_trial(state, list(range(10))) == expected
 
 
-@pytest.mark.parametrize(("world", "speed"), [(corridor(), 0.0), (street(100), 8.0)])
+@pytest.mark.parametrize(("world", "speed"), [(World((GROUND,)), 0.0), (street(100), 8.0)])
 def test_a_fast_first_guess_that_no_shift_confirms_leads_only_along_what_its_trial_sees(monkeypatch, world, speed):
     def swaying(times):
         return np.c_[speed * times, 0 * times, 1.5 + 0 * times], 0.02 * np.sin(np.outer(times, (7.0, 9.0, 5.0)))

@@ -182,7 +182,7 @@ def iterate(
             H, gradient, leaning, map_sigmas, task.covariance, solution
         )
         pose, step, nis = _pose_at(task, solution.change, rotation), shift + reach * turn, (turn_nis, shift_nis)
-        least = CONVERGED / (effort if square > 1 else 1.0)  # a step within the noise earns no more effort
+        least = CONVERGED / (1.0 if is_open and square < 1 else effort)  # along an open direction, noise steps on
         if not step >= least and math.sqrt(annealing * view.turn_variance) * reach < OPEN_SIGMA:
             break
         iteration, moved, annealing = iteration + 1, moved + step, annealing / ANNEALING
