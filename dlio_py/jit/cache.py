@@ -37,8 +37,6 @@ _remedies: list[Callable[[], bool]] = []
 
 def cached(make: Callable[..., Any], function: Callable[..., Any]) -> Any:
     """The kernel that `make`, which takes numba's options, makes of `function`: cached, if that can be done safely."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return make()
     return Kernel(function, functools.partial(_dispatcher, make, function), _CheckedFiles(function))
 
 
@@ -86,6 +84,7 @@ class _CheckedFiles:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._code = function.__code__
+        self._folder = _folder_name(self._code.co_filename)  # now, as the sources may change before the first call
 
     def load(self, signature: str) -> tuple | None:
         while (code := self._read(signature)) is None and any(remedy() for remedy in tuple(_remedies)):
@@ -116,7 +115,7 @@ class _CheckedFiles:
     def _path(self, signature: str) -> str:
         """Within a cache."""
         code, key = self._code, hashlib.sha256(f"{signature} {processor()}".encode()).hexdigest()[:16]
-        return f"{_folder_name(code.co_filename)}/{code.co_name}-{code.co_firstlineno}.{key}.kernel"
+        return f"{self._folder}/{code.co_name}-{code.co_firstlineno}.{key}.kernel"
 
 
 def _usual_roots() -> list[Path]:

@@ -47,7 +47,7 @@ def _import_parts() -> Any:
     except (ImportError, AttributeError, LookupError, TypeError, NotImplementedError):
         pass
     finally:
-        for name in [name for name in sys.modules if is_alone and name.partition(".")[0] == "numba"]:
+        for name in [name for name in list(sys.modules) if is_alone and name.partition(".")[0] == "numba"]:
             del sys.modules[name]
     return None
 

@@ -28,7 +28,7 @@ LOOK_NS = 950_000_000  # between two looks: every tenth sweep at 10 Hz, despite 
 CALM_LOOK_NS = 1_950_000_000  # likewise, while neither of these two is exceeded:
 CALM_TRAVEL = 8.0  # m since the last look; from so near, the sensor sees much the same
 CALM_REMOVED = 350  # cells that it removed: the traces of two or three walkers
-REMOVED_AT_ONCE = 500  # cells in one stage, since the field around each must be repaired
+REMOVED_AT_ONCE = 500  # cells in one stage, since the fields around each may need repair
 LOOK_POINTS = 20_000  # of such a sweep: enough to fill its range image
 OTHER_SIDE = 0.5  # the cosine between a cell's mean view and a new one, below which that may show its other face
 

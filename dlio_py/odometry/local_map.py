@@ -76,7 +76,7 @@ class LocalMap:
 
     def remove(self, indices: np.ndarray) -> np.ndarray:
         """Remove records that were seen through. Returns the cells that are surface no more."""
-        # Where the field only leads points to planes, one that it leads to an emptied cell just goes unmatched.
+        # Beside planes, stale masks only leave a point unmatched or hide a pole. Repairing them gains no accuracy.
         return (self.surfaces.surface if self._is_tracked_by_planes else self.surfaces).remove(indices)
 
     def start_anew(self) -> MapChange:

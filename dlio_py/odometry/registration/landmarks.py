@@ -162,7 +162,7 @@ def choose_informative(
 ) -> int:
     """List one point for each cell that speaks for a weak motion, until `chosen` is full."""
     count, examined, spoken = 0, scratch((REMEMBERED,), np.int32), scratch((len(chosen),), np.int32)
-    candidates = scratch((len(found) // PASSES + 2,), np.int32)
+    candidates = scratch((len(found) // PASSES + 2,), np.int32)  # 150 kB with the most `registration.points`
     for first in range(PASSES):
         size = 0
         for i in range(first * 7 % PASSES, len(found), PASSES):
