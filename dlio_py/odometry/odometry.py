@@ -149,9 +149,12 @@ class ScanOdometry:
 
     def _update(self, prediction: Prediction, decision: Decision) -> SweepPose:
         """With the scan, rest and the wheels. Returns the pose at which the sweep lies in odom."""
-        before, self._last = self.state, None if decision.is_lost else decision.attempt
+        before, was_lost, own = self.state, self._last is None, prediction.transition
+        self._last = None if decision.is_lost else decision.attempt
         has_jumped = self._last is not None and self._last.prediction is not prediction
         self._filter.advance(prediction := self._last.prediction if self._last else prediction)
+        if was_lost and prediction.transition is not own:  # it comes from before the lost scans
+            self._filter.clones.cut()
         if self._last:
             self._filter.update(self._last.measurement)
             self._filter.adapt_agility(before)

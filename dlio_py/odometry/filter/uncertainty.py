@@ -47,6 +47,10 @@ class PoseClones:
         """The state's error becomes `transition` times itself."""
         direct(_follow)(transition, self.cross)
 
+    def cut(self) -> None:
+        """The state does not follow from the clones. Their cross terms could make a variance negative."""
+        self.cross.fill(0.0)
+
     def motion_covariance(self, state: State, drag: float = 0.0) -> np.ndarray:
         """Of e_now - A e_then, where A carries a turn at the start along the way that was travelled since.
 
