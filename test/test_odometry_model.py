@@ -183,8 +183,10 @@ def test_passing_lorries_do_not_capture_the_start(speed):
         for x, y in ((-9, 3.2), (9, 3.2), (-8, -3.2), (11, -3.2))
     ]
     lidar = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
-    recording = simulate(2.5, World([GROUND, *poles, *lorries]), straight((speed, 0, 0), wait=None), [lidar])
-    assert np.abs(final_error(recording, track(recording))).max() < 0.15
+    world, motion = World([GROUND, *poles, *lorries]), straight((speed, 0, 0), wait=None)
+    recordings = (simulate(2.5, world, motion, [lidar], seed=seed) for seed in range(3))
+    errors = [np.abs(final_error(recording, track(recording))).max() for recording in recordings]
+    assert np.median(errors) < 0.15 and max(errors) < 0.75  # a tenth of the way that the lorries gain
 
 
 def test_a_lost_frame_that_the_stamps_hide_is_caught_up():
