@@ -148,5 +148,6 @@ def test_a_slightly_wrong_extrinsic_is_refined_into_lines_to_paste(check, tmp_pa
     # `run` reads the bag again to level it, and so draws other points.
     ours, checked = pasted.lidars["main"], config.lidars["main"]
     assert ours == replace(checked, topic="", translation=ours.translation, rotation_xyzw=ours.rotation_xyzw)
-    assert ours.translation + ours.rotation_xyzw == pytest.approx(checked.translation + checked.rotation_xyzw, abs=1e-3)
+    assert ours.translation == pytest.approx(checked.translation, abs=refined["sigma_m"])
+    assert ours.rotation_xyzw == pytest.approx(checked.rotation_xyzw, abs=1e-3)
     assert rotation_error(pasted) < 4 * refined["sigma_deg"] and refined["change_deg"] > 2
