@@ -11,7 +11,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import VELOCITY, Reset
+from dlio_py.odometry.filter.state import GRAVITY, VELOCITY, Reset
 from dlio_py.odometry.recovery.hypotheses import Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
 from dlio_py.odometry.recovery.point_times import for_trial
@@ -20,10 +20,10 @@ from dlio_py.odometry.registration import degeneracy, residuals
 from dlio_py.odometry.registration.deskew import limits_of
 from dlio_py.odometry.registration.registration import Inliers
 from dlio_py.odometry.registration.tracker import Tracker, prior_of
-from dlio_py.sim.devices import Lidar
+from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.motion import straight, wander
 from dlio_py.sim.recording import simulate
-from dlio_py.sim.world import GROUND, Box, World, street
+from dlio_py.sim.world import GROUND, Box, World, corridor, street
 
 ALONG_X = np.eye(6)[3]
 ROAD_LIDAR = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
@@ -196,3 +196,13 @@ def test_a_fast_first_guess_that_no_shift_confirms_leads_only_along_what_its_tri
     scans = [(scan.as_scan(),) for scan in recording.scans[:10]]
     state = Initializer(config, limits_of(config, np.eye(4)), history(recording), scans).first_state()
     assert np.linalg.norm(state.values[VELOCITY]) == pytest.approx(speed, abs=0.5)
+
+
+def test_a_gyros_bias_does_not_turn_the_first_gravity_of_a_robot_at_rest():
+    """Along a corridor no scan would mend that, and the robot would not be known to rest."""
+    imu, config = ImuModel(gyro_bias=(0.0, 0.02, 0.0)), load_config()
+    recording = simulate(1.2, corridor(), straight((0, 0, 0), start=(0, 0, 1.5)), imu=imu)
+    scans = [(scan.as_scan(),) for scan in recording.scans[:10]]
+    state = Initializer(config, limits_of(config, np.eye(4)), history(recording), scans).first_state()
+    felt = state.rotation @ np.mean([sample.accel for sample in recording.imu], axis=0)
+    assert abs(felt[0] + state.values[GRAVITY][0]) < 0.02  # the bias would add 0.09

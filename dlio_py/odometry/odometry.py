@@ -236,7 +236,7 @@ class ScanOdometry:
         change, metres = self._map.add_keyframe(cloud, state, index)
         self._filter.add_keyframe(self._map.turnover, metres, result.reach, steered)
         self._filter.restart(self.state, *self._velocity.watch(self.state, cloud, result.sigma))
-        return pose, lambda: cloud, change
+        return pose, partial(Cloud, *cloud), change
 
     def _begin_anew(self, recent: list[Sweep]) -> None:
         """Keep position and heading, and take tilt and velocities from a trial run over the recent sweeps."""

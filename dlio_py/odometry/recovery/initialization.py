@@ -246,7 +246,10 @@ class Initializer:
             self._unsteadiness = math.dist(first, second) if sets_off else change
             readings = np.c_[window.samples.gyro, window.samples.accel]
             is_gravity = abs(math.hypot(*force) - G) < tuning.TILTING_BIAS  # a steady push feels like rest too
-            self._feels_rest |= is_gravity and (sets_off or feels_rest(readings, readings.mean(0)))
+            is_steady = feels_rest(readings, readings.mean(0))
+            self._feels_rest |= is_gravity and (sets_off or is_steady)
+            if is_steady and not sets_off:  # the gyro reads only its bias, which has turned the forces
+                force = window.samples.accel.mean(0)
             values[GRAVITY] = -G * force / (math.hypot(*force) or 1.0)
             excess = force + values[GRAVITY]  # no robot rises or falls so steadily and hard: it is the sensor's own
             is_bias = math.hypot(*excess) > tuning.UNSEEN_ACCEL and np.ptp(forces, axis=0).max() < tuning.HIDDEN_ACCEL
