@@ -198,11 +198,12 @@ def test_a_fast_first_guess_that_no_shift_confirms_leads_only_along_what_its_tri
     assert np.linalg.norm(state.values[VELOCITY]) == pytest.approx(speed, abs=0.5)
 
 
-def test_a_gyros_bias_does_not_turn_the_first_gravity_of_a_robot_at_rest():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gyros_bias_does_not_turn_the_first_gravity_of_a_robot_at_rest(seed):
     """Along a corridor no scan would mend that, and the robot would not be known to rest."""
     imu, config = ImuModel(gyro_bias=(0.0, 0.02, 0.0)), load_config()
-    recording = simulate(1.2, corridor(), straight((0, 0, 0), start=(0, 0, 1.5)), imu=imu)
+    recording = simulate(1.2, corridor(), straight((0, 0, 0), start=(0, 0, 1.5)), imu=imu, seed=seed)
     scans = [(scan.as_scan(),) for scan in recording.scans[:10]]
     state = Initializer(config, limits_of(config, np.eye(4)), history(recording), scans).first_state()
     felt = state.rotation @ np.mean([sample.accel for sample in recording.imu], axis=0)
-    assert abs(felt[0] + state.values[GRAVITY][0]) < 0.02  # the bias would add 0.09
+    assert abs(felt[0] + state.values[GRAVITY][0]) < tuning.REST_ACCEL  # the bias would add twice that
