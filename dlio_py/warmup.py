@@ -143,7 +143,7 @@ def _exercise_upkeep(records: np.ndarray) -> None:
     local = SurfaceMap(0.25, small=True)
     local.adopt(records)
     cloud, found = Cloud.of(np.ones((1, 3)), (0.0, 0.0, 0.0)), np.zeros(1, np.int64)
-    find_cells(local.surface.cells, local.field.masks, cloud.records, True, found)
+    find_cells(local.surface.cells, local.field.masks, cloud.records, np.inf, found)
     choose_faces(local.surface.cells, cloud, neighbour_buffer(), found, 1)
     local.field.blank_around(local.remove(np.arange(1, 3)))
     local.surface.store.columns(0)

@@ -102,7 +102,7 @@ def test_residual_jacobians_match_finite_differences(kind):
     cloud = Cloud.of(points[np.abs(points).max(1).argsort()[:50]] + 4 * normal + rng.normal(0, 0.1, (50, 3)), (0, 0, 0))
     cloud.records[:, TIME] = rng.uniform(-0.1, 0, 50)
     cells, masks, found = local.surface.cells, local.field.masks, np.zeros(50, np.int64)
-    association.find_cells(cells, masks, cloud.records, True, found)
+    association.find_cells(cells, masks, cloud.records, np.inf, found)
     association.choose_faces(cells, cloud, neighbour_buffer(), found, 1)
 
     def rows_at(change):
@@ -136,7 +136,7 @@ def test_the_error_of_a_whole_ring_makes_no_outlier():
     def weight(sigmas):
         cloud = Cloud.of(np.array([[40.1, 0.1, -1.9 + sigmas * tuning.RING_FACTOR * bearing_noise * 40]]), np.zeros(3))
         found, rows = np.zeros(1, np.int64), np.zeros((degeneracy.TABLE_ROWS, 16), np.float32)
-        association.find_cells(local.surface.cells, local.field.masks, cloud.records, True, found)
+        association.find_cells(local.surface.cells, local.field.masks, cloud.records, np.inf, found)
         association.choose_faces(local.surface.cells, cloud, neighbour_buffer(), found, 1)
         view = residuals.Viewpoint((0.0, 0.0, 0.0), 0.0, EYE, bearing_noise, 0, 0.0)
         assert residuals.surface_rows(local.surface.cells, cloud, found, 1, view, rows, 0).rows == 1
@@ -267,14 +267,15 @@ def test_walking_down_the_masks_finds_the_nearest_cell():
     local.insert(Cloud.of(rng.uniform(-3, 3, (150, 3)), np.zeros(3)))
     queries, found = rng.integers(-12, 12, (3000, 3)), np.zeros(3000, np.int64)
     cells, masks = local.surface.cells, local.field.masks
-    association.find_cells(cells, masks, (queries + 0.5) * 0.25, True, found)
+    association.find_cells(cells, masks, (queries + 0.5) * 0.25, np.inf, found)
     coordinates = coordinates_of(local.surface.records)
     nearest = cKDTree(coordinates[1:]).query(queries)[0]
     np.testing.assert_array_equal(found > 0, nearest < 3)
     reached = np.linalg.norm(coordinates[found] - queries, axis=1)[found > 0]
     assert np.isclose(reached, nearest[found > 0]).mean() > 0.97
-    association.find_cells(cells, masks, (queries + 0.5) * 0.25, False, found)
-    np.testing.assert_array_equal(found > 0, nearest == 0)
+    for reach in (0.0, 1.8):
+        association.find_cells(cells, masks, (queries + 0.5) * 0.25, reach * 0.25, found)
+        np.testing.assert_array_equal(found > 0, nearest <= reach)
 
 
 @pytest.mark.parametrize("size", [2.0, 200.0])

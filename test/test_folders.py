@@ -243,7 +243,11 @@ def test_a_converted_bag_of_slow_sweeps_keeps_its_one_clock(tmp_path):
 
 @pytest.mark.parametrize("stands", [True, False])
 def test_scans_that_coincide_are_not_called_deskewed(monkeypatch, stands):
-    monkeypatch.setattr(stated_times, "_lead", lambda *_: 0.4)  # as trials with a wrong velocity give
+    def lead(*_):
+        yield
+        return 0.4  # as trials with a wrong velocity give
+
+    monkeypatch.setattr(stated_times, "_lead", lead)
     points, values = RECORDING.scans[0].points, np.zeros(SIZE)
     values[VELOCITY] = 1.0
     offsets = np.linspace(-0.1, 0, len(points), dtype="f4")

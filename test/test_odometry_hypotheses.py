@@ -132,8 +132,8 @@ class Rivals:
         return facing_x(np.ones((1, 3)))
 
 
-def decided(grade, support, nis=0.1, looseness=0.0):
-    """Whether a scan with this share of the usual fit is refused, and whether a coarse search was made for it."""
+def decision(grade, support, nis=0.1, looseness=0.0, agreement=None):
+    """For a scan with this share of the usual fit; and whether a coarse search was made for it."""
     recording, config = swung(), load_config()
     scan, state = recording.scans[3].as_scan(), true_state(recording, recording.scans[2].end_ns)
     prediction, surfaces = advance(history(recording), state, scan.end_ns), SurfaceMap(0.25, small=True)
@@ -143,11 +143,33 @@ def decided(grade, support, nis=0.1, looseness=0.0):
     usual = tracker.register(sample, prediction, surfaces)
     for _ in range(2):
         recovery.learn(usual, state)
-    scores = usual.result.scores
-    scores = scores._replace(overlap=grade * scores.overlap, agreement=grade * scores.agreement, support=support)
+    scores, agreement = usual.result.scores, agreement or grade
+    scores = scores._replace(overlap=grade * scores.overlap, agreement=agreement * scores.agreement, support=support)
     first = usual._replace(result=usual.result._replace(scores=scores, nis=(nis, nis)), looseness=looseness)
-    is_lost = recovery.decide(first, rivals := Rivals(first), surfaces).is_lost
-    return is_lost, any(start is not None for start in rivals.starts)
+    return recovery.decide(first, rivals := Rivals(first), surfaces), any(start is not None for start in rivals.starts)
+
+
+def decided(*args, **named):
+    made, has_searched = decision(*args, **named)
+    return made.is_lost, has_searched
+
+
+@pytest.mark.parametrize(
+    ("case", "is_contested"),
+    [
+        ({"grade": 0.5, "agreement": 0.95, "support": 300}, False),  # a new view
+        ({"grade": 0.5, "agreement": 0.95, "support": 300, "nis": 30.0}, True),
+        ({"grade": 0.5, "agreement": 0.95, "support": 300, "looseness": 1.0}, True),
+        ({"grade": 0.15, "agreement": 0.95, "support": 300}, True),
+        ({"grade": 0.8, "support": 20}, False),  # an unlucky draw
+        ({"grade": 0.8, "support": 300}, True),
+        ({"grade": 0.8, "support": 20, "looseness": 1.0}, True),
+        ({"grade": 0.5, "support": 20}, True),
+        ({"grade": 1.0, "support": 300, "nis": float("nan")}, True),
+    ],
+)
+def test_other_motions_are_tried_unless_a_sure_prediction_and_the_scan_agree(case, is_contested):
+    assert decision(**case)[0].was_contested is is_contested
 
 
 def test_a_scan_that_bears_a_sure_prediction_out_is_not_refused_for_the_draw_of_a_few_points():

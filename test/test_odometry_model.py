@@ -185,8 +185,10 @@ def test_passing_lorries_do_not_capture_the_start(speed):
     lidar = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
     world, motion = World([GROUND, *poles, *lorries]), straight((speed, 0, 0), wait=None)
     recordings = (simulate(2.5, world, motion, [lidar], seed=seed) for seed in range(3))
-    errors = [np.abs(final_error(recording, track(recording))).max() for recording in recordings]
-    assert np.median(errors) < 0.15  # at rest, one seed in three is captured
+    runs = [(recording, track(recording)) for recording in recordings]
+    errors = [np.abs(final_error(*pair)).max() for pair in runs]
+    assert np.median(errors) < 0.15
+    assert all(error < 0.15 or run.healths[-1] == "weak" for error, (_, run) in zip(errors, runs, strict=True))
 
 
 def test_a_lost_frame_that_the_stamps_hide_is_caught_up():

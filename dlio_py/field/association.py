@@ -7,7 +7,7 @@ import numpy as np
 from dlio_py.field.blocks import Key, find_block, prefetch_slot, u64
 from dlio_py.field.cells import Cells, entry_at, index_at, normal_of, prefetch_record, seen_from_behind, slice_at
 from dlio_py.field.cloud import Cloud, to_lidar
-from dlio_py.field.masks import Masks, cell_or_nowhere, descend, is_in_reach, prefetch_mask
+from dlio_py.field.masks import BEYOND, Masks, cell_or_nowhere, descend, is_in_reach, prefetch_mask
 from dlio_py.field.planes import WIDEST, refresh_plane, refresh_planes
 from dlio_py.jit.compiler import kernel, subroutine
 from dlio_py.jit.intrinsics import prefetch, scratch
@@ -39,12 +39,13 @@ def _record_at(cells: Cells, entry: int) -> int:
 
 
 @kernel
-def find_cells(cells: Cells, masks: Masks, points: np.ndarray, walks: bool, found: np.ndarray) -> None:
-    """The record nearest to each point, or 0; unless it `walks`, that of the point's own cell.
+def find_cells(cells: Cells, masks: Masks, points: np.ndarray, reach: float, found: np.ndarray) -> None:
+    """The record nearest to each point, or 0: that of its own cell, or else of one under `reach` metres from that.
 
     It works in short passes, so that each one's cache misses overlap.
     """
     keys, missed = scratch((BATCH, 3), np.int64), scratch((BATCH, 2), np.int64)  # a point, and its block of masks
+    room = scratch((BATCH + 1, BEYOND + 3), np.int64)
     for first in range(0, len(points), BATCH):
         batch, own, misses = points[first : first + BATCH], found[first : first + BATCH], 0
         for n in range(len(batch)):
@@ -56,7 +57,7 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, walks: bool, foun
             own[n] = _entry_in(cells, own[n], keys[n, 0], keys[n, 1])
         for n in range(len(batch)):
             own[n], missed[u64(misses), 0] = _record_at(cells, own[n]), n
-            misses += (own[n] == 0) & walks
+            misses += (own[n] == 0) & (reach > 0)
         for m in range(misses):
             n = u64(missed[m, 0])
             prefetch_slot(masks.blocks, keys[n, 0] >> 3, keys[n, 1] >> 3, keys[n, 2] >> 3)
@@ -68,15 +69,11 @@ def find_cells(cells: Cells, masks: Masks, points: np.ndarray, walks: bool, foun
         for m in range(misses):
             n, block = missed[m, 0], missed[m, 1]
             missed[u64(near), 0], missed[u64(near), 1] = n, block
-            near += is_in_reach(masks, block, (keys[n, 0], keys[n, 1], keys[n, 2]))
+            near += is_in_reach(masks, block, (keys[n, 0], keys[n, 1], keys[n, 2]), reach)
+        descend(masks, batch, keys, missed[:near], room)
         for m in range(near):
             n = u64(missed[m, 0])
-            for step in (-1, 1):
-                prefetch_mask(masks, missed[m, 1], keys[n, 0], keys[n, 1], keys[n, 2] + step)
-        for m in range(near):
-            n = u64(missed[m, 0])
-            key = descend(masks, missed[m, 1], (keys[n, 0], keys[n, 1], keys[n, 2]), row(batch, np.int64(n)))  # type: ignore[arg-type]
-            keys[n, 0], keys[n, 1], own[n] = key[0], key[1], _slice_of(cells, key)
+            own[n] = _slice_of(cells, (keys[n, 0], keys[n, 1], keys[n, 2]))
         for m in range(near):
             n = u64(missed[m, 0])
             own[n] = _entry_in(cells, own[n], keys[n, 0], keys[n, 1])

@@ -37,12 +37,15 @@ CELL = np.dtype(
     + [("evidence", "i1")]  # log-odds of being static, from the sweeps that hit it and those that saw through it
     + [("refit_count", "u1"), ("shape", "u1"), ("misses", "u1")]  # misses: times seen through, less times hit since
     + [(name, "f4") for name in ("view_x", "view_y", "view_z")]  # sum of unit vectors toward the sensor
-    + [(name, "f4") for name in ("intensity", "range", "time")]  # sums; the range is level, the time from mid-sweep
+    + [("intensity", "f4")]  # a sum. What follows it serves only registration, and is not kept outside the window
+    + [(name, "f4") for name in ("range", "time")]  # sums; the range is level, the time from mid-sweep
     + [(name, "f4") for name in ("nx", "ny", "nz", "offset", "variance")]  # the cached plane, about the cell's centre
     + [("tilt", "f4")]  # rad^2: the variance of that plane's normal
     + [(name, "f4") for name in ("plane_range", "plane_twist")]  # `seen_along`, over that whole plane
-    + [("confirmed", "u8")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
+    + [("confirmed", "u4")]  # 1 once a later keyframe has hit it too, so it is not something that passed by
+    + [("passed_over", "u4")]  # the number of the last registration that need not examine it for a landmark
 )
+LASTING_BYTES = 80  # of a record: up to its intensity
 BITS, PAGE = range(2)
 SLICE_CELLS = BLOCK_EDGE**2
 Cell = Any  # one CELL record, inside a kernel

@@ -18,10 +18,10 @@ from dlio_py.field.blocks import (
     Blocks,
     BlockStore,
     Key,
-    block_beside,
     claim_block,
     find_block,
     has_room,
+    is_same_block,
     place_in_block,
     prefetch_slot,
     u64,
@@ -34,6 +34,7 @@ ALL_ONES = 2**64 - 1
 MAX_CELL_INDEX = 2.0**31 - 64  # cell coordinates are stored as int32
 NOWHERE = 2**31 - 16  # so no cell has this one
 SLICES = 512  # of stamps, at most, that are fetched from memory together
+POINT, BLOCK, AT_FACE, BEYOND = range(4)  # what `descend` keeps of a walker; the last is a block for each axis
 
 
 class Masks(NamedTuple):
@@ -153,9 +154,9 @@ def prefetch_mask(masks: Masks, block: int, x: int, y: int, z: int) -> None:
 
 
 @subroutine
-def is_in_reach(masks: Masks, block: int, cell: Key) -> bool:
-    """Whether a cell, which lies in `block`, has a surface within the truncation distance."""
-    return _level_in(masks, block, cell) < len(masks.distances) - 1
+def is_in_reach(masks: Masks, block: int, cell: Key, reach: float) -> bool:
+    """Whether a cell, which lies in `block`, has a surface within so many metres, and within the truncation."""
+    return masks.distances[u64(_level_in(masks, block, cell))] < min(reach, masks.distances[-1])
 
 
 @subroutine
@@ -194,24 +195,65 @@ def interpolate(masks: Masks, point: Vec) -> tuple[float, Vec]:
 
 
 @subroutine
-def descend(masks: Masks, block: int, cell: Key, point: Vec) -> Key:
-    """Walk down the masks from a point's cell, which lies in `block`. The walk ends on the nearest surface cell, if
-    there is one in reach.
+def descend(masks: Masks, points: np.ndarray, cells: np.ndarray, walkers: np.ndarray, room: np.ndarray) -> None:
+    """Walk down the masks from some points' `cells`, which are rewritten. A walk ends on the nearest surface cell.
+
+    `walkers` are rows of a point and its cell's block. All take each step together, so that their cache misses overlap.
+    `room` is (N + 1, BEYOND + 3).
     """
-    level, scale = _level_in(masks, block, cell), 1.0 / masks.cell_size
-    while 0 < level < len(masks.distances) - 1:
-        # A neighbour's rank holds its level, then how far it is from the point, and last which side it is.
-        best, (x, y, z) = level << 16, cell
-        leans = point[0] * scale - x, point[1] * scale - y, point[2] * scale - z
-        for side in range(6):
-            other, lean = _beside(cell, side), int(128 * leans[side >> 1]) - 64
-            lower = _level_in(masks, block_beside(masks.blocks, block, cell, other), other)
-            best = min(best, (lower << 16) + (2**15 - 8 * (2 * (side & 1) - 1) * lean) + side)
-        if best >> 16 == level:
-            break
-        other, level = _beside(cell, best & 7), best >> 16
-        block, cell = block_beside(masks.blocks, block, cell, other) if level else block, other
-    return cell
+    count = len(walkers)
+    for m in range(count):
+        room[m, POINT], room[m, BLOCK] = walkers[m, 0], walkers[m, 1]
+    while count:
+        _find_blocks_beyond(masks, cells, room, count)
+        count, before = 0, count
+        for m in range(before):
+            n = room[m, POINT]
+            cell, block, goes_on = _step_down(masks, _key_in(cells, n), row(points, u64(n)), room[m])
+            cells[u64(n), 0], cells[u64(n), 1], cells[u64(n), 2] = cell
+            room[u64(count), POINT], room[u64(count), BLOCK], count = n, block, count + goes_on
+
+
+@subroutine
+def _key_in(cells: np.ndarray, n: int) -> Key:
+    return cells[u64(n), 0], cells[u64(n), 1], cells[u64(n), 2]
+
+
+@subroutine
+def _find_blocks_beyond(masks: Masks, cells: np.ndarray, room: np.ndarray, count: int) -> None:
+    """For each axis along which a walker stands at its block's face: the block beyond. Its neighbours are fetched."""
+    for m in range(count):
+        x, y, z = _key_in(cells, room[m, POINT])
+        prefetch_mask(masks, room[m, BLOCK], x, y, z - 1)
+        prefetch_mask(masks, room[m, BLOCK], x, y, z + 1)
+    for axis in range(3):
+        faces = 0
+        for m in range(count):
+            room[u64(faces), AT_FACE] = m
+            faces += (cells[u64(room[m, POINT]), axis] + 1) & 7 < 2
+        for face in range(faces):
+            walker = room[u64(room[face, AT_FACE])]
+            x, y, z = _beside(_key_in(cells, walker[POINT]), 2 * axis + (cells[u64(walker[POINT]), axis] & 1))
+            walker[BEYOND + axis] = find_block(masks.blocks, x >> 3, y >> 3, z >> 3)
+            prefetch_mask(masks, walker[BEYOND + axis], x, y, z)
+
+
+@subroutine
+def _step_down(masks: Masks, cell: Key, point: Vec, walker: np.ndarray) -> tuple[Key, int, bool]:
+    """The lowest of a cell and its six neighbours, the block of that, and whether the walk goes on from there."""
+    level, scale = _level_in(masks, walker[BLOCK], cell), 1.0 / masks.cell_size
+    best = level << 16  # a neighbour's rank holds its level, then how far it is from the point, and last its side
+    for side in range(6):
+        other, lean = _beside(cell, side), int(128 * (point[side >> 1] * scale - cell[side >> 1])) - 64
+        lower = _level_in(masks, _block_of(walker, cell, other, side), other)
+        best = min(best, (lower << 16) + (2**15 - 8 * (2 * (side & 1) - 1) * lean) + side)
+    other, moves = _beside(cell, best & 7), best >> 16 < level
+    return other if moves else cell, _block_of(walker, cell, other, best & 7), moves & (best >> 16 > 0)
+
+
+@subroutine
+def _block_of(walker: np.ndarray, cell: Key, other: Key, side: int) -> int:
+    return walker[u64(BLOCK + (not is_same_block(cell, other)) * (BEYOND - BLOCK + (side >> 1)))]
 
 
 @subroutine
@@ -240,8 +282,9 @@ class DistanceField:
         self._stamp = _stamp(bits, truncation)
         self._distances = level_distances(bits, truncation) * cell_size
 
-    @property
+    @functools.cached_property
     def masks(self) -> Masks:
+        """For kernels. It is made anew when the store has grown."""
         return Masks(self.store.blocks, self.store.payload, self._distances, self.cell_size)
 
     def stamp(self, cells: np.ndarray) -> None:
@@ -249,6 +292,7 @@ class DistanceField:
         cells, done = np.ascontiguousarray(cells, np.int64), 0
         while (done := direct(_stamp_cells)(self.masks, self._stamp, cells, done)) < len(cells):
             self.store.grow()
+            del self.masks
 
     def blank_around(self, cells: np.ndarray) -> np.ndarray:
         """AND cannot be undone: blank the blocks that these cells' stamps touched, and return their coordinates.

@@ -39,6 +39,7 @@ FEWEST = 6  # points
 # One ring of a scan is flat whatever it hits. A real plane looks wider from the sensor than it is thick.
 EDGE_ON, SLIVER = 2.0, 0.01  # a ratio of variances, and metres
 WIDEST = 4  # cells; the rings of a sparse LiDAR lie this far apart
+REACHES = 1, 2, WIDEST  # of the neighbourhoods that are tried while they are too sparse
 SHARED_WITHIN = 3  # cells
 PATIENCE = 4  # hits between two fits of a cell, beside its count
 SETTLED, UNSETTLED = 60, 4  # the most hits between two fits of a cell, and of a sparse one
@@ -161,21 +162,21 @@ def _fit(cells: Cells, cell: Cell, found: np.ndarray, size: int, may_pick: bool)
         normal, thickness, width = thinnest_axis(covariance)
         if width < narrowest:
             return ROUGH if attempt else SPARSE
-        for n in range(0 if attempt else size):
-            prefetch_record(cells, found[n])
         normal = _facing(normal, cell)
         offset = dot(normal, mean)
-        if thickness < clean or attempt == 2:
-            break
-        if not may_pick:  # among scattered rings, picking would always find some plane
+        if thickness >= clean and not may_pick:  # among scattered rings, picking would always find some plane
             return SPARSE if thickness < (THICKEST * cells.noise) ** 2 else SLICED
-        if attempt == 0:  # more than one surface: start again from the cell's own points
+        if thickness >= clean and attempt == 0:  # more than one surface: start again from the cell's own points
             own, own_thickness, own_width = thinnest_axis(covariance_of(cell))
             if cell.count >= FEWEST and own_width > max(narrowest / 2, 3 * own_thickness):
                 normal = _facing(own, cell)
             elif thickness > (TANGLED * cells.cell_size) ** 2:
                 return ROUGH
             offset = dot(normal, mean_of(cell))
+        for n in range(0 if attempt else size):
+            prefetch_record(cells, found[n])
+        if thickness < clean:
+            break
     own_spread = _spread(cell, normal, offset)
     if thickness > (THICKEST * cells.noise) ** 2 or 4 * thickness > width or own_spread > (ON_PLANE * cells.noise) ** 2:
         return ROUGH
@@ -227,32 +228,38 @@ def refresh_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> N
 
 
 @subroutine
-def _is_thick(cells: Cells, cell: Cell) -> bool:
-    """Whether a cell's own points lie on no plane, whatever its neighbours say."""
-    return cell.count > 3 and thinnest_axis(covariance_of(cell))[1] > (ON_PLANE * cells.noise) ** 2
-
-
-@subroutine
 def _put_off(cell: Cell) -> None:
     if cell.shape != FLAT:
         cell.refit_count = PATIENCE + (UNSETTLED if cell.shape == SPARSE else min(3 * int(cell.count), SETTLED))
 
 
+@subroutine
+def _may_fit(cells: Cells, cell: Cell) -> bool:
+    """Else it is put off as rough: its own points lie on no plane, whatever its neighbours say."""
+    if cell.count > 3 and thinnest_axis(covariance_of(cell))[1] > (ON_PLANE * cells.noise) ** 2:
+        cell.shape = ROUGH
+        _put_off(cell)
+        return False
+    return True
+
+
 @routine
-def _fit_among(cells: Cells, cell: Cell, firsts: np.ndarray, found: np.ndarray, reach: int) -> None:
+def _fit_among(cells: Cells, cell: Cell, firsts: np.ndarray, found: np.ndarray, reach: int, widest: int) -> bool:
+    """One of the REACHES. Returns whether the next is to be tried."""
     cell.shape = _fit(cells, cell, found, _with_back_faces(cells, firsts, found), reach == 1)
+    if cell.shape == SPARSE and reach < widest:
+        return True
+    _put_off(cell)
+    return False
 
 
 @routine
 def _fit_plane(cells: Cells, cell: Cell, found: np.ndarray, widest: int) -> None:
-    if _is_thick(cells, cell):
-        cell.shape = ROUGH
-    else:
-        for reach in (1, 2, WIDEST):
-            _fit_among(cells, cell, found[: list_cells_near(cells, key_of(cell), reach, found)], found, reach)
-            if cell.shape != SPARSE or reach >= widest:
-                break
-    _put_off(cell)
+    goes_on = _may_fit(cells, cell)
+    for reach in REACHES:
+        if goes_on:
+            firsts = found[: list_cells_near(cells, key_of(cell), reach, found)]
+            goes_on = _fit_among(cells, cell, firsts, found, reach, widest)
 
 
 @subroutine
@@ -264,7 +271,7 @@ def refresh_planes(cells: Cells, indices: np.ndarray, found: np.ndarray, stride:
         cell, due[u64(count)] = cells.records[u64(indices[i])], i
         count += (cell.refit_count == 0) & (indices[i] != 0)
         cell.refit_count = max(cell.refit_count, 1) - 1
-    for reach in (1, 2, WIDEST):
+    for reach in REACHES:
         done = sparse = 0
         for i in due[:count]:
             prefetch_near(cells, key_of(cells.records[u64(indices[i])]), reach)
@@ -272,21 +279,16 @@ def refresh_planes(cells: Cells, indices: np.ndarray, found: np.ndarray, stride:
             size = 0
             while size < min(GROUP, count - done) and ends[size] < GROUP_CELLS:
                 cell = cells.records[u64(indices[due[done + size]])]
-                if reach == 1 and cell.refit_count == 0 and _is_thick(cells, cell):
-                    cell.shape = ROUGH
-                    _put_off(cell)
-                near = reach * (cell.refit_count == 0)  # a neighbour may have shared its plane meanwhile
+                # A neighbour may have shared its plane meanwhile.
+                near = reach * (cell.refit_count == 0 and (reach > 1 or _may_fit(cells, cell)))
                 ends[size + 1], size = list_entries_near(cells, key_of(cell), near, firsts, ends[size]), size + 1
             look_up_entries(cells, firsts, ends[size])
             for n in range(size):
                 i = due[done + n]
                 cell = cells.records[u64(indices[i])]
-                if cell.refit_count == 0:
-                    _fit_among(cells, cell, firsts[ends[n] : ends[n + 1]], found, reach)
-                    if cell.shape == SPARSE and reach < WIDEST and i % stride == 0:
-                        due[sparse], sparse = i, sparse + 1
-                    else:
-                        _put_off(cell)
+                own, widest = firsts[ends[n] : ends[n + 1]], 1 if i % stride else WIDEST
+                if cell.refit_count == 0 and _fit_among(cells, cell, own, found, reach, widest):
+                    due[sparse], sparse = i, sparse + 1
             done += size
         count = sparse
 

@@ -135,7 +135,7 @@ def _hit(cells: Cells, cell: Cell, cloud: Cloud, n: int, middle: float, tag: int
             cell.back_face = _new_record(cells, key_of(cell), tag)
         cell = cells.records[cell.back_face]
     cell.misses, cell.refit_count = max(cell.misses, 1) - 1, max(cell.refit_count, 1) - 1
-    cell.confirmed |= u64(cell.tag != tag)
+    cell.confirmed |= np.uint32(cell.tag != tag)
     if cell.count < MAX_COUNT:
         x, y, z = f32(ray[0]), f32(ray[1]), f32(ray[2])
         scale = f32(1.0) / np.sqrt(x * x + y * y + z * z + f32(1e-30))
@@ -158,7 +158,8 @@ def _adopt(cells: Cells, records: np.ndarray, done: int) -> int:
         if first.count == 0 or (first.back_face == 0 and is_other_face(first, given)):
             index = take(cells.free, cells.counts)
             cells.records[index] = records[done - 1]
-            cells.records[index].back_face, cells.records[index].confirmed = 0, 1
+            cell = cells.records[index]
+            cell.back_face, cell.confirmed, cell.passed_over = 0, 1, 0
             if first.count == 0:
                 set_cell(cells, at, x, y, index)  # type: ignore[arg-type]
             else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from itertools import count
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class SurfaceMap:
         self.surface = SurfaceCells(cell_size, small, noise)
         self.field = DistanceField(cell_size, bits, truncation, small)
         self.viewpoints: deque[tuple[int, list[float]]] = deque(maxlen=100)
+        self.registrations = count(1)  # numbers those against this map
 
     def parallax_tag(self, position: Vector, baseline: float) -> int:
         """The newest tag whose points were seen from beyond `baseline`. Cells from a file all count as such."""

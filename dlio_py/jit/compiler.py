@@ -16,7 +16,6 @@ F = TypeVar("F", bound=Callable[..., Any])
 _FAST_MATH = {"contract", "reassoc", "arcp", "nsz", "afn"}  # all but the flags that would delete a NaN test
 kernels: list[Any] = []  # of the modules that are imported
 _CHECKS_BOUNDS = os.environ.get("NUMBA_BOUNDSCHECK", "0") not in ("", "0")
-_entries: dict[Any, Any] = {}
 
 
 @overload
@@ -31,21 +30,24 @@ def kernel(function: Any = None, *, exact: bool = False) -> Any:
     return kernels[-1]
 
 
-def direct(function: F) -> F:
-    """A kernel without numba's search for its arguments' types, which would take a twentieth of a scan's time.
+class _DirectEntries(dict[Any, Any]):
+    """Each kernel without numba's search for its arguments' types, which would take a twentieth of a scan's time.
 
     It is for calls whose types never vary: an array that is not C-contiguous would be misread. With bounds checks on,
     as in the tests, the search is made, and a second set of types is an error.
     """
-    if (entry := _entries.get(function)) is not None:
-        return entry  # type: ignore[no-any-return]
-    signatures: list[str] = getattr(function, "signatures", [])
-    if _CHECKS_BOUNDS:
-        if len(signatures) > 1 and len({re.sub(r"(:\d[CFA])r", r"\1", types) for types in signatures}) > 1:
-            raise TypeError(f"{function.__name__} is called directly, but with several types: {signatures}")
-    elif len(signatures) == 1 and isinstance(function, Kernel):
-        _entries[function] = function.get_overload(signatures[0])
-    return function
+
+    def __missing__(self, function: Any) -> Any:
+        signatures: list[str] = getattr(function, "signatures", [])
+        if _CHECKS_BOUNDS:
+            if len(signatures) > 1 and len({re.sub(r"(:\d[CFA])r", r"\1", types) for types in signatures}) > 1:
+                raise TypeError(f"{function.__name__} is called directly, but with several types: {signatures}")
+        elif len(signatures) == 1 and isinstance(function, Kernel):
+            self[function] = function.get_overload(signatures[0])
+        return function
+
+
+direct: Callable[[F], F] = _DirectEntries().__getitem__
 
 
 def subroutine(function: F) -> F:

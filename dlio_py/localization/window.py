@@ -88,7 +88,7 @@ class Window:
     def _nearest(self, points: np.ndarray, sensor: np.ndarray) -> _Nearest:
         surface, size, found = self._map.surface, self._map.cell_size, np.empty(len(points), np.int64)
         cloud = Cloud.of(points, sensor)
-        find_cells(surface.cells, self._map.field.masks, cloud.records, True, found)
+        find_cells(surface.cells, self._map.field.masks, cloud.records, np.inf, found)
         choose_faces(surface.cells, cloud, self._neighbours, found, 1)
         indices = np.flatnonzero(found)
         cells, points = surface.records.take(found[indices]), points[indices]

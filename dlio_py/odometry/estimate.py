@@ -115,6 +115,7 @@ class Step:
     sweep: Sweep
     resample: Callable[[int], Cloud]  # like `cloud`, but about as many points as asked for
     T_odom_rig: Callable[[], np.ndarray]  # with a scan's `T_imu_lidar`, it gives the pose at which that lies in odom
+    was_slow: bool = False  # it ran other hypotheses or a trial, so the map's upkeep should wait
 
     @cached_property
     def cloud(self) -> Cloud:

@@ -38,9 +38,9 @@ class LocalMap:
         if (last := self._keyframe) is None:
             return True
         config, metres = self._config, math.dist(state.position.tolist(), last.position.tolist())
-        seconds, turn = (state.stamp_ns - last.stamp_ns) * 1e-9, angle_between(state.rotation, last.rotation)
         if is_weak and metres > tuning.BASELINE / 2:  # landmarks are rare, and each must be seen twice
             return True
+        seconds, turn = (state.stamp_ns - last.stamp_ns) * 1e-9, angle_between(state.rotation, last.rotation)
         if seconds < tuning.KEYFRAME_SECONDS * (1 - looseness):
             is_young = (state.stamp_ns - self._born_ns) * 1e-9 < tuning.KEYFRAME_SECONDS
             return is_young or turn > max(tuning.NEW_VIEW, math.radians(config.keyframe_angle))
@@ -58,7 +58,7 @@ class LocalMap:
 
     def insert(self, cloud: Cloud, tag: int) -> MapChange:
         """Add points, and move the window to their LiDAR if that is overdue."""
-        forgotten = self.move_window(cloud.origins[0], 1.5).forgotten
+        forgotten = self.move_window(cloud.origins[0], tuning.OVERDUE_STEPS).forgotten
         if self._is_too_fine:
             self.tracked.insert(cloud, tag)
         fresh = self.surfaces.insert(cloud, tag)

@@ -11,6 +11,7 @@ import numpy as np
 
 from dlio_py.common.geometry import invert, rigid, rotation_from_vector, yaw_of
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.pieces import finished
 from dlio_py.config.schema import Config, ScanConfig
 from dlio_py.field.cloud import Cloud
 from dlio_py.odometry import tuning
@@ -92,9 +93,12 @@ class ScanOdometry:
         pose = self._update(prediction, decision)
         self._learn(prediction, decision, sweep)
         pose, cloud, change = self._update_map(decision, pose, index)
+        is_slow = decision.was_contested
+        if not (decision.is_lost or self._elevator.riding):
+            is_slow |= self._watch_times(sweep, is_slow or change is not NO_CHANGE)
 
         resample, rig = partial(decision.attempt.sample.resample, pose), partial(decision.attempt.sample.rig_at, pose)
-        return Step(*self._published(self.state), cloud, 0.0, index, change, timed, resample, rig)
+        return Step(*self._published(self.state), cloud, 0.0, index, change, timed, resample, rig, is_slow)
 
     def carry(self, step: Step, stamp_ns: int, index: int) -> Step:
         """For a slice that is registered with others: the last step, carried to the slice's end."""
@@ -114,8 +118,9 @@ class ScanOdometry:
     def _trusts_imu(self) -> bool:
         return self.audit.trusts_imu and not self._elevator.riding
 
-    def _trial(self, use_imu: bool = True) -> Trial:
-        return partial(inlier_ratio, self._config, self._limits, self._imu if use_imu and self._trusts_imu else None)
+    def _trial(self, use_imu: bool = True, draw: int = 0) -> Trial:
+        imu = self._imu if use_imu and self._trusts_imu else None
+        return partial(inlier_ratio, self._config, self._limits, imu, draw)
 
     def _timed(self, sweep: Sweep) -> Sweep:
         return self._point_times.prepared(self.stated_times.prepared(sweep))
@@ -129,7 +134,7 @@ class ScanOdometry:
             return state
 
         state = initialize()
-        is_retimed = self._point_times.compare(self._trial(), state, for_trial(state, sweeps))
+        is_retimed = finished(self._point_times.compare(self._trial(), state, for_trial(state, sweeps)))
         is_retimed |= self.stated_times.begin(self._trial, state, sweeps)
         return initialize(state) if is_retimed else state
 
@@ -149,11 +154,11 @@ class ScanOdometry:
 
     def _update(self, prediction: Prediction, decision: Decision) -> SweepPose:
         """With the scan, rest and the wheels. Returns the pose at which the sweep lies in odom."""
-        before, was_lost, own = self.state, self._last is None, prediction.transition
+        before, was_lost = self.state, self._last is None
         self._last = None if decision.is_lost else decision.attempt
         has_jumped = self._last is not None and self._last.prediction is not prediction
         self._filter.advance(prediction := self._last.prediction if self._last else prediction)
-        if was_lost and prediction.transition is not own:  # it comes from before the lost scans
+        if was_lost and self._last and decision.skips_lost:
             self._filter.clones.cut()
         if self._last:
             self._filter.update(self._last.measurement)
@@ -204,19 +209,21 @@ class ScanOdometry:
         is_seen = result.sigma < tuning.BLIND_SIGMA
         seen = Observation(state, prediction.state, sweep[0], scales, is_seen, refinement.is_known)
         self._filter.restart(state, *resets, *self.audit.observe(seen))
-        self._point_times.watch(self._trial, self.state, sweep)
-        self._watch_stated_times(sweep)
 
-    def _watch_stated_times(self, sweep: Sweep) -> None:
-        offset = slice(layout.TIME_OFFSET, layout.TIME_OFFSET + 1)
-        if self.stated_times.watch(self._trial, self.state, sweep):  # what the wrong times have taught is void
+    def _watch_times(self, sweep: Sweep, is_busy: bool) -> bool:
+        """Returns whether a trial of the point times took some of this scan's time."""
+        offset, now_ns = slice(layout.TIME_OFFSET, layout.TIME_OFFSET + 1), self.state.stamp_ns
+        self._point_times.watch(self._trial, self.state, sweep, is_busy)
+        if self.stated_times.watch(self._trial, self.state, sweep, is_busy):  # what the wrong times taught is void
             sigma = tuning.TIME_OFFSET_SIGMA * self._config.imu.estimate_time_offset
-            self._filter.restart(self.state, Reset(offset, 0.0, sigma), Reset(layout.MOUNT, 0.0, 0.0))
+            resets = Reset(offset, 0.0, sigma), Reset(layout.MOUNT, 0.0, 0.0)
+            self._filter.restart(self.state.inflated(tuning.LOOSE), *resets)
             self._recovery.expect_less()
         elif shift := self.stated_times.misplaced(self.state, sweep[0]):
             state = replace(self.state, stamp_ns=self.state.stamp_ns + round(shift * 1e9))
             self._filter.restart(state, Reset(offset, state.values[offset] - shift, tuning.NOTABLE_OFFSET))
             self.audit.break_path()
+        return now_ns in (self._point_times.paced.worked_ns, self.stated_times.paced.worked_ns)
 
     def _update_map(self, decision: Decision, pose: SweepPose, index: int) -> tuple[SweepPose, _Placer, MapChange]:
         """Returns the sweep's pose, what gives its points there, and what became of the map."""

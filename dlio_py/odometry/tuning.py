@@ -46,10 +46,11 @@ MAP_RATE_SIGMAS = np.array([0.03, 1.0])  # rad/s, m/s by which a map is deskewed
 
 # Sampling. Sizes are multiples of `registration.points`.
 PICKED_FROM = 3  # the registered points are spread over this many. Twice as many are searched for texture
-MAPPED = 9  # a keyframe adds this many, and the first, which must give planes all by itself, twice that
+MAPPED = 9  # a keyframe adds this many, and the odometry's first, which must give planes all by itself, twice that
 WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which landmarks are searched for: a third of the noise
 MOST_ADDED = 400  # landmarks, or points of texture: more hardly add to one direction
 USEFUL_GAIN = 1.5  # a search for them that raises the information by less is not repeated until the next keyframe
+PASSED_OVER = 4  # scans for which a cell that is no landmark is not examined again: a keyframe or two may change that
 SLICE_SECONDS = 0.04  # shorter sweeps are registered USUAL_PERIOD at a time
 
 # Residuals.
@@ -157,6 +158,7 @@ CARRIER_GAIN = 0.4  # a voxel's score per look with evidence. It loses a quarter
 KEYFRAME_SECONDS, NEW_VIEW = 0.25, 0.26  # s that a sure prediction bridges, unless it turns by so many rad
 FINEST_TRACKED = 0.2  # m: around smaller cells, the rings of a sparse LiDAR are too far apart to give planes
 WINDOW_STEP = 0.08  # of the window's radius, travelled between two moves of it
+OVERDUE_STEPS = 1.5  # of those, after which even a keyframe moves it: a fast robot has no scans between them
 
 # Elevators.
 CABIN_RADIUS, CABIN_GAPS = 3.0, 0.05  # m within which the points lie sideways, but for this share

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +37,10 @@ class Scan:
     # Set if `offsets` are stated, but may be tested: that of the header's stamp, at which a deskewed cloud holds.
     stamp_offset: float | None = None
     timing: Timing = Timing()
+
+    def at_instant(self, offset: float = 0.0) -> Scan:
+        """With all points at one offset. Its `offsets` then have a stride of zero, and take no memory."""
+        return replace(self, offsets=np.ndarray(self.offsets.shape, np.float32, np.float32(offset), strides=(0,)))
 
 
 class WheelSample(NamedTuple):

@@ -128,7 +128,10 @@ def _on_planes(
     """Write and count the patches. `terms` gets the numbers whose logarithms are the response's."""
     count = 0
     for i in range(len(found)):
-        cell, ray = cells.records[found[i]], to_lidar(in_odom, i)
+        ray = to_lidar(in_odom, i)
+        if dot(ray, ray) >= farthest**2:
+            continue
+        cell = cells.records[found[i]]
         normal, distance = normal_of(cell), math.sqrt(dot(ray, ray))
         height = dot(normal, add_scaled(row(in_odom.records, i), center_of(cell, cells.cell_size), -1.0)) - cell.offset
         terms[0, count], terms[1, count] = math.e, dot(normal, ray) / distance
@@ -138,7 +141,7 @@ def _on_planes(
         for column in range(COLUMNS):
             patches.cloud.records[count, column] = cloud.records[i, column]
         is_on = (cell.shape == FLAT) & (abs(height) < cells.cell_size / 2)
-        count += is_on & (distance < farthest) & (dot(normal, ray) > 0.05 * distance)
+        count += is_on & (dot(normal, ray) > 0.05 * distance)
     return count
 
 

@@ -35,19 +35,17 @@ class Measurement(NamedTuple):
 
 
 class Filter:
+    """Others only read its `state`."""
+
     def __init__(self, state: State, imu: ImuBuffer, config: ImuConfig) -> None:
-        self._state, self._imu, self._config = state, imu, config
+        self.state, self._imu, self._config = state, imu, config
         self.clones, self._timing = PoseClones(), Timing()
         self._agility = 0.0  # rad/s^2 about each axis: the RMS by which the turn rate has lately changed
         self.noise_scales = 1.0, 1.0  # on the gyro's and the accelerometer's variance, as they disagree with the scans
 
-    @property
-    def state(self) -> State:
-        return self._state
-
     def predict(self, end_ns: int, span: float, use_imu: bool) -> Prediction:
         """The prior at the end of a sweep that lasts `span` seconds. The filter moves there with `advance`."""
-        state, window, agility = self._state, None, max(self._agility, tuning.UNSEEN_ANGULAR_ACCEL)
+        state, window, agility = self.state, None, max(self._agility, tuning.UNSEEN_ANGULAR_ACCEL)
         if use_imu:
             seconds = max((end_ns - state.stamp_ns) * 1e-9, span)
             window = self._imu.window(end_ns + round(state.values.item(TIME_OFFSET) * 1e9), seconds)
@@ -65,7 +63,7 @@ class Filter:
 
     def state_at(self, stamp_ns: int, use_imu: bool) -> State:
         """What is expected at an instant near the state's own, before or after it."""
-        state, seconds = self._state, (stamp_ns - self._state.stamp_ns) * 1e-9
+        state, seconds = self.state, (stamp_ns - self.state.stamp_ns) * 1e-9
         if seconds > 0:
             return self.predict(stamp_ns, seconds, use_imu).state
         back = np.zeros(SIZE)
@@ -73,16 +71,15 @@ class Filter:
         return replace(state.corrected(back, state.covariance), stamp_ns=stamp_ns)
 
     def advance(self, prediction: Prediction) -> None:
-        self.clones.add(self._state)
-        self.clones.follow(prediction.transition)
-        self._state = prediction.state
+        self.clones.advance(self.state, prediction.transition)
+        self.state = prediction.state
 
     def update(self, measurement: Measurement) -> None:
-        error, covariance = np.zeros(SIZE), self._state.covariance.copy()
+        error, covariance = np.zeros(SIZE), self.state.covariance.copy()
         direct(_update)(measurement, covariance, self.clones.cross, error)
-        offset, drift = self._state.values.item(TIME_OFFSET), self._timing.drift
-        self._state = self._state.corrected(error, covariance)
-        values = self._state.values  # no one else has them yet
+        offset, drift = self.state.values.item(TIME_OFFSET), self._timing.drift
+        self.state = self.state.corrected(error, covariance)
+        values = self.state.values  # no one else has them yet
         if abs(found := values.item(TIME_OFFSET)) > tuning.MAX_TIME_OFFSET:
             least, most = min(drift, 0.0) - tuning.MAX_TIME_OFFSET, max(drift, 0.0) + tuning.MAX_TIME_OFFSET
             values[TIME_OFFSET] = min(max(found, min(least, offset)), max(most, offset))
@@ -91,9 +88,9 @@ class Filter:
         """Where the clocks may have slipped, the time offset goes free by a few times as much."""
         slip, self._timing = abs(timing.slipped - self._timing.slipped), timing
         if slip and self._config.estimate_time_offset:
-            room = tuning.TIME_OFFSET_SIGMA**2 - self._state.covariance[TIME_OFFSET, TIME_OFFSET]
+            room = tuning.TIME_OFFSET_SIGMA**2 - self.state.covariance[TIME_OFFSET, TIME_OFFSET]
             sigma = min(tuning.ROBUST_SIGMAS * slip, math.sqrt(max(room, 0.0)))
-            self._state = self._state.inflated(np.r_[np.zeros(TIME_OFFSET), sigma])
+            self.state = self.state.inflated(np.r_[np.zeros(TIME_OFFSET), sigma])
 
     def adapt_noise(self, nis: tuple[float, float]) -> None:
         """Covariance matching: the attitude's NIS drives the gyro's noise, and the position's the accelerometer's."""
@@ -101,20 +98,20 @@ class Filter:
 
     def adapt_agility(self, before: State) -> None:
         """From the state at the sweep before. A rig that is being swung goes on so when its IMU drops out."""
-        if not self._state.uses_imu and self._agility < tuning.UNSEEN_ANGULAR_ACCEL:
+        if not self.state.uses_imu and self._agility < tuning.UNSEEN_ANGULAR_ACCEL:
             return  # the noise in the scans' own rates would pass for a swing
-        seconds = max((self._state.stamp_ns - before.stamp_ns) * 1e-9, tuning.USUAL_PERIOD)
-        change = math.dist(self._state.values[RATE].tolist(), before.values[RATE].tolist()) / seconds
+        seconds = max((self.state.stamp_ns - before.stamp_ns) * 1e-9, tuning.USUAL_PERIOD)
+        change = math.dist(self.state.values[RATE].tolist(), before.values[RATE].tolist()) / seconds
         self._agility = math.sqrt(self._agility**2 + tuning.ADAPTATION * (change**2 / 3 - self._agility**2))
 
     def add_keyframe(self, turnover: float, metres: float, reach: float, steered: float) -> None:
         """The arguments are those of `after_keyframe`."""
-        self._state, transition = after_keyframe(self._state, turnover, metres, reach, steered)
+        self.state, transition = after_keyframe(self.state, turnover, metres, reach, steered)
         self.clones.follow(transition)
 
     def restart(self, state: State, *resets: Reset) -> None:
         """Go on from another state, of which some parts are known anew."""
-        self._state = state.after(*resets) if resets else state
+        self.state = state.after(*resets) if resets else state
         for reset in resets:
             self.clones.cross[reset.part] = 0.0
 

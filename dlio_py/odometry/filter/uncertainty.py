@@ -35,12 +35,14 @@ class PoseClones:
         self.cross, self._count = np.zeros((SIZE, 6 * CLONES)), 0
         self.ambiguity = np.zeros((6, 6))  # summed over the run: of motions that the filter never heard of
 
-    def add(self, state: State) -> None:
+    def advance(self, state: State, transition: np.ndarray) -> None:
+        """Clone the state, if that is due, and `follow` it to the next."""
         if self._clones and state.stamp_ns - self._clones[-1].stamp_ns < SPACING_NS:
+            self.follow(transition)
             return
         clone = _Clone(state.stamp_ns, 6 * self._count, state.values, np.zeros((6, 6)), self.ambiguity)
         self._count = (self._count + 1) % CLONES
-        direct(_clone)(state.rotation, state.covariance, self.cross, clone)
+        direct(_clone_and_follow)(state.rotation, state.covariance, self.cross, clone, transition)
         self._clones.append(clone)
 
     def follow(self, transition: np.ndarray) -> None:
@@ -89,7 +91,7 @@ def _follow(transition: np.ndarray, cross: np.ndarray) -> None:
 
 
 @kernel
-def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone) -> None:
+def _clone_and_follow(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone, F: np.ndarray) -> None:
     jacobian, shared = scratch((6, SIZE), np.float64), scratch((6, SIZE), np.float64)
     _set_jacobian(rotation, jacobian)
     add_product(jacobian, P, 1.0, shared)
@@ -97,6 +99,7 @@ def _clone(rotation: np.ndarray, P: np.ndarray, cross: np.ndarray, clone: _Clone
     for a in range(SIZE):
         for b in range(6):
             cross[a, clone.column + b] = shared[b, a]
+    _follow(F, cross)
 
 
 @kernel

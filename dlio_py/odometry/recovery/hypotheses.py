@@ -28,6 +28,8 @@ class Decision(NamedTuple):
     is_lost: bool  # even that does not fit
     nis: tuple[float, float]  # of its pose, against the filter's own prediction
     ambiguity: np.ndarray | None = None  # 6x6, of a turn and a shift, if another motion fits nearly as well
+    was_contested: bool = False  # other motions were tried
+    skips_lost: bool = False  # it was predicted from the last scan that fitted, and not by the filter
 
 
 def is_blind(sweep: Sweep, config: ScanConfig, covered: float = tuning.COVERED) -> bool:
@@ -58,8 +60,7 @@ class Recovery:
         nis = first.result.nis
         if self._last_good is None:  # it founds the map
             return Decision(first, self._is_blind(first.sample), nis)
-        overlap, agreement = self._grades(first)
-        if agreement > tuning.DOUBTFUL and overlap > tuning.HOPELESS[0] and max(nis) < tuning.GATE_NIS:
+        if not self._is_doubtful(first):
             return Decision(first, False, nis)
         if self._is_blind(first.sample):
             self._missed.clear()
@@ -67,7 +68,8 @@ class Recovery:
         best, doubt = self._best(first, tracker, surfaces, self._last_good)
         if is_lost := self._misses_the_map(first.prediction.state, best):
             self._missed.append(first.sample.sweep)
-        return Decision(best, is_lost, nis if best is first else _nis(first, best), doubt)
+        skips_lost = first.prediction.state.uses_imu and not best.prediction.state.uses_imu
+        return Decision(best, is_lost, nis if best is first else _nis(first, best), doubt, True, skips_lost)
 
     def learn(self, attempt: Attempt, state: State) -> None:
         """From an accepted attempt, and the state that it led to."""
@@ -100,6 +102,15 @@ class Recovery:
             return 0.0, 0.0
         return (scores.overlap / self._usual[0], scores.agreement / self._usual[1]) if self._usual else (1.0, 1.0)
 
+    def _is_doubtful(self, attempt: Attempt) -> bool:
+        """Where a sure prediction and the scan agree, a new view or an unlucky draw of points is no reason to doubt."""
+        (overlap, agreement), nis = self._grades(attempt), max(attempt.result.nis)
+        if agreement > tuning.DOUBTFUL and overlap > tuning.HOPELESS[0]:
+            return not nis < tuning.GATE_NIS
+        least = tuning.NO_OVERLAP + attempt.looseness * (tuning.HOPELESS[0] - tuning.NO_OVERLAP)
+        is_beside = not agreement > tuning.DOUBTFUL and _is_beyond_chance(attempt, agreement, tuning.CLEAR_MARGIN)
+        return is_beside or not (overlap > least and nis < tuning.CHI_SQUARE)
+
     def _misses_the_map(self, predicted: State, attempt: Attempt) -> bool:
         """A new view lowers the overlap alone. A wrong pose also puts the points that do meet the map beside it."""
         (overlap, agreement), result = self._grades(attempt), attempt.result
@@ -108,11 +119,7 @@ class Recovery:
         expected = 1 - tuning.BENT_LOSS * bend / (bend + tuning.INLIER_DISTANCE)
         is_beside = overlap < expected * tuning.HOPELESS[0] and agreement < expected * tuning.HOPELESS[1]
         if is_beside and max(result.nis) < tuning.CHI_SQUARE:
-            # Against a sure prediction, the points that are missing must be more than the draw of a few explains.
-            usual = result.scores.support / max(overlap, tuning.NO_OVERLAP)
-            is_beside = usual - result.scores.support > (1 - attempt.looseness) * tuning.ROBUST_SIGMAS * math.sqrt(
-                usual
-            )
+            is_beside = _is_beyond_chance(attempt, overlap, tuning.ROBUST_SIGMAS)
         return is_beside or overlap < tuning.NO_OVERLAP or is_toppled or not math.isfinite(sum(result.nis))
 
     def _is_blind(self, sample: Sample) -> bool:
@@ -179,6 +186,13 @@ class Recovery:
             self._coarse = coarse_map(self.config, tuning.COARSE_CELL)
             self._coarse.insert(Cloud.of(points, position))
         return self._coarse
+
+
+def _is_beyond_chance(attempt: Attempt, grade: float, sigmas: float) -> bool:
+    """Against a sure prediction, the points that are missing must be more than the draw of a few explains."""
+    support = attempt.result.scores.support
+    usual = support / max(grade, tuning.NO_OVERLAP)
+    return usual - support > (1 - attempt.looseness) * sigmas * math.sqrt(usual)
 
 
 def _gap(pose: SweepPose, other: SweepPose) -> np.ndarray:

@@ -7,8 +7,7 @@ the guess then bends all sweeps alike, so their positions come out right, and gi
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from dlio_py.common.geometry import invert, levelled, vector_from_rotation
 from dlio_py.config.schema import Config
 from dlio_py.odometry import tuning
-from dlio_py.odometry.audit.gyro import DEGREE, NOTABLE_BIAS, level_bias, mean_rates, rms, steady_excess
+from dlio_py.odometry.audit.gyro import NOTABLE_BIAS, mean_rates, rms
 from dlio_py.odometry.factors.rest import feels_rest
 from dlio_py.odometry.filter.imu import ImuBuffer, preintegrate
 from dlio_py.odometry.filter.state import (
@@ -32,6 +31,7 @@ from dlio_py.odometry.filter.state import (
     G,
     State,
 )
+from dlio_py.odometry.recovery.first_gyro import calibrate_gyro
 from dlio_py.odometry.recovery.scorer import margin, weakest_support
 from dlio_py.odometry.recovery.shift_search import CELL, likely_shifts
 from dlio_py.odometry.recovery.trial_run import TrialRun
@@ -63,7 +63,7 @@ class Initializer:
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
         self._feels_rest = False  # as steady motion does too, if it is very smooth
-        self._has_clear_shift = False  # whether one stands far above the others
+        self._has_shift = self._has_clear_shift = False  # whether one stands out; and far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
         self._is_gyro_alone = imu is not None and not imu.has_accel(self._start_ns)
@@ -82,10 +82,11 @@ class Initializer:
         for _ in range(3):
             trial = None  # so that the next one gets its memory
             trial = self._follow(guess, _REFINE)
+            if is_captured := self._is_captured(guess, trial):
+                guess[VELOCITY] *= math.hypot(*guess[VELOCITY]) > tuning.DISTINCT_SPEED
+                break
             last, guess = guess, self._explain(guess, trial, last=True)
-            moves = np.abs(guess - last)
-            is_same = moves[TIME_OFFSET] < tuning.NOTABLE_OFFSET and math.hypot(*moves[GRAVITY]) < tuning.HIDDEN_ACCEL
-            if is_same and math.hypot(*moves[GYRO_BIAS]) < NOTABLE_BIAS:
+            if self._deskews_alike(last, guess):
                 break  # else the trial's sweeps were bent by the wrong guess
         assert trial is not None
         state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
@@ -94,12 +95,34 @@ class Initializer:
         speed = math.hypot(*state.values[VELOCITY])
         is_proven = self._feels_rest and speed < tuning.DISTINCT_SPEED
         is_slow = tuning.DISTINCT_SPEED < speed < tuning.CRUISING
-        latest = range(len(trial.results))[: -tuning.TRIAL_SWEEPS : -1]  # one alone may have drawn none of that part
+        latest = range(-len(trial.results), 0)[: -tuning.TRIAL_SWEEPS : -1]  # one alone may have drawn none of it
         shares = (weakest_support(trial.results[n], trial.inliers(n))[1] for n in latest)
         is_proven |= self._has_clear_shift and (not is_slow or any(s > tuning.TRAFFIC_SHARE / 20 for s in shares))
         is_proven |= share > tuning.TRAFFIC_SHARE + tuning.PROOF
-        self.unproven = None if is_proven else state.rotation @ axis
+        self.unproven = None if is_proven and not is_captured else state.rotation @ axis
         return state
+
+    def _is_captured(self, guess: np.ndarray, trial: TrialRun) -> bool:
+        """Whether a trial has left a motion that the IMU and the shifts agree on, for no more than traffic explains."""
+        if not (self._feels_rest and self._has_shift and (seconds := self._times[-1])):
+            return False
+        expected = guess[VELOCITY] * seconds + self._inertial_path(guess, trial)[-1]
+        has_left = math.dist(trial.states[-1].position, expected) > tuning.DISTINCT_SPEED * seconds
+        return has_left and weakest_support(trial.results[-1], trial.inliers())[1] < tuning.TRAFFIC_SHARE
+
+    def _deskews_alike(self, guess: np.ndarray, other: np.ndarray) -> bool:
+        """Whether two guesses give the sweeps much the same turn rates and accelerations."""
+        moves, times = other - guess, self._times
+        turn, push = math.hypot(*moves[GYRO_BIAS]), math.hypot(*moves[GRAVITY])
+        if abs(moves[TIME_OFFSET]) > tuning.NOTABLE_OFFSET:
+            window = self._imu and self._imu.window(self._sweeps[-1][0].end_ns, times[-1])
+            if not window:
+                return False
+            stamps, gyro, accel = window.samples
+            both = [times - times[-1] + values[TIME_OFFSET] for values in (guess, other)]
+            first, second = (mean_rates(stamps, np.c_[gyro, accel], t[:-1], t[1:]) for t in both)
+            turn, push = max(turn, rms((first - second)[:, :3])), max(push, rms((first - second)[:, 3:]))
+        return turn < NOTABLE_BIAS and push < tuning.HIDDEN_ACCEL
 
     def _with_centripetal(self, guess: np.ndarray) -> np.ndarray:
         """In a curve the accelerometer feels gravity less w x v, and a young map may be too poor to show that."""
@@ -153,14 +176,14 @@ class Initializer:
         still = self._at_rest()
         coarse = self._follow(still, _COARSE)
         guess = self._explain(still, coarse)
-        if len(rivals := self._searched(guess, coarse)) == 1:
+        self._has_shift = bool(rivals := self._searched(guess, coarse))
+        if len(rivals) == 1:
             return rivals[0][0]
-        is_searched, rivals = bool(rivals), rivals or [(still, _CHECK), (guess, _CHECK)]
+        rivals = rivals or [(still, _CHECK), (guess, _CHECK)]
         trials = [self._follow(*rival) for rival in rivals]
         # A corridor lets a coarse pass slide. So without a clear shift, a guess has to beat rest, unless it is fast
         # along a direction that its own trial sees.
-        seen = guess[VELOCITY] - _unseen(trials[-1].results[1:] or trials[-1].results) @ guess[VELOCITY]
-        if not is_searched and math.hypot(*seen) > tuning.CRUISING:
+        if not self._has_shift and _seen_speed(guess[VELOCITY], trials[-1].results) > tuning.CRUISING:
             rivals, trials = rivals[::-1], trials[::-1]
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
@@ -197,39 +220,22 @@ class Initializer:
         return rivals
 
     def _calibrate_gyro(self) -> None:
-        """A gyro that seems to turn is held against the scans alone, for its unit and an unusual bias."""
-        imu, seconds = self._imu, self._times[-1]
-        window = imu.window(self._sweeps[-1][0].end_ns, seconds) if imu and seconds > 0 else None
-        if imu is None or window is None or imu.gyro_scale != 1.0 or imu.offsets[:3].any():
-            return
-        times, gyro, accel = window.samples
-        if rms(gyro) < NOTABLE_BIAS:
-            return
-        may_be_degrees = self._config.imu.gyro_unit == "auto"
-        # In SI units a gyro's noise is a tenth of the accelerometer's, whatever the vibration. In deg/s it is more.
-        noisiest = max(window.accel_noise, tuning.NOISIEST_GYRO)
-        is_rough = imu.period < tuning.IMU_SMOOTHING and window.gyro_noise > noisiest
-        by_imu, by_lidar = mean_rates(times + seconds, gyro, self._times[:-1], self._times[1:]), self._rates_of_scans()
-        is_wild = by_lidar is not None and rms(by_imu) > max(tuning.LARGEST_BIAS, rms(by_lidar) / DEGREE**0.5)
-        is_confirmed = by_lidar is not None and rms(by_imu - by_lidar) < rms(by_imu) / 2
-        scale = DEGREE if may_be_degrees and (is_wild or (is_rough and not is_confirmed)) else 1.0
-        bias = np.zeros(3) if by_lidar is None else steady_excess(scale * by_imu, by_lidar)
-        if not bias.any() and not is_confirmed:
-            bias = level_bias(scale * by_imu, mean_rates(times + seconds, accel, self._times[:-1], self._times[1:]))
-        imu.set_gyro(scale, bias)
+        if self._imu:
+            may_be_degrees, end_ns = self._config.imu.gyro_unit == "auto", self._sweeps[-1][0].end_ns
+            calibrate_gyro(self._imu, may_be_degrees, end_ns, self._times, self._rates_of_scans())
 
-    def _rates_of_scans(self) -> np.ndarray | None:
-        """Between the sweeps, if they show every turn. Each is taken as one instant, as its own turn is unknown."""
-        values = self._explain(np.zeros(SIZE), self._follow(np.zeros(SIZE), _COARSE))  # a fast start hides the turns
+    def _rates_of_scans(self) -> Iterator[np.ndarray | None]:
+        """As `calibrate_gyro` asks. The second time each sweep is taken as one instant, as its own turn is unknown."""
+        coarse = self._follow(np.zeros(SIZE), _COARSE)
+        yield None if self._is_gyro_alone else coarse.rates(self._times[: len(coarse.states)])
+        values = self._explain(np.zeros(SIZE), coarse)  # a fast start hides the turns
         values[RATE] = 0.0
         state = State(self._start_ns, np.eye(3), values, np.zeros((SIZE, SIZE)))
         trial = TrialRun(self._config, self._limits, None, state.inflated(tuning.LOOSE), _TURNS.cell_size)
         for sweep, elapsed in zip(self._sweeps, np.diff(self._times, prepend=0.0), strict=True):
-            rigid = tuple(replace(scan, offsets=np.zeros_like(scan.offsets)) for scan in sweep)
-            trial.follow(rigid, _TURNS.slip * elapsed)
-        if np.median([np.linalg.eigvalsh(r.information[:3, :3])[0] for r in trial.results[1:]]) < tuning.SEEN_TURN**-2:
-            return None
-        return trial.rates(self._times)
+            trial.follow(tuple(scan.at_instant() for scan in sweep), _TURNS.slip * elapsed)
+        weakest = np.median([np.linalg.eigvalsh(result.information[:3, :3])[0] for result in trial.results[1:]])
+        yield trial.rates(self._times) if weakest >= tuning.SEEN_TURN**-2 else None
 
     def _at_rest(self) -> np.ndarray:
         values, seconds = np.zeros(SIZE), max(self._times[-1], tuning.USUAL_PERIOD)
@@ -330,6 +336,10 @@ def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:
     blind = [result.open[:, 3:] for result in results if result.sigma > tuning.BLIND_SIGMA]
     shares, axes = np.linalg.eigh(sum((shifts.T @ shifts for shifts in blind), np.zeros((3, 3))) / len(results))
     return axes[:, shares > 0.5] @ axes[:, shares > 0.5].T
+
+
+def _seen_speed(velocity: np.ndarray, results: Sequence[RegistrationResult]) -> float:
+    return math.hypot(*(velocity - _unseen(results[1:] or results) @ velocity))
 
 
 def _acceleration_sigma(times: np.ndarray, results: Sequence[RegistrationResult]) -> float:

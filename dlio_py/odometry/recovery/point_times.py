@@ -7,7 +7,7 @@ on for as long as the run does, so a wrong choice is taken back.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,10 +15,12 @@ import numpy as np
 from dlio_py.common.log_once import LogOnce
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.state import RATE, VELOCITY, State
+from dlio_py.odometry.recovery.pacing import PacedTrial
+from dlio_py.odometry.recovery.trial_run import InlierRatio
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.measurements import Sweep
 
-Trial = Callable[[State, Sequence[Sweep]], float]  # the inlier ratio of sweeps, from the state at the first one's end
+Trial = Callable[[State, Sequence[Sweep]], Generator[None, None, InlierRatio]]  # as `inlier_ratio`
 _TURN = 1.05 * tuning.USUAL_PERIOD
 DURATIONS = 0.0, _TURN, 2 * _TURN  # s: one instant, or a turn at 10 Hz (or faster), or at 5 Hz
 
@@ -30,6 +32,8 @@ def lasting(sweep: Sweep, seconds: float) -> Sweep:
         scan
         if scan.instant_offset is None or share == 1
         else replace(scan, offsets=share * scan.offsets + (1 - share) * np.float32(scan.instant_offset))
+        if share
+        else scan.at_instant(scan.instant_offset)
         for scan in sweep
     )
 
@@ -42,7 +46,7 @@ class PointTimes:
         self._evidence = dict.fromkeys(DURATIONS, 0.0)
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = 0
-        self._has_smeared = False
+        self._has_smeared, self.paced = False, PacedTrial()
 
     def are_sound(self, sweep: Sweep) -> bool:
         """False while they are only presumed, and once the map holds sweeps under times that were taken back."""
@@ -54,17 +58,19 @@ class PointTimes:
             return sweep
         return lasting(sweep, self._seconds) if self._seconds else _as_instants(sweep)
 
-    def watch(self, trials: Callable[[], Trial], state: State, sweep: Sweep) -> None:
+    def watch(self, trials: Callable[[], Trial], state: State, sweep: Sweep, is_busy: bool) -> None:
         """Call after each tracked sweep, with the state at its end."""
-        if state.stamp_ns < self._next_ns or not _is_telling(state, sweep):
+        if self.paced.is_running or state.stamp_ns < self._next_ns or not _is_telling(state, sweep):
             self._recent.clear()
-            return
-        self._recent.append((state, sweep))
+        else:
+            self._recent.append((state, sweep))
         if len(self._recent) == tuning.TRIAL_SWEEPS:
-            self._has_smeared |= self.compare(trials(), self._recent[0][0], [kept for _, kept in self._recent])
+            is_urgent = not self._trials or self._evidence[self._seconds] < max(self._evidence.values())
+            self.paced.begin(self.compare(trials(), self._recent[0][0], [kept for _, kept in self._recent]), is_urgent)
             self._recent.clear()
+        self._has_smeared |= self.paced.go_on(state.stamp_ns, is_busy)
 
-    def compare(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> bool:
+    def compare(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> Generator[None, None, bool]:
         """`first` is the state at the first sweep. Returns whether another hypothesis has become the best."""
         if not _is_telling(first, sweeps[0]):
             # Most such clouds come from spinning sensors. But without an IMU, wrong times do far more harm than none.
@@ -73,7 +79,9 @@ class PointTimes:
             return presumes
         span, evidence = span_of(sweeps[0]), self._evidence
         durations = [seconds for seconds in evidence if seconds < tuning.ALIKE * span or seconds == _TURN]
-        scores = {s: math.log(trial(first, [lasting(sweep, s) for sweep in sweeps]) + 1e-3) for s in durations}
+        scores = {}
+        for seconds in durations:
+            scores[seconds] = (yield from trial(first, [lasting(sweep, seconds) for sweep in sweeps])).log
         # With times, the rates are six more unknowns, which always fit a little better; most so without an IMU.
         handicap = tuning.TIMING_MARGIN * (0.5 if first.knows_gravity else 2)
         for seconds, score in scores.items():
@@ -103,7 +111,7 @@ def _as_instants(sweep: Sweep) -> Sweep:
     scans = [
         scan
         if scan.instant_offset is None
-        else replace(scan, end_ns=scan.end_ns + round(scan.instant_offset * 1e9), offsets=np.zeros_like(scan.offsets))
+        else replace(scan.at_instant(), end_ns=scan.end_ns + round(scan.instant_offset * 1e9))
         for scan in sweep
     ]
     # The first scan must still end last.
@@ -111,7 +119,7 @@ def _as_instants(sweep: Sweep) -> Sweep:
 
 
 def _is_inferred(sweep: Sweep) -> bool:
-    return any([scan.instant_offset is not None for scan in sweep])
+    return sweep[0].instant_offset is not None or (len(sweep) > 1 and _is_inferred(sweep[1:]))
 
 
 def _is_telling(state: State, sweep: Sweep) -> bool:

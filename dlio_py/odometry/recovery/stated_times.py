@@ -6,21 +6,22 @@ As for inferred times, trial runs score both. But the driver is believed until t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Generator, Sequence
 
 import numpy as np
 
 from dlio_py.common.log_once import LogOnce
+from dlio_py.common.pieces import finished
 from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.state import TIME_OFFSET, State
+from dlio_py.odometry.recovery.pacing import PacedTrial
 from dlio_py.odometry.recovery.point_times import Trial, for_trial, moves_enough, trial_spacing
 from dlio_py.odometry.registration.sampling import span_of
 from dlio_py.sensors.cloud import spread_indices
 from dlio_py.sensors.measurements import Scan, Sweep
 from dlio_py.sensors.senders import own_topics
 
-Trials = Callable[[bool], Trial]  # with the IMU, or without
+Trials = Callable[[bool, int], Trial]  # with the IMU or without, and on which draw of points
 GyroMisses = Callable[[State, Sequence[Scan], Sequence[float]], list[float]]  # as `trial_run.gyro_misses`
 _SHARES = -1.0, -0.5, 0.0  # of a sweep from its end: where drivers deskew to
 _SAME_PLACE, _MOST_POINTS = 0.05, 0.95  # m, a few times a LiDAR's noise; and the share that a passer-by leaves
@@ -35,40 +36,47 @@ class StatedTimes:
         self._evidence: dict[str, float] = {}  # for that hypothesis
         self._recent: list[tuple[State, Sweep]] = []
         self._next_ns = self._trials = self._clear_scans = 0
+        self.paced = PacedTrial()
 
     def prepared(self, sweep: Sweep) -> Sweep:
         return tuple(_as_instant(scan, self.instants.get(scan.lidar)) for scan in sweep) if self.instants else sweep
 
-    def watch(self, trials: Trials, state: State, sweep: Sweep) -> bool:
+    def watch(self, trials: Trials, state: State, sweep: Sweep, is_busy: bool) -> bool:
         """Call after each tracked sweep, with the state at its end. Returns whether a LiDAR was found to deskew."""
-        if state.stamp_ns < self._next_ns or not self._undecided(sweep) or not moves_enough(state):
-            self._recent.clear()
-            return False
-        if self._recent and (state.stamp_ns - self._recent[-1][0].stamp_ns) * 1e-9 < trial_spacing(self._recent[0][0]):
-            return False
-        self._recent.append((state, sweep))
-        if len(self._recent) < tuning.TRIAL_SWEEPS:
-            return False
-        recent, self._recent = self._recent, []
-        return self._compare(trials, recent[0][0], [kept for _, kept in recent])
+        recent, is_due = self._recent, state.stamp_ns >= self._next_ns and not self.paced.is_running
+        if not (is_due and self._undecided(sweep) and moves_enough(state)):
+            recent.clear()
+        elif not recent or (state.stamp_ns - recent[-1][0].stamp_ns) * 1e-9 >= trial_spacing(recent[0][0]):
+            recent.append((state, sweep))
+        if len(recent) == tuning.TRIAL_SWEEPS:
+            is_urgent = not self._trials or self._is_suspect
+            self.paced.begin(self._compare(trials, recent[0][0], [kept for _, kept in recent]), is_urgent)
+            recent.clear()
+        return self.paced.go_on(state.stamp_ns, is_busy)
 
     def begin(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
         """Like `watch`, for all the sweeps of the start."""
-        return self._compare(trials, first, for_trial(first, sweeps))
+        return finished(self._compare(trials, first, for_trial(first, sweeps)))
 
-    def _compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> bool:
+    @property
+    def _is_suspect(self) -> bool:
+        return max(self._evidence.values(), default=0.0) > tuning.TIMING_MARGIN
+
+    def _compare(self, trials: Trials, first: State, sweeps: Sequence[Sweep]) -> Generator[None, None, bool]:
         """`first` is the state at the first sweep."""
         if not moves_enough(first) or len(sweeps) < tuning.TRIAL_SWEEPS:
             return False
         known = len(self.instants)
         names, stated = self._undecided(sweeps[-1]), [self.prepared(sweep) for sweep in sweeps]
         if names and _overlap(stated):
-            self._compare_views(trials(False), first, stated)
+            self._compare_views(trials(False, 0), first, stated)
             self._evidence |= dict.fromkeys(names, -math.inf)  # no trial is of one sensor
             return False
         # One that deskews is hidden by another that does, so they are tried together too.
         groups = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
-        leads = {group: _lead(trials, first, stated, group) for group in groups}
+        leads = {}
+        for group in groups:
+            leads[group] = yield from _lead(trials, first, stated, group)
         for name in names:
             best = max(leads, key=leads.__getitem__)
             lead = leads[best] if name in best else min(leads[name,], 0.0)
@@ -77,8 +85,7 @@ class StatedTimes:
                 self.instants[name] = self._instant_of(name, first, sweeps)
                 self._report(name, _stand_still(sweeps))
         self._trials += 1
-        is_suspect = max(self._evidence.values(), default=0.0) > tuning.TIMING_MARGIN
-        pause = 0.0 if is_suspect else min(tuning.HORIZON * self._trials**2, tuning.KEPT_IMU_SECONDS / 2)
+        pause = 0.0 if self._is_suspect else min(tuning.HORIZON * self._trials**2, tuning.KEPT_IMU_SECONDS / 2)
         self._next_ns = sweeps[-1][0].end_ns + round(pause * 1e9)
         return len(self.instants) > known
 
@@ -116,8 +123,8 @@ class StatedTimes:
 
     def _compare_views(self, trial: Trial, first: State, sweeps: Sequence[Sweep]) -> None:
         """Two LiDARs take turns. If their clouds are not in one frame, each fits only its own."""
-        own, other = (trial(first, [sweeps[0], sweeps[n]]) for n in (2, 1))
-        if other < tuning.HOPELESS[0] * own:
+        own, other = (finished(trial(first, [sweeps[0], sweeps[n]])).log for n in (2, 1))
+        if other - own < math.log(tuning.HOPELESS[0]):
             self._log.fault(
                 "lidar.one_frame",
                 f"LiDAR '{sweeps[0][0].lidar}': its sweeps overlap in time and only every second one fits, as from two "
@@ -158,19 +165,27 @@ def _overlap(sweeps: Sequence[Sweep]) -> bool:
     return seconds < 1.25 * min(span_of(sweep[:1]) for sweep in sweeps)
 
 
-def _lead(trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence[str]) -> float:
+def _lead(trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence[str]) -> Generator[None, None, float]:
     """By how much the sweeps fit better if those LiDARs' scans are instants."""
     instant = [tuple(_as_instant(scan, 0.0 if scan.lidar in names else None) for scan in sweep) for sweep in stated]
 
-    def gain(trial: Trial) -> float:
-        return math.log((trial(first, instant) + 1e-3) / (trial(first, stated) + 1e-3))
+    def gain(trial: Trial) -> Generator[None, None, float]:
+        """Where few points match, as among leaves, it takes a larger one to reach the margin."""
+        ours, theirs = (yield from trial(first, instant)), (yield from trial(first, stated))
+        weight = min(tuning.STATED_MARGIN / (tuning.ROBUST_SIGMAS * theirs.sigma), 1.0)
+        return (ours.log - theirs.log) * (weight if ours.log > theirs.log else 1.0)
 
-    lead = gain(trials(True))
-    # A faulty IMU deskews wrongly too, so the scans alone must agree.
-    return min(lead, gain(trials(False)) + tuning.TIMING_MARGIN) if lead > 0 and first.uses_imu else lead
+    lead = yield from gain(trials(True, 0))
+    if lead <= tuning.TIMING_MARGIN:
+        return min(lead, 0.0)
+    if first.uses_imu:  # a faulty one deskews wrongly too, so the scans alone must agree
+        lead = min(lead, (yield from gain(trials(False, 0))) + tuning.TIMING_MARGIN)
+    if lead > tuning.STATED_MARGIN / 2:  # now and then a trial slips, so other points must agree too
+        lead = min(lead, (yield from gain(trials(True, 1))) + tuning.TIMING_MARGIN)
+    return lead
 
 
 def _as_instant(scan: Scan, instant: float | None) -> Scan:
     if instant is None or scan.stamp_offset is None:
         return scan
-    return replace(scan, offsets=np.full_like(scan.offsets, min(scan.stamp_offset + instant, 0.0)))
+    return scan.at_instant(min(scan.stamp_offset + instant, 0.0))

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections import deque
+from collections.abc import Generator, Sequence
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,12 +27,16 @@ from dlio_py.sensors.measurements import Scan, Sweep
 class TrialRun:
     """A light filter and an empty map, on which a few sweeps are tracked with no questions asked."""
 
-    def __init__(self, config: Config, limits: Limits, imu: ImuBuffer | None, state: State, cell_size: float) -> None:
+    def __init__(
+        self, config: Config, limits: Limits, imu: ImuBuffer | None, state: State, cell_size: float, draw: int = 0
+    ) -> None:
+        """Another `draw` takes other points of the sweeps."""
         self._filter, self._use_imu = Filter(state, imu or ImuBuffer(), config.imu), imu is not None
         self._tracker, self._map = Tracker(config, limits, cell_size), coarse_map(config, cell_size)
+        self._tracker.sampler.skip(draw * tuning.TRIAL_SWEEPS)
         self.states: list[State] = []
-        self._samples: list[Sample] = []
-        self._inliers: list[Inliers] = []
+        self._samples: list[Sample] = []  # the first and the last
+        self._inliers: deque[Inliers] = deque(maxlen=tuning.TRIAL_SWEEPS - 1)
         self.results: list[RegistrationResult] = []
 
     @property
@@ -57,7 +63,7 @@ class TrialRun:
         self.states.append(self._filter.state)
         self.results.append(attempt.result)
         self._inliers.append(self._tracker.registration.inliers())
-        self._samples.append(sample)
+        self._samples[1:] = [sample]
 
     def _map_last(self) -> None:
         """Only when another sweep follows, as nothing else reads the map."""
@@ -66,7 +72,7 @@ class TrialRun:
         self._map.insert(cloud, tag)
 
     def points(self, n: int, wanted: int, level: np.ndarray) -> np.ndarray:
-        """Of sweep n, about its own position, in the first one's axes once `level` has turned them."""
+        """Of sweep 0 or -1, about its own position, in the first one's axes once `level` has turned them."""
         return self._samples[n].resample(sweep_pose(level @ self.states[n].rotation, np.zeros(3)), wanted).records
 
     def rates(self, times: np.ndarray) -> np.ndarray:
@@ -75,16 +81,26 @@ class TrialRun:
         return np.array(turns) / np.diff(times)[:, None]
 
     def inliers(self, n: int = -1) -> Inliers:
+        """Of one of the last few sweeps, counted from the end."""
         return self._inliers[n]
 
 
-def inlier_ratio(config: Config, limits: Limits, imu: ImuBuffer | None, first: State, sweeps: Sequence[Sweep]) -> float:
-    """Of a trial run from the state at the first sweep's end."""
+class InlierRatio(NamedTuple):
+    log: float
+    sigma: float  # of the difference of two such logarithms, as only so many points are drawn
+
+
+def inlier_ratio(
+    config: Config, limits: Limits, imu: ImuBuffer | None, draw: int, first: State, sweeps: Sequence[Sweep]
+) -> Generator[None, None, InlierRatio]:
+    """Of a trial run from the state at the first sweep's end. It pauses before each sweep."""
     loose = first.inflated(np.repeat([0.0, 0.0, 0.0, tuning.START_SIGMA], 3))
-    trial = TrialRun(config, limits, imu, loose, tuning.TIMING_CELL)
+    trial = TrialRun(config, limits, imu, loose, tuning.TIMING_CELL, draw)
     for sweep in sweeps:
+        yield
         trial.follow(sweep)
-    return trial.inlier_score / (sum(result.scores.matched for result in trial.results) + 1)
+    inliers, matched = trial.inlier_score, sum(result.scores.matched for result in trial.results) + 1
+    return InlierRatio(math.log(inliers / matched + 1e-3), math.sqrt((1 - inliers / matched) / (inliers + 1e-3)))
 
 
 def gyro_misses(
@@ -99,6 +115,6 @@ def gyro_misses(
         return []
     trial = TrialRun(config, limits, None, first.inflated(tuning.LOOSE), tuning.TRIAL_CELL)
     for scan in scans:
-        trial.follow((replace(scan, offsets=np.zeros_like(scan.offsets)),))
+        trial.follow((scan.at_instant(),))
     (times, gyro, _), seen = window.samples, trial.rates(ends)
     return [rms(mean_rates(times, gyro, ends[:-1] + offset, ends[1:] + offset) - seen) for offset in offsets]

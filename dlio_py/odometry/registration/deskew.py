@@ -85,7 +85,7 @@ class ScanArrays(NamedTuple):
     """A `Scan`, for kernels."""
 
     points: np.ndarray
-    offsets: np.ndarray
+    offsets: np.ndarray  # may be one for all
     intensity: np.ndarray  # may be empty
     T_imu_lidar: np.ndarray
     lidar: int  # its place in the sweep
@@ -127,7 +127,7 @@ def deskew(
     """Write the chosen points into `records` from `count` on, and return the new count."""
     is_masked = len(limits.carrier) > 0 or len(limits.body) > 0
     for i in chosen:
-        point, time = row(scan.points, i), scan.offsets[i] - scan.delay
+        point, time = row(scan.points, i), scan.offsets[min(u64(i), u64(len(scan.offsets) - 1))] - scan.delay
         if is_masked:
             in_imu = transformed(scan.T_imu_lidar, point)
             voxel = carrier_voxel(in_imu)

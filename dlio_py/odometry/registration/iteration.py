@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dlio_py.field.association import choose_faces, find_cells
+from dlio_py.field.association import BATCH, choose_faces, find_cells
 from dlio_py.field.blocks import pool
 from dlio_py.field.cells import Cells
 from dlio_py.field.cloud import COLUMNS, Cloud, middle_of
@@ -28,7 +28,7 @@ from dlio_py.odometry.registration.degeneracy import (
     weigh_rows,
 )
 from dlio_py.odometry.registration.deskew import SweepPose, place
-from dlio_py.odometry.registration.landmarks import LandmarkQuery, choose_informative
+from dlio_py.odometry.registration.landmarks import LandmarkQuery, choose_informative, list_candidates
 from dlio_py.odometry.registration.residuals import Scores, Viewpoint, field_rows, surface_rows
 from dlio_py.odometry.registration.solver import Solution, take_step
 from dlio_py.odometry.tuning import (
@@ -42,6 +42,8 @@ from dlio_py.odometry.tuning import (
     TEXTURE_SIGMA,
     TYPICAL_RANGE,
 )
+
+ADJACENT = 1.8  # cells: just beyond a neighbour across a corner
 
 
 class RegistrationTask(NamedTuple):
@@ -57,12 +59,14 @@ class RegistrationTask(NamedTuple):
     plain: int  # its own points, which come first in the workspace
     bearing_noise: float  # as in a `Viewpoint`
     parallax_tag: int
+    number: int  # as in a `LandmarkQuery`
     wide_fit_stride: int  # as for `choose_faces`
     field_only: bool
     evidence: Evidence
     shared_sigmas: np.ndarray  # `tuning` explains these three
     map_rate_sigmas: np.ndarray
     open_jitter: float
+    coarseness: float  # on the moves that count as small
 
 
 class Workspace(NamedTuple):
@@ -117,6 +121,12 @@ def _viewpoint(task: RegistrationTask, pose: SweepPose, annealing: float, middle
     return Viewpoint(pose.position, turn, shift, task.bearing_noise, task.parallax_tag, annealing, middle)
 
 
+@subroutine
+def has_converged(step: float, square: float, is_open: bool, effort: float) -> bool:
+    """`step` is in m, and `square` in the points' variances. Along an open direction, noise alone would step on."""
+    return not step >= CONVERGED / (1.0 if is_open and square < 1 else effort)
+
+
 @kernel
 def iterate(
     task: RegistrationTask,
@@ -150,12 +160,12 @@ def iterate(
             before, weakest = weakest, weigh_rows(rows, count, scores.matched, directions, task.evidence)
             gain, is_paused = weakest / (before + 1e-9), False
         else:
-            is_stale = moved > INLIER_DISTANCE / effort
+            is_stale = moved > task.coarseness * INLIER_DISTANCE / effort
             if task.field_only:
                 scores = field_rows(task.masks, points.records, view.imu, rows)
             else:
                 if is_stale:
-                    find_cells(cells, task.masks, points.records, True, found)
+                    find_cells(cells, task.masks, points.records, np.inf, found)
                     choose_faces(cells, points, work.neighbours, found, task.wide_fit_stride)
                 scores = surface_rows(cells, points, found, task.plain, view, rows, 0)
             count = scores.rows
@@ -182,8 +192,8 @@ def iterate(
             H, gradient, leaning, map_sigmas, task.covariance, solution
         )
         pose, step, nis = _pose_at(task, solution.change, rotation), shift + reach * turn, (turn_nis, shift_nis)
-        least = CONVERGED / (1.0 if is_open and square < 1 else effort)  # along an open direction, noise steps on
-        if not step >= least and math.sqrt(annealing * view.turn_variance) * reach < OPEN_SIGMA:
+        is_annealed = math.sqrt(annealing * view.turn_variance) * reach < OPEN_SIGMA
+        if is_annealed and has_converged(step / task.coarseness, square, is_open, effort):
             break
         iteration, moved, annealing = iteration + 1, moved + step, annealing / ANNEALING
     return IterationState(
@@ -201,10 +211,11 @@ def add_landmarks(
     spare: Cloud,
     points: Cloud,
     met: np.ndarray,
+    candidates: np.ndarray,
 ) -> int:
     """Add the spare points that speak for a direction under the `wanted` information, and return the new size.
 
-    `points` gets all of them in odom, and `met` their cells.
+    `points` gets all of them in odom, and `met` their cells. `candidates` is room for as many indices, and one more.
     """
     pose, directions = _pose_at(task, change, scratch((3, 3), np.float64)), work.directions
     weak, chosen, ways = scratch((6, 6), np.float64), scratch((MOST_ADDED,), np.int64), 0
@@ -214,13 +225,19 @@ def add_landmarks(
             weak[ways, axis] = directions.motions[k, axis]
         ways += directions.information[k] < wanted
         is_scarce |= directions.information[k] < TEXTURE_SIGMA**-2
-    place(spare, pose, points)
-    # Enough of them meet a landmark in their own cells, unless landmarks are scarce or the prior is off by half a cell.
-    P = task.covariance
+    # Enough of them meet a landmark in their own cells; if landmarks are scarce, in the adjacent ones. Only under a
+    # prior that is off by half a cell must they walk the whole field.
+    P, cells = task.covariance, task.cells
     doubt = TYPICAL_RANGE**2 * max(P[0, 0], P[1, 1], P[2, 2]) + max(P[3, 3], P[4, 4], P[5, 5])
-    find_cells(task.cells, task.masks, points.records, is_scarce or doubt > (task.cells.cell_size / 2) ** 2, met)
-    query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing, 0.0), task.evidence)
-    count = choose_informative(task.cells, task.masks, points, met, query, work.neighbours, chosen)
+    reach = np.inf if doubt > (cells.cell_size / 2) ** 2 else is_scarce * ADJACENT * cells.cell_size
+    query = LandmarkQuery(weak[:ways], _viewpoint(task, pose, annealing, 0.0), task.evidence, task.number)
+    count = 0
+    for first in range(0, len(met), BATCH):  # so that a batch's points and cells stay in the cache
+        batch = Cloud(points.records[first : first + BATCH], points.origins)
+        place(Cloud(spare.records[first : first + BATCH], spare.origins), pose, batch)
+        find_cells(cells, task.masks, batch.records, reach, met[first : first + BATCH])
+        count = list_candidates(cells, points, met, first, first + len(batch.records), query, candidates, count)
+    count = choose_informative(cells, task.masks, points, met, candidates[:count], query, work.neighbours, chosen)
     for n in range(count):
         work.found[task.plain + n] = met[chosen[n]]
         for column in range(COLUMNS):

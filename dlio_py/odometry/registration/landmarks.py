@@ -23,29 +23,31 @@ from dlio_py.field.cells import (
     key_of,
     mean_of,
     normal_of,
-    prefetch_near,
+    prefetch_record,
     slice_at,
     slice_word,
 )
-from dlio_py.field.cloud import Cloud, to_lidar
+from dlio_py.field.cloud import COLUMNS, Cloud, to_lidar
 from dlio_py.field.masks import Masks, cell_of, level_at
 from dlio_py.field.planes import WIDEST, refresh_plane
-from dlio_py.jit.compiler import kernel, subroutine
-from dlio_py.jit.intrinsics import scratch
+from dlio_py.jit.compiler import subroutine
+from dlio_py.jit.intrinsics import prefetch, scratch
 from dlio_py.jit.vectors import Vec, add_scaled, cross, dot, row, unit
 from dlio_py.odometry.registration.degeneracy import Evidence
 from dlio_py.odometry.registration.residuals import Viewpoint, pattern_tilt
+from dlio_py.odometry.tuning import PASSED_OVER
 
 AROUND_A_POLE = 3, 5, 7  # cells along the way. A wall that is seen at a slant has gaps, but not on both sides this long
 COLUMN = -3, -2, 2, 3  # cells above another, at which something upright goes on
 PASSES = 16  # over the points, each taking one in so many: a search that ends early has still looked all round
-REMEMBERED = 4096  # cells, so that few are examined twice
+GROUP = 64  # cells whose surroundings are fetched from memory together
 
 
 class LandmarkQuery(NamedTuple):
     weak: np.ndarray  # (K, 6) motions
     viewpoint: Viewpoint
     evidence: Evidence
+    number: int  # of the registration, among those against this map
 
 
 @subroutine
@@ -70,11 +72,20 @@ def _stands_free(masks: Masks, middle: Vec, way: Vec) -> bool:
 
 
 @subroutine
-def _is_upright(cells: Cells, key: Key) -> bool:
-    """Whether there is surface well above or below a cell."""
-    (x, y, z), bits = key, u64(0)
+def _find_column(cells: Cells, key: Key) -> tuple[int, int]:
+    """The blocks that hold the lowest and the highest cell of its COLUMN. Their slices are fetched."""
+    x, y, z = key
     low = find_block(cells.blocks, x >> 3, y >> 3, (z + COLUMN[0]) >> 3)
     high = find_block(cells.blocks, x >> 3, y >> 3, (z + COLUMN[-1]) >> 3)
+    prefetch(cells.slices, slice_at(low, z + COLUMN[0]))
+    prefetch(cells.slices, slice_at(high, z + COLUMN[-1]))
+    return low, high
+
+
+@subroutine
+def _is_upright(cells: Cells, key: Key, low: int, high: int) -> bool:
+    """Whether there is surface well above or below a cell."""
+    (x, y, z), bits = key, u64(0)
     for steps in COLUMN:
         block = low if (z + steps) >> 3 == (z + COLUMN[0]) >> 3 else high
         bits |= slice_word(cells, slice_at(block, z + steps), BITS)
@@ -121,16 +132,23 @@ def _is_candidate(cell: Cell, lever: Vec, ray: Vec, search: LandmarkQuery) -> bo
 
 @subroutine
 def _speaks(
-    cells: Cells, masks: Masks, cell: Cell, lever: Vec, ray: Vec, search: LandmarkQuery, neighbours: np.ndarray
+    cells: Cells,
+    masks: Masks,
+    cell: Cell,
+    column: tuple[int, int],
+    lever: Vec,
+    ray: Vec,
+    search: LandmarkQuery,
+    neighbours: np.ndarray,
 ) -> bool:
     """Its plane is fitted last, as that costs most."""
-    (weak, view, evidence), key = search, key_of(cell)
-    is_upright, is_confirmed = _is_upright(cells, key), _is_confirmed(cell, evidence)
+    (weak, view, evidence, _), key = search, key_of(cell)
+    is_upright, is_confirmed = _is_upright(cells, key, *column), _is_confirmed(cell, evidence)
     may_stand = is_upright and cell.tag <= view.parallax_tag
     if not (may_stand or cell.shape == FLAT or cell.refit_count == 0):
         cell.refit_count -= is_confirmed
         return False
-    block, is_due = find_block(cells.blocks, key[0] >> 3, key[1] >> 3, key[2] >> 3), is_confirmed
+    block, is_due = column[0] if key[2] >> 3 == (key[2] + COLUMN[0]) >> 3 else column[1], is_confirmed
     middle = add_scaled(center_of(cell, cells.cell_size), mean_of(cell), 1.0)
     for k in range(len(weak) if is_confirmed or may_stand else 0):
         way = unit(_move_of(weak, k, lever))
@@ -150,37 +168,56 @@ def _speaks(
     return False
 
 
-@kernel
+@subroutine
+def list_candidates(
+    cells: Cells,
+    cloud: Cloud,
+    found: np.ndarray,
+    first: int,
+    end: int,
+    search: LandmarkQuery,
+    candidates: np.ndarray,
+    count: int,
+) -> int:
+    """Of the points from `first` to `end`, add one for each cell that may speak. Returns the new count."""
+    for i in range(u64(first), u64(end)):
+        cell, lever = cells.records[u64(found[i])], add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
+        is_due = _is_candidate(cell, lever, to_lidar(cloud, i), search) & (found[i] != 0)
+        is_due &= cell.passed_over < search.number
+        cell.passed_over += np.uint32(is_due * (search.number - cell.passed_over))
+        candidates[u64(count)], count = i, count + is_due
+    return count
+
+
+@subroutine
 def choose_informative(
     cells: Cells,
     masks: Masks,
     cloud: Cloud,
     found: np.ndarray,
+    candidates: np.ndarray,
     search: LandmarkQuery,
     neighbours: np.ndarray,
     chosen: np.ndarray,
 ) -> int:
-    """List one point for each cell that speaks for a weak motion, until `chosen` is full."""
-    count, examined, spoken = 0, scratch((REMEMBERED,), np.int32), scratch((len(chosen),), np.int32)
-    candidates = scratch((len(found) // PASSES + 2,), np.int32)  # 150 kB with the most `registration.points`
-    for first in range(PASSES):
-        size = 0
-        for i in range(first * 7 % PASSES, len(found), PASSES):
-            index, lever = np.int32(found[i]), add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
-            slot, candidates[u64(size)] = u64(index & (REMEMBERED - 1)), i
-            is_due = _is_candidate(cells.records[u64(index)], lever, to_lidar(cloud, i), search)
-            is_due &= (index != 0) & (examined[slot] != index)
-            examined[slot], size = examined[slot] + is_due * (index - examined[slot]), size + is_due
-        for i in candidates[:size]:
-            prefetch_near(cells, key_of(cells.records[u64(found[i])]), COLUMN[-1])
-        for i in candidates[:size]:
-            index, lever = np.int32(found[i]), add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
-            cell, ray = cells.records[u64(index)], to_lidar(cloud, i)
-            if _speaks(cells, masks, cell, lever, ray, search, neighbours):
-                repeats = np.int32(0)
-                for n in range(count):
-                    repeats |= np.int32(spoken[n] == index)
-                chosen[count], spoken[count], count = i, index, count + (repeats == 0)
-                if count == len(chosen):
-                    return count
+    """List the candidates whose cells speak for a weak motion, until `chosen` is full."""
+    count, columns = 0, scratch((GROUP, 2), np.int64)
+    for turn in range(PASSES):
+        for first in range(turn * 7 % PASSES, len(candidates), GROUP * PASSES):
+            group = candidates[first : first + GROUP * PASSES : PASSES]
+            for n in range(len(group)):
+                prefetch_record(cells, found[group[n]])
+                prefetch(cloud.records, COLUMNS * np.int64(group[n]))
+            for n in range(len(group)):
+                columns[n, 0], columns[n, 1] = _find_column(cells, key_of(cells.records[u64(found[group[n]])]))
+            for n in range(len(group)):
+                i, cell, column = group[n], cells.records[u64(found[group[n]])], (columns[n, 0], columns[n, 1])
+                lever = add_scaled(row(cloud.records, i), search.viewpoint.imu, -1.0)
+                if _speaks(cells, masks, cell, column, lever, to_lidar(cloud, i), search, neighbours):
+                    chosen[count], count = i, count + 1
+                    if count == len(chosen):
+                        return count
+                elif cell.tag <= search.viewpoint.parallax_tag or search.viewpoint.parallax_tag < 0:
+                    # Unless the robot has never moved, a cell that is about to get its parallax is examined again.
+                    cell.passed_over += PASSED_OVER
     return count

@@ -79,7 +79,7 @@ class Registration:
     """The buffers that one cloud after another is registered in.
 
     On a `coarse` map every cell holds an object rather than a part of the scan's pattern, so all of them count.
-    A `young` one holds little but that pattern.
+    A `young` one holds little but that pattern, and gives only a rough motion if its cells are large.
     """
 
     def __init__(
@@ -90,7 +90,7 @@ class Registration:
         young: bool = False,
     ) -> None:
         self._field_only, self._bearing_noise, self._coarse = field_only, math.radians(bearing_noise), coarse
-        self._confirming = tuning.CONFIRMING_POINTS * (3 if young else 1)
+        self._young, self._confirming = young, tuning.CONFIRMING_POINTS * (3 if young else 1)
         self._work, self._last = Workspace.for_points(0), IterationState(0)
         self._wide_fit_stride = 1
 
@@ -115,7 +115,8 @@ class Registration:
             more = spare.more_points() if state.weakest < tuning.TEXTURE_SIGMA**-2 else spare.points
             points = Cloud(np.empty(more.records.shape), np.empty(more.origins.shape))
             met = np.empty(len(more.records), np.int64)
-            size = direct(add_landmarks)(task, work, wanted, state.annealing, solution.change, more, points, met)
+            room = points, met, np.empty(len(met) + 1, np.int32)
+            size = direct(add_landmarks)(task, work, wanted, state.annealing, solution.change, more, *room)
             if photometer and (patches := photometer.patches(more, points, task.cells, met)):
                 texture = photometer.with_gradient(patches, sweep_pose(*prior[:2], solution.change))
             state = direct(iterate)(task, work, texture, 0.0, IterationState(size, *state[1:]), solution)
@@ -151,10 +152,12 @@ class Registration:
             len(cloud.records),
             self._bearing_noise,
             tag,
+            next(surfaces.registrations),
             self._wide_fit_stride,
             self._field_only,
             Evidence(tuning.SIGNIFICANT, tuning.LEAST_FACING, tuning.SLOPE_EVIDENCE, edges, confirming),
             tuning.SHARED_SIGMAS,
             tuning.MAP_RATE_SIGMAS,
             tuning.OPEN_JITTER,
+            max(surfaces.cell_size / tuning.TRIAL_CELL, 1.0) if self._young else 1.0,
         )

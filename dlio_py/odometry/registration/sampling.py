@@ -19,7 +19,7 @@ from dlio_py.odometry import tuning
 from dlio_py.odometry.filter.propagation import Prediction, SweepMotion
 from dlio_py.odometry.filter.state import MOUNT
 from dlio_py.odometry.registration.deskew import IMU_FRAME, KNOTS, Limits, ScanArrays, SweepPose, deskew, write_knots
-from dlio_py.sensors.measurements import Sweep
+from dlio_py.sensors.measurements import Scan, Sweep
 from dlio_py.sensors.point_times import MAX_SWEEP
 
 f32: Any = np.float32
@@ -40,6 +40,7 @@ class Sample(NamedTuple):
     resample: Callable[[SweepPose, int], Cloud]  # makes another cloud of about so many points, at a pose
     spare: Callable[[SweepPose, int], Cloud]  # likewise, of the points that may be registered
     mount: np.ndarray  # the turn and shift by which the extrinsics were corrected
+    more: Cloud | None  # twice as many points as `cloud`, if they were asked for
 
     def rig_at(self, pose: SweepPose) -> np.ndarray:
         return rigid(pose.rotation, pose.position) @ rigid(rotation_from_vector(self.mount[:3]), self.mount[3:])
@@ -51,16 +52,26 @@ class Sampler:
     def __init__(self, points: int, limits: Limits) -> None:
         self._points, self._limits, self._mapped = points, limits, limits
         self._voxel, self._sweeps, self._thinnings = 0.5, 0, 0
+        self.wants_more = False
 
     def set_limits(self, registered: Limits, mapped: Limits) -> None:
         self._limits, self._mapped = registered, mapped
+
+    def skip(self, sweeps: int) -> None:
+        """Go on with the random numbers of a later sweep."""
+        self._sweeps += sweeps
 
     def select(self, sweep: Sweep, prediction: Prediction) -> Sample:
         self._sweeps += 1
         source = sweep, prediction.motion, prediction.state.values[MOUNT], self._sweeps
         spare, resample = partial(sample_sweep, *source, self._limits), partial(sample_sweep, *source, self._mapped)
-        cloud = spare(IMU_FRAME, self._points * tuning.PICKED_FROM)
-        return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare, source[2])
+        wanted = self._points * tuning.PICKED_FROM
+        if self.wants_more and sum([len(scan.points) for scan in sweep]) > 2 * LOOKS * wanted:
+            more = spare(IMU_FRAME, 2 * wanted)
+            cloud = more.take(np.arange(0, len(more.records), 2))
+        else:
+            more, cloud = None, spare(IMU_FRAME, wanted)
+        return Sample(sweep, cloud, cloud.take(self.thin(cloud.records)), resample, spare, source[2], more)
 
     def thin(self, cloud: np.ndarray) -> np.ndarray:
         """The indices of the picked points."""
@@ -85,7 +96,7 @@ def sample_sweep(
     for lidar, scan in enumerate(sweep):
         share, delay = wanted * len(scan.points) // total + 1, (sweep[0].end_ns - scan.end_ns) * 1e-9
         intensity = _NO_INTENSITY if scan.intensity is None else scan.intensity
-        arrays = map(np.ascontiguousarray, (scan.points, scan.offsets, intensity, scan.T_imu_lidar))
+        arrays = map(np.ascontiguousarray, (scan.points, _offsets_of(scan), intensity, scan.T_imu_lidar))
         raw = ScanArrays(*arrays, lidar, delay)  # type: ignore[call-arg, arg-type]
         count = direct(_sample)(raw, share, (seed << 24) + wanted, limits, correction, motion, pose, cloud, count)
     return Cloud(cloud.records[:count], cloud.origins)
@@ -93,8 +104,12 @@ def sample_sweep(
 
 def span_of(sweep: Sweep) -> float:
     """Seconds from the sweep's first point to its end."""
-    spans = [(sweep[0].end_ns - scan.end_ns) * 1e-9 - _earliest(scan.offsets) for scan in sweep]
+    spans = [(sweep[0].end_ns - scan.end_ns) * 1e-9 - _earliest(_offsets_of(scan)) for scan in sweep]
     return min(max(1e-3, *spans), MAX_SWEEP)
+
+
+def _offsets_of(scan: Scan) -> np.ndarray:
+    return scan.offsets if scan.offsets.strides[0] else scan.offsets[:1].copy()
 
 
 def _earliest(offsets: np.ndarray) -> float:
@@ -172,7 +187,7 @@ def _sample(
             i = chosen[u64(kept)] = chosen[n]
             kept += _squared_worth(scan.points, i, limits) > chances[n]
         for i in chosen[:kept]:
-            prefetch(scan.offsets, np.int64(i))
+            prefetch(scan.offsets, np.int64(i) * (len(scan.offsets) > 1))
             prefetch(scan.intensity, np.int64(i))
         count = deskew(scan, chosen[:kept], limits, knots, motion.span, cloud.records, count)
     return count

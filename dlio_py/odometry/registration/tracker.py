@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -58,7 +57,7 @@ class Tracker:
         is_trial, is_coarse = trial_cell_size is not None, (trial_cell_size or 0.0) >= tuning.COARSE_CELL
         field_only = config.registration.residual == "field" and not is_trial
         self._points = tuning.TRIAL_POINTS if is_trial else config.registration.points
-        self.sampler = Sampler(self._points, limits)
+        self.sampler, self._is_trial = Sampler(self._points, limits), is_trial
         self.registration = Registration(field_only, config.scan.bearing_noise, is_coarse, is_trial)
         self._has_spare, self._uses_intensity = not (is_trial or field_only), config.registration.use_intensity
         self._photometer: Photometer | None = None
@@ -69,8 +68,8 @@ class Tracker:
     ) -> Attempt:
         spare = None
         if self._has_spare and self._pause <= 0:
-            more = partial(sample.spare, IMU_FRAME, 2 * tuning.PICKED_FROM * self._points)
-            spare = SparePoints(sample.cloud, more, self._photometer)
+            wanted = 2 * tuning.PICKED_FROM * self._points
+            spare = SparePoints(sample.cloud, lambda: sample.more or sample.spare(IMU_FRAME, wanted), self._photometer)
         prior = prior_of(prediction)
         result = self.registration.register(sample.picked, prior, surfaces, start, spare)
         return Attempt(prediction, sample, result, prior.looseness)
@@ -79,6 +78,8 @@ class Tracker:
         """From an attempt that was accepted."""
         result, stamp_ns = attempt.result, attempt.prediction.state.stamp_ns
         self._pause = pause_after(attempt, self._pause)
+        is_scarce = result.sigma * math.sqrt(result.gain or 0.0) > tuning.TEXTURE_SIGMA
+        self.sampler.wants_more = is_scarce and self._pause <= 0  # as this one did
         if result.needs_texture and self._uses_intensity and (self._photometer or _has_intensity(attempt.sample)):
             self._open_ns, self._photometer = stamp_ns, self._photometer or Photometer()
         elif (stamp_ns - self._open_ns) * 1e-9 > 2 * tuning.PATIENCE:  # directions open and close in turns
@@ -91,7 +92,8 @@ class Tracker:
 
     def for_mapping(self, sample: Sample, pose: SweepPose, surfaces: SurfaceMap) -> Cloud:
         """The denser cloud that a keyframe adds."""
-        return sample.resample(pose, self._points * tuning.MAPPED * (1 if len(surfaces.surface) else 2))
+        is_first = not (len(surfaces.surface) or self._is_trial)  # a trial's larger cells need no more
+        return sample.resample(pose, self._points * tuning.MAPPED * (2 if is_first else 1))
 
 
 def pause_after(attempt: Attempt, pause: int) -> int:
