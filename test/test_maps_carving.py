@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from mapping_runs import track
 from routes import lined, planar
 from scipy.spatial import cKDTree
@@ -102,3 +104,14 @@ def test_groups_are_whole_and_in_order(spread):
     found = [(key, members.tolist()) for key, members in groups(x, y)]
     keys = sorted(set(zip(x.tolist(), y.tolist(), strict=True)))
     assert found == [(key, np.flatnonzero((x == key[0]) & (y == key[1])).tolist()) for key in keys]
+
+
+@given(st.integers(0, 3000), st.floats(0.01, 30.0))
+def test_a_range_image_keeps_the_nearest_return_of_each_pixel_and_only_the_rows_in_use(count, height):
+    points = np.random.default_rng(count).uniform(-1, 1, (count, 3)) * (9, 9, height)
+    image = range_image_of(points, np.zeros(3))
+    assert image.returns.shape[1] == image.rows[1] - image.rows[0] + 1 and not image.returns[:, -1].any()
+    assert not count or (image.returns[:, 0].any() and image.returns[:, -2].any())
+    with_farther = range_image_of(np.r_[2 * points, points, 4 * points], np.zeros(3))
+    np.testing.assert_array_equal(with_farther.returns, image.returns)
+    assert np.isin(image.returns[image.returns[:, :, 0] > 0][:, 1], points[:, 2].astype(np.float32)).all()

@@ -21,10 +21,12 @@ from mapping_runs import track
 from dlio_py import DlioError, Health, Map, load_config, run
 from dlio_py.common.log_once import LogOnce
 from dlio_py.common.scratch import PAGE, Scratch
-from dlio_py.field.cells import intensity_of
+from dlio_py.field.cells import CELL, LASTING_BYTES, intensity_of
 from dlio_py.field.cloud import Cloud
+from dlio_py.mapping.disk_cache import WRITES, DiskCache
 from dlio_py.mapping.mapper import Keyframe, Mapper
 from dlio_py.mapping.store import MapFile
+from dlio_py.mapping.tiled_map import SURFACE
 from dlio_py.sim.messages import messages, write_bag
 from dlio_py.sim.recording import simulate
 from dlio_py.sim.world import Box, World
@@ -209,3 +211,20 @@ def test_a_map_that_is_given_up_is_kept_as_a_submap_of_its_own():
     assert len(tiled_map.submaps) == 2
     assert len(set(sizes[lost[0] - 1 : lost[-1] + 1])) == 1
     assert (tiled_map.submap_of(tiled_map.records()["tag"]) == 0).sum() == sizes[lost[0]]
+
+
+@given(st.lists(st.integers(0, 4000), min_size=1, max_size=5), st.integers(0, 6))
+def test_far_records_read_the_same_before_and_after_they_are_written(sizes, scans):
+    cache, rng, given_rows = DiskCache(LogOnce()), np.random.default_rng(0), []
+    for size in sizes:
+        given_rows.append(rows := np.frombuffer(rng.bytes(size * CELL.itemsize), CELL))
+        cache.add(SURFACE, rows, {(0, n): np.arange(n, size, 8) for n in range(8)})
+    assert cache.scratch is None
+    frozen = cache.snapshot()
+    for _ in range(scans):
+        cache.write_some()
+    lasting = CELL.names[: CELL.names.index("intensity") + 1]
+    for reader in (cache, frozen):
+        for rows, read in zip(given_rows, reader.read(SURFACE, (0, 3)), strict=True):
+            assert all(read[name].tobytes() == rows[name][3::8].tobytes() for name in lasting) and not read["nx"].any()
+    assert scans < WRITES or not sum(sizes) or cache.scratch.size >= sum(sizes) * LASTING_BYTES

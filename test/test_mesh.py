@@ -9,7 +9,8 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import refit_planes
 from dlio_py.field.surface_map import SurfaceMap
-from dlio_py.mapping.live import DiskCache, LiveMap
+from dlio_py.mapping.disk_cache import DiskCache
+from dlio_py.mapping.live import LiveMap
 from dlio_py.mapping.map import Map
 from dlio_py.mapping.mesh import changes
 from dlio_py.mapping.mesh.chunks import mesh_chunk

@@ -29,8 +29,9 @@ class Scratch:
         pages = -(-len(data) // PAGE)
         reused = sorted(self.free.pop() for _ in range(min(pages, len(self.free))))
         fresh = range(self.size, self.size + (pages - len(reused)) * PAGE, PAGE)
-        self.size = fresh.stop
-        stored, rest = Stored(self, [*reused, *fresh], len(data)), memoryview(data)
+        self.size, runs = fresh.stop, [(offset, PAGE) for offset in reused]
+        stored = Stored(self, [*runs, (fresh.start, len(fresh) * PAGE)] if fresh else runs, len(data))
+        rest = memoryview(data)
         for offset, size in stored.extents:
             piece, rest = rest[:size], rest[size:]
             while len(piece):
@@ -44,12 +45,12 @@ class Stored:
 
     __slots__ = ("_scratch", "_size", "extents")
 
-    def __init__(self, scratch: Scratch, pages: list[int], size: int) -> None:
+    def __init__(self, scratch: Scratch, runs: list[tuple[int, int]], size: int) -> None:
         self._scratch, self._size = scratch, size
         self.extents: list[tuple[int, int]] = []  # offset and size
-        for offset in pages:
+        for offset, length in runs:
             start = self.extents.pop()[0] if self.extents and sum(self.extents[-1]) == offset else offset
-            self.extents.append((start, offset + PAGE - start))
+            self.extents.append((start, offset + length - start))
 
     def __call__(self) -> bytes:
         pieces, left = [], self._size

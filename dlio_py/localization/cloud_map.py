@@ -10,7 +10,7 @@ from dlio_py.config.schema import MapConfig
 from dlio_py.field.cells import CELL
 from dlio_py.localization.views import at_most, grid_keys
 from dlio_py.mapping.cloud_reader import CloudFile
-from dlio_py.mapping.live import DiskCache
+from dlio_py.mapping.disk_cache import DiskCache
 from dlio_py.mapping.tiled_map import LAYER_TYPES, ROUTE, SUBMAP, SURFACE, Key, TiledMap, joined
 
 _MOMENTS = ("count", "x", "y", "z", "xx", "xy", "xz", "yy", "yz", "zz")
@@ -99,6 +99,7 @@ class CloudMap(TiledMap):
                 points = rows[:, :3] * cloud.scale
                 cells = _merged(_cells_of(points, rows[:, 3], self.cell_size))
                 self._disk_cache.add(SURFACE, cells, dict(self.sort(SURFACE, cells)))
+                self._disk_cache.write_all()
                 self.extent = np.maximum(self.extent, _extent(points))
 
     def keys(self, layer: int) -> set[Key]:

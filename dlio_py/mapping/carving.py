@@ -39,7 +39,7 @@ PAST_EDGE = 0.05  # m by which a ray may miss it, if the other one stopped short
 ASIDE = 0.3  # m across the ray within which a return counts as near
 FEW = 6  # points; a cell with no more was only glimpsed
 MOST_TESTED, MOST_REMOVED = 25_000, 2000  # in one look, which bounds the time that it takes
-TESTED_AT_ONCE = 8000  # cells, after which the past images wait for another scan
+TESTED_AT_ONCE, SIFTED = 8000, 16  # cells, after which the past images wait for another scan; coarse tests per test
 PAST_IMAGES, PAST_SPACING_NS = 4, 1_500_000_000  # one in 2 s is kept, so they go back 8 s
 SAME_THING = 0.2  # m from a point, within which a return hits what it is part of
 NEAR_MISS = 0.1  # m by which a ray may miss a point of the dense cloud, and still see through it
@@ -245,12 +245,14 @@ class Carver:
         candidates = candidates[look % stride :: stride].copy()
         found = _count_misses(self._surface.cells, image, image, -1, index, weight, candidates, to_remove, 0)
         if found + 1 < MOST_REMOVED:
-            if len(candidates) > TESTED_AT_ONCE:
-                yield True
-            cells, places = self._surface.cells, self._places.take(young, axis=1)
+            tested, places = len(candidates) + len(self._surface.records) // SIFTED, self._places.take(young, axis=1)
             for past in self._past:
-                candidates = young[past.candidates(places, len(young), look)]
+                if tested > TESTED_AT_ONCE:
+                    tested = 0
+                    yield True
+                cells, candidates = self._surface.cells, young[past.candidates(places, len(young), look)]
                 found = _count_misses(cells, past.image, image, past.index, index, 0, candidates, to_remove, found)
+                tested += len(candidates) + len(young) // SIFTED
         if not self._past or stamp_ns - self._kept_ns > PAST_SPACING_NS:
             self._past.append(volume)
             self._kept_ns = stamp_ns

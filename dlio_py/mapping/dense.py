@@ -16,7 +16,7 @@ from dlio_py.field.blocks import scatter
 from dlio_py.jit.compiler import kernel
 from dlio_py.jit.vectors import add_scaled, row, unit
 from dlio_py.mapping.carving import vote
-from dlio_py.mapping.range_image import COLUMNS, ROWS, RangeImage, range_image_of
+from dlio_py.mapping.range_image import COLUMNS, RangeImage, range_image_of
 from dlio_py.mapping.tiled_map import Key, groups
 
 # A tile's rows are float32: x, y, z from its corner; then these. All but the weight are means.
@@ -165,7 +165,7 @@ class Looks:
 
     def __init__(self, scratch: Scratch) -> None:
         self._scratch, self._stamp_ns = scratch, -(2**62)
-        self._images: list[tuple[Stored, np.ndarray]] = []  # the rows that hold returns, and which they are
+        self._images: list[tuple[Stored, tuple[int, int]]] = []  # each one's returns and rows
         self._sensors: list[np.ndarray] = []
 
     def add(self, scan: PlacedScan) -> bool:
@@ -173,7 +173,7 @@ class Looks:
         if 0 < scan.stamp_ns - self._stamp_ns < LOOK_NS or not len(scan.points):
             return False
         image, self._stamp_ns = range_image_of(scan.points, scan.origin), scan.stamp_ns
-        self._images.append((self._scratch.put(image.returns[:, slice(*image.rows)].tobytes()), image.rows))
+        self._images.append((self._scratch.put(image.returns.tobytes()), image.rows))
         self._sensors.append(scan.origin)
         return True
 
@@ -187,12 +187,9 @@ class Looks:
     def _near(self, center: np.ndarray) -> Iterator[RangeImage]:
         distances = np.linalg.norm(np.array(self._sensors)[:, :2] - center[:2], axis=1)
         near = np.flatnonzero(distances < distances.min() + LOOK_REACH)
-        returns = np.zeros((COLUMNS, ROWS, 2), np.float32)
         for look in near[np.linspace(0, len(near) - 1, min(len(near), MOST_LOOKS)).astype(int)]:
             (stored, rows), (x, y, z) = self._images[look], self._sensors[look].tolist()
-            returns[:, slice(*rows)] = np.frombuffer(stored(), np.float32).reshape(COLUMNS, -1, 2)
-            yield RangeImage((x, y, z), returns, rows)
-            returns[:, slice(*rows)] = 0.0
+            yield RangeImage((x, y, z), np.frombuffer(stored(), np.float32).reshape(COLUMNS, -1, 2), rows)
 
 
 def static_rows(bins: Bins, looks: Looks, key: Key, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

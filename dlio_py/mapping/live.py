@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from dlio_py.common.log_once import LogOnce
-from dlio_py.common.scratch import Scratch
 from dlio_py.field.cells import CELL
 from dlio_py.field.surface import SurfaceCells
+from dlio_py.mapping.disk_cache import DiskCache
 from dlio_py.mapping.free_space import SLAB, ObservedSpace, merged
 from dlio_py.mapping.tiled_map import (
     LAYER_TYPES,
@@ -31,56 +28,6 @@ from dlio_py.mapping.tiled_map import (
 
 SUBMAP_LENGTH = 20.0  # m of travel, over which odometry drifts by less than a cell
 LEAST_MOVE = 0.04  # m; a robot at rest adds nothing to its route
-
-Part = Callable[[], bytes]  # reads some records
-
-
-class DiskCache:
-    """Stores by tile the records that left the window. No part is altered, so any thread can read a `snapshot`."""
-
-    def __init__(self, log: LogOnce, base: TiledMap | None = None) -> None:
-        """It begins with the tiles of `base`, which is only read."""
-        self._log = log
-        self.scratch: Scratch | None = None
-        self.parts: list[dict[Key, tuple[Part, ...]]] = [
-            {key: (partial(_bytes_of, base, layer, key),) for key in base.keys(layer)} if base else {}
-            for layer in (SURFACE, OBSERVED)
-        ]
-
-    def add(self, layer: int, rows: np.ndarray, tiles: dict[Key, np.ndarray]) -> None:
-        """`tiles` holds the indices of each tile's rows."""
-        for key, members in tiles.items():
-            self.parts[layer][key] = (*self.parts[layer].get(key, ()), self._write(rows.take(members)))
-
-    def replace(self, layer: int, key: Key, which: slice, rows: np.ndarray) -> None:
-        """Puts one part in the place of some."""
-        parts = list(self.parts[layer].get(key, ()))
-        parts[which] = [self._write(rows)]
-        self.parts[layer][key] = tuple(parts)
-
-    def read(self, layer: int, key: Key, which: slice = slice(None)) -> list[np.ndarray]:
-        return [np.frombuffer(part(), LAYER_TYPES[layer]) for part in self.parts[layer].get(key, ())[which]]
-
-    def snapshot(self) -> DiskCache:
-        frozen = copy.copy(self)
-        frozen.parts = [dict(parts) for parts in self.parts]
-        return frozen
-
-    def _write(self, rows: np.ndarray) -> Part:
-        try:
-            self.scratch = self.scratch or Scratch()
-            return self.scratch.put(rows.view(np.uint8).data)
-        except OSError as error:
-            self._log.warn(
-                "map.disk_cache",
-                f"Cannot move far parts of the map to a temporary file: {error.strerror or error}. They stay in "
-                "memory, which will grow. Free some space, or set TMPDIR to another disk.",
-            )
-            return rows.tobytes
-
-
-def _bytes_of(tiled_map: TiledMap, layer: int, key: Key) -> bytes:
-    return tiled_map.read(layer, key).tobytes()
 
 
 class RouteRecorder:
@@ -172,15 +119,22 @@ class LiveMap(_SplitMap):
         members = self._window(layer).get(key)
         return np.empty(0, LAYER_TYPES[layer]) if members is None else self._fetch(layer, members)
 
-    def restart_observing(self, key: Key) -> int:
-        """Unites a tile's observed space on disk, so that the window's tells what is seen from now on.
+    def unite_observed(self, key: Key, first: int) -> None:
+        """Makes one part of a tile's observed space on disk, from part `first` on, lest a patrol fill the disk."""
+        parts = self.disk_cache.read(OBSERVED, key, slice(first, None))
+        if len(parts) > 1:
+            self.disk_cache.replace(OBSERVED, key, slice(first, None), merged(joined(parts, SLAB)))
+
+    def restart_observing(self, key: Key, unite: bool) -> int:
+        """Moves a tile's observed space to disk, so that the window's tells what is seen from now on.
 
         Returns the number of its parts there.
         """
-        if len(slabs := self.read(OBSERVED, key)):
-            self.disk_cache.replace(OBSERVED, key, slice(None), slabs)
         if (members := self._window(OBSERVED).get(key)) is not None:
+            self.disk_cache.add(OBSERVED, self._fetch(OBSERVED, members), {key: np.arange(len(members))})
             self.observed.store.payload[members[:, 3]] = 0
+        if unite:
+            self.unite_observed(key, 0)
         return len(self.disk_cache.parts[OBSERVED].get(key, ()))
 
     def _window(self, layer: int) -> dict[Key, np.ndarray]:

@@ -14,7 +14,8 @@ from dlio_py.field.association import choose_faces, find_cells
 from dlio_py.field.cloud import Cloud
 from dlio_py.field.planes import neighbour_buffer
 from dlio_py.mapping.carving import Carver
-from dlio_py.mapping.live import DiskCache, LiveMap
+from dlio_py.mapping.disk_cache import DiskCache
+from dlio_py.mapping.live import LiveMap
 from dlio_py.mapping.planning import PlanningField
 from dlio_py.mapping.range_image import range_image_of
 from dlio_py.mapping.renewal import Renewal
@@ -93,6 +94,7 @@ class Mapper:
         self._fit_planes(keyframe.cloud)
         self._note(self._local.insert(keyframe.cloud, keyframe.index), keyframe.pose, keyframe.index, keyframe.stamp_ns)
         self._renew()
+        self.tiled_map.disk_cache.write_all()
         self._unlooked = keyframe
         if self._looked is None or keyframe.stamp_ns - self._looked[0] >= LOOK_NS:
             self._look_with_keyframe()
@@ -103,7 +105,7 @@ class Mapper:
         While tracking, registration has fitted them.
         """
         surfaces, found = self._local.surfaces, np.empty(len(cloud.records), np.int64)
-        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, True, found)
+        find_cells(surfaces.surface.cells, surfaces.field.masks, cloud.records, np.inf, found)
         before = np.array([surfaces.surface.records[f"view_{axis}"][found] for axis in "xyz"])
         now = (cloud.origins[cloud.lidar] - cloud.points).T
         turned = np.flatnonzero((before * now).sum(0) < OTHER_SIDE * np.sqrt((before**2).sum(0) * (now**2).sum(0)))
@@ -123,13 +125,16 @@ class Mapper:
             self._looked, self._stages = None, iter(())
             self.planning.clear()
             self.tiled_map.recorder.cut()
+        if not len(change.forgotten):
+            self.tiled_map.disk_cache.write_some()
         self._note(change, estimate.pose, step.index, estimate.stamp_ns)
         self._unseen = None if estimate.health is Health.LOST else step
         if self._looked is None:  # a planner may ask at once
             self.finish()
             return
-        # A keyframe has had its share of work, and a move of the window more, unless every scan is like that.
-        self._skipped = self._skipped + 1 if self._skipped < change.is_keyframe + bool(len(change.forgotten)) else 0
+        # A keyframe has had its share of work, and a slow scan more, unless every scan is like that.
+        shares = change.is_keyframe + 2 * (step.was_slow or len(change.forgotten) > 0)
+        self._skipped = self._skipped + 1 if self._skipped < shares else 0
         if self._skipped:
             return
         since_ns = estimate.stamp_ns - self._looked[0]
@@ -155,6 +160,7 @@ class Mapper:
         self.tiled_map.surface = self._local.surfaces.surface
         self._put_away(SURFACE, forgotten)
         self._renewal.advance(everything=True)
+        self.tiled_map.disk_cache.write_all()
         return self.tiled_map.snapshot()
 
     def _note(self, change: MapChange, pose: np.ndarray, index: int, stamp_ns: int) -> None:

@@ -19,8 +19,8 @@ BATCH = 1024  # points or cells whose scratch arrays fit the L1 cache
 
 class RangeImage(NamedTuple):
     sensor: Vec
-    returns: np.ndarray  # float32 (column, row, OUT or UP)
-    rows: np.ndarray  # the first row with a return, and the one after the last
+    returns: np.ndarray  # float32 (column, row, OUT or UP): only the rows that have any, and then an empty one
+    rows: tuple[int, int]  # the first row with a return, and the one after the last
 
 
 @subroutine
@@ -51,25 +51,32 @@ def _locate(xs: np.ndarray, ys: np.ndarray, ups: np.ndarray, pixels: np.ndarray)
 
 
 @kernel
-def _project(image: RangeImage, points: np.ndarray, scratch: np.ndarray, pixels: np.ndarray) -> None:
-    outs, ys, ups, first, last = scratch[0], scratch[1], scratch[2], ROWS, -1
+def _project(sensor: Vec, points: np.ndarray, scratch: np.ndarray, pixels: np.ndarray) -> tuple[int, int]:
+    """Each point's pixel, and its OUT and UP in the first rows of `scratch`. Returns an image's `rows`."""
+    first, last = np.int32(ROWS), np.int32(-1)
     for start in range(0, len(points), BATCH):
-        batch = points[start : start + BATCH]
+        batch, outs, ups, ys = points[start : start + BATCH], scratch[OUT, start:], scratch[UP, start:], scratch[2]
         for n in range(len(batch)):
-            outs[n], ys[n], ups[n] = add_scaled(row(batch, n), image.sensor, -1.0)
-        _locate(outs, ys, ups, pixels[: len(batch)])
-        for n in range(len(batch)):
-            j, i = np.uint64(pixels[n] // ROWS), np.uint64(pixels[n] & (ROWS - 1))
-            known = image.returns[j, i, OUT]
-            if (outs[n] > 1e-3) & (outs[n] + abs(ups[n]) < FARTHEST) & ((known == 0) | (outs[n] < known)):
-                image.returns[j, i, OUT], image.returns[j, i, UP] = outs[n], ups[n]
-            first, last = min(first, np.int64(i)), max(last, np.int64(i))  # type: ignore[assignment]
-    image.rows[0], image.rows[1] = first, last + 1
+            outs[n], ys[n], ups[n] = add_scaled(row(batch, n), sensor, -1.0)
+        _locate(outs, ys, ups, pixels[start : start + len(batch)])
+    for n in range(len(pixels)):
+        first, last = min(first, np.int32(pixels[n] & (ROWS - 1))), max(last, np.int32(pixels[n] & (ROWS - 1)))
+    return min(int(first), int(last) + 1), int(last) + 1
+
+
+@kernel
+def _keep_nearest(image: RangeImage, located: np.ndarray, pixels: np.ndarray) -> None:
+    for n in range(len(pixels)):
+        j, i = np.uint64(pixels[n] // ROWS), np.uint64((pixels[n] & (ROWS - 1)) - image.rows[0])
+        out, up, known = located[OUT, n], located[UP, n], image.returns[j, i]
+        is_nearest = (out > 1e-3) & (out + abs(up) < FARTHEST) & ((known[OUT] == 0) | (out < known[OUT]))
+        known[OUT], known[UP] = out if is_nearest else known[OUT], up if is_nearest else known[UP]
 
 
 @subroutine
 def return_at(image: RangeImage, i: int, j: int) -> tuple[float, float]:
-    return image.returns[np.uint64(j), np.uint64(i), OUT], image.returns[np.uint64(j), np.uint64(i), UP]
+    at = min(np.uint64(i - image.rows[0]), np.uint64(image.returns.shape[1] - 1))
+    return image.returns[np.uint64(j), at, OUT], image.returns[np.uint64(j), at, UP]
 
 
 @subroutine
@@ -85,7 +92,8 @@ def list_returns(image: RangeImage, j: int, rows: np.ndarray) -> int:
 def range_image_of(points: np.ndarray, sensor: np.ndarray) -> RangeImage:
     """`points` are rows that begin with x, y and z."""
     origin = float(sensor[0]), float(sensor[1]), float(sensor[2])
-    image = RangeImage(origin, np.zeros((COLUMNS, ROWS, 2), f32), np.zeros(2, np.int64))
-    rows = np.require(points, np.float64, ["C", "W"])
-    _project(image, rows, np.empty((3, BATCH), f32), np.empty(BATCH, np.uint32))
+    located, pixels = np.empty((3, len(points)), f32), np.empty(len(points), np.uint32)
+    first, end = _project(origin, np.require(points, np.float64, ["C", "W"]), located, pixels)
+    image = RangeImage(origin, np.zeros((COLUMNS, end - first + 1, 2), f32), (first, end))
+    _keep_nearest(image, located, pixels)
     return image

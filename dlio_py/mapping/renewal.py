@@ -43,6 +43,7 @@ GATHERING = 2  # visits whose glimpses add up; later ones replace them, or a pat
 NEAR = 24.0  # m to a tile's middle, within which what has gone is removed at once, and not only when the robot leaves
 AGAIN_NS = 2_000_000_000  # between two such checks of one tile, unless the robot has hardly moved
 AGAIN_AT_REST_NS, MOVED = 8_000_000_000, 2.0  # then, or while the visits do not line up; and that move, in m
+MOST_PARTS = 4  # of a tile's observed space that are left as they came: one pass by the tile gives no more
 
 FACING = 5  # the directions of planes: four horizontal ones, 45 degrees apart, and up
 NOT_FLAT = FACING
@@ -200,10 +201,11 @@ class Renewal:
         return removed
 
     def put_observed_away(self, slabs: np.ndarray) -> None:
-        for key, members in self._live.sort(OBSERVED, slabs):
-            current = slice(self._histories.get(key, _History()).observed, None)
-            united = merged(joined([*self._cache.read(OBSERVED, key, current), slabs.take(members)], SLAB))
-            self._cache.replace(OBSERVED, key, current, united)
+        self._cache.add(OBSERVED, slabs, tiles := dict(self._live.sort(OBSERVED, slabs)))
+        for key in tiles:
+            first = self._histories[key].observed if key in self._histories else 0
+            if len(self._cache.parts[OBSERVED][key]) - first > MOST_PARTS:
+                self._live.unite_observed(key, first)
 
     def note_look(self, sensor: np.ndarray, stamp_ns: int) -> None:
         """Queues the tiles around the robot that were visited before."""
@@ -269,7 +271,7 @@ class Renewal:
             else:
                 self._rewrite(key, distinct(joined([old, new], CELL)), end)
         history.current, history.blocks = len(self._cache.parts[SURFACE].get(key, ())), set()
-        history.observed = self._live.restart_observing(key)
+        history.observed = self._live.restart_observing(key, unite=history.observed > 0)
         return removed
 
     def _read(self, key: Key, first: int, end: int | None) -> np.ndarray:
