@@ -155,19 +155,23 @@ def _distribution_rows(
     size: float,
     lever: Vec,
     view: Viewpoint,
-    stiffness: float,
+    kind: int,
     trust: float,
-) -> float:
-    """Point to distribution, in three rows: the offset from the mean of the cell's points, over their spread."""
+) -> tuple[int, float]:
+    """Point to distribution: the offset from the mean of the cell's points, over their spread. Counts its rows.
+
+    A landmark stands upright, so it gets none for the height: that would only confirm wherever the point was put.
+    """
+    count, stiffness = (2, 1.0) if kind == LANDMARK else (3, STIFFNESS)
     axes = _whitening_axes(cell, DISTRIBUTION_FLOOR**2 + (size / max(cell.count, DISTRIBUTION_POINTS / 2)) ** 2)
     sigmas = dot(axes[0], offset), dot(axes[1], offset), dot(axes[2], offset)
     slack = pose_variance(view, lever, unit(offset)) * dot(sigmas, sigmas) / (dot(offset, offset) + 1e-12)
     weight = 1.0 / (1.0 + dot(sigmas, sigmas) / (ROBUST_SIGMAS**2 * (1.0 + slack)))
-    for axis in range(3):
+    for axis in range(count):
         sharpness = dot(axes[axis], axes[axis])
         residual = sigmas[axis] / np.sqrt(sharpness) / stiffness
         write_row(rows, n + axis, lever, unit(axes[axis]), residual, trust * weight**2 * sharpness)
-    return weight
+    return count, weight
 
 
 @kernel
@@ -194,9 +198,9 @@ def surface_rows(
             count, kind = count + 1, PLANE if cell.confirmed and cell.tag <= view.parallax_tag else FRESH_PLANE
             tilt, rows[PATTERN, first] = cell.tilt, pattern_tilt(cell, ray, view.parallax_tag)
         elif i >= plain or (cell.shape >= ROUGH and cell.count >= DISTRIBUTION_POINTS):
-            kind, stiffness = (DISTRIBUTION, STIFFNESS) if i < plain else (LANDMARK, 1.0)
-            inlier = _distribution_rows(rows, count, cell, offset, cells.cell_size, lever, view, stiffness, trust)
-            count, tilt = count + 3, 1.0 * (cell.tag > view.parallax_tag or cell.shape != ROUGH)
+            kind = DISTRIBUTION if i < plain else LANDMARK
+            added, inlier = _distribution_rows(rows, count, cell, offset, cells.cell_size, lever, view, kind, trust)
+            count, tilt = count + added, 1.0 * (cell.tag > view.parallax_tag or cell.shape != ROUGH)
         time = cloud.records[i, TIME]
         for n in range(first, count):
             rows[KIND, n], rows[WHEN, n], rows[TILT, n], rows[FIT, n] = kind, time, tilt, trust * fit
