@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import dlio_py
 from dlio_py.common import geometry
 from dlio_py.common.log_once import LogOnce
+from dlio_py.config.loader import load_config
 from dlio_py.field.cloud import Cloud
 from dlio_py.mapping.store import MapFile
 from dlio_py.odometry import tuning
@@ -18,8 +19,9 @@ from dlio_py.odometry.filter.state import POSITION, SIZE, VELOCITY, State
 from dlio_py.odometry.recovery.initialization import agrees_with_coarse
 from dlio_py.odometry.recovery.velocity import VelocityCheck
 from dlio_py.odometry.registration.degeneracy import Directions, keep_open
+from dlio_py.odometry.registration.deskew import limits_of
 from dlio_py.odometry.registration.registration import RegistrationResult
-from dlio_py.odometry.registration.tracker import Attempt, pause_after
+from dlio_py.odometry.registration.tracker import Attempt, Tracker, pause_after
 from dlio_py.sensors.measurements import WheelSample
 from dlio_py.sim.devices import ImuModel, Lidar
 from dlio_py.sim.messages import messages, write_bag
@@ -252,6 +254,15 @@ def avenue():
 def test_only_a_sure_prediction_bridges_scans_and_only_those_that_hold_without_landmarks(sigma, gain, looseness, pause):
     result = RegistrationResult(*[None] * len(RegistrationResult._fields))._replace(sigma=sigma, gain=gain)
     assert pause_after(Attempt(None, None, result, looseness), 0) == pause
+
+
+@pytest.mark.parametrize(("sigma", "gain", "waits"), [(0.005, 3.0, 1), (0.005, None, 0), (0.02, 3.0, 0)])
+def test_a_search_for_landmarks_moves_off_the_keyframes_only_if_it_can_wait(sigma, gain, waits):
+    config, result = load_config(), RegistrationResult(*[None] * 7, sigma, gain, None, 10.0, None)
+    tracker, attempt = Tracker(config, limits_of(config, np.eye(4))), Attempt(None, None, result, 0.0)
+    tracker._pause = pause = pause_after(attempt, 2)
+    tracker.avoid_keyframes(attempt)
+    assert tracker._pause == pause + waits
 
 
 @pytest.mark.parametrize("byte", [0x46, 0xFF])

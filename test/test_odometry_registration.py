@@ -50,6 +50,17 @@ def test_a_step_within_the_noise_ends_the_iterations_only_along_an_open_directio
     assert not (ends(step, 0.5, False, effort) or ends(step, 2.0, True, effort) or ends(3 * step, 0.5, True, effort))
 
 
+def test_a_pole_fixes_the_way_along_and_across_but_not_the_height():
+    rng = np.random.default_rng(0)
+    surfaces = mapped(SurfaceMap(0.25, small=True), lambda: np.r_[corridor(rng, 20_000), pole(rng, 2000)], 0)
+    cloud, spare = Cloud.of(corridor(rng, 300), SENSOR), Cloud.of(pole(rng, 200), SENSOR)
+    alone, with_pole = (
+        Registration().register(cloud, prior(0.01, 0.0), surfaces, spare=points).information
+        for points in (None, SparePoints(spare, lambda: spare, None))
+    )
+    assert with_pole[3, 3] - alone[3, 3] > 100 > abs(with_pole[5, 5] - alone[5, 5])
+
+
 def test_a_cell_that_was_passed_over_is_examined_again_a_few_scans_later():
     def sigma():
         spare = Cloud.of(np.r_[corridor(rng, 500), pole(rng, 200)], SENSOR)

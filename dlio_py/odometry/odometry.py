@@ -240,6 +240,7 @@ class ScanOdometry:
         x, y, z = (-steered * state.values[layout.MAP_TURN]).tolist()
         pose = pose._replace(rotation=turned(pose.rotation, (x, y, z)))
         cloud = self._tracker.for_mapping(sample, pose, self._map.tracked)
+        self._tracker.avoid_keyframes(decision.attempt)
         change, metres = self._map.add_keyframe(cloud, state, index)
         self._filter.add_keyframe(self._map.turnover, metres, result.reach, steered)
         self._filter.restart(self.state, *self._velocity.watch(self.state, cloud, result.sigma))

@@ -87,6 +87,10 @@ class Tracker:
         if self._photometer is not None and result.patches is not None:
             self._photometer.learn(result.patches, result.pose)
 
+    def avoid_keyframes(self, attempt: Attempt) -> None:
+        """Call at a keyframe. Searches for landmarks have the same period, and should not fall on the same scans."""
+        self._pause += attempt.result.gain is not None and self._pause > 0
+
     def forget_texture(self) -> None:
         self._photometer = None
 
