@@ -223,8 +223,9 @@ def test_far_records_read_the_same_before_and_after_they_are_written(sizes, scan
     frozen = cache.snapshot()
     for _ in range(scans):
         cache.write_some()
-    lasting = CELL.names[: CELL.names.index("intensity") + 1]
+    lasting = set(CELL.names[: CELL.names.index("intensity") + 1]) - {"shape", "refit_count"}
     for reader in (cache, frozen):
         for rows, read in zip(given_rows, reader.read(SURFACE, (0, 3)), strict=True):
-            assert all(read[name].tobytes() == rows[name][3::8].tobytes() for name in lasting) and not read["nx"].any()
+            assert all(read[name].tobytes() == rows[name][3::8].tobytes() for name in lasting)
+            assert not (read["nx"].any() or read["shape"].any() or read["refit_count"].any())
     assert scans < WRITES or not sum(sizes) or cache.scratch.size >= sum(sizes) * LASTING_BYTES

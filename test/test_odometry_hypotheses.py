@@ -172,6 +172,11 @@ def test_other_motions_are_tried_unless_a_sure_prediction_and_the_scan_agree(cas
     assert decision(**case)[0].was_contested is is_contested
 
 
+def test_a_covered_sensor_does_not_pass_for_a_new_view(monkeypatch):
+    monkeypatch.setattr(Recovery, "_is_blind", lambda *_: True)
+    assert decision(0.33, agreement=1.0, support=10)[0].is_lost
+
+
 def test_a_scan_that_bears_a_sure_prediction_out_is_not_refused_for_the_draw_of_a_few_points():
     assert not decided(0.66, support=40)[0]
     assert decided(0.66, support=300)[0] and decided(0.3, support=18)[0]

@@ -173,8 +173,7 @@ def test_motion_without_turns_says_nothing_of_the_extrinsic():
     assert len(found.unobserved) == 3 and found.change_m == found.change_deg == 0
 
 
-@pytest.mark.parametrize("speed", [0.0, 2.5, 12.0])
-def test_passing_lorries_do_not_capture_the_start(speed):
+def among_lorries(speed, seeds):
     rng = np.random.default_rng(2)
     poles = [
         Box((x, y, 3), (0.4, 0.4, 6))
@@ -186,8 +185,21 @@ def test_passing_lorries_do_not_capture_the_start(speed):
     ]
     lidar = Lidar(beams=32, columns=720, elevation=(-20.0, 10.0))
     world, motion = World([GROUND, *poles, *lorries]), straight((speed, 0, 0), wait=None)
-    recordings = (simulate(2.5, world, motion, [lidar], seed=seed) for seed in range(3))
-    runs = [(recording, track(recording)) for recording in recordings]
+    return [simulate(2.5, world, motion, [lidar], seed=seed) for seed in seeds]
+
+
+@pytest.mark.parametrize("has_times", [True, False])
+def test_a_trial_that_lorries_capture_does_not_set_a_resting_robot_going(has_times):
+    errors = []
+    for recording in among_lorries(0.0, range(4, 10)):
+        scans = [replace(scan.as_scan(), instant_offset=None if has_times else 0.0) for scan in recording.scans]
+        errors.append(np.abs(final_error(recording, track(recording, scans=scans))).max())
+    assert np.sum(np.greater(errors, 0.15)) <= 2  # a rival guess that they capture still wins now and then
+
+
+@pytest.mark.parametrize("speed", [0.0, 2.5, 12.0])
+def test_passing_lorries_do_not_capture_the_start(speed):
+    runs = [(recording, track(recording)) for recording in among_lorries(speed, range(3))]
     errors = [np.abs(final_error(*pair)).max() for pair in runs]
     assert np.median(errors) < 0.15
     assert all(error < 0.15 or run.healths[-1] == "weak" for error, (_, run) in zip(errors, runs, strict=True))

@@ -87,6 +87,17 @@ def test_the_motion_that_wrong_point_times_have_taught_is_doubted(seed):
     assert "deskewed already" in run.warnings and ate(recording, run) < 0.05
 
 
+def test_a_trials_readings_stay_as_they_were():
+    imu = ImuBuffer()
+    for n in range(100):
+        imu.add(n * SCAN_NS // 10, (0.0, 0.0, 0.4), (0.0, 0.0, 9.8))
+    frozen = imu.snapshot()
+    imu.set_gyro(0.5, np.ones(3))
+    imu.add(1000 * SCAN_NS, (math.nan,) * 3, (0.0, 0.0, 9.8))
+    assert imu.window(5 * SCAN_NS, 0.1) is None
+    assert frozen.window(5 * SCAN_NS, 0.1).last_gyro == pytest.approx((0, 0, 0.4))
+
+
 @pytest.mark.parametrize(("bias", "scale", "asked"), [(0.0, 1.0, 1), (0.1, 1.0, 2), (0.0, 180 / math.pi, 2)])
 def test_a_rough_trial_clears_only_a_gyro_that_it_agrees_with(bias, scale, asked):
     imu, rate, times = ImuBuffer(), np.array([0.0, 0.0, 0.4]), np.arange(10) / 10

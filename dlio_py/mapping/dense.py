@@ -189,7 +189,7 @@ class Looks:
         near = np.flatnonzero(distances < distances.min() + LOOK_REACH)
         for look in near[np.linspace(0, len(near) - 1, min(len(near), MOST_LOOKS)).astype(int)]:
             (stored, rows), (x, y, z) = self._images[look], self._sensors[look].tolist()
-            yield RangeImage((x, y, z), np.frombuffer(stored(), np.float32).reshape(COLUMNS, -1, 2), rows)
+            yield RangeImage((x, y, z), np.frombuffer(bytearray(stored()), np.float32).reshape(COLUMNS, -1, 2), rows)
 
 
 def static_rows(bins: Bins, looks: Looks, key: Key, parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

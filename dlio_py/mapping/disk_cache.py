@@ -11,7 +11,7 @@ import numpy as np
 
 from dlio_py.common.log_once import LogOnce
 from dlio_py.common.scratch import Scratch
-from dlio_py.field.cells import LASTING_BYTES
+from dlio_py.field.cells import LASTING_BYTES, UNKNOWN
 from dlio_py.mapping.tiled_map import LAYER_TYPES, OBSERVED, SURFACE, Key, TiledMap
 
 WRITES = 4  # scans among which the writing of one move of the window is shared out
@@ -32,6 +32,8 @@ class _Spilled:
         heads = np.frombuffer(self.data(), f"V{_KEPT_BYTES[self._layer]}")
         rows = np.zeros(len(heads), LAYER_TYPES[self._layer])
         _heads(self._layer, rows)[:] = heads
+        if self._layer == SURFACE:  # their planes are gone
+            rows["shape"], rows["refit_count"] = UNKNOWN, 0
         return rows
 
 

@@ -77,7 +77,7 @@ class TiledMap(ABC):
                 yield records
 
     def records(self) -> np.ndarray:
-        """Their cached planes may be stale. A place that was seen twice may hold records of both visits."""
+        """Their cached planes may be stale or gone. A place that was seen twice may hold records of both visits."""
         return joined(list(self.tiles()), CELL)
 
     def clouds(self, center: np.ndarray | None = None, radius: float | None = None) -> Iterator[np.ndarray]:

@@ -119,24 +119,22 @@ class ScanOdometry:
         return self.audit.trusts_imu and not self._elevator.riding
 
     def _trial(self, use_imu: bool = True, draw: int = 0) -> Trial:
-        imu = self._imu if use_imu and self._trusts_imu else None
+        imu = self._imu.snapshot() if use_imu and self._trusts_imu else None  # a paced trial lasts for seconds
         return partial(inlier_ratio, self._config, self._limits, imu, draw)
 
     def _timed(self, sweep: Sweep) -> Sweep:
         return self._point_times.prepared(self.stated_times.prepared(sweep))
 
     def _first_state(self, sweeps: list[Sweep]) -> State:
-        def initialize(known: State | None = None) -> State:
-            prepared = [self._timed(sweep) for sweep in sweeps]
-            start = Initializer(self._config, self._limits, self._imu, prepared)
-            state = start.first_state(known)
-            self._velocity = VelocityCheck(self._log, start.unproven) if known is None else self._velocity
-            return state
-
-        state = initialize()
+        start = Initializer(self._config, self._limits, self._imu, [self._timed(sweep) for sweep in sweeps])
+        state = start.first_state()
+        self._velocity = VelocityCheck(self._log, start.unproven)
         is_retimed = finished(self._point_times.compare(self._trial(), state, for_trial(state, sweeps)))
-        is_retimed |= self.stated_times.begin(self._trial, state, sweeps)
-        return initialize(state) if is_retimed else state
+        if not (self.stated_times.begin(self._trial, state, sweeps) or is_retimed):
+            return state
+        again = Initializer(self._config, self._limits, self._imu, [self._timed(sweep) for sweep in sweeps])
+        again.has_shift = start.has_shift
+        return again.first_state(state)
 
     def _published(self, state: State) -> tuple[Estimate, Inertial]:
         last = self._last

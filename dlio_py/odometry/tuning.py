@@ -50,7 +50,7 @@ MAPPED = 9  # a keyframe adds this many, and the odometry's first, which must gi
 WANTED_SIGMA = 0.006  # m along the weakest direction, beyond which landmarks are searched for: a third of the noise
 MOST_ADDED = 400  # landmarks, or points of texture: more hardly add to one direction
 USEFUL_GAIN = 1.5  # a search for them that raises the information by less is not repeated until the next keyframe
-PASSED_OVER = 4  # scans for which a cell that is no landmark is not examined again: a keyframe or two may change that
+PASSED_OVER = 4  # registrations that skip a cell that was no landmark: a keyframe or two may change that
 SLICE_SECONDS = 0.04  # shorter sweeps are registered USUAL_PERIOD at a time
 
 # Residuals.

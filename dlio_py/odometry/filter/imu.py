@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from array import array
 from bisect import bisect_left, bisect_right
@@ -157,6 +158,11 @@ class ImuBuffer:
         """The mean seconds between the latest samples."""
         steps = min(len(self._stamps), 100) - 1
         return (self._stamps[-1] - self._stamps[-1 - steps]) * 1e-9 / steps if steps > 0 else math.inf
+
+    def snapshot(self) -> ImuBuffer:
+        frozen = copy.copy(self)
+        frozen._stamps, frozen._readings, frozen._void_ns = self._stamps[:], self._readings[:], self._void_ns[:]
+        return frozen
 
     def set_gyro(self, scale: float, offset: np.ndarray) -> None:
         """`scale` is in rad/s per unit of the samples. `offset` is a bias too large for the filter, in rad/s."""

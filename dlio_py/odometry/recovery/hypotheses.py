@@ -60,11 +60,14 @@ class Recovery:
         nis = first.result.nis
         if self._last_good is None:  # it founds the map
             return Decision(first, self._is_blind(first.sample), nis)
-        if not self._is_doubtful(first):
+        overlap, agreement = self._grades(first)
+        if agreement > tuning.DOUBTFUL and overlap > tuning.HOPELESS[0] and max(nis) < tuning.GATE_NIS:
             return Decision(first, False, nis)
         if self._is_blind(first.sample):
             self._missed.clear()
             return Decision(first, True, nis)
+        if _bears_out(first, overlap, agreement):
+            return Decision(first, False, nis)
         best, doubt = self._best(first, tracker, surfaces, self._last_good)
         if is_lost := self._misses_the_map(first.prediction.state, best):
             self._missed.append(first.sample.sweep)
@@ -101,15 +104,6 @@ class Recovery:
         if len(attempt.sample.picked.records) < tuning.FEWEST_POINTS:
             return 0.0, 0.0
         return (scores.overlap / self._usual[0], scores.agreement / self._usual[1]) if self._usual else (1.0, 1.0)
-
-    def _is_doubtful(self, attempt: Attempt) -> bool:
-        """Where a sure prediction and the scan agree, a new view or an unlucky draw of points is no reason to doubt."""
-        (overlap, agreement), nis = self._grades(attempt), max(attempt.result.nis)
-        if agreement > tuning.DOUBTFUL and overlap > tuning.HOPELESS[0]:
-            return not nis < tuning.GATE_NIS
-        least = tuning.NO_OVERLAP + attempt.looseness * (tuning.HOPELESS[0] - tuning.NO_OVERLAP)
-        is_beside = not agreement > tuning.DOUBTFUL and _is_beyond_chance(attempt, agreement, tuning.CLEAR_MARGIN)
-        return is_beside or not (overlap > least and nis < tuning.CHI_SQUARE)
 
     def _misses_the_map(self, predicted: State, attempt: Attempt) -> bool:
         """A new view lowers the overlap alone. A wrong pose also puts the points that do meet the map beside it."""
@@ -186,6 +180,13 @@ class Recovery:
             self._coarse = coarse_map(self.config, tuning.COARSE_CELL)
             self._coarse.insert(Cloud.of(points, position))
         return self._coarse
+
+
+def _bears_out(attempt: Attempt, overlap: float, agreement: float) -> bool:
+    """Where a sure prediction and the scan agree, a new view or an unlucky draw of points is no reason to doubt."""
+    least = tuning.NO_OVERLAP + attempt.looseness * (tuning.HOPELESS[0] - tuning.NO_OVERLAP)
+    agrees = agreement > tuning.DOUBTFUL or not _is_beyond_chance(attempt, agreement, tuning.CLEAR_MARGIN)
+    return agrees and overlap > least and max(attempt.result.nis) < tuning.CHI_SQUARE
 
 
 def _is_beyond_chance(attempt: Attempt, grade: float, sigmas: float) -> bool:

@@ -63,7 +63,7 @@ class Initializer:
         self._swing = math.inf  # rad/s at which the force seems to turn
         self._unsteadiness = 0.0  # m/s^2
         self._feels_rest = False  # as steady motion does too, if it is very smooth
-        self._has_shift = self._has_clear_shift = False  # whether one stands out; and far above the others
+        self.has_shift = self._has_clear_shift = False  # whether one stands out; and far above the others
         self.unproven: np.ndarray | None = None  # the axis, in odom, along which nothing proves the first velocity
         self._start_ns = sweeps[0][0].end_ns
         self._is_gyro_alone = imu is not None and not imu.has_accel(self._start_ns)
@@ -104,7 +104,7 @@ class Initializer:
 
     def _is_captured(self, guess: np.ndarray, trial: TrialRun) -> bool:
         """Whether a trial has left a motion that the IMU and the shifts agree on, for no more than traffic explains."""
-        if not (self._feels_rest and self._has_shift and (seconds := self._times[-1])):
+        if not (self._feels_rest and self.has_shift and (seconds := self._times[-1])):
             return False
         expected = guess[VELOCITY] * seconds + self._inertial_path(guess, trial)[-1]
         has_left = math.dist(trial.states[-1].position, expected) > tuning.DISTINCT_SPEED * seconds
@@ -176,14 +176,14 @@ class Initializer:
         still = self._at_rest()
         coarse = self._follow(still, _COARSE)
         guess = self._explain(still, coarse)
-        self._has_shift = bool(rivals := self._searched(guess, coarse))
+        self.has_shift = bool(rivals := self._searched(guess, coarse))
         if len(rivals) == 1:
             return rivals[0][0]
         rivals = rivals or [(still, _CHECK), (guess, _CHECK)]
         trials = [self._follow(*rival) for rival in rivals]
         # A corridor lets a coarse pass slide. So without a clear shift, a guess has to beat rest, unless it is fast
         # along a direction that its own trial sees.
-        if not self._has_shift and _seen_speed(guess[VELOCITY], trials[-1].results) > tuning.CRUISING:
+        if not self.has_shift and _seen_speed(guess[VELOCITY], trials[-1].results) > tuning.CRUISING:
             rivals, trials = rivals[::-1], trials[::-1]
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:

@@ -218,6 +218,6 @@ def choose_informative(
                     if count == len(chosen):
                         return count
                 elif cell.tag <= search.viewpoint.parallax_tag or search.viewpoint.parallax_tag < 0:
-                    # Unless the robot has never moved, a cell that is about to get its parallax is examined again.
+                    # A cell that is about to get its parallax is examined again, unless the robot has not set off yet.
                     cell.passed_over += PASSED_OVER
     return count
