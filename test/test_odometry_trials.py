@@ -47,6 +47,9 @@ def test_a_paced_trial_takes_one_step_in_a_few_scans_and_avoids_busy_ones(busy_e
     assert busy_every == 1 or all(step % busy_every for step in steps)
     paced.begin(work(), is_urgent=True)
     assert paced.go_on(n * SCAN_NS, is_busy=True)
+    paced.begin(work(), is_urgent=False)
+    paced.hurry()
+    assert paced.go_on(n * SCAN_NS, is_busy=True)
 
 
 def test_only_the_first_check_of_sound_point_times_runs_within_one_scan(monkeypatch):

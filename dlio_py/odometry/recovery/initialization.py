@@ -34,9 +34,9 @@ from dlio_py.odometry.filter.state import (
 from dlio_py.odometry.recovery.first_gyro import calibrate_gyro
 from dlio_py.odometry.recovery.scorer import margin, weakest_support
 from dlio_py.odometry.recovery.shift_search import CELL, likely_shifts
+from dlio_py.odometry.recovery.trial_path import acceleration_sigma, clear_acceleration, seen_speed, unseen_shifts
 from dlio_py.odometry.recovery.trial_run import TrialRun
 from dlio_py.odometry.registration.deskew import Limits
-from dlio_py.odometry.registration.registration import RegistrationResult
 from dlio_py.sensors.measurements import Sweep
 
 
@@ -89,7 +89,7 @@ class Initializer:
             if self._deskews_alike(last, guess):
                 break  # else the trial's sweeps were bent by the wrong guess
         assert trial is not None
-        state = self._state_of(guess, _acceleration_sigma(self._times, trial.results[1:]))
+        state = self._state_of(guess, acceleration_sigma(self._times, trial.results[1:]))
         axis, share = weakest_support(trial.results[-1], trial.inliers())
         # Rest proves only rest. A slow shift may be that of traffic, unless some part of the trial's map vouches too.
         speed = math.hypot(*state.values[VELOCITY])
@@ -183,7 +183,7 @@ class Initializer:
         trials = [self._follow(*rival) for rival in rivals]
         # A corridor lets a coarse pass slide. So without a clear shift, a guess has to beat rest, unless it is fast
         # along a direction that its own trial sees.
-        if not self.has_shift and _seen_speed(guess[VELOCITY], trials[-1].results) > tuning.CRUISING:
+        if not self.has_shift and seen_speed(guess[VELOCITY], trials[-1].results) > tuning.CRUISING:
             rivals, trials = rivals[::-1], trials[::-1]
         best, *others = ((self._explain(guess, trial), trial) for (guess, _), trial in zip(rivals, trials, strict=True))
         for other in others:
@@ -295,9 +295,9 @@ class Initializer:
             return values
         values[RATE] = vector_from_rotation(trial.states[1].rotation) / times[1]
         path -= (inertial := self._inertial_path(values, trial))
-        accel = _clear_acceleration(times, path, trial.results[1:]) if last else np.zeros(3)
+        accel = clear_acceleration(times, path, trial.results[1:]) if last else np.zeros(3)
         change = np.polyfit(times, path - np.outer(times**2 / 2, accel), 1)[0] - guess[VELOCITY]
-        unseen = _unseen(trial.results[1:])
+        unseen = unseen_shifts(trial.results[1:])
         values[VELOCITY] += change - unseen @ change
         slide = unseen @ values[VELOCITY]
         if last and self._feels_rest and not (self._has_clear_shift and math.hypot(*slide) > tuning.DISTINCT_SPEED):
@@ -329,35 +329,3 @@ def agrees_with_coarse(coarse: np.ndarray, velocity: np.ndarray) -> bool:
     """Whether the coarse pass's velocity agrees with another. A slow one says nothing: it may have slid."""
     speed = math.hypot(*coarse)  # the scan's pattern holds it back by up to a quarter
     return speed > tuning.CRUISING and math.dist(coarse, velocity) < speed / 4
-
-
-def _unseen(results: Sequence[RegistrationResult]) -> np.ndarray:
-    """The projection onto the shifts of which most sweeps say nothing. A trial only wanders along them."""
-    blind = [result.open[:, 3:] for result in results if result.sigma > tuning.BLIND_SIGMA]
-    shares, axes = np.linalg.eigh(sum((shifts.T @ shifts for shifts in blind), np.zeros((3, 3))) / len(results))
-    return axes[:, shares > 0.5] @ axes[:, shares > 0.5].T
-
-
-def _seen_speed(velocity: np.ndarray, results: Sequence[RegistrationResult]) -> float:
-    return math.hypot(*(velocity - _unseen(results[1:] or results) @ velocity))
-
-
-def _acceleration_sigma(times: np.ndarray, results: Sequence[RegistrationResult]) -> float:
-    """How well the path shows an acceleration along its weakest axis, in m/s^2; at worst, what a start may hide."""
-    if len(times) < 6:
-        return 0.0
-    weakest = np.linalg.eigvalsh(np.mean([result.information[POSITION, POSITION] for result in results], axis=0))[0]
-    gain = 2 * np.polyfit(times, np.eye(len(times)), 2)[0]
-    return min(math.sqrt(gain @ gain / max(weakest, 1e-9)), tuning.HIDDEN_ACCEL)
-
-
-def _clear_acceleration(times: np.ndarray, path: np.ndarray, results: Sequence[RegistrationResult]) -> np.ndarray:
-    """The path's acceleration, as far as it stands out from the scatter, and not along a tunnel."""
-    if len(times) < 6:
-        return np.zeros(3)
-    information = np.median([result.information[POSITION, POSITION] for result in results], axis=0)
-    informations, axes = np.linalg.eigh(information)
-    (half, _, _), scatter = np.polyfit(times, path @ axes, 2, cov=True)
-    gain = np.polyfit(times, np.eye(len(times)), 2)[0]
-    doubt = 2 * scatter[0, 0] + 4 * gain @ gain / informations.clip(1e-9) + (tuning.FAINT_ACCEL / 2) ** 2
-    return axes @ (2 * half * np.clip(1 - doubt / (half**2 + 1e-18), 0.0, 1.0))

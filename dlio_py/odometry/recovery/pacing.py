@@ -23,6 +23,10 @@ class PacedTrial:
     def begin(self, work: Generator[None, None, bool], is_urgent: bool) -> None:
         self._work, self._is_urgent = work, is_urgent
 
+    def hurry(self) -> None:
+        """The rest is done in the next scan."""
+        self._is_urgent = True
+
     def go_on(self, stamp_ns: int, is_busy: bool) -> bool:
         """The comparison's result once it has ended, and else False."""
         pause = tuning.KEYFRAME_SECONDS + (tuning.USUAL_PERIOD if is_busy else -tuning.USUAL_PERIOD)

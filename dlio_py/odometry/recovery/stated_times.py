@@ -76,7 +76,7 @@ class StatedTimes:
         groups = [(name,) for name in names] + [tuple(names)] * (len(names) > 1)
         leads = {}
         for group in groups:
-            leads[group] = yield from _lead(trials, first, stated, group)
+            leads[group] = yield from _lead(trials, first, stated, group, self.paced.hurry)
         for name in names:
             best = max(leads, key=leads.__getitem__)
             lead = leads[best] if name in best else min(leads[name,], 0.0)
@@ -165,8 +165,10 @@ def _overlap(sweeps: Sequence[Sweep]) -> bool:
     return seconds < 1.25 * min(span_of(sweep[:1]) for sweep in sweeps)
 
 
-def _lead(trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence[str]) -> Generator[None, None, float]:
-    """By how much the sweeps fit better if those LiDARs' scans are instants."""
+def _lead(
+    trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence[str], hurry: Callable[[], None]
+) -> Generator[None, None, float]:
+    """By how much the sweeps fit better if those LiDARs' scans are instants. If they do, it calls `hurry`."""
     instant = [tuple(_as_instant(scan, 0.0 if scan.lidar in names else None) for scan in sweep) for sweep in stated]
 
     def gain(trial: Trial) -> Generator[None, None, float]:
@@ -178,6 +180,7 @@ def _lead(trials: Trials, first: State, stated: Sequence[Sweep], names: Sequence
     lead = yield from gain(trials(True, 0))
     if lead <= tuning.TIMING_MARGIN:
         return min(lead, 0.0)
+    hurry()
     if first.uses_imu:  # a faulty one deskews wrongly too, so the scans alone must agree
         lead = min(lead, (yield from gain(trials(False, 0))) + tuning.TIMING_MARGIN)
     if lead > tuning.STATED_MARGIN / 2:  # now and then a trial slips, so other points must agree too
