@@ -12,6 +12,7 @@ import json
 import pickle
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import permutations
 from pathlib import Path
 
@@ -21,6 +22,7 @@ from dlio_py import load_config
 from dlio_py.bags.reader import Bag
 from dlio_py.common.errors import NotLocalizedError
 from dlio_py.common.log_once import LogOnce
+from dlio_py.field.cloud import Cloud
 from dlio_py.localization.localizer import Localizer
 from dlio_py.pipeline import Pipeline
 from dlio_py.sim.messages import messages, write_bag
@@ -58,7 +60,8 @@ def recorded(world: str) -> tuple[Path, list]:
             pipeline = Pipeline(load_config(), sensors.selection, sensors.tree, log)
             for topic, arrival_ns, message in bag.messages(sensors.topics):
                 made = pipeline.add(topic, message, arrival_ns)
-                steps += [replace(step, sweep=(), resample=None, change=None) for step in made]
+                bare = {"sweep": (), "resample": None, "change": None, "T_odom_rig": None}
+                steps += [replace(step, make_cloud=partial(Cloud, *step.cloud), **bare) for step in made]
         pipeline.map.save(map_file)
         steps_file.write_bytes(pickle.dumps(steps))
     return map_file, pickle.loads(steps_file.read_bytes())

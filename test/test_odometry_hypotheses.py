@@ -11,7 +11,7 @@ from dlio_py.common.log_once import LogOnce
 from dlio_py.config.loader import load_config
 from dlio_py.field.surface_map import SurfaceMap
 from dlio_py.odometry import tuning
-from dlio_py.odometry.filter.state import GRAVITY, VELOCITY, Reset
+from dlio_py.odometry.filter.state import GRAVITY, VELOCITY, Reset, turned
 from dlio_py.odometry.recovery.hypotheses import Recovery
 from dlio_py.odometry.recovery.initialization import Initializer
 from dlio_py.odometry.recovery.point_times import for_trial
@@ -132,8 +132,11 @@ class Rivals:
         return facing_x(np.ones((1, 3)))
 
 
-def decision(grade, support, nis=0.1, looseness=0.0, agreement=None):
-    """For a scan with this share of the usual fit; and whether a coarse search was made for it."""
+def decision(grade, support, nis=0.1, looseness=0.0, agreement=None, rival=None, tilt=None):
+    """For a scan with this share of the usual fit; and whether a coarse search was made for it.
+
+    Its rivals have the grade `rival`. `tilt` is how far it leans from the prediction, and the sigma of that.
+    """
     recording, config = swung(), load_config()
     scan, state = recording.scans[3].as_scan(), true_state(recording, recording.scans[2].end_ns)
     prediction, surfaces = advance(history(recording), state, scan.end_ns), SurfaceMap(0.25, small=True)
@@ -146,7 +149,13 @@ def decision(grade, support, nis=0.1, looseness=0.0, agreement=None):
     scores, agreement = usual.result.scores, agreement or grade
     scores = scores._replace(overlap=grade * scores.overlap, agreement=agreement * scores.agreement, support=support)
     first = usual._replace(result=usual.result._replace(scores=scores, nis=(nis, nis)), looseness=looseness)
-    return recovery.decide(first, rivals := Rivals(first), surfaces), any(start is not None for start in rivals.starts)
+    if tilt:
+        pose = first.result.pose._replace(rotation=turned(first.result.pose.rotation, (tilt[0], 0.0, 0.0)))
+        doubted = prediction._replace(state=prediction.state.inflated(np.full(2, tilt[1])))
+        first = first._replace(result=first.result._replace(pose=pose), prediction=doubted)
+    better = scores._replace(overlap=scores.overlap * (rival or grade) / grade, agreement=usual.result.scores.agreement)
+    rivals = Rivals(first._replace(result=first.result._replace(scores=better), looseness=1.0) if rival else first)
+    return recovery.decide(first, rivals, surfaces), any(start is not None for start in rivals.starts)
 
 
 def decided(*args, **named):
@@ -170,6 +179,17 @@ def decided(*args, **named):
 )
 def test_other_motions_are_tried_unless_a_sure_prediction_and_the_scan_agree(case, is_contested):
     assert decision(**case)[0].was_contested is is_contested
+
+
+@pytest.mark.parametrize(("grade", "rival", "nis", "wins"), [(0.6, 0.7, 0.1, 0), (0.3, 0.9, 0.1, 1), (0.6, 0.7, 30, 1)])
+def test_a_rival_that_fits_hardly_better_confirms_a_sure_prediction(grade, rival, nis, wins):
+    made = decision(grade, support=300, nis=nis, rival=rival)[0]
+    assert not made.is_lost and made.attempt.looseness == wins
+
+
+@pytest.mark.parametrize(("sigma", "is_lost"), [(0.001, True), (0.1, False)])
+def test_a_tilt_is_refused_only_if_the_imu_has_followed_it(sigma, is_lost):
+    assert decision(1.0, support=300, nis=300.0, tilt=(0.55, sigma))[0].is_lost == is_lost
 
 
 def test_a_covered_sensor_does_not_pass_for_a_new_view(monkeypatch):

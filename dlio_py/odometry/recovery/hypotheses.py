@@ -68,8 +68,8 @@ class Recovery:
             return Decision(first, True, nis)
         if _bears_out(first, overlap, agreement):
             return Decision(first, False, nis)
-        best, doubt = self._best(first, tracker, surfaces, self._last_good)
-        if is_lost := self._misses_the_map(first.prediction.state, best):
+        best, doubt, is_lost = self._best(first, tracker, surfaces, self._last_good)
+        if is_lost:
             self._missed.append(first.sample.sweep)
         skips_lost = first.prediction.state.uses_imu and not best.prediction.state.uses_imu
         return Decision(best, is_lost, nis if best is first else _nis(first, best), doubt, True, skips_lost)
@@ -108,7 +108,9 @@ class Recovery:
     def _misses_the_map(self, predicted: State, attempt: Attempt) -> bool:
         """A new view lowers the overlap alone. A wrong pose also puts the points that do meet the map beside it."""
         (overlap, agreement), result = self._grades(attempt), attempt.result
-        is_toppled = predicted.uses_imu and result.pose.rotation[2] @ predicted.rotation[2] < math.cos(tuning.TOPPLED)
+        tilt_sigma = math.sqrt(abs(predicted.covariance[:2, :2].trace()))  # large after a gap in the IMU's data
+        most = min(tuning.TOPPLED + tuning.ROBUST_SIGMAS * tilt_sigma, math.pi)
+        is_toppled = predicted.uses_imu and result.pose.rotation[2] @ predicted.rotation[2] < math.cos(most)
         bend = attempt.prediction.bend * result.reach  # m. A bent sweep fits less well, even at the right pose
         expected = 1 - tuning.BENT_LOSS * bend / (bend + tuning.INLIER_DISTANCE)
         is_beside = overlap < expected * tuning.HOPELESS[0] and agreement < expected * tuning.HOPELESS[1]
@@ -134,8 +136,9 @@ class Recovery:
 
     def _best(
         self, first: Attempt, tracker: Tracker, surfaces: SurfaceMap, good: State
-    ) -> tuple[Attempt, np.ndarray | None]:
-        """The attempt that wins, and what the narrowest margin leaves in doubt."""
+    ) -> tuple[Attempt, np.ndarray | None, bool]:
+        """The attempt that wins, what the narrowest margin leaves in doubt, and whether even it misses the map."""
+        is_void = self._misses_the_map(predicted := first.prediction.state, first)
         best, inliers, doubt = first, tracker.registration.inliers(), None
         is_expected = first.result.nis[1] < tuning.CHI_SQUARE  # then the first has the prediction on its side
         for sample, prediction, start in self._hypotheses(first, tracker, surfaces, good):
@@ -146,13 +149,17 @@ class Recovery:
             # A jump is the less likely the larger it is. The tails are heavy, as frames get lost.
             surprise = tuning.CLEAR_MARGIN + math.log1p(math.hypot(*gap[POSITION]) / tuning.LOOSE[POSITION][0])
             needed = is_expected * (tuning.CLEAR_MARGIN + (1 - first.looseness) * surprise)
-            lead, is_void = margin(theirs, inliers, gap), self._misses_the_map(first.prediction.state, best)
+            lead, is_rival_void = margin(theirs, inliers, gap), self._misses_the_map(predicted, rival)
+            # A rival that fits hardly better, as in dust, is no reason to give up a sure prediction. It may confirm it.
+            is_held = best.result.scores.overlap > tuning.HOPELESS[0] * rival.result.scores.overlap
+            is_held &= best.looseness < 1 and max(best.result.nis) < tuning.CHI_SQUARE
+            is_void &= is_rival_void or not is_held
             doubt = None if is_void else ambiguity(lead - needed, gap)
-            if is_void or lead > needed:
-                best, inliers = rival, theirs
+            if (is_void and not is_held) or lead > needed:
+                best, inliers, is_void = rival, theirs, is_rival_void
                 if min(self._grades(best)) > tuning.DOUBTFUL:
                     break
-        return best, doubt
+        return best, doubt, is_void
 
     def _hypotheses(
         self, first: Attempt, tracker: Tracker, surfaces: SurfaceMap, good: State
