@@ -39,6 +39,7 @@ from dlio_py.sim.world import GROUND, Box, World
 AXES, LAP_SECONDS = (100.0, 30.0), 300  # m of an ellipse, 440 m round, at 1.5 m/s on average
 LIDAR, IMU = Lidar(max_range=30.0, noise=0.0), ImuModel(rate=50.0)
 NOISE, AHEAD = 0.01, 15  # m of a range, and scans that may be unanswered
+PAUSE = 0.003  # s after each scan. Without it the back end falls behind on two cores, and passes over loops
 COLUMNS = "hour", "node MB", "back end MB", "temporary MB", "cells", "map MB", "route and graph MB", "ms per scan"
 COLUMNS += "node CPU ms", "back end CPU ms", "submaps", "loops", "dropped scans", "worst error m"
 
@@ -106,7 +107,7 @@ class Shift:
             )
             scan = replace(scan, stamp_ns=stamp_ns, end_ns=stamp_ns + 10**8, points=scan.points * (1 + noise)[:, None])
             self._send(self._points, messages.cloud_message(scan))
-            time.sleep(0.1 * (number < 2 * AHEAD))  # the first second's poses come together
+            time.sleep(0.1 if number < 2 * AHEAD else PAUSE)  # the first second's poses come together
             self._wait(lambda due_ns=stamp_ns - AHEAD * 10**8: self._answered_ns >= due_ns)
 
     def figures(self, scans: int) -> list[float]:
